@@ -1,0 +1,46 @@
+"""Power-system studies on pandapower, with answers that can be checked."""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+# Imported on first use: pandapower takes seconds to load, and not every study needs it.
+_HOMES = {
+    "Case": "rpd.grid.case",
+    "InputError": "rpd.errors",
+    "NoSolutionError": "rpd.errors",
+    "RpdError": "rpd.errors",
+    "add_dg": "rpd.grid.units",
+    "DG": "rpd.grid.units",
+    "compare_dg": "rpd.dg.compare",
+    "compare_dispatches": "rpd.stability.comparison",
+    "compare_methods": "rpd.comparison",
+    "economic_dispatch": "rpd.economic.dispatch",
+    "hosting_capacity": "rpd.dg.hosting",
+    "load_case": "rpd.io.cases",
+    "load_result": "rpd.report.store",
+    "loading_margin": "rpd.stability.margin",
+    "modal_analysis": "rpd.stability.modal",
+    "power_flow": "rpd.flow.study",
+    "reactive_dispatch": "rpd.reactive.dispatch",
+    "reactive_schedule": "rpd.reactive.schedule",
+    "scenario_risk": "rpd.reactive.scenarios",
+    "screen_contingencies": "rpd.stability.contingency",
+    "site_dg": "rpd.dg.siting",
+    "verify": "rpd.verification",
+}
+
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name == "optimize":
+        return import_module("rpd.optimize")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'rpd' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "optimize"]

@@ -1,0 +1,55 @@
+"""The `rpd` command."""
+
+import sys
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Annotated
+
+import typer
+
+from rpd import __version__
+from rpd.errors import InputError, NoSolutionError
+
+_COMMANDS = (
+    "cases", "flow", "dispatch", "verify", "modal", "margin", "contingency", "dg", "econ",
+    "schedule", "scenarios", "compare", "report",
+)  # fmt: skip
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+
+for _name in _COMMANDS:
+    if find_spec(f"rpd.cli.{_name}") is None:
+        continue
+    _module = import_module(f"rpd.cli.{_name}")
+    if hasattr(_module, "app"):
+        app.add_typer(_module.app, name=_name)
+    else:
+        app.command(_name)(_module.command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"rpd {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Power-system studies on pandapower, with answers that can be checked.
+
+    Example: rpd dispatch ieee30-orpd --bound
+    """
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run a command. The exit status is 0 when done, 2 for bad input, 3 for no solution."""
+    try:
+        app(arguments, prog_name="rpd")
+    except (InputError, NoSolutionError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 3)

@@ -1,0 +1,57 @@
+"""The errors rpd raises, and the checks that every study's arguments share."""
+
+import math
+from collections.abc import Collection, Iterable
+from difflib import get_close_matches
+from numbers import Integral, Real
+
+MAX_POPULATION = 10_000
+MAX_ITERATIONS = 1_000_000
+MAX_RUNS = 10_000
+
+
+class RpdError(Exception):
+    """Base of every error that rpd raises on purpose."""
+
+
+class InputError(RpdError, ValueError):
+    """Bad input. The message names the place, the cause and the remedy."""
+
+
+class NoSolutionError(RpdError):
+    """The input is valid, but has no answer: a power flow that does not converge, say."""
+
+
+def did_you_mean(word: object, options: Iterable[str]) -> str:
+    """A sentence that suggests the closest option, with a leading space, or ''."""
+    close = get_close_matches(str(word).lower(), list(options), n=1)
+    return f" Did you mean '{close[0]}'?" if close else ""
+
+
+def listed(items: Iterable[object], most: int = 8) -> str:
+    """Items for a message, cut short where there are many."""
+    texts = [str(item) for item in items]
+    rest = f" and {len(texts) - most} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + rest
+
+
+def check_choice(name: str, value: object, options: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in options:
+        raise InputError(
+            f"{name}: '{value}' is not known.{did_you_mean(value, options)} "
+            f"Choose from: {', '.join(options)}."
+        )
+
+
+def check_count(name: str, value: object, low: int, high: int | None = None) -> None:
+    """Refuse anything but a whole number from `low` to `high`."""
+    if not isinstance(value, Integral) or not low <= int(value) <= (high or math.inf):
+        span = f"of at least {low}" if high is None else f"from {low} to {high:,}"
+        raise InputError(f"{name}: {value!r} is not allowed. Give a whole number {span}.")
+
+
+def check_number(name: str, value: object, *, above: float = -math.inf) -> None:
+    """Refuse anything but a finite number greater than `above`."""
+    if not isinstance(value, Real) or not above < float(value) < math.inf:
+        span = f" above {above:g}" if math.isfinite(above) else ""
+        raise InputError(f"{name}: {value!r} is not allowed. Give a finite number{span}.")

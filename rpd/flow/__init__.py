@@ -1,0 +1,1 @@
+"""Power flow: pandapower's, and the batched Newton evaluator."""

@@ -1,0 +1,17 @@
+"""Optimisers for any bounded mixed-integer function. They know nothing of power systems."""
+
+from rpd.optimize.problem import Problem, Scores
+from rpd.optimize.search import Algorithm, Search, Solution, minimize
+from rpd.optimize.swarm import DQPSO, PSO, QPSO
+
+__all__ = [
+    "DQPSO",
+    "PSO",
+    "QPSO",
+    "Algorithm",
+    "Problem",
+    "Scores",
+    "Search",
+    "Solution",
+    "minimize",
+]

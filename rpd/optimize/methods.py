@@ -1,0 +1,27 @@
+"""The population methods by the names that `--method` takes."""
+
+from rpd.errors import InputError, check_choice
+from rpd.optimize.search import Algorithm
+from rpd.optimize.swarm import DQPSO, PSO, QPSO
+
+METHODS = {"pso": PSO, "qpso": QPSO, "dqpso": DQPSO}
+
+
+def make_algorithm(
+    method: str | Algorithm, population: int | None = None, iterations: int | None = None
+) -> Algorithm:
+    """The algorithm of that name; a user's own algorithm passes through."""
+    sizes = {"population": population, "iterations": iterations}
+    given = {name: size for name, size in sizes.items() if size is not None}
+    if isinstance(method, str):
+        check_choice("method", method, METHODS)
+        return METHODS[method](**given)
+    if isinstance(method, type) or not hasattr(method, "run"):
+        raise InputError("method: give a name, or an object with a method run(search, rng).")
+    if given:
+        raise InputError(f"{' and '.join(given)}: set this on the algorithm object itself.")
+    return method
+
+
+def method_name(method: str | Algorithm) -> str:
+    return method if isinstance(method, str) else type(method).__name__.lower()

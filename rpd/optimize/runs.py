@@ -1,0 +1,65 @@
+"""Repeated runs of one algorithm, and their statistics."""
+
+import time
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from rpd.errors import MAX_RUNS, check_count
+from rpd.optimize.problem import Problem
+from rpd.optimize.search import Algorithm, Solution, minimize
+from rpd.parallel import Pool
+
+
+def seeds(seed: int, runs: int) -> range:
+    """Run k has seed `seed + k`, so that any run can be repeated alone."""
+    check_count("seed", seed, 0)
+    check_count("runs", runs, 1, MAX_RUNS)
+    return range(seed, seed + runs)
+
+
+def repeat(
+    problem: Problem,
+    algorithm: Algorithm,
+    run_seeds: Sequence[int],
+    pool: Pool,
+    *,
+    evaluations: int | None = None,
+    time_limit: float | None = None,
+) -> list[Solution]:
+    """One solution for each seed; fewer after Ctrl-C. `time_limit` covers all the runs."""
+    deadline = None if time_limit is None else time.time() + time_limit
+    run = partial(_run, problem, algorithm, evaluations, deadline)
+    return pool.map(run, run_seeds, stage="Runs", keep_partial=True)
+
+
+def _run(
+    problem: Problem,
+    algorithm: Algorithm,
+    evaluations: int | None,
+    deadline: float | None,
+    seed: int,
+) -> Solution:
+    left = None if deadline is None else deadline - time.time()
+    return minimize(problem, algorithm, seed=seed, evaluations=evaluations, time_limit=left)
+
+
+def spread(values: Sequence[float] | pd.Series) -> dict[str, float | None]:
+    """Best, mean, worst and sample standard deviation; None where there is no value."""
+    if not len(values):
+        return dict.fromkeys(("best", "mean", "worst", "deviation"))
+    deviation = float(np.std(values, ddof=1)) if len(values) > 1 else 0.0
+    best, mean, worst = (float(f(values)) for f in (np.min, np.mean, np.max))
+    return {"best": best, "mean": mean, "worst": worst, "deviation": deviation}
+
+
+def convergence(solutions: Sequence[Solution], most: int = 60) -> pd.DataFrame:
+    """Each run's best feasible objective against evaluations, in at most `most` rows a run."""
+    rows = []
+    for solution in solutions:
+        feasible = solution.history[solution.history[:, 2] == 0]
+        kept = np.unique(np.linspace(0, len(feasible) - 1, min(most, len(feasible))).astype(int))
+        rows += [(solution.seed, int(spent), value) for spent, value, _ in feasible[kept]]
+    return pd.DataFrame(rows, columns=["seed", "evaluations", "objective"])

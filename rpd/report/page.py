@@ -1,0 +1,48 @@
+"""The layout of a result, which the terminal, the HTML report and `plot()` all draw from."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from rpd.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    frame: pd.DataFrame
+    note: str = ""
+    """A line under the table; shown alone when the table is empty."""
+    terminal_rows: int = 30
+    """The most rows that the terminal shows; 0 keeps the table to the HTML report."""
+    decimals: dict[str, int] = field(default_factory=dict)
+    """For columns where the default for their unit is not right."""
+
+
+@dataclass(frozen=True)
+class Picture:
+    title: str
+    draw: Callable[["Axes"], None]
+    """Draws on the axes. Only this imports matplotlib, so that the terminal does not wait."""
+    caption: str = ""
+
+
+@dataclass(frozen=True)
+class Page:
+    """All strings are plain text, and stay so wherever they are shown."""
+
+    title: str
+    facts: list[tuple[str, str]] = field(default_factory=list)
+    """Labelled figures, shown under the result's summary."""
+    pictures: list[Picture] = field(default_factory=list)
+    tables: list[Table] = field(default_factory=list)
+
+
+def page_of(result: Result) -> Page:
+    return import_module(f"rpd.report.pages.{result.kind}").page(result)

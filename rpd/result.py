@@ -1,0 +1,86 @@
+"""What every study returns."""
+
+import math
+import os
+from dataclasses import dataclass, field, fields, is_dataclass
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from rpd.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Result:
+    """A study's answer. Its fields are the keys of its JSON; DataFrames are its tables.
+
+    A subclass sets `kind`, and `rpd.report.pages.<kind>` says how to show it. Showing and saving
+    are looked up when called, so that studies do not depend on the report layer.
+    """
+
+    kind: ClassVar[str]
+
+    inputs: dict[str, Any] = field(default_factory=dict)
+    """The arguments that repeat the study."""
+    notes: tuple[str, ...] = ()
+    """Assumptions made and warnings."""
+    network: dict[str, Any] | None = None
+    """Buses, edges and coordinates, for drawing."""
+    net: Any = None
+    """The solved pandapower net with the result applied. It is saved as a file of its own."""
+
+    @property
+    def solved(self) -> bool:
+        """False when no feasible answer was found; the command then exits with status 3."""
+        return True
+
+    def summary(self) -> str:
+        """The answer in a sentence or two."""
+        raise NotImplementedError
+
+    def apply(self, net: Any) -> Any:
+        """Write the result's settings and units into `net`, in place, and return it."""
+        raise InputError(f"A result of kind '{self.kind}' changes nothing in a network.")
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as JSON types. Numbers that are not finite become None."""
+        own = [f.name for f in fields(self) if f.name not in Result.__dataclass_fields__]
+        names = [*own, "notes", "inputs"]
+        return {"kind": self.kind} | {name: plain(getattr(self, name)) for name in names}
+
+    def save(self, folder: str | os.PathLike[str], *, force: bool = False) -> Path:
+        """Write result.json, the tables, the network and report.html into `folder`."""
+        return import_module("rpd.report.store").save_result(self, folder, force=force)
+
+    def plot(self) -> "Figure":
+        """The result's pictures, in one matplotlib figure."""
+        return import_module("rpd.report.figures").plot_result(self)
+
+    def _repr_html_(self) -> str:
+        return import_module("rpd.report.html").notebook_html(self)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self.summary()}>"
+
+
+def plain(value: Any) -> Any:
+    """`value` in the types that JSON has."""
+    if isinstance(value, pd.DataFrame):
+        return plain(value.to_dict("records"))
+    if is_dataclass(value):
+        return {f.name: plain(getattr(value, f.name)) for f in fields(value)}
+    if isinstance(value, dict):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist())
+    if isinstance(value, list | tuple | set | frozenset | range):
+        return [plain(item) for item in value]
+    if value is pd.NA or value is pd.NaT or (isinstance(value, float) and not math.isfinite(value)):
+        return None
+    return value if value is None or isinstance(value, str | int | float) else str(value)
