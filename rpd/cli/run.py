@@ -17,9 +17,16 @@ def checkpoint_in(out: Path | None) -> Path | None:
 
 
 def run_study(
-    study: Callable[[], "Result"], *, as_json: bool, out: Path | None, force: bool
+    study: Callable[[], "Result"],
+    *,
+    as_json: bool,
+    out: Path | None,
+    force: bool,
+    resume: bool = False,
 ) -> None:
+    from rpd.report.terminal import terminal_text
+
     result = study()
-    print(json.dumps(result.to_dict()) if as_json else result.summary())
+    print(json.dumps(result.to_dict()) if as_json else terminal_text(result))
     if not result.solved:
         raise typer.Exit(3)

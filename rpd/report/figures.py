@@ -1,0 +1,105 @@
+"""A page's pictures as matplotlib figures. None needs a screen or touches pyplot's state."""
+
+import io
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import matplotlib as mpl
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.text import Text
+
+from rpd.report.cells import harmless
+from rpd.report.page import Picture, page_of
+from rpd.report.plots import COLORS
+from rpd.result import Result
+
+_WIDTH, _HEIGHT, _MAP_HEIGHT = 9.0, 4.2, 6.0  # inches
+_DPI = 160
+
+_STYLE: Any = {
+    "text.parse_math": False,
+    "text.usetex": False,
+    "font.size": 10,
+    "axes.prop_cycle": mpl.rcsetup.cycler(color=COLORS),
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.edgecolor": "#555555",
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.formatter.useoffset": False,
+    "axes.formatter.use_mathtext": False,
+    "grid.color": "#E3E6E9",
+    "legend.frameon": False,
+}
+
+
+class _ResultFigure(Figure):
+    """Shows in a notebook even where pyplot has never been imported."""
+
+    def _repr_png_(self) -> bytes:
+        return _png(self, 100)
+
+
+def plot_result(result: Result) -> Figure:
+    """All the result's pictures, one under the other."""
+    pictures = page_of(result).pictures
+    with _styled():
+        figure = _ResultFigure((_WIDTH, _HEIGHT * len(pictures) or 1), layout="constrained")
+        if not pictures:
+            figure.text(0.5, 0.5, harmless(result.summary()), ha="center", va="center", wrap=True)
+            return figure
+        # Subfigures keep one picture's long labels or legend from narrowing all the others.
+        parts = figure.subfigures(len(pictures), squeeze=False)[:, 0]
+        for part, picture in zip(parts, pictures, strict=True):
+            ax = part.add_subplot()
+            _draw(picture, ax)
+            ax.set_title(harmless(picture.title), loc="left", fontweight="bold")
+    return figure
+
+
+def picture_png(picture: Picture) -> bytes:
+    """One picture, without its title, as a PNG file of at most 256 colours."""
+    from PIL import Image
+
+    with _styled():
+        figure = Figure((_WIDTH, _HEIGHT), layout="constrained")
+        ax = figure.add_subplot()
+        _draw(picture, ax)
+        if ax.get_aspect() != "auto" and len(ax.collections) > 1:
+            figure.set_figheight(_MAP_HEIGHT)
+        image = Image.open(io.BytesIO(_png(figure, _DPI))).convert("RGB")
+    file = io.BytesIO()
+    image.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(file, "png")
+    return file.getvalue()
+
+
+def _draw(picture: Picture, ax: Axes) -> None:
+    picture.draw(ax)
+    # Numbers along an axis are matplotlib's own text, and need mathematics on a log scale.
+    for axes in ax.figure.axes:
+        for axis in (axes.xaxis, axes.yaxis):
+            if axis.get_scale() != "linear":
+                for tick in (*axis.get_major_ticks(), *axis.get_minor_ticks()):
+                    tick.label1.set_parse_math(True)
+                    tick.label2.set_parse_math(True)
+            else:
+                axis.get_major_ticks()  # made now, they keep this style when drawn later
+    for text in ax.figure.findobj(Text):
+        text.set_text(harmless(text.get_text(), lines=True))
+
+
+@contextmanager
+def _styled() -> Iterator[None]:
+    with mpl.rc_context(_STYLE):
+        yield
+
+
+def _png(figure: Figure, dpi: int) -> bytes:
+    file = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure.savefig(file, format="png", dpi=dpi, facecolor="white")
+    return file.getvalue()
