@@ -40,7 +40,7 @@ def columns_of(table: Table, rows: int) -> list[Column]:
     columns = []
     for name, series in table.frame.head(rows).items():
         values = [None if _is_missing(value) else value for value in series.tolist()]
-        numbers = [float(value) for value in values if _is_number(value)]
+        numbers = [float(value) for value in values if value is not None and _is_number(value)]
         decimals = table.decimals.get(str(name), _decimals(str(name), numbers))
         numeric = all(value is None or _is_number(value) for value in values)
         columns.append(Column(harmless(name), [cell(v, decimals) for v in values], numeric))

@@ -9,6 +9,7 @@ from typing import Any
 import matplotlib as mpl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 from matplotlib.text import Text
 
 from rpd.report.cells import harmless
@@ -18,12 +19,13 @@ from rpd.result import Result
 
 _WIDTH, _HEIGHT, _MAP_HEIGHT = 9.0, 4.2, 6.0  # inches
 _DPI = 160
+_LARGE = 250_000  # bytes; a larger picture is cut to 256 colours
 
 _STYLE: Any = {
     "text.parse_math": False,
     "text.usetex": False,
     "font.size": 10,
-    "axes.prop_cycle": mpl.rcsetup.cycler(color=COLORS),
+    "axes.prop_cycle": cycler(color=COLORS),
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.edgecolor": "#555555",
@@ -61,7 +63,7 @@ def plot_result(result: Result) -> Figure:
 
 
 def picture_png(picture: Picture) -> bytes:
-    """One picture, without its title, as a PNG file of at most 256 colours."""
+    """One picture, without its title, as a PNG file."""
     from PIL import Image
 
     with _styled():
@@ -70,7 +72,10 @@ def picture_png(picture: Picture) -> bytes:
         _draw(picture, ax)
         if ax.get_aspect() != "auto" and len(ax.collections) > 1:
             figure.set_figheight(_MAP_HEIGHT)
-        image = Image.open(io.BytesIO(_png(figure, _DPI))).convert("RGB")
+        png = _png(figure, _DPI)
+    if len(png) < _LARGE:
+        return png
+    image = Image.open(io.BytesIO(png)).convert("RGB")
     file = io.BytesIO()
     image.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(file, "png")
     return file.getvalue()

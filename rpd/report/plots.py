@@ -154,6 +154,7 @@ def network_map(
     pairs = [(place[a], place[b]) for a, b in network["edges"] if a in place and b in place]
     edges = np.array(pairs, dtype=int).reshape(-1, 2)
     xy = _positions(network, edges)
+    x, y = xy.T
 
     scale = np.log10(len(buses))
     size = float(np.interp(scale, [1, 1.5, 2, 2.5, 3, 4], [130, 75, 42, 24, 11, 3]))
@@ -161,21 +162,28 @@ def network_map(
     ax.add_collection(LineCollection(list(xy[edges]), colors=GREY, linewidths=width, zorder=1))
     shade = _floats([values.get(bus) for bus in buses])
     known = np.flatnonzero(np.isfinite(shade))
-    blank = xy[~np.isfinite(shade)]
-    ax.scatter(*blank.T, s=size / 2, c="white", edgecolors=GREY, linewidths=width * 0.7, zorder=2)
+    blank = ~np.isfinite(shade)
+    ax.scatter(x[blank], y[blank], s=size / 2, c="white", ec=GREY, lw=width * 0.7, zorder=2)
     if len(known):
         # The buses that stand out are drawn last, so that none is hidden.
         known = known[np.argsort(np.abs(shade[known] - np.median(shade[known])), kind="stable")]
         rim = 0.4 if len(buses) <= 500 else 0
         dots = ax.scatter(
-            *xy[known].T, c=shade[known], s=size, cmap="viridis", ec="#333333", lw=rim, zorder=3
+            x[known],
+            y[known],
+            c=shade[known],
+            s=size,
+            cmap="viridis",
+            ec="#333333",
+            lw=rim,
+            zorder=3,
         )
         bar = ax.figure.colorbar(dots, ax=ax, label=label, shrink=0.8, pad=0.02)
         bar.formatter.set_useOffset(False)  # type: ignore[attr-defined]
 
     rings = [place[bus] for bus in dict.fromkeys(marked) if bus in place]
     ring = (np.sqrt(size) + 6) ** 2
-    ax.scatter(*xy[rings].T, s=ring, facecolors="none", edgecolors=RED, linewidths=1.8, zorder=4)
+    ax.scatter(x[rings], y[rings], s=ring, fc="none", ec=RED, lw=1.8, zorder=4)
     named = range(len(buses)) if len(buses) <= 70 else rings if len(rings) <= 25 else []
     for i in named:
         away = 0.35 * np.sqrt(ring if i in rings else size) + 1

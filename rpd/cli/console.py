@@ -1,0 +1,117 @@
+"""Standard output and error: answers, remarks and progress."""
+
+import logging
+import os
+import shutil
+import sys
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, redirect_stdout, suppress
+from pathlib import Path
+from typing import TextIO
+
+from rpd import progress
+from rpd.errors import InputError
+from rpd.report.cells import harmless
+from rpd.report.terminal import terminal_text
+from rpd.result import Result
+
+_FIRST_LINE_AFTER = 2.0  # seconds; a quick command prints no progress into a log
+
+
+def write(text: str, stream: TextIO) -> None:
+    """Print a line, whatever the stream's encoding. A reader that has left is no error."""
+    encoding = stream.encoding or "utf-8"
+    try:
+        print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+    except OSError as error:
+        # What is still in the buffer would fail again as Python exits.
+        with suppress(OSError, ValueError), Path(os.devnull).open("wb") as nowhere:
+            os.dup2(nowhere.fileno(), stream.fileno())
+        if stream is sys.stdout and not isinstance(error, BrokenPipeError):
+            raise InputError(f"The output cannot be written: {error.strerror}.") from None
+
+
+def say(text: str, *, aside: bool = False) -> None:
+    """Print text that may quote the user; an aside goes to standard error."""
+    write(harmless(text, lines=True), sys.stderr if aside else sys.stdout)
+
+
+def show(result: Result) -> None:
+    terminal = sys.stdout.isatty()
+    width = shutil.get_terminal_size().columns if terminal else None
+    bold = terminal and os.environ.get("TERM", "dumb") != "dumb" and not os.environ.get("NO_COLOR")
+    write(terminal_text(result, width, bold=bold), sys.stdout)
+
+
+@contextmanager
+def quiet_libraries() -> Iterator[None]:
+    """Drop libraries' logs and warnings, and keep what they print off standard output."""
+    level = logging.root.manager.disable
+    logging.disable()
+    try:
+        with warnings.catch_warnings(), redirect_stdout(sys.stderr):
+            warnings.simplefilter("ignore")
+            warnings.showwarning = lambda *_, **__: None  # some libraries add filters of their own
+            yield
+    finally:
+        logging.disable(level)
+
+
+def showing_progress() -> AbstractContextManager[None]:
+    return _bar() if sys.stderr.isatty() else progress.listening(_Lines())
+
+
+class _Lines:
+    """Progress for a log: a line now and then, ever more rarely."""
+
+    def __init__(self) -> None:
+        self._start = time.monotonic()
+        self._next = _FIRST_LINE_AFTER
+
+    def __call__(self, stage: str, done: int, total: int | None) -> None:
+        elapsed = time.monotonic() - self._start
+        if elapsed >= self._next:
+            self._next = elapsed + min(max(elapsed, 5), 300)
+            say(f"{stage}: {_count(done, total)}" if total else f"{stage}...", aside=True)
+
+
+def _count(done: int, total: int | None) -> str:
+    return f"{done:,} of {total:,}" if total else ""
+
+
+@contextmanager
+def _bar() -> Iterator[None]:
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+    bar = Progress(
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        TextColumn("{task.fields[count]}"),
+        TimeElapsedColumn(),
+        console=Console(stderr=True),
+        auto_refresh=False,  # a thread that draws could hold a lock while workers are forked
+        transient=True,
+        redirect_stdout=False,
+        redirect_stderr=False,
+    )
+    shown, drawn = "", 0.0
+
+    def update(stage: str, done: int, total: int | None) -> None:
+        nonlocal shown, drawn
+        now = time.monotonic()
+        if stage != shown:
+            for task in bar.task_ids:
+                bar.remove_task(task)
+            bar.add_task(harmless(stage), total=total, count="")
+        elif now < drawn + 0.1:
+            return
+        bar.update(bar.task_ids[0], completed=done, total=total, count=_count(done, total))
+        bar.refresh()
+        shown, drawn = stage, now
+
+    with bar, progress.listening(update):
+        update("Working", 0, None)
+        yield

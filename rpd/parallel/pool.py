@@ -1,0 +1,153 @@
+"""Chooses where items run, and gathers what they return."""
+
+import multiprocessing
+import os
+from collections import Counter
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any, TypeVar
+
+from threadpoolctl import threadpool_limits
+
+from rpd import interrupts, progress
+from rpd.errors import InputError, check_count
+from rpd.parallel import local
+from rpd.parallel.checkpoint import Checkpoint
+from rpd.parallel.task import Deliver, Outcome, attempt, in_worker, working
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+MAX_JOBS = 1024
+
+
+@dataclass
+class _History:
+    calls: Counter[str] = field(default_factory=Counter)
+    interrupted: bool = False
+
+
+@dataclass(frozen=True)
+class Pool:
+    """Where work runs, and where finished items are kept. Results do not depend on either.
+
+    A study makes one pool, and may map through it many times.
+    """
+
+    jobs: int | None = None
+    """Local workers; None means every core."""
+    cluster: str | None = None
+    """The address of a Dask scheduler."""
+    checkpoint: str | os.PathLike[str] | None = None
+    """A folder in which finished items are saved as they complete."""
+    resume: bool = False
+    fingerprint: dict[str, Any] = field(default_factory=dict)
+    """The study's inputs. Resuming is refused when they have changed."""
+    _history: _History = field(default_factory=_History, init=False, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        if self.jobs is not None:
+            check_count("jobs", self.jobs, 1, MAX_JOBS)
+        if self.cluster is not None and not (
+            isinstance(self.cluster, str) and self.cluster.strip()
+        ):
+            raise InputError("cluster: give a Dask scheduler's address, such as tcp://HOST:8786.")
+        if self.resume and self.checkpoint is None:
+            raise InputError("resume: give the folder of the saved runs too (--out or checkpoint).")
+
+    @property
+    def interrupted(self) -> bool:
+        """Whether Ctrl-C has ended one of this pool's maps."""
+        return self._history.interrupted
+
+    def map(
+        self,
+        function: Callable[[T], R],
+        items: Sequence[T],
+        *,
+        stage: str,
+        threads: bool = False,
+        keep_partial: bool = False,
+    ) -> list[R]:
+        """`function` of each item, in order.
+
+        `threads` says that the function spends its time outside the GIL and is thread-safe.
+        With `keep_partial`, Ctrl-C returns the items finished so far and those that returned
+        early, in order but perhaps with gaps, and sets `interrupted`.
+        """
+        self._history.calls[stage] += 1
+        key = f"{stage} {self._history.calls[stage]}"
+        # Work that follows from a partial result is no part of the complete experiment.
+        saved = None if self.interrupted or in_worker.get() else self._saved
+        results: dict[int, R] = saved.load(key, items) if saved else {}
+        todo = {index: item for index, item in enumerate(items) if index not in results}
+
+        def deliver(index: int, outcome: Outcome) -> bool:
+            if outcome.interrupted and not watch.count:
+                interrupts.note()
+            if outcome.error is None:
+                results[index] = outcome.value
+                if saved and not outcome.cut_short:
+                    saved.save(key, index, todo[index], outcome.value)
+                if len(items) > 1:
+                    progress.report(stage, len(results), len(items))
+            elif not watch.count:
+                raise outcome.error
+            return not watch.count
+
+        with interrupts.watching() as watch:
+            try:
+                if todo:
+                    progress.report(stage, len(results), len(items) if len(items) > 1 else None)
+                    self._run(function, todo, deliver, threads, alone=len(items) == 1)
+            except KeyboardInterrupt:
+                if not watch.count:
+                    interrupts.note()
+        if watch.count:
+            self._history.interrupted = True
+            if not (keep_partial and results):
+                raise KeyboardInterrupt
+        return [results[index] for index in sorted(results)]
+
+    @cached_property
+    def _saved(self) -> Checkpoint | None:
+        if self.checkpoint is None:
+            return None
+        return Checkpoint(Path(self.checkpoint), self.fingerprint, self.resume)
+
+    def _run(
+        self,
+        function: Callable[[Any], Any],
+        todo: dict[int, Any],
+        deliver: Deliver,
+        threads: bool,
+        alone: bool,
+    ) -> None:
+        nested = in_worker.get()
+        if self.cluster is not None and not nested:
+            from rpd.parallel.cluster import on_cluster
+
+            on_cluster(function, todo, deliver, self.cluster)
+            return
+        count = 1 if nested else min(self.jobs or _cores(), len(todo))
+        # Inline too: the rounding of a BLAS routine can depend on its number of threads.
+        with nullcontext() if nested else threadpool_limits(1):
+            if count > 1 and threads:
+                local.in_threads(function, todo, deliver, count)
+            elif count > 1 and not multiprocessing.current_process().daemon:
+                local.in_processes(function, todo, deliver, count)
+            else:
+                for index, item in todo.items():
+                    with nullcontext() if alone else working():
+                        outcome = attempt(function, item)
+                    if not deliver(index, outcome):
+                        break
+
+
+def _cores() -> int:
+    from joblib import cpu_count  # it heeds CPU affinity and a container's quota
+
+    return cpu_count()

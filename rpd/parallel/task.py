@@ -1,0 +1,84 @@
+"""One item's work, the same on whichever worker it runs."""
+
+import pickle
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any
+
+from rpd import interrupts, progress
+from rpd.errors import InputError, RpdError
+
+in_worker: ContextVar[bool] = ContextVar("in_worker", default=False)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    value: Any = None
+    error: BaseException | None = None
+    cut_short: bool = False
+    """Ctrl-C ended the item early, and `value` is what it had by then."""
+
+    @property
+    def interrupted(self) -> bool:
+        return self.cut_short or isinstance(self.error, KeyboardInterrupt)
+
+
+Deliver = Callable[[int, Outcome], bool]
+"""Takes the outcome of the item with that index, and says whether to start further items."""
+
+
+def attempt(function: Callable[[Any], Any], item: Any) -> Outcome:
+    try:
+        with interrupts.watching() as watch:
+            value = function(item)
+    except (Exception, KeyboardInterrupt) as error:
+        # Compiled code can turn Ctrl-C into an error of its own.
+        return Outcome(error=KeyboardInterrupt() if watch.count else error)
+    return Outcome(value, cut_short=watch.count > 0 or getattr(value, "interrupted", None) is True)
+
+
+@contextmanager
+def working() -> Iterator[None]:
+    """One item among several: it reports no progress, and its own maps run inline."""
+    token = in_worker.set(True)
+    try:
+        with progress.listening(None):
+            yield
+    finally:
+        in_worker.reset(token)
+
+
+def pack_work(work: Any) -> bytes:
+    """Work for another interpreter, with the code of closures and of `__main__` in it."""
+    import cloudpickle
+
+    try:
+        return cloudpickle.dumps(work)
+    except Exception as error:
+        raise InputError(
+            f"This work cannot be sent to another process ({error}). Run it locally with one job."
+        ) from error
+
+
+def pack_outcome(outcome: Outcome) -> bytes:
+    """An outcome for the way back. What cannot travel becomes an error that can."""
+    import cloudpickle
+
+    error = outcome.error
+    if error is not None and not isinstance(error, RpdError):
+        error.add_note("In a worker:\n" + "".join(traceback.format_tb(error.__traceback__)))
+    problem: BaseException | None = None
+    for dumps in (pickle.dumps, cloudpickle.dumps):  # by name where possible: it keeps classes
+        try:
+            packed = dumps(outcome)
+            if error is not None:
+                pickle.loads(packed)
+        except Exception as failure:
+            problem = error or failure
+        else:
+            return packed
+    message = f"A worker failed with {type(problem).__name__}: {problem}"
+    return pickle.dumps(Outcome(error=RpdError(message)))

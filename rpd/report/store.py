@@ -1,0 +1,191 @@
+"""The folder that holds a result: checking it, writing it and reading it back."""
+
+import csv
+import io
+import json
+import os
+import re
+import tempfile
+import warnings
+from collections.abc import Collection, Iterable, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from rpd.atomic import write_files
+from rpd.errors import InputError, listed
+from rpd.io.documents import read_result
+from rpd.report.document import damaged, full_document, result_from, tables_of
+from rpd.result import Result, plain
+
+RESULT_FILE, REPORT_FILE = "result.json", "report.html"
+_NETWORK_FILES = ("network.json", "network.m")
+_OUR_NAMES = re.compile(r"\w+\.csv|network\.(json|m)|report\.html|result\.json")
+_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+
+
+def save_result(result: Result, folder: str | os.PathLike[str], force: bool = False) -> Path:
+    """Write the result's files into `folder`, all of them or none, and return the folder."""
+    for remark in write_result(result, Path(folder), force=force):
+        warnings.warn(remark, stacklevel=3)
+    return Path(folder)
+
+
+def load_result(path: str | os.PathLike[str]) -> Result:
+    """The result in a result.json, or in the folder that holds one. Its `net` is None."""
+    return result_from(read_result(path), path)
+
+
+def check_folder(
+    folder: Path,
+    *,
+    force: bool,
+    names: Iterable[str] = (RESULT_FILE, REPORT_FILE, *_NETWORK_FILES),
+) -> None:
+    """Refuse a folder in which `names` cannot or may not be written. Nothing is changed."""
+    try:
+        nearest = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
+        if not nearest.is_dir():
+            raise InputError(f"{nearest} is a file, not a folder. Choose another folder.")
+        folder.exists()  # raises for a name that is too long
+        tempfile.TemporaryFile(dir=nearest).close()
+    except OSError as error:
+        raise _unwritable(folder, error) from None
+    taken = [name for name in names if os.path.lexists(folder / name)]
+    for name in taken:
+        if (folder / name).is_dir():
+            raise InputError(f"{folder / name} is a folder. Move it, or choose another folder.")
+    if taken and not force:
+        held = "a result" if RESULT_FILE in taken else listed(taken)
+        raise InputError(
+            f"{folder} already holds {held}. Choose another folder, "
+            "or replace it with --force (force=True in Python)."
+        )
+
+
+def write_result(
+    result: Result, folder: Path, *, force: bool, command: Sequence[str] = ()
+) -> list[str]:
+    """Save the result, and return a remark on each file that had to be left out."""
+    from rpd.report.html import report_html
+
+    files = {f"{name}.csv": _csv(frame) for name, frame in tables_of(result).items()}
+    remarks = []
+    if result.net is not None:
+        from pandapower import to_json
+
+        from rpd.io.matpower_writer import matpower_text
+
+        files["network.json"] = to_json(result.net)
+        try:
+            files["network.m"] = matpower_text(result.net)
+        except InputError as error:
+            remarks.append(f"network.m is not written. {error}")
+    names = [*files, REPORT_FILE, RESULT_FILE]
+    earlier = _earlier_files(folder)
+    _spare_inputs(folder, set(names) - set(earlier), [*result.inputs.values(), *command])
+    check_folder(folder, force=force, names=names)
+
+    document = full_document(result)
+    document |= {"command": list(command) or None, "files": names, "files_left_out": remarks}
+    failure = None
+    try:
+        files[REPORT_FILE] = report_html(result, document)
+    except Exception as error:  # a picture that cannot be drawn must not cost the numbers
+        failure = error
+        names.remove(REPORT_FILE)
+    files[RESULT_FILE] = _json(document)  # last, so that its presence means a whole result
+    check_folder(folder, force=force, names=names)  # drawing takes seconds
+    _write(folder, files, earlier)
+    if failure is not None:
+        raise failure
+    return remarks
+
+
+def rebuild_report(path: Path, folder: Path | None, *, force: bool) -> Path:
+    """Write the report of a saved result into `folder`, or else beside the result."""
+    from rpd.report.html import GENERATOR, report_html
+
+    document = read_result(path)
+    result = result_from(document, path)
+    source = path / RESULT_FILE if path.is_dir() else path
+    target = (folder or source.parent) / REPORT_FILE
+    own = False  # the result's own report may be replaced: nothing is lost
+    if target.is_file() and target.with_name(RESULT_FILE).resolve() == source.resolve():
+        with suppress(OSError), target.open("rb") as file:
+            own = GENERATOR.encode() in file.read(1000)
+    check_folder(target.parent, force=force or own, names=[REPORT_FILE])
+    try:
+        page = report_html(result, document)
+    except Exception as error:
+        raise damaged(path, error) from error
+    _write(target.parent, {REPORT_FILE: page})
+    return target
+
+
+def _write(folder: Path, files: dict[str, str], remove: Collection[str] = ()) -> None:
+    contents = {name: text.encode(errors="backslashreplace") for name, text in files.items()}
+    try:
+        write_files(folder, contents, remove)
+    except OSError as error:
+        raise _unwritable(folder, error) from None
+
+
+def _unwritable(folder: Path, error: OSError) -> InputError:
+    return InputError(
+        f"{folder} cannot be written: {error.strerror or error}. "
+        "Nothing in it was changed. Correct that, or choose another folder."
+    )
+
+
+def _earlier_files(folder: Path) -> list[str]:
+    """The files that the result now in `folder` was saved with."""
+    try:
+        names = read_result(folder / RESULT_FILE).get("files")
+    except InputError:
+        return []
+    names = names if isinstance(names, list) else []
+    return [name for name in names if isinstance(name, str) and _OUR_NAMES.fullmatch(name)]
+
+
+def _spare_inputs(folder: Path, names: Collection[str], inputs: Iterable[Any]) -> None:
+    """A user's units.csv must outlive the result's table of that name, even with force."""
+    for given in inputs:
+        if isinstance(given, str | Path) and (name := Path(given).name) in names:
+            try:
+                same = (folder / name).samefile(given)
+            except (OSError, ValueError):
+                continue
+            if same:
+                raise InputError(
+                    f"{folder / name} is an input of this study, and the result has a file of "
+                    "that name. Choose another folder."
+                )
+
+
+def _json(document: dict[str, Any]) -> str:
+    """One key, or one row of a table, on each line: easy to read and to compare."""
+
+    def text(value: Any) -> str:
+        if isinstance(value, list) and value and isinstance(value[0], dict):
+            return "[\n    " + ",\n    ".join(map(text, value)) + "\n  ]"
+        return json.dumps(value, allow_nan=False)
+
+    lines = [f"  {text(key)}: {text(value)}" for key, value in document.items()]
+    return "{\n" + ",\n".join(lines) + "\n}\n"
+
+
+def _csv(frame: pd.DataFrame) -> str:
+    file = io.StringIO()
+    rows = frame.itertuples(index=False, name=None)
+    csv.writer(file).writerows(map(_csv_cell, row) for row in (frame.columns, *rows))
+    return file.getvalue()
+
+
+def _csv_cell(value: Any) -> Any:
+    value = value if isinstance(value, float) and not pd.isna(value) else plain(value)
+    if isinstance(value, list | dict):
+        return json.dumps(value, ensure_ascii=False)
+    return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
