@@ -11,7 +11,6 @@ _HOMES = {
     "InputError": "rpd.errors",
     "NoSolutionError": "rpd.errors",
     "RpdError": "rpd.errors",
-    "add_dg": "rpd.grid.units",
     "DG": "rpd.grid.units",
     "compare_dg": "rpd.dg.compare",
     "compare_dispatches": "rpd.stability.comparison",

@@ -1,0 +1,141 @@
+"""Builds the evaluator's model of a net."""
+
+import numpy as np
+import pandas as pd
+
+from rpd.arrays import Bools, Floats, Ints
+from rpd.flow.extract import Internal
+from rpd.flow.model import Batch, Model
+from rpd.flow.reference import zip_shares
+from rpd.grid.elements import (
+    BRANCH_BUSES,
+    DG_TYPE,
+    Net,
+    flags,
+    in_service,
+    numbers,
+    voltage_sources,
+)
+
+_UNRATED = 99_999  # what converters write for a branch without a rating, in kA or MVA
+
+
+def build_model(net: Net, internal: Internal) -> Model:
+    node_of = pd.Series(internal.bus_node, index=net.bus.index)
+    live = internal.bus_node >= 0
+    size, base = len(internal.kind), float(net.sn_mva)
+
+    sources = voltage_sources(net)
+    sources["node"] = node_of[sources.bus].to_numpy()
+    sources = sources[sources.node >= 0].reset_index(drop=True)
+    q_min, q_max = np.full(size, -np.inf), np.full(size, np.inf)
+    for limits, column in ((q_min, "min_q_mvar"), (q_max, "max_q_mvar")):
+        total = sources.groupby("node")[column].sum()
+        limits[total.index] = total / base
+
+    powers = _powers(net, node_of)
+    current, load_shunt = np.zeros((2, size), complex)
+    np.add.at(current, powers.node, powers.current)
+    np.add.at(load_shunt, powers.node, powers.shunt)
+    point = Batch(
+        kind=internal.kind[None],
+        voltage=internal.voltage[None],
+        injection=(internal.injection + current + load_shunt.conj())[None],
+        current=current[None],
+        shunt=(internal.shunt + load_shunt)[None],
+        q_min=q_min[None],
+        q_max=q_max[None],
+        branches=np.empty((1, 0), np.int64),
+        stamps=np.empty((1, 0, 4), complex),
+    )
+
+    rated, branch_rated, per_rating, apparent = _ratings(net, internal)
+    dclines = in_service(net, "dcline")
+    return Model(
+        base_mva=base,
+        base=point,
+        buses=net.bus.index.to_numpy(dtype=np.int64)[live],
+        bus_node=internal.bus_node[live],
+        ends=np.ascontiguousarray(internal.ends),
+        stamps=internal.stamps,
+        branches=internal.branches[["element", "index"]],
+        counted=(internal.branches.element != "xward").to_numpy(),
+        fixed_loss_mw=float((dclines.p_mw.abs() * dclines.loss_percent / 100).sum())
+        + float(dclines.loss_mw.sum()),
+        rated=rated,
+        branch_rated=branch_rated,
+        per_rating=per_rating,
+        apparent=apparent,
+        sources=sources,
+        powers=powers,
+    )
+
+
+def _powers(net: Net, node_of: pd.Series) -> pd.DataFrame:
+    """What each load and generator adds to its node, so that it can be scaled or taken out."""
+    parts = []
+    for element, sign in (("load", -1), ("sgen", 1), ("gen", 1), ("storage", -1)):
+        table = net[element]
+        scale = sign * numbers(table, "scaling", 1) / net.sn_mva
+        p = scale * numbers(table, "p_mw")
+        q = scale * numbers(table, "q_mvar", 0) * (element != "gen")
+        i_p, i_q, z_p, z_q = zip_shares(net) if element == "load" else np.zeros((4, len(table)))
+        current, impedance = -(p * i_p + 1j * q * i_q), -(p * z_p + 1j * q * z_q)
+        node = node_of[table.bus].to_numpy()
+        part = {
+            "element": np.full(len(table), element, dtype=object),
+            "index": table.index.to_numpy(dtype=int),
+            "node": node,
+            "injection": p + 1j * q + current + impedance,
+            "current": current,
+            "shunt": impedance.conj(),
+            "dg": (table.reindex(columns=["type"]).type.to_numpy(object, na_value="") == DG_TYPE)
+            | (element == "sgen"),
+            "max_p_mw": numbers(table, "max_p_mw"),
+        }
+        kept = flags(table, "in_service") & (node >= 0)
+        parts.append({name: values[kept] for name, values in part.items()})
+    columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    return pd.DataFrame(columns).set_index(["element", "index"])
+
+
+def _ratings(net: Net, internal: Internal) -> tuple[pd.DataFrame, Ints, Floats, Bools]:
+    branches = internal.branches
+    end_kv = internal.node_kv[internal.ends]
+    mva = np.full((len(branches), 2), np.inf)  # the rated current, as power at 1 pu
+    apparent = np.zeros(len(branches), bool)
+    branch_rated = np.full(len(branches), -1)
+    rated = []
+    for element in ("line", "trafo", "trafo3w"):
+        rows = np.flatnonzero(branches.element == element)
+        table = net[element].loc[branches["index"].iloc[rows]]
+        share = numbers(table, "parallel", 1) * numbers(table, "df", 1)
+        if element == "line":
+            size = numbers(table, "max_i_ka", 0) * share
+            mva[rows] = np.sqrt(3) * size[:, None] * end_kv[rows]
+        elif element == "trafo":
+            size = numbers(table, "sn_mva") * share
+            mva[rows] = size[:, None] * end_kv[rows] / table[["vn_hv_kv", "vn_lv_kv"]].to_numpy()
+        else:
+            winding, each = branches.winding.iloc[rows].to_numpy(), np.arange(len(rows))
+            size = table[["sn_hv_mva", "sn_mv_mva", "sn_lv_mva"]].to_numpy(float)[each, winding]
+            kv = table[["vn_hv_kv", "vn_mv_kv", "vn_lv_kv"]].to_numpy(float)[each, winding]
+            outer = np.minimum(winding, 1)
+            mva[rows, outer] = size * end_kv[rows, outer] / kv
+        apparent[rows] = flags(table, "rating_is_mva")
+
+        limit = numbers(table, "max_loading_percent", 100)
+        known = (size > 0) & (size < _UNRATED) & (limit > 0)
+        first, *_, last = BRANCH_BUSES[element]
+        places: dict[int, int] = {}
+        cells = zip(rows, table.index, table[first], table[last], limit, known, strict=True)
+        for row, index, bus, to_bus, percent, is_rated in cells:
+            if is_rated and index not in places:
+                places[index] = len(rated)
+                rated.append((element, index, int(bus), int(to_bus), percent))
+            branch_rated[row] = places.get(index, -1)
+
+    per_rating = np.zeros_like(mva)
+    np.divide(net.sn_mva, mva, out=per_rating, where=(branch_rated >= 0)[:, None] & (mva > 0))
+    columns = ["element", "index", "bus", "to_bus", "max_loading_percent"]
+    return pd.DataFrame(rated, columns=columns), branch_rated, per_rating, apparent

@@ -1,0 +1,186 @@
+"""Compiles a case into an evaluator, and checks that against pandapower before it is trusted."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from rpd.arrays import Floats
+from rpd.errors import InputError, check_choice, listed
+from rpd.flow import reference
+from rpd.flow.build import build_model
+from rpd.flow.extract import Extractor
+from rpd.flow.fast import Effect, Effects, FastEngine
+from rpd.flow.judge import PandapowerEngine
+from rpd.flow.model import Flows, Model
+from rpd.flow.points import Points
+from rpd.grid.case import Case
+from rpd.grid.controls import REACTIVE, STEP, TAP, VOLTAGE, Control, find_controls
+from rpd.grid.elements import Net, flags, shunt_power
+
+ENGINES = ("auto", "fast", "pandapower")
+_AGREEMENT_PU = 1e-6
+_NOT_MODELLED = ("svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar")
+
+
+@dataclass(frozen=True)
+class Evaluator:
+    """Search with `engine`, and report what `judge` says."""
+
+    case: Case
+    """The case, with notes on what compiling it found."""
+    controls: tuple[Control, ...]
+    fast: FastEngine
+    judge: PandapowerEngine
+    engine: FastEngine | PandapowerEngine
+    mismatch: str | None
+    """Why the model differs from pandapower's; None when they agree."""
+
+    @property
+    def model(self) -> Model:
+        return self.fast.model
+
+    @property
+    def present(self) -> Floats:
+        return self.fast.effects.present
+
+    def require_model(self, study: str) -> None:
+        """For studies that need the equations themselves, not only their solutions."""
+        if self.mismatch is not None:
+            raise InputError(
+                f"{self.case.name}: {study} needs rpd's own model, but {self.mismatch}. "
+                "Replace what is not modelled by generators, shunts or impedances."
+            )
+
+
+def compile_case(case: Case, *, engine: str = "auto", controls: bool = True) -> Evaluator:
+    """Compile a case from `load_case`. Its net is solved in place, if it can be.
+
+    Without `controls` the network stays as it is set, which is quicker to compile.
+    """
+    check_choice("engine", engine, ENGINES)
+    net = case.net
+    found, notes = find_controls(net) if controls else ((), [])
+    notes += case.control_notes if controls else ()
+    solved = reference.solve(net)
+    extractor = Extractor(net, solved)
+    model = build_model(net, extractor.internal())
+    moving = _energised(found, model)
+    effects = _effects(net, model, extractor, moving)
+
+    powers = model.powers.copy()
+    controlled = powers.index.isin([c.cells[0][:2] for c in moving if c.quantity == REACTIVE])
+    powers.loc[controlled, "injection"] = powers.injection[controlled].to_numpy().real
+    fast = FastEngine(model, effects, powers)
+    judge = PandapowerEngine(net, moving, fast)
+
+    mismatch = _unmodelled(net) or _disagreement(fast, judge, moving)
+    if mismatch and engine == "fast":
+        raise InputError(f"engine: 'fast' cannot be used, because {mismatch}. Use 'auto'.")
+    if mismatch and engine == "auto":
+        notes.append(f"pandapower solves every candidate, which is slow, because {mismatch}.")
+    notes += _remarks(net, model)
+    chosen = judge if mismatch or engine == "pandapower" else fast
+    return Evaluator(case.noting(*notes), moving, fast, judge, chosen, mismatch)
+
+
+def _energised(controls: Sequence[Control], model: Model) -> tuple[Control, ...]:
+    branches = set(map(tuple, model.branches.to_numpy().tolist()))
+    buses = set(model.buses.tolist())
+    return tuple(
+        c for c in controls if (c.cells[0][:2] in branches if c.quantity == TAP else c.bus in buses)
+    )
+
+
+def _effects(net: Net, model: Model, extractor: Extractor, controls: Sequence[Control]) -> Effects:
+    def of(quantity: str) -> list[int]:
+        return [k for k, control in enumerate(controls) if control.quantity == quantity]
+
+    def at_nodes(rows: list[int], table: object) -> Effect:
+        nodes = model.nodes_of([controls[k].bus for k in rows])
+        return Effect(np.array(rows, dtype=np.int64), nodes, np.array(table, dtype=complex))
+
+    def settings(rows: list[int]) -> Floats:
+        """Every position of each control, padded with its highest, then its present setting."""
+        most = max((len(controls[k].positions) for k in rows), default=0)
+        listing = [
+            [*np.minimum(controls[k].low + np.arange(most), controls[k].high), controls[k].present]
+            for k in rows
+        ]
+        return np.array(listing).reshape(len(rows), most + 1)
+
+    taps = [controls[k] for k in of(TAP)]
+    owner = {controls[k].cells[0][:2]: k for k in of(TAP)}
+    elements = map(tuple, model.branches.to_numpy().tolist())
+    pairs = [(owner[element], row) for row, element in enumerate(elements) if element in owner]
+    tap_control, rows = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
+    moved = [extractor.stamps_at(taps, column)[rows] for column in settings(of(TAP)).T[:-1]]
+
+    steps = settings(of(STEP))
+    drawn = [
+        shunt_power(net, controls[k].index, row) for k, row in zip(of(STEP), steps, strict=True)
+    ]
+    admittance = np.conj(drawn).reshape(steps.shape) / model.base_mva
+    scaling = [net.sgen.at[controls[k].index, "scaling"] for k in of(REACTIVE)]
+    return Effects(
+        low=np.array([control.low for control in controls]),
+        present=np.array([control.present for control in controls]),
+        voltage=at_nodes(of(VOLTAGE), []),
+        tap=Effect(tap_control, rows, np.stack([*moved, model.stamps[rows]], axis=1)),
+        step=at_nodes(of(STEP), admittance - admittance[:, -1:]),
+        reactive=at_nodes(of(REACTIVE), 1j * np.array(scaling) / model.base_mva),
+    )
+
+
+def _unmodelled(net: Net) -> str | None:
+    options = net.get("user_pf_options") or {}
+    used = [name for name in _NOT_MODELLED if name in net and flags(net[name], "in_service").any()]
+    used += [name for name in ("distributed_slack", "tdpf") if options.get(name)]
+    return f"the fast evaluator does not model {listed(used)}" if used else None
+
+
+def _disagreement(
+    fast: FastEngine, judge: PandapowerEngine, controls: Sequence[Control]
+) -> str | None:
+    """Compare the engines at the present settings, and with every control moved a little."""
+    probes = [Points()]
+    if controls:
+        rng = np.random.default_rng(0)
+        low, high, present = np.array([(c.low, c.high, c.present) for c in controls]).T
+        integer = np.array([control.integer for control in controls])
+        move = np.where(integer, 1, (high - low) / 50) * rng.choice([-1, 1], len(controls))
+        move[(present + move < low) | (present + move > high)] *= -1
+        moved = np.where(integer, np.rint(present + move), present + move)
+        probes.append(Points(settings=moved.clip(low, high)[None]))
+    for probe in probes:
+        theirs = judge.solve(probe)
+        if theirs.converged[0]:
+            gap = difference(fast.solve(probe, retry=True), theirs, fast.model)
+            if not gap <= _AGREEMENT_PU:
+                return f"the fast evaluator differs from pandapower by {gap:.1e} pu"
+    return None
+
+
+def difference(ours: Flows, theirs: Flows, model: Model) -> float:
+    """The largest difference in bus voltages and, relatively, in loss and loading."""
+    voltage = np.abs(ours.voltage - theirs.voltage)[:, model.bus_node]
+    loss = np.abs(ours.loss_mw - theirs.loss_mw) / np.maximum(theirs.loss_mw, model.base_mva)
+    loading = np.abs(ours.loading - theirs.loading) / np.maximum(theirs.loading, 100)
+    return float(np.max([voltage.max(), loss.max(), loading.max(initial=0) / 100]))
+
+
+def _remarks(net: Net, model: Model) -> list[str]:
+    notes = []
+    live = net.bus.index[flags(net.bus, "in_service")]
+    if len(cut := live.difference(model.buses)):
+        load = net.load[net.load.bus.isin(cut) & net.load.in_service]
+        notes.append(
+            f"No slack supplies bus {listed(cut)}. These buses and their "
+            f"{(load.p_mw * load.scaling).sum():g} MW of load are left out."
+        )
+    if reference.has_zip_loads(net):
+        notes.append(
+            "Each voltage-dependent load follows its own model. Plain runpp differs, and does not "
+            "balance, where such a load shares a bus with other loads or generation."
+        )
+    return notes

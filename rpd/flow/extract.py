@@ -1,0 +1,96 @@
+"""Reads pandapower's internal per-unit model. No other module touches its private names."""
+
+import warnings
+from collections.abc import Sequence
+from copy import deepcopy
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from pandapower.auxiliary import _add_auxiliary_elements
+from pandapower.pd2ppc import _pd2ppc
+from pandapower.pf.run_dc_pf import _run_dc_pf
+from pandapower.pypower import idx_brch, idx_bus, idx_gen
+from pandapower.pypower.makeYbus import branch_vectors
+
+from rpd.arrays import Complexes, Floats, Ints
+from rpd.grid.controls import Control, set_controls
+from rpd.grid.elements import Net
+
+
+@dataclass(frozen=True)
+class Internal:
+    """Nodes and branches in service, in per unit. Loads count as constant power."""
+
+    bus_node: Ints
+    """For each row of net.bus; -1 where it is not energised."""
+    kind: Ints
+    node_kv: Floats
+    voltage: Complexes
+    injection: Complexes
+    shunt: Complexes
+    ends: Ints
+    stamps: Complexes
+    branches: pd.DataFrame
+    """element, index, and the winding (0, 1, 2) of a three-winding transformer."""
+
+
+class Extractor:
+    """Works on its own copy of a net that `reference.solve` has been tried on."""
+
+    def __init__(self, net: Net, solved: bool) -> None:
+        self._solution = net._ppc["bus"] if solved else None
+        self._net = deepcopy(net)
+        self._net._options.update(
+            init_vm_pu="flat", init_va_degree="flat", init_results=False, enforce_q_lims=False
+        )
+        _add_auxiliary_elements(self._net)
+
+    def _convert(self) -> dict:
+        with warnings.catch_warnings(action="ignore"):
+            return _pd2ppc(self._net)[1]
+
+    def internal(self) -> Internal:
+        net, ppci = self._net, self._convert()
+        bus, gen, base = ppci["bus"].copy(), ppci["gen"], ppci["baseMVA"]
+        gen_node = gen[:, idx_gen.GEN_BUS].astype(int)
+        injection = -(bus[:, idx_bus.PD] + 1j * bus[:, idx_bus.QD])
+        np.add.at(injection, gen_node, gen[:, idx_gen.PG])
+
+        # Without a solution, a DC flow at least gives the angles that phase shifters need.
+        start = _run_dc_pf(ppci)["bus"] if self._solution is None else self._solution[: len(bus)]
+        vm, va = start[:, idx_bus.VM].copy(), np.nan_to_num(start[:, idx_bus.VA])
+        vm[gen_node] = gen[:, idx_gen.VG]
+
+        bus_node = net._pd2ppc_lookups["bus"][net.bus.index.to_numpy()]
+        return Internal(
+            bus_node=np.where((bus_node >= 0) & (bus_node < len(bus)), bus_node, -1),
+            kind=bus[:, idx_bus.BUS_TYPE].astype(np.int8),
+            node_kv=bus[:, idx_bus.BASE_KV],
+            voltage=vm * np.exp(1j * np.radians(va)),
+            injection=injection / base,
+            shunt=(bus[:, idx_bus.GS] + 1j * bus[:, idx_bus.BS]) / base,
+            ends=ppci["branch"][:, [idx_brch.F_BUS, idx_brch.T_BUS]].astype(np.int64),
+            stamps=_stamps(ppci),
+            branches=self._branches()[ppci["internal"]["branch_is"]].reset_index(drop=True),
+        )
+
+    def _branches(self) -> pd.DataFrame:
+        net, rows = self._net, []
+        for element in net._pd2ppc_lookups["branch"]:
+            index = net[element].index
+            if element == "switch":
+                index = index[np.asarray(net._impedance_bb_switches)]
+            windings = range(3 if element == "trafo3w" else 1)
+            rows += [(element, i, winding) for winding in windings for i in index.tolist()]
+        return pd.DataFrame(rows, columns=["element", "index", "winding"])
+
+    def stamps_at(self, taps: Sequence[Control], positions: Sequence[float]) -> Complexes:
+        """All branches' admittances with the taps at these positions."""
+        set_controls(self._net, taps, positions)
+        return _stamps(self._convert())
+
+
+def _stamps(ppci: dict) -> Complexes:
+    tt, ff, ft, tf = branch_vectors(ppci["branch"], len(ppci["branch"]))
+    return np.column_stack([ff, ft, tf, tt]).astype(complex)

@@ -1,0 +1,162 @@
+"""The fast engine: turns operating points into a batch for the Newton kernel."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from rpd.arrays import Complexes, Floats, Ints
+from rpd.flow.model import DEAD, PV, Batch, Flows, Model
+from rpd.flow.newton import Newton
+from rpd.flow.points import Outage, Points, Scaling, Units
+
+
+@dataclass(frozen=True)
+class Effect:
+    """What one kind of control acts on: control `control[k]` acts on node or branch `place[k]`."""
+
+    control: Ints
+    place: Ints
+    table: Complexes
+    """For taps, the admittances at each position; for banks, the change from the present; for
+    reactive power, the injection per Mvar. The last position is the present setting."""
+
+
+@dataclass(frozen=True)
+class Effects:
+    low: Floats
+    present: Floats
+    voltage: Effect
+    tap: Effect
+    step: Effect
+    reactive: Effect
+
+    def look_up(self, effect: Effect, settings: Floats) -> Complexes:
+        values = settings[:, effect.control]
+        position = np.rint(values - self.low[effect.control]).astype(np.int64)
+        position[values == self.present[effect.control]] = -1
+        return effect.table[np.arange(len(effect.control)), position]
+
+
+class FastEngine:
+    name = "fast"
+
+    def __init__(self, model: Model, effects: Effects, powers: pd.DataFrame) -> None:
+        """`powers` is `model.powers` without the reactive power that is a control."""
+        self.model = model
+        self.effects = effects
+        self.newton = Newton(model)
+        self._powers = powers
+        nodes = effects.voltage.place
+        self._phase = np.exp(1j * np.angle(model.base.voltage[0, nodes]))
+
+    def solve(
+        self, points: Points, *, q_limits: bool = False, retry: bool = False, threads: int = 1
+    ) -> Flows:
+        batch = self.batch(points)
+        return self.newton.solve(batch, q_limits=q_limits, retry=retry, threads=threads)
+
+    def batch(self, points: Points) -> Batch:
+        count = len(points)
+        batch = replace(
+            self.model.base,
+            branches=np.empty((count, 0), np.int64),
+            stamps=np.empty((count, 0, 4), complex),
+        )
+        if points.settings is not None:
+            batch = self._set(batch, points.settings)
+        if points.scaling is not None:
+            batch = self._scale(batch, points.scaling)
+        if points.units is not None:
+            batch = _connect(batch, points.units, self.model.base_mva)
+        if points.outages is not None:
+            batch = _take_out(batch, points.outages)
+        return batch
+
+    def _set(self, batch: Batch, settings: Floats) -> Batch:
+        effects, count = self.effects, len(batch)
+        voltage = batch.voltage.repeat(len(settings), axis=0)
+        voltage[:, effects.voltage.place] = settings[:, effects.voltage.control] * self._phase
+        shunt, injection = batch.shunt, batch.injection
+        if effects.step.control.size:
+            shunt = _added(shunt, effects.step.place, effects.look_up(effects.step, settings))
+        if (reactive := effects.reactive).control.size:
+            moved = settings[:, reactive.control] - effects.present[reactive.control]
+            injection = _added(injection, reactive.place, moved * reactive.table)
+        stamps = effects.look_up(effects.tap, settings)
+        return replace(
+            batch,
+            voltage=voltage,
+            shunt=shunt,
+            injection=injection,
+            branches=effects.tap.place[None].repeat(count, axis=0),
+            stamps=stamps if len(stamps) == count else stamps.repeat(count, axis=0),
+        )
+
+    def _scale(self, batch: Batch, scaling: Scaling) -> Batch:
+        rows = self._powers.index.get_indexer(list(scaling.elements))
+        known = np.flatnonzero(rows >= 0)  # the others are out of service
+        powers, shape = self._powers.iloc[rows[known]], (len(rows), self.model.size)
+        scaled = {}
+        for name in ("injection", "current", "shunt"):
+            if (values := powers[name].to_numpy()).any():
+                share = sparse.csr_array((values, (known, powers.node.to_numpy())), shape=shape)
+                scaled[name] = getattr(batch, name) + (scaling.factors - 1) @ share
+        return replace(batch, **scaled)
+
+
+def _added(shared: Complexes, nodes: Ints, values: Complexes) -> Complexes:
+    total = shared.repeat(len(values), axis=0)
+    np.add.at(total, (slice(None), nodes), values)
+    return total
+
+
+def _connect(batch: Batch, units: Units, base_mva: float) -> Batch:
+    batch = batch.own("injection")
+    node = np.broadcast_to(units.node, (len(batch), units.node.shape[1]))
+    point = np.indices(node.shape)[0]
+    placed = node >= 0
+    power = np.broadcast_to(units.power, node.shape) / base_mva
+    np.add.at(batch.injection, (point[placed], node[placed]), power[placed])
+    if units.vm_pu is None:
+        return batch
+
+    batch = batch.own("kind", "voltage", "q_min", "q_max")
+    vm = np.broadcast_to(units.vm_pu, node.shape)
+    held = placed & np.isfinite(vm)
+    at = point[held], node[held]
+    batch.kind[at] = PV
+    batch.voltage[at] *= vm[held] / np.abs(batch.voltage[at])
+    for limits, given in ((batch.q_min, units.min_q_mvar), (batch.q_max, units.max_q_mvar)):
+        if given is not None:
+            limits[at] = np.broadcast_to(given, node.shape)[held] / base_mva
+    return batch
+
+
+def _take_out(batch: Batch, outages: Sequence[Outage]) -> Batch:
+    outages = list(outages) * (len(batch) // len(outages))
+    if any(outage.dead.size for outage in outages):
+        batch = batch.own("kind", "voltage")
+    if any(outage.sources for outage in outages):
+        batch = batch.own("kind", "injection", "q_min", "q_max")
+    gone = np.full((len(batch), max(len(outage.branches) for outage in outages)), -1)
+    for point, outage in enumerate(outages):
+        gone[point, : len(outage.branches)] = outage.branches
+        if outage.dead.size:
+            batch.kind[point, outage.dead] = DEAD
+            batch.voltage[point, outage.dead] = 0
+        for node, kind, lost, q_min, q_max in outage.sources:
+            batch.kind[point, node] = kind
+            batch.injection[point, node] -= lost
+            batch.q_min[point, node], batch.q_max[point, node] = q_min, q_max
+
+    # A branch may be listed only once, so a tap gives way to its transformer's outage.
+    offset = (max(gone.max(initial=0), batch.branches.max(initial=0)) + 2) * np.arange(len(gone))
+    twice = np.isin(batch.branches + offset[:, None], gone + offset[:, None])
+    return replace(
+        batch,
+        branches=np.hstack([np.where(twice, -1, batch.branches), gone]),
+        stamps=np.hstack([batch.stamps, np.zeros((*gone.shape, 4), complex)]),
+    )

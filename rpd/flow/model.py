@@ -1,0 +1,117 @@
+"""A network as plain arrays in per unit, with no pandapower in it.
+
+A node is one of pandapower's internal buses. Buses joined by closed switches share a node;
+three-winding transformers, extended wards and open switches add nodes of their own.
+"""
+
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+import pandas as pd
+
+from rpd.arrays import Bools, Complexes, Floats, Ints
+
+PQ, PV, SLACK, DEAD = 1, 2, 3, 4
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Operating points as the Newton solvers take them, one row each.
+
+    A node array with a single row is shared by all points. At each node,
+    V conj(Y V) = injection - current |V| + what its voltage source supplies.
+    """
+
+    kind: Ints
+    voltage: Complexes
+    """The start, with the set-points in it."""
+    injection: Complexes
+    current: Complexes
+    """Constant-current load, as its power at 1 pu."""
+    shunt: Complexes
+    """Admittance to earth, constant-impedance load included."""
+    q_min: Floats
+    q_max: Floats
+    """The summed limits of each node's voltage sources."""
+    branches: Ints
+    """(points, k): the branches whose admittances differ from the model's; -1 is padding."""
+    stamps: Complexes
+    """(points, k, 4): their admittances ff, ft, tf, tt."""
+
+    def __len__(self) -> int:
+        return len(self.branches)
+
+    def __getitem__(self, points: Ints | list[int]) -> "Batch":
+        shared = {f.name for f in fields(self) if len(getattr(self, f.name)) < len(self)}
+        own = (f.name for f in fields(self) if f.name not in shared)
+        return replace(self, **{name: getattr(self, name)[points] for name in own})
+
+    def own(self, *names: str) -> "Batch":
+        """A batch in which these arrays are new, with a row for each point, free to be changed."""
+        rows = {name: getattr(self, name) for name in names}
+        return replace(self, **{k: v.repeat(len(self) // len(v), axis=0) for k, v in rows.items()})
+
+
+@dataclass(frozen=True)
+class Model:
+    base_mva: float
+    base: Batch
+    """The network as it stands: one point."""
+
+    buses: Ints
+    """The user's numbers of the energised buses."""
+    bus_node: Ints
+
+    ends: Ints
+    stamps: Complexes
+    branches: pd.DataFrame
+    """For each branch, the user's `element` and `index`; a three-winding transformer has three."""
+    counted: Bools
+    """Whether a branch's loss is part of the network's; that inside an equivalent is not."""
+    fixed_loss_mw: float
+    """The loss in DC lines."""
+
+    rated: pd.DataFrame
+    """The rated lines and transformers: element, index, bus, to_bus, max_loading_percent."""
+    branch_rated: Ints
+    """Each branch's row in `rated`, or -1."""
+    per_rating: Floats
+    """(branches, 2): one over the rated current at each end, or zero."""
+    apparent: Bools
+    """Whether the rating limits apparent power rather than current."""
+
+    sources: pd.DataFrame
+    """The table of `grid.elements.voltage_sources`, with each one's `node`."""
+    powers: pd.DataFrame
+    """Loads and generators by (element, index): node, and share of injection, current, shunt."""
+
+    @property
+    def size(self) -> int:
+        return self.base.kind.shape[1]
+
+    def nodes_of(self, buses: Ints | list[int]) -> Ints:
+        """The node of each bus; -1 where it is not energised."""
+        return np.append(self.bus_node, -1)[pd.Index(self.buses).get_indexer(buses)]
+
+    def node_buses(self) -> Ints:
+        """The first of the user's buses at each node; -1 at an internal node."""
+        first = np.full(self.size, -1)
+        first[self.bus_node[::-1]] = self.buses[::-1]
+        return first
+
+
+@dataclass(frozen=True)
+class Flows:
+    """Solved points, one row each. Where a point did not converge, its numbers are NaN."""
+
+    converged: Bools
+    voltage: Complexes
+    vm: Floats
+    """Voltages by node; NaN where a node is dead, or internal and solved by pandapower."""
+    loss_mw: Floats
+    q: Floats
+    """What each node's voltage sources supply, in per unit."""
+    loading: Floats
+    """In percent, for each row of `Model.rated`."""
+    batch: Batch
+    """The points, with the node kinds and injections that reactive limits left them with."""

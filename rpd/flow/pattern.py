@@ -1,0 +1,90 @@
+"""The sparsity analysis that all candidates share: done once, whatever their values."""
+
+import heapq
+from typing import NamedTuple
+
+import numpy as np
+
+from rpd.arrays import Ints
+
+
+class Pattern(NamedTuple):
+    """Index arrays for a row-by-row block LU. Rows and columns are in elimination order.
+
+    While row i is eliminated it is held in a short work row; a "slot" is a place in that row:
+    the columns left of the diagonal, the diagonal, then the columns right of it.
+    """
+
+    node: Ints
+    """The node in each row."""
+    y_start: Ints
+    y_column: Ints
+    y_slot: Ints
+    y_diagonal: Ints
+    branch_entry: Ints
+    """The entries of Y that each branch adds to: ff, ft, tf, tt."""
+    l_start: Ints
+    l_column: Ints
+    u_start: Ints
+    u_column: Ints
+    update_slot: Ints
+    """The slot of every block update, in the order in which they are made."""
+    widest: int
+
+
+def analyse(size: int, ends: Ints) -> Pattern:
+    node, reach = _minimum_degree(size, ends)
+    row = np.argsort(node)
+    rank = row.tolist()
+    upper = [sorted(rank[other] for other in others) for others in reach]
+    lower: list[list[int]] = [[] for _ in range(size)]
+    for i, columns in enumerate(upper):
+        for j in columns:
+            lower[j].append(i)
+
+    f, t = row[ends].T
+    diagonal = np.arange(size) * (size + 1)
+    stamped = np.column_stack([f * size + f, f * size + t, t * size + f, t * size + t])
+    entries = np.union1d(diagonal, stamped)
+    y_start = np.searchsorted(entries, np.arange(size + 1) * size)
+    y_column = entries % size
+
+    y_slot: list[int] = []
+    update_slot: list[int] = []
+    for i in range(size):
+        slot = {j: place for place, j in enumerate([*lower[i], i, *upper[i]])}
+        y_slot += [slot[j] for j in y_column[y_start[i] : y_start[i + 1]].tolist()]
+        update_slot += [slot[j] for k in lower[i] for j in upper[k]]
+
+    arrays = (
+        *(node, y_start, y_column, y_slot),
+        *(np.searchsorted(entries, diagonal), np.searchsorted(entries, stamped)),
+        *(*_compress(lower), *_compress(upper), update_slot),
+    )
+    widest = max(len(left) + 1 + len(right) for left, right in zip(lower, upper, strict=True))
+    # Unsigned, so that numba does not test each index for wrapping round.
+    return Pattern._make([*(np.array(array, dtype=np.uint32) for array in arrays), widest])
+
+
+def _minimum_degree(size: int, ends: Ints) -> tuple[list[int], list[set[int]]]:
+    """An elimination order with little fill, and each node's neighbours when its turn comes."""
+    neighbours: list[set[int]] = [set() for _ in range(size)]
+    for a, b in ends[ends[:, 0] != ends[:, 1]].tolist():
+        neighbours[a].add(b)
+        neighbours[b].add(a)
+    heap = sorted((len(others), node) for node, others in enumerate(neighbours))
+    order: dict[int, None] = {}
+    while heap:
+        degree, node = heapq.heappop(heap)
+        if node in order or degree != len(neighbours[node]):
+            continue
+        order[node] = None
+        for other in neighbours[node]:
+            neighbours[other] |= neighbours[node]
+            neighbours[other] -= {node, other}
+            heapq.heappush(heap, (len(neighbours[other]), other))
+    return list(order), [neighbours[node] for node in order]
+
+
+def _compress(rows: list[list[int]]) -> tuple[Ints, list[int]]:
+    return np.cumsum([0, *map(len, rows)]), [column for row in rows for column in row]

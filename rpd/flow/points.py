@@ -1,0 +1,80 @@
+"""Operating points, stated as changes to a network. Both engines take them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+from rpd.arrays import Complexes, Floats, Ints
+from rpd.grid.elements import Element
+
+
+@dataclass(frozen=True)
+class Outage:
+    """Elements out of service, and what that does to a model. `flow.outages` works it out."""
+
+    elements: tuple[Element, ...]
+    branches: Ints
+    """Those that carry nothing any more."""
+    dead: Ints
+    """The nodes that are cut off."""
+    sources: tuple[tuple[int, int, float, float, float], ...] = ()
+    """Nodes whose sources change: node, new kind, active power lost, new q_min and q_max."""
+    new_slack: int | None = None
+    """The gen that takes over where the grid has lost its slack."""
+    islanded: bool = False
+    cut_load_mw: float = 0.0
+    cut_generation_mw: float = 0.0
+
+
+@dataclass(frozen=True)
+class Units:
+    """Added generators, as arrays of shape (points, units). A node of -1 is no unit."""
+
+    node: Ints
+    power: Complexes
+    """Injected MW and Mvar."""
+    vm_pu: Floats | None = None
+    """The set-point of a PV unit, NaN for a PQ unit. A PV unit needs a PQ node to itself."""
+    min_q_mvar: Floats | None = None
+    max_q_mvar: Floats | None = None
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """Factors of shape (points, elements) on the power of loads, sgens, gens and storage.
+
+    Reactive power is scaled too, except where it is a control.
+    """
+
+    elements: Sequence[Element]
+    factors: Floats
+
+
+@dataclass(frozen=True, kw_only=True)
+class Points:
+    """Each part has a row for every point, or one row for all; None changes nothing."""
+
+    settings: Floats | None = None
+    """A value for each control: a tap or bank is on a step, or at its present setting."""
+    scaling: Scaling | None = None
+    units: Units | None = None
+    outages: Sequence[Outage] | None = None
+    """These are worked out for the unscaled network: do not combine them with `scaling`."""
+
+    def __len__(self) -> int:
+        factors = None if self.scaling is None else self.scaling.factors
+        nodes = None if self.units is None else self.units.node
+        parts = (self.settings, factors, nodes, self.outages)
+        return max((len(part) for part in parts if part is not None), default=1)
+
+    def only(self, point: int) -> "Points":
+        def row(part: Any) -> Any:
+            return part if part is None or len(part) == 1 else part[point : point + 1]
+
+        scaling, units = self.scaling, self.units
+        return Points(
+            settings=row(self.settings),
+            scaling=scaling and Scaling(scaling.elements, row(scaling.factors)),
+            units=units and Units(*(row(getattr(units, f.name)) for f in fields(units))),
+            outages=row(self.outages),
+        )

@@ -1,0 +1,123 @@
+"""One power flow, by pandapower."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+
+from rpd.errors import NoSolutionError, listed
+from rpd.flow.evaluator import Evaluator, compile_case
+from rpd.flow.limits import TOLERANCE_PU, Limits
+from rpd.flow.model import PV, Flows, Model
+from rpd.flow.points import Points
+from rpd.grid.elements import BRANCH_BUSES, Net, numbers, sketch
+from rpd.io.cases import CaseLike
+from rpd.io.settings import SettingsLike, load_with_settings, settings_name
+from rpd.result import Result
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class FlowResult(Result):
+    kind: ClassVar[str] = "flow"
+
+    loss_mw: float
+    buses: pd.DataFrame
+    generators: pd.DataFrame
+    branches: pd.DataFrame
+    violations: pd.DataFrame
+
+    def summary(self) -> str:
+        vm = self.buses.set_index("bus").vm_pu
+        return (
+            f"{self.inputs['case']} loses {self.loss_mw:.6g} MW. Voltages run from "
+            f"{vm.min():.4f} pu (bus {vm.idxmin()}) to {vm.max():.4f} pu (bus {vm.idxmax()})."
+        )
+
+
+def power_flow(
+    case: CaseLike, *, settings: "SettingsLike | None" = None, q_limits: bool = False
+) -> FlowResult:
+    """Solve a case, with `settings` applied first if given.
+
+    With `q_limits`, a generator at a reactive limit stops holding its voltage.
+    """
+    evaluator = compile_case(load_with_settings(case, settings), controls=False)
+    net, flows = solve_present(evaluator, q_limits=q_limits)
+    case, model = evaluator.case, evaluator.model
+    return FlowResult(
+        loss_mw=float(flows.loss_mw[0]),
+        buses=bus_table(net),
+        generators=_generators(net),
+        branches=_branches(net, model, flows),
+        violations=Limits.of(case, model).violations(flows),
+        inputs={"case": case.name, "settings": settings_name(settings), "q_limits": q_limits},
+        notes=(*case.notes, *q_limit_notes(evaluator, flows)),
+        network=sketch(net),
+        net=net,
+    )
+
+
+def solve_present(evaluator: Evaluator, *, q_limits: bool = False) -> tuple[Net, Flows]:
+    """pandapower's solution of the network as it is set."""
+    net, flows = evaluator.judge.solve_one(Points(), q_limits=q_limits)
+    if not flows.converged[0]:
+        raise NoSolutionError(
+            f"{evaluator.case.name}: the power flow does not converge"
+            f"{' with reactive limits' if q_limits else ''}. The load may be more than the "
+            "network can carry: check its units and the settings, or scale it down."
+        )
+    return net, flows
+
+
+def q_limit_notes(evaluator: Evaluator, flows: Flows) -> list[str]:
+    """Names the generators that hold their voltage only by going past a reactive limit."""
+    batch, buses = flows.batch, evaluator.model.node_buses()
+    excess = np.fmax(flows.q[0] - batch.q_max[0], batch.q_min[0] - flows.q[0])
+    past = buses[(excess > TOLERANCE_PU) & (batch.kind[0] == PV)]
+    if not past.size or "q-limits" in evaluator.case.ignore:
+        return []
+    return [
+        f"Generators at bus {listed(np.sort(past))} are past a reactive limit. "
+        "--q-limits holds them at it."
+    ]
+
+
+def bus_table(net: Net) -> pd.DataFrame:
+    """Voltages and limits of a solved net; NaN at buses that are not energised."""
+    results = net.res_bus.reindex(net.bus.index)
+    columns = {
+        "bus": net.bus.index,
+        "name": net.bus.name.where(net.bus.name.notna(), "").astype(str),
+        "vm_pu": results.vm_pu,
+        "va_degree": results.va_degree,
+        "min_vm_pu": net.bus.min_vm_pu,
+        "max_vm_pu": net.bus.max_vm_pu,
+    }
+    return pd.DataFrame({name: np.asarray(values) for name, values in columns.items()})
+
+
+def _generators(net: Net) -> pd.DataFrame:
+    rows = []
+    for element in ("ext_grid", "gen", "sgen"):
+        table = net[element][net[element].in_service]
+        results = net[f"res_{element}"].loc[table.index]
+        limits = (numbers(table, "min_q_mvar"), numbers(table, "max_q_mvar"))
+        columns = (table.index, table.bus, results.p_mw, results.q_mvar, *limits)
+        rows += [(element, *row) for row in zip(*columns, strict=True)]
+    names = ["element", "index", "bus", "p_mw", "q_mvar", "min_q_mvar", "max_q_mvar"]
+    return pd.DataFrame(rows, columns=names)
+
+
+def _branches(net: Net, model: Model, flows: Flows) -> pd.DataFrame:
+    keys = zip(model.rated.element, model.rated["index"], strict=True)
+    loading = dict(zip(keys, flows.loading[0], strict=True))
+    rows = []
+    for element, (first, *_, last) in BRANCH_BUSES.items():
+        table = net[element][net[element].in_service]
+        results, end = net[f"res_{element}"].loc[table.index], first.removesuffix("_bus")
+        flow = (numbers(results, name) for name in (f"p_{end}_mw", f"q_{end}_mvar", "pl_mw"))
+        for index, *row in zip(table.index, table[first], table[last], *flow, strict=True):
+            rows.append((element, index, *row, loading.get((element, index), np.nan)))
+    names = "element index from_bus to_bus p_from_mw q_from_mvar loss_mw loading_percent"
+    return pd.DataFrame(rows, columns=names.split())

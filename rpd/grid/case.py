@@ -1,0 +1,128 @@
+"""A pandapower net that is ready for study: every limit stated, no set-points in conflict."""
+
+from collections.abc import Collection
+from copy import deepcopy
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from rpd.errors import InputError, check_choice, listed
+from rpd.grid.controls import Control, find_controls, set_controls, voltage_controls
+from rpd.grid.elements import Net, flags, numbers, voltage_sources
+
+DEFAULT_VM_PU = (0.9, 1.1)
+IGNORABLE = ("q-limits", "ratings")
+
+
+@dataclass(frozen=True, kw_only=True)
+class OutageLimits:
+    """The limits that hold after an outage. Where one is None, the normal limit holds."""
+
+    min_vm_pu: float | None = None
+    max_vm_pu: float | None = None
+    max_loading_percent: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Case:
+    """A network with its controls and limits. `rpd.load_case` makes one.
+
+    Limits and ranges live in the net's own columns, so changes to `net` reach every study.
+    """
+
+    name: str
+    net: Net
+    ignore: frozenset[str] = frozenset()
+    """The kinds of limit that do not apply: 'q-limits', 'ratings'."""
+    post_outage: OutageLimits = field(default_factory=OutageLimits)
+    notes: tuple[str, ...] = ()
+    """What was assumed."""
+    control_notes: tuple[str, ...] = ()
+    """What was assumed about the controls, for the studies that move them."""
+
+    @property
+    def controls(self) -> tuple[Control, ...]:
+        return find_controls(self.net)[0]
+
+    def copy(self) -> "Case":
+        return replace(self, net=deepcopy(self.net))
+
+    def ignoring(self, limits: str | Collection[str] | None) -> "Case":
+        """The same case without these kinds of limit."""
+        given = [limits] if isinstance(limits, str) else limits or ()
+        kinds = {kind.strip() for text in given for kind in str(text).split(",")}
+        for kind in sorted(kinds):
+            check_choice("ignore", kind, IGNORABLE)
+        return replace(self, ignore=self.ignore | kinds)
+
+    def noting(self, *notes: str) -> "Case":
+        return replace(self, notes=tuple(dict.fromkeys([*self.notes, *notes])))
+
+    def __repr__(self) -> str:
+        return f"<Case {self.name}: {len(self.net.bus)} buses, {len(self.controls)} controls>"
+
+
+def prepare(case: Case) -> Case:
+    """Complete and check the case's net, in place."""
+    net = case.net
+    try:
+        notes = _complete_voltage_limits(net)
+        _check_sources(net)
+        notes += _agree_set_points(net)
+    except InputError as error:
+        raise InputError(f"{case.name}: {error}") from None
+    if "controller" in net and flags(net.controller, "in_service").any():
+        notes.append("The net's pandapower controllers are not run.")
+    return case.noting(*notes)
+
+
+def _complete_voltage_limits(net: Net) -> list[str]:
+    low, high = numbers(net.bus, "min_vm_pu", 0), numbers(net.bus, "max_vm_pu", 2)
+    # pandapower itself writes 0 and 2 where a limit was not given.
+    no_low, no_high = low <= 0, high >= 2
+    low[no_low], high[no_high] = DEFAULT_VM_PU
+    net.bus["min_vm_pu"], net.bus["max_vm_pu"] = low, high
+    if (crossed := np.flatnonzero(low > high)).size:
+        row = crossed[0]
+        raise InputError(
+            f"bus {net.bus.index[row]}: min_vm_pu ({low[row]:g}) is above max_vm_pu "
+            f"({high[row]:g}). Swap or correct them."
+        )
+    if not (missing := int((no_low | no_high).sum())):
+        return []
+    return [
+        f"{missing} of {len(low)} buses lack voltage limits: "
+        f"{DEFAULT_VM_PU[0]} to {DEFAULT_VM_PU[1]} pu is assumed."
+    ]
+
+
+def _check_sources(net: Net) -> None:
+    sources = voltage_sources(net)
+    if not sources.slack.any() and not flags(net.vsc, "in_service").any():
+        raise InputError(
+            "there is no slack in service. Add an ext_grid, or set slack=True on a generator."
+        )
+    for source in sources[sources.min_q_mvar > sources.max_q_mvar].to_dict("records"):
+        raise InputError(
+            f"{source['element']} {source['index']} at bus {source['bus']}: min_q_mvar "
+            f"({source['min_q_mvar']:g}) is above max_q_mvar ({source['max_q_mvar']:g}). "
+            "Swap or correct them."
+        )
+
+
+def _agree_set_points(net: Net) -> list[str]:
+    """An electrical bus has one voltage: that of its slack, or else of its first generator."""
+    conflicts = []
+    for control in voltage_controls(net, fixed_too=True):
+        if len(control.cells) == 1:
+            continue
+        values = [net[element].at[index, column] for element, index, column in control.cells]
+        if len(set(values)) > 1:
+            set_controls(net, [control], [control.present])
+        if np.ptp(values) > 1e-9:
+            asked = zip(control.cells, values, strict=True)
+            wishes = ", ".join(f"{cell[0]} {cell[1]} at {value:g}" for cell, value in asked)
+            conflicts.append(f"bus {control.bus} ({wishes} pu)")
+    if not conflicts:
+        return []
+    return [f"Voltage set-points conflict, and the first is used: {listed(conflicts, 4)}."]

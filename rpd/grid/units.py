@@ -1,0 +1,117 @@
+"""Distributed generators, and adding them to a network."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
+
+import pandapower as pp
+
+from rpd.errors import InputError, check_count, check_number
+from rpd.grid.elements import (
+    CONTROL_FLAG,
+    DG_TYPE,
+    Element,
+    Net,
+    assign,
+    electrical_buses,
+    voltage_sources,
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class DG:
+    """A PQ unit, or with `vm_pu` a PV unit. Positive power is injected.
+
+    A PQ unit has `q_mvar`, or a `power_factor` that is negative when it absorbs. With `control`,
+    a dispatch moves a PQ unit's reactive power within its limits, or a PV unit's set-point.
+    """
+
+    bus: int | None = None
+    """None for a unit that is still to be sited."""
+    p_mw: float = 0.0
+    q_mvar: float | None = None
+    power_factor: float | None = None
+    vm_pu: float | None = None
+    min_q_mvar: float | None = None
+    max_q_mvar: float | None = None
+    control: bool = False
+    name: str | None = None
+
+    def __post_init__(self) -> None:
+        place = self.label
+        if self.bus is not None:
+            check_count(f"{place}, bus", self.bus, 0)
+        for number in fields(self)[1:-2]:
+            if (value := getattr(self, number.name)) is not None or number.name == "p_mw":
+                check_number(f"{place}, {number.name}", value)
+        modes = ("q_mvar", "power_factor", "vm_pu")
+        if len(given := [mode for mode in modes if getattr(self, mode) is not None]) > 1:
+            raise InputError(f"{place}: {' and '.join(given)} exclude each other. Give only one.")
+        if self.power_factor is not None and not 0 < abs(self.power_factor) <= 1:
+            raise InputError(
+                f"{place}: power_factor is {self.power_factor:g}. Give a value above 0 and up to "
+                "1, with a minus sign to absorb; for reactive power alone, give q_mvar."
+            )
+        if self.vm_pu is not None and not 0.5 <= self.vm_pu <= 1.5:
+            raise InputError(f"{place}: vm_pu is {self.vm_pu:g}. Give it in per unit, near 1.")
+        low, high = self.q_range
+        if low > high:
+            raise InputError(
+                f"{place}: min_q_mvar ({low:g}) is above max_q_mvar ({high:g}). Swap them."
+            )
+        if self.control and self.vm_pu is None and not math.isfinite(high - low):
+            raise InputError(f"{place}: a control needs a range. Give min_q_mvar and max_q_mvar.")
+
+    @property
+    def label(self) -> str:
+        return "DG unit" if self.bus is None else f"DG unit at bus {self.bus}"
+
+    @property
+    def fixed_q_mvar(self) -> float:
+        if self.power_factor is None:
+            return self.q_mvar or 0.0
+        return self.p_mw * math.sqrt(1 - self.power_factor**2) / self.power_factor
+
+    @property
+    def q_range(self) -> tuple[float, float]:
+        low, high = self.min_q_mvar, self.max_q_mvar
+        return -math.inf if low is None else low, math.inf if high is None else high
+
+
+def add_units(net: Net, units: Iterable[DG]) -> list[Element]:
+    """Add PQ units to `net` as sgens and PV units as gens, in place."""
+    added = []
+    for unit in units:
+        _check_site(net, unit)
+        shared = {"name": unit.name or f"DG {unit.bus}", "type": DG_TYPE}
+        if unit.vm_pu is None:
+            element = "sgen"
+            index = pp.create_sgen(net, unit.bus, unit.p_mw, unit.fixed_q_mvar, **shared)
+        else:
+            element = "gen"
+            index = pp.create_gen(net, unit.bus, unit.p_mw, unit.vm_pu, **shared)
+        for column, limit in (("min_q_mvar", unit.min_q_mvar), ("max_q_mvar", unit.max_q_mvar)):
+            assign(net[element], index, column, math.nan if limit is None else limit)
+        assign(net[element], index, CONTROL_FLAG, float(unit.control))
+        added.append((element, int(index)))
+    return added
+
+
+def _check_site(net: Net, unit: DG) -> None:
+    if unit.bus is None:
+        raise InputError("A DG unit has no bus. Give it one, or let site_dg choose.")
+    if unit.bus not in net.bus.index:
+        raise InputError(
+            f"{unit.label}: there is no such bus. "
+            f"Bus numbers run from {net.bus.index.min()} to {net.bus.index.max()}."
+        )
+    if not net.bus.at[unit.bus, "in_service"]:
+        raise InputError(f"{unit.label}: the bus is out of service. Choose another.")
+    if unit.vm_pu is not None:
+        group, sources = electrical_buses(net), voltage_sources(net)
+        for rival in sources[group[sources.bus].to_numpy() == group[unit.bus]].to_dict("records"):
+            raise InputError(
+                f"{unit.label}: a PV unit conflicts with {rival['element']} {rival['index']} at "
+                f"bus {rival['bus']}, which already holds the voltage. "
+                "Make it a PQ unit, or choose another bus."
+            )

@@ -1,0 +1,85 @@
+"""Loading a case from whatever the user has: a name, a file or a net."""
+
+import os
+from collections.abc import Iterable
+from copy import deepcopy
+from dataclasses import replace
+from pathlib import Path
+from typing import TypeAlias
+
+import pandapower as pp
+
+from rpd.errors import InputError, did_you_mean
+from rpd.grid.case import Case, prepare
+from rpd.grid.elements import CONTROL_FLAG, Net, flags
+from rpd.grid.units import DG, add_units
+from rpd.io.catalogue import bundled
+from rpd.io.networks import check_network, read_network
+from rpd.io.setup import apply_setup
+from rpd.io.setup_schema import read_setup
+
+CaseLike: TypeAlias = "str | os.PathLike[str] | Case | Net"
+
+
+def load_case(case: CaseLike, *, dg: Iterable[DG] = ()) -> Case:
+    """A bundled case, a network file, a set-up file, a pandapower net or a Case, as a new Case.
+
+    `dg` adds generators to it. The argument itself is never changed.
+    """
+    if isinstance(case, Case):
+        check_network(case.net)
+        loaded = case.copy()
+    elif isinstance(case, pp.pandapowerNet):
+        check_network(case)
+        loaded = _of_net(str(case.name or "network"), deepcopy(case))
+    elif isinstance(case, str | os.PathLike):
+        loaded = replace(_read(_find(os.fspath(case), Path()), ()), name=os.fspath(case))
+    else:
+        raise InputError(
+            f"case: a {type(case).__name__} is no case. Give a name, a file or a pandapower net."
+        )
+    add_units(loaded.net, dg)
+    return prepare(loaded)
+
+
+def _find(name: str, folder: Path) -> Path:
+    cases = bundled()
+    if name in cases:
+        return cases[name]
+    path = folder / name
+    if not path.suffix and not os.path.exists(path):  # noqa: PTH110 (Path.exists can raise)
+        raise InputError(
+            f"'{name}' is neither a bundled case nor a file.{did_you_mean(name, cases)} "
+            "'rpd cases' lists the bundled ones."
+        )
+    return path
+
+
+def _read(path: Path, parents: tuple[Path, ...]) -> Case:
+    if path.suffix.lower() != ".toml":
+        return _of_net(path.name, read_network(path))
+    setup = read_setup(path)
+    if path.resolve() in parents:
+        raise InputError(f"{path.name}: its 'network' leads back to itself. Name a network file.")
+    try:
+        base = _read(_find(setup.network, path.parent), (*parents, path.resolve()))
+    except InputError as error:
+        raise InputError(f"{path.name}, network: {error}") from None
+    if setup.taps or setup.shunts or setup.banks:
+        base = replace(base, control_notes=())
+    return apply_setup(base, setup, path.name)
+
+
+def _of_net(name: str, net: Net) -> Case:
+    case = Case(name=name, net=net, notes=tuple(net.get("rpd_notes") or ()))
+    from_matpower = any("matpower_branch" in net[table] for table in ("line", "trafo"))
+    if not from_matpower or CONTROL_FLAG in net.shunt:
+        return case
+    net.shunt[CONTROL_FLAG] = 0.0
+    if not (flags(net.trafo, "tap_max").any() or len(net.shunt)):
+        return case
+    assumed = (
+        "MATPOWER data has no tap or shunt ranges: transformers with an off-nominal ratio may "
+        "move from 0.9 to 1.1 in steps of 0.0125, and shunts stay fixed."
+    )
+    return replace(case, control_notes=(assumed,))

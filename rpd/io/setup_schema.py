@@ -1,0 +1,190 @@
+"""The set-up file's format, and its errors in users' terms."""
+
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self, get_args
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic_core import ErrorDetails
+
+from rpd.errors import InputError, did_you_mean
+from rpd.io.text import read_text
+
+FORMAT_VERSION = 1
+MAX_SETUP_CHARACTERS = 10_000_000
+
+Positive = Annotated[float, Field(gt=0)]
+Voltage = Annotated[float, Field(gt=0, lt=2)]
+Indices = Annotated[list[int], Field(min_length=1)]
+BusPair = Annotated[list[int], Field(min_length=2, max_length=2)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False, frozen=True)
+
+    @model_validator(mode="after")
+    def _ranges_in_order(self) -> Self:
+        for low_name in (name for name in type(self).model_fields if name.startswith("min_")):
+            high_name = low_name.replace("min_", "max_")
+            low, high = getattr(self, low_name), getattr(self, high_name)
+            if low is not None and high is not None and low > high:
+                raise ValueError(
+                    f"{low_name} ({low:g}) is above {high_name} ({high:g}). Swap or correct them"
+                )
+        return self
+
+
+class VoltageRange(Section):
+    min_vm_pu: Voltage | None = None
+    max_vm_pu: Voltage | None = None
+
+
+class PostOutage(VoltageRange):
+    max_loading_percent: Positive | None = None
+
+
+class Limits(PostOutage):
+    ignore: list[Literal["q-limits", "ratings"]] = []
+
+
+class Buses(VoltageRange):
+    buses: Indices
+
+
+class Loads(Section):
+    buses: Indices | None = None
+    scale: Annotated[float, Field(ge=0)]
+
+
+class Generators(VoltageRange):
+    buses: Indices | None = None
+    p_mw: float | None = None
+    scale: Annotated[float, Field(ge=0)] | None = None
+    vm_pu: Voltage | None = None
+    min_q_mvar: float | None = None
+    max_q_mvar: float | None = None
+    control: bool | None = None
+    in_service: bool | None = None
+
+
+class BranchChoice(Section):
+    between: Annotated[list[BusPair], Field(min_length=1)] | None = None
+    trafos: Indices | None = None
+    trafos3w: Indices | None = None
+
+
+class Branches(BranchChoice):
+    lines: Indices | None = None
+    rating_mva: Positive | None = None
+    max_loading_percent: Positive | None = None
+    in_service: bool | None = None
+
+
+class Taps(BranchChoice):
+    min_ratio: Positive | None = None
+    max_ratio: Positive | None = None
+    step_ratio: Positive | None = None
+    ratio: Positive | None = None
+    min_position: int | None = None
+    max_position: int | None = None
+    position: int | None = None
+    control: bool | None = None
+
+
+class Shunts(Section):
+    buses: Indices | None = None
+    step_mvar: float | None = None
+    steps: Annotated[int, Field(ge=1, lt=1000)] | None = None
+    position: Annotated[int, Field(ge=0)] | None = None
+    control: bool | None = None
+    in_service: bool | None = None
+
+
+class Banks(Section):
+    buses: Indices
+    step_mvar: float
+    steps: Annotated[int, Field(ge=1, lt=1000)]
+    position: Annotated[int, Field(ge=0)] = 0
+
+
+class Unit(Section):
+    bus: int
+    p_mw: float = 0.0
+    q_mvar: float | None = None
+    power_factor: float | None = None
+    vm_pu: Voltage | None = None
+    min_q_mvar: float | None = None
+    max_q_mvar: float | None = None
+    control: bool = False
+    name: str | None = None
+
+
+class Setup(Section):
+    format_version: Literal[1]
+    network: str
+    description: str = ""
+    limits: Limits = Limits()
+    post_outage: PostOutage = PostOutage()
+    loads: list[Loads] = []
+    generators: list[Generators] = []
+    buses: list[Buses] = []
+    branches: list[Branches] = []
+    taps: list[Taps] = []
+    shunts: list[Shunts] = []
+    banks: list[Banks] = []
+    dg: list[Unit] = []
+
+
+def read_setup(path: Path) -> Setup:
+    text = read_text(path)
+    if len(text) > MAX_SETUP_CHARACTERS:
+        raise InputError(f"{path.name}: the file is too large for a set-up. Is it the right one?")
+    try:
+        document = tomllib.loads(text.replace("\r\n", "\n").replace("\r", "\n"))
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"{path.name}: not valid TOML: {error}. Put text in straight quotes, and write "
+            "numbers with a decimal point."
+        ) from None
+    version = document.get("format_version")
+    if isinstance(version, int) and version > FORMAT_VERSION:
+        raise InputError(
+            f"{path.name}: format_version is {version}, and this rpd reads up to "
+            f"{FORMAT_VERSION}. Upgrade rpd."
+        )
+    try:
+        return Setup.model_validate(document)
+    except ValidationError as error:
+        # A misspelt key also shows as a missing one, and is the better message of the two.
+        first = min(error.errors(), key=lambda e: e["type"] != "extra_forbidden")
+        raise InputError(f"{path.name}{_explain(first)}") from None
+
+
+def _explain(error: ErrorDetails) -> str:
+    path, kind = error["loc"], error["type"]
+    if kind == "extra_forbidden":
+        keys = list(_section(path[:-1]).model_fields)
+        hint = did_you_mean(path[-1], keys) or f" The keys here are: {', '.join(keys)}."
+        return f"{_place(path[:-1])}: '{path[-1]}' is not a known key.{hint}"
+    if kind == "missing":
+        example = f" = {FORMAT_VERSION}" if path == ("format_version",) else ""
+        return f"{_place(path[:-1])}: '{path[-1]}' is missing. Add {path[-1]}{example}."
+    if kind == "value_error":
+        return f"{_place(path)}: {error['ctx']['error']}."
+    if len(path) == 1 and kind in ("list_type", "model_type"):
+        header = f"[[{path[0]}]]" if kind == "list_type" else f"[{path[0]}]"
+        return f": '{path[0]}' has the wrong form. Start it with the header {header}."
+    return f"{_place(path)}: {str(error['input'])[:40]!r} is not allowed. {error['msg']}."
+
+
+def _section(path: tuple[int | str, ...]) -> Any:
+    if not path:
+        return Setup
+    annotation = Setup.model_fields[str(path[0])].annotation
+    return get_args(annotation)[0] if get_args(annotation) else annotation
+
+
+def _place(path: tuple[int | str, ...]) -> str:
+    if len(path) > 1 and isinstance(path[1], int):
+        return "".join([f", [[{path[0]}]] entry {path[1] + 1}", *(f", {p}" for p in path[2:3])])
+    return "".join(f", {part}" for part in path[:2])
