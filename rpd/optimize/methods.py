@@ -1,10 +1,12 @@
 """The population methods by the names that `--method` takes."""
 
 from rpd.errors import InputError, check_choice
+from rpd.optimize.electromagnetism import EMA, QEMA
+from rpd.optimize.multipliers import QPSOMU
 from rpd.optimize.search import Algorithm
 from rpd.optimize.swarm import DQPSO, PSO, QPSO
 
-METHODS = {"pso": PSO, "qpso": QPSO, "dqpso": DQPSO}
+METHODS = {"pso": PSO, "qpso": QPSO, "dqpso": DQPSO, "ema": EMA, "qema": QEMA, "qpso-mu": QPSOMU}
 
 
 def make_algorithm(
@@ -24,4 +26,7 @@ def make_algorithm(
 
 
 def method_name(method: str | Algorithm) -> str:
-    return method if isinstance(method, str) else type(method).__name__.lower()
+    if isinstance(method, str):
+        return method
+    names = {kind: name for name, kind in METHODS.items()}
+    return names.get(type(method), type(method).__name__.lower())

@@ -49,6 +49,10 @@ class Problem:
     `function` takes a population, one row per candidate, and returns each row's objective, or a
     pair (objective, violation) where a violation of zero means feasible. NaN counts as worst.
     Columns marked `integer` reach it as whole numbers.
+
+    A `function` meets equality constraints by repairing candidates or by counting them as
+    violation, and so hides them. `equalities` shows them to multiplier methods: it returns the
+    unrepaired objective, and one signed residual or a row of them for each candidate.
     """
 
     def __init__(
@@ -58,12 +62,14 @@ class Problem:
         upper: ArrayLike,
         *,
         integer: ArrayLike = False,
+        equalities: Callable[[Floats], tuple[Floats, Floats]] | None = None,
     ) -> None:
         try:
             low, high, whole = np.broadcast_arrays(np.atleast_1d(lower), upper, integer)
         except ValueError:
             raise InputError("Problem: give lower, upper and integer the same length.") from None
         self.function = function
+        self.equalities = equalities
         self.integer: Bools = whole.astype(bool)
         self.lower: Floats = np.where(whole, np.ceil(low), low).astype(float)
         self.upper: Floats = np.where(whole, np.floor(high), high).astype(float)

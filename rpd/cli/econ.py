@@ -1,0 +1,129 @@
+"""`rpd econ`."""
+
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from rpd.cli import options
+from rpd.cli.run import checkpoint_in, run_study
+from rpd.errors import InputError
+
+if TYPE_CHECKING:
+    from rpd.result import Result
+
+_MODEL = "Economic model"
+_MOST_STEPS = 10_000
+
+Demand = Annotated[
+    float | None, Option(metavar="MW", help="The load; a bundled system has a usual one.")
+]
+Zones = Annotated[
+    Path | None,
+    Option(help="Prohibited zones: unit, zone_low_mw, zone_high_mw.", rich_help_panel=_MODEL),
+]
+Ramps = Annotated[
+    Path | None,
+    Option(help="Ramp limits: unit, p0_mw, ramp_up_mw, ramp_down_mw.", rich_help_panel=_MODEL),
+]
+Losses = Annotated[
+    Path | None,
+    Option(help="Loss coefficients: unit, b1, b2, ..., b0, b00_mw.", rich_help_panel=_MODEL),
+]
+ValveOrigin = Annotated[
+    str | None,
+    Option(
+        metavar="segment|unit",
+        help="Whose minimum output a valve term starts from; the segment's by default.",
+        rich_help_panel=_MODEL,
+    ),
+]
+
+
+def command(
+    system: Annotated[
+        str,
+        Argument(
+            metavar="SYSTEM", help="A bundled name (see 'rpd cases'), or units in CSV or xlsx."
+        ),
+    ],
+    demand: Demand = None,
+    sweep: Annotated[
+        str | None, Option(metavar="FROM:TO:STEP", help="Solve a range of demands, in MW.")
+    ] = None,
+    method: Annotated[
+        str, Option(help="exact, or a population method: pso, qpso, dqpso, ema, qema, qpso-mu.")
+    ] = "exact",
+    gap: Annotated[float, Option(help="Relative gap at which the exact search stops.")] = 1e-8,
+    zones: Zones = None,
+    ramps: Ramps = None,
+    losses: Losses = None,
+    valve_origin: ValveOrigin = None,
+    ignore: Annotated[
+        list[str] | None,
+        Option(
+            metavar="zones|ramps|losses",
+            help="Leave this out. May be repeated.",
+            rich_help_panel=_MODEL,
+        ),
+    ] = None,
+    seed: options.Seed = 0,
+    runs: options.Runs = 1,
+    population: options.Population = None,
+    iterations: options.Iterations = None,
+    time_limit: options.TimeLimit = None,
+    jobs: options.Jobs = None,
+    cluster: options.Cluster = None,
+    resume: options.Resume = False,
+    json: options.Json = False,
+    out: options.Out = None,
+    force: options.Force = False,
+) -> None:
+    """Share a demand among generating units at least cost, with a proved lower bound.
+
+    Example: rpd econ valve40 --demand 10500
+    """
+    if sweep is not None and demand is not None:
+        raise InputError("--demand and --sweep both set the demand. Give one of them.")
+    demands = demand if sweep is None else _steps(sweep)
+
+    def study() -> "Result":
+        from rpd.economic.dispatch import economic_dispatch
+
+        return economic_dispatch(
+            system,
+            demands,
+            method=method,
+            zones=zones,
+            ramps=ramps,
+            losses=losses,
+            valve_origin="segment" if valve_origin is None else valve_origin,
+            ignore=ignore,
+            gap=gap,
+            seed=seed,
+            runs=runs,
+            population=population,
+            iterations=iterations,
+            time_limit=time_limit,
+            jobs=jobs,
+            cluster=cluster,
+            checkpoint=checkpoint_in(out),
+            resume=resume,
+        )
+
+    run_study(study, as_json=json, out=out, force=force, resume=resume)
+
+
+def _steps(sweep: str) -> list[float]:
+    """The demands of FROM:TO:STEP, with TO if a step lands on it."""
+    try:
+        first, last, step = map(float, sweep.split(":"))
+    except ValueError:
+        first = last = step = math.nan
+    if not (0 < step < math.inf and 0 <= (last - first) / step < _MOST_STEPS):
+        raise InputError(
+            f"--sweep: '{sweep}' is not allowed. Give FROM:TO:STEP in MW, rising and with fewer "
+            f"than {_MOST_STEPS:,} steps, such as 2400:2700:100."
+        )
+    return [round(first + k * step, 9) for k in range(int((last - first) / step + 1e-9) + 1)]

@@ -1,0 +1,1 @@
+"""Economic dispatch with valve points, multiple fuels, prohibited zones, ramps and losses."""

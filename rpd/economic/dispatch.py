@@ -1,0 +1,256 @@
+"""The cheapest outputs that meet a demand, or each of a range of demands."""
+
+import math
+import os
+import time
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from hashlib import sha256
+from itertools import islice
+from typing import Any
+
+import pandas as pd
+
+from rpd import progress
+from rpd.economic.exact import BOUND_EFFORT, GAP, Optimum, relative_gap
+from rpd.economic.formulation import DemandInGap, Formulation, formulate
+from rpd.economic.pieces import OPEN_END_MW
+from rpd.economic.reader import ModelOptions, load_system
+from rpd.economic.results import DemandSweep, EconomicDispatch, costed_fields
+from rpd.economic.system import BALANCE_MW, System
+from rpd.errors import InputError, check_choice, check_number, listed
+from rpd.io.tables import TableSource
+from rpd.optimize.methods import METHODS, make_algorithm, method_name
+from rpd.optimize.runs import convergence, repeat, seeds, spread
+from rpd.optimize.search import Algorithm, Solution
+from rpd.parallel import Pool
+from rpd.result import plain
+
+MAX_DEMANDS = 10_000
+_OPTIMAL_GAP = 1e-7
+_STOPS = {
+    "time": "The time limit ended the exact search before it closed the gap.",
+    "effort": "The exact search reached its default effort before it closed the gap. "
+    "With the method 'exact', a time limit (--time-limit) lets it go on for longer.",
+    "interrupt": "The exact search was interrupted before it closed the gap.",
+}
+
+
+@dataclass(frozen=True)
+class _Method:
+    name: str
+    algorithm: Algorithm | None
+    """None for the exact method."""
+    seeds: range
+    gap: float
+    time_limit: float | None
+
+
+def economic_dispatch(
+    system: TableSource,
+    demand: float | Iterable[float] | None = None,
+    *,
+    method: str | Algorithm = "exact",
+    zones: TableSource | None = None,
+    ramps: TableSource | None = None,
+    losses: TableSource | None = None,
+    valve_origin: str = "segment",
+    ignore: str | Sequence[str] | None = None,
+    gap: float = GAP,
+    seed: int = 0,
+    runs: int = 1,
+    population: int | None = None,
+    iterations: int | None = None,
+    time_limit: float | None = None,
+    jobs: int | None = None,
+    cluster: str | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+) -> EconomicDispatch | DemandSweep:
+    """Share `demand` MW among the units at least cost. Several demands give a sweep.
+
+    `system` is a bundled name, or a table of units: a CSV or xlsx file, or a DataFrame.
+    `zones`, `ramps` and `losses` are further tables, and `ignore` names those to leave out.
+    `valve_origin` is where a valve term starts: at the minimum of its "segment" or "unit".
+
+    The method "exact" stops once its cost is within `gap` of a proved lower bound. Any other is
+    a population method, by name or as an object, and its best run is set against that bound.
+    """
+    options = ModelOptions(
+        zones=zones, ramps=ramps, losses=losses, valve_origin=valve_origin, ignore=ignore
+    )
+    how = _choose(method, seeds(seed, runs), population, iterations, gap, time_limit)
+    model = load_system(system, options)
+    sweep = isinstance(demand, Iterable) and not isinstance(demand, str)
+    tasks = [formulate(model, one) for one in _demands(demand, sweep)]
+    inputs = {
+        "system": plain(system),
+        "demand": [task.demand for task in tasks] if sweep else tasks[0].demand,
+        "method": how.name,
+        **options.as_inputs(),
+        "gap": gap,
+        "seed": seed,
+        "runs": runs,
+        "population": population,
+        "iterations": iterations,
+        "time_limit": time_limit,
+    }
+    fingerprint = inputs | {"units": _digest(model)}
+    pool = Pool(
+        jobs=jobs, cluster=cluster, checkpoint=checkpoint, resume=resume, fingerprint=fingerprint
+    )
+    if sweep:
+        return replace(_sweep(tasks, how, pool), inputs=inputs)
+    return replace(_dispatch(tasks[0], how, pool), inputs=inputs)
+
+
+def _choose(
+    method: str | Algorithm,
+    run_seeds: range,
+    population: int | None,
+    iterations: int | None,
+    gap: float,
+    time_limit: float | None,
+) -> _Method:
+    check_number("gap", gap)
+    if not 1e-12 <= gap < 1:
+        raise InputError(f"gap: {gap:g} is not allowed. Give a share from 1e-12 to below 1.")
+    if time_limit is not None:
+        check_number("time_limit", time_limit, above=0)
+    if isinstance(method, str):
+        check_choice("method", method, ["exact", *METHODS])
+    if method != "exact":
+        algorithm = make_algorithm(method, population, iterations)
+        return _Method(method_name(method), algorithm, run_seeds, gap, time_limit)
+    several = len(run_seeds) if len(run_seeds) > 1 else None
+    for name, value in {
+        "runs": several,
+        "population": population,
+        "iterations": iterations,
+    }.items():
+        if value is not None:
+            raise InputError(
+                f"{name}: the exact method has no use for this. "
+                f"Leave it out, or choose a population method: {listed(METHODS)}."
+            )
+    return _Method("exact", None, run_seeds, gap, time_limit)
+
+
+def _demands(demand: Any, sweep: bool) -> list[Any]:
+    demands = list(islice(demand, MAX_DEMANDS + 1)) if sweep else [demand]
+    if not 1 <= len(demands) <= MAX_DEMANDS:
+        raise InputError(f"demand: a sweep takes from 1 to {MAX_DEMANDS:,} demands.")
+    return demands
+
+
+def _digest(system: System) -> str:
+    """Changes with the contents of the tables, so that saved runs are not mixed with others."""
+    return sha256(repr((system.units, plain(system.losses))).encode()).hexdigest()
+
+
+def _dispatch(task: Formulation, how: _Method, pool: Pool) -> EconomicDispatch:
+    solutions: list[Solution] = []
+    notes = []
+    if how.algorithm is None:
+        optimum = task.optimum(gap=how.gap, time_limit=how.time_limit)
+        p = optimum.p
+    else:
+        optimum, solutions, cut_short = _run_population(task, how, how.algorithm, pool)
+        p = task.decode(min(solutions, key=lambda solution: solution.rank).x)
+        if cut_short:
+            notes.append("The time limit ended the runs early, so a repeat may differ.")
+    if optimum.stop in _STOPS:
+        notes.append(_STOPS[optimum.stop])
+    fields = costed_fields(task.system, task.demand, p)
+    feasible = bool(abs(fields["balance_error_mw"]) <= BALANCE_MW)
+    gap = relative_gap(fields["cost"], optimum.lower_bound) if feasible else math.nan
+    runs = _run_table(solutions, optimum.lower_bound)
+    return EconomicDispatch(
+        **fields,
+        lower_bound=optimum.lower_bound,
+        gap=gap,
+        feasible=feasible,
+        method=how.name,
+        optimal=gap <= _OPTIMAL_GAP,
+        nodes=optimum.nodes,
+        runs=runs,
+        statistics=spread(runs["cost"][runs["feasible"]]),
+        convergence=convergence(solutions),
+        notes=(*notes, *_breakpoint_notes(fields["units"], fields["segments"])),
+    )
+
+
+def _run_population(
+    task: Formulation, how: _Method, algorithm: Algorithm, pool: Pool
+) -> tuple[Optimum, list[Solution], bool]:
+    """The bound, the runs, and whether the time limit, which both share, ran out."""
+    started = time.monotonic()
+    share = None if how.time_limit is None else how.time_limit / 4
+    optimum = task.optimum(gap=how.gap, time_limit=share, effort=BOUND_EFFORT)
+    if optimum.stop == "interrupt":
+        raise KeyboardInterrupt
+    left = None if how.time_limit is None else started + how.time_limit - time.monotonic()
+    solutions = repeat(task.problem, algorithm, how.seeds, pool, time_limit=left)
+    return optimum, solutions, time.monotonic() - started > (how.time_limit or math.inf)
+
+
+def _run_table(solutions: Sequence[Solution], lower_bound: float) -> pd.DataFrame:
+    types = {"seed": int, "cost": float, "gap": float, "feasible": bool, "evaluations": int}
+    rows = []
+    for run in solutions:
+        gap = relative_gap(run.objective, lower_bound) if run.feasible else math.nan
+        rows.append((run.seed, run.objective, gap, run.feasible, run.evaluations))
+    return pd.DataFrame(rows, columns=list(types)).astype(types)
+
+
+def _breakpoint_notes(units: pd.DataFrame, segments: pd.DataFrame) -> list[str]:
+    upper = segments[segments["unit"].duplicated()]
+    above = upper["unit"].map(units.set_index("unit")["p_mw"]) - upper["p_min_mw"]
+    names = upper["unit"][(above > 0) & (above < 10 * OPEN_END_MW)]
+    if not len(names):
+        return []
+    return [
+        f"Unit {listed(names)}: the output is a hair above a breakpoint, where the cost drops. "
+        "Round it up, not down."
+    ]
+
+
+def _sweep(tasks: list[Formulation], how: _Method, pool: Pool) -> DemandSweep:
+    deadline = None if how.time_limit is None else time.time() + how.time_limit
+    solve = partial(_sweep_point, tasks[0].system, how, deadline)
+    outcomes = pool.map(solve, [task.demand for task in tasks], stage="Demands", keep_partial=True)
+    figures = ["demand_mw", "status", "cost", "lower_bound", "gap", "loss_mw", "balance_error_mw"]
+    points = pd.DataFrame([point for point, _, _ in outcomes], columns=figures)
+    outputs = [row for _, rows, _ in outcomes for row in rows]
+    notes = list(dict.fromkeys(note for _, _, own in outcomes for note in own))
+    if len(gaps := points["demand_mw"][points["status"] == "infeasible"]):
+        notes.append(f"The prohibited zones leave no dispatch for {listed(gaps)} MW.")
+    return DemandSweep(
+        system=tasks[0].system.name,
+        method=how.name,
+        points=points,
+        units=pd.DataFrame(outputs, columns=["demand_mw", "unit", "p_mw", "fuel", "cost"]),
+        notes=tuple(notes),
+    )
+
+
+def _sweep_point(
+    system: System, how: _Method, deadline: float | None, demand: float
+) -> tuple[dict[str, Any], list[dict[str, Any]], tuple[str, ...]]:
+    """A row of the sweep, its units' rows and its notes."""
+    if deadline is not None:
+        how = replace(how, time_limit=max(deadline - time.time(), 1e-6))
+    try:
+        with progress.listening(None):
+            result = _dispatch(Formulation(system, demand), how, Pool(jobs=1))
+    except DemandInGap:
+        return {"demand_mw": demand, "status": "infeasible"}, [], ()
+    point = {"demand_mw": demand, "status": "not found", "lower_bound": result.lower_bound}
+    if not result.feasible:
+        return point, [], result.notes
+    point |= {
+        name: getattr(result, name) for name in ("cost", "gap", "loss_mw", "balance_error_mw")
+    }
+    point["status"] = "optimal" if result.optimal else "feasible"
+    return point, result.units.assign(demand_mw=demand).to_dict("records"), result.notes

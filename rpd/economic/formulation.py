@@ -1,0 +1,116 @@
+"""Economic dispatch as a problem for population methods, and which demands it can meet."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rpd.arrays import Floats
+from rpd.economic.exact import EFFORT, GAP, SLACK_MW, Optimum, solve_exact
+from rpd.economic.system import Interval, System
+from rpd.errors import InputError, check_number
+from rpd.optimize.problem import Problem
+
+_MOST_INTERVALS = 10_000
+
+
+class DemandInGap(InputError):
+    """The demand is within the system's range, but its prohibited zones rule it out."""
+
+
+@dataclass(frozen=True)
+class Formulation:
+    """A candidate is a row of outputs in MW, which `decode` turns into a balanced dispatch."""
+
+    system: System
+    demand: float
+
+    @property
+    def problem(self) -> Problem:
+        """Its objective is the cost of the decoded candidate."""
+        return Problem(self.score, self.system.low, self.system.high, equalities=self.unbalanced)
+
+    def decode(self, x: Floats) -> Floats:
+        """Allowed outputs, which balance unless the chosen sides of the zones forbid it."""
+        system = self.system
+        p = self._balance(x, system.low, system.high)
+        if system.has_zones:
+            p = self._balance(system.nearest_allowed(p), *system.nearest_interval(p))
+        return p
+
+    def score(self, x: Floats) -> tuple[Floats, Floats]:
+        """The cost of each decoded candidate, and its imbalance in MW if it has one."""
+        p = self.decode(x)
+        imbalance = np.abs(self.system.delivered(p) - self.demand)
+        return self.system.cost(p), imbalance * (imbalance > 10 * SLACK_MW)
+
+    def unbalanced(self, x: Floats) -> tuple[Floats, Floats]:
+        """The cost and the surplus of each candidate as it stands, once out of the zones."""
+        p = self.system.nearest_allowed(x) if self.system.has_zones else x
+        return self.system.cost(p), self.system.delivered(p) - self.demand
+
+    def optimum(
+        self, *, gap: float = GAP, time_limit: float | None = None, effort: float = EFFORT
+    ) -> Optimum:
+        """The exact search, which refuses a demand that it proves impossible."""
+        found = solve_exact(self.system, self.demand, gap=gap, time_limit=time_limit, effort=effort)
+        if found.impossible:
+            raise DemandInGap(
+                f"demand: {self.demand:.10g} MW falls in a gap that the prohibited zones of "
+                f"{self.system.name} leave. {_nearest_demands(self.system, self.demand)}"
+            )
+        return found
+
+    def _balance(self, p: Floats, low: Floats, high: Floats) -> Floats:
+        """Move all units the same share of the way to their limits, until the demand is met."""
+        system = self.system
+        missing = self.demand - system.delivered(p)
+        way = np.where(missing[..., None] > 0, high, low) - p
+        if system.losses is None:
+            gain = np.abs(way.sum(axis=-1))
+        else:
+            # The mean slope up to the first root of slope t - bend t^2 = missing.
+            slope = (system.delivery_rates(p) * way).sum(axis=-1)
+            bend = (way @ system.losses.b * way).sum(axis=-1)
+            gain = (np.abs(slope) + np.sqrt(np.maximum(slope**2 - 4 * bend * missing, 0))) / 2
+        share = np.abs(missing) / np.maximum(gain, 1e-100)
+        return np.minimum(np.maximum(p + share[..., None] * way, low), high)
+
+
+def formulate(system: System, demand: float | None = None) -> Formulation:
+    """The dispatch of `demand`, or of the system's usual one, checked against its range."""
+    demand = demand_or_usual(system, demand)
+    least, most = system.delivered(system.low), system.delivered(system.high)
+    if not least - SLACK_MW <= demand <= most + SLACK_MW:
+        ramped = any(np.isfinite(unit.reach).any() for unit in system.units)
+        limits = " within the ramp limits" * ramped + " after losses" * (system.losses is not None)
+        raise InputError(
+            f"demand: {demand:.10g} MW is outside what {system.name} can deliver{limits}. "
+            f"Give a demand from {least:.10g} to {most:.10g} MW."
+        )
+    return Formulation(system, demand)
+
+
+def demand_or_usual(system: System, demand: float | None) -> float:
+    demand = system.usual_demand_mw if demand is None else demand
+    if demand is None:
+        raise InputError(f"demand: none is given for {system.name}. Give it in MW (--demand).")
+    check_number("demand", demand)
+    return float(demand)
+
+
+def _nearest_demands(system: System, demand: float) -> str:
+    """Advice for a demand in a gap, with the gap's ends where they are cheap to find."""
+    totals: list[Interval] = [(0.0, 0.0)]
+    for unit in system.units:
+        if system.losses is not None or len(totals) > _MOST_INTERVALS:
+            return "Change the demand or the zones."
+        sums = sorted((a + low, b + high) for a, b in totals for low, high in unit.allowed)
+        totals = sums[:1]
+        for start, end in sums:
+            if start <= totals[-1][1]:
+                totals[-1] = (totals[-1][0], max(end, totals[-1][1]))
+            else:
+                totals.append((start, end))
+    below = max((end for _, end in totals if end <= demand), default=demand)
+    above = min((start for start, _ in totals if start >= demand), default=demand)
+    return f"The nearest demands that can be met are {below:.10g} and {above:.10g} MW."

@@ -1,0 +1,128 @@
+"""What economic dispatch returns."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from rpd.arrays import Floats
+from rpd.economic.system import Segment, System
+from rpd.result import Result
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Costed(Result):
+    """One dispatch of a system, with the cost curves on which it lies."""
+
+    cost: float
+    """Per hour, in the currency of the coefficients."""
+    lower_bound: float
+    """No feasible dispatch costs less."""
+    gap: float
+    """(cost - lower_bound) / cost."""
+    feasible: bool
+    system: str
+    demand_mw: float
+    generation_mw: float
+    loss_mw: float
+    balance_error_mw: float
+    """Generation less loss less demand."""
+    units: pd.DataFrame
+    """unit, p_mw, fuel, cost, and the range that limits and ramps leave: p_min_mw, p_max_mw."""
+    segments: pd.DataFrame
+    zones: pd.DataFrame
+
+    @property
+    def solved(self) -> bool:
+        return self.feasible
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class EconomicDispatch(Costed):
+    kind: ClassVar[str] = "econ"
+
+    method: str
+    optimal: bool
+    """Whether the gap is at most 1e-7."""
+    nodes: int
+    """Boxes that the branch and bound examined."""
+    runs: pd.DataFrame
+    """seed, cost, gap, feasible, evaluations. The exact method has no runs."""
+    statistics: dict[str, float | None]
+    """Best, mean, worst and deviation of the feasible runs' costs."""
+    convergence: pd.DataFrame
+
+    def summary(self) -> str:
+        task = f"{self.system} at {self.demand_mw:.10g} MW"
+        if not self.feasible:
+            return f"{task}: {self.method} found no dispatch that meets the demand."
+        runs = f", best of {len(self.runs)} runs" if len(self.runs) > 1 else ""
+        quality = "proved optimal" if self.optimal else f"lower bound {self.lower_bound:.9g}"
+        return (
+            f"{task} costs {self.cost:.9g} per hour ({self.method}{runs}): "
+            f"{quality}, gap {self.gap:.1e}."
+        )
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class DemandSweep(Result):
+    kind: ClassVar[str] = "econ_sweep"
+
+    system: str
+    method: str
+    points: pd.DataFrame
+    """demand_mw, status, cost, lower_bound, gap, loss_mw, balance_error_mw."""
+    units: pd.DataFrame
+    """demand_mw, unit, p_mw, fuel, cost, for each demand that was met."""
+
+    @property
+    def solved(self) -> bool:
+        return len(self.units) > 0
+
+    def summary(self) -> str:
+        demands, met = self.points["demand_mw"], self.points.dropna(subset="cost")
+        task = f"{self.system} from {demands.min():.10g} to {demands.max():.10g} MW"
+        if not len(met):
+            return f"{task}: none of the {len(demands)} demands was met."
+        return (
+            f"{task}: {len(met)} of {len(demands)} demands met ({self.method}), at "
+            f"{met['cost'].min():.9g} to {met['cost'].max():.9g} per hour. "
+            f"The largest gap is {met['gap'].max():.1e}."
+        )
+
+
+def unit_table(system: System, p: Floats) -> pd.DataFrame:
+    segments = zip(system.units, system.segment(p), strict=True)
+    return pd.DataFrame(
+        {
+            "unit": [unit.name for unit in system.units],
+            "p_mw": p,
+            "fuel": [unit.fuels[k] for unit, k in segments],
+            "cost": system.unit_costs(p),
+        }
+    )
+
+
+def costed_fields(system: System, demand: float, p: Floats | None) -> dict[str, Any]:
+    """The fields of `Costed` that follow from the outputs. Without any, figures are NaN."""
+    outputs = np.full(len(system.units), math.nan) if p is None else p
+    units = unit_table(system, outputs).assign(p_min_mw=system.low, p_max_mw=system.high)
+    segments = [
+        (unit.name, fuel, *segment)
+        for unit in system.units
+        for fuel, segment in zip(unit.fuels, unit.segments, strict=True)
+    ]
+    zones = [(unit.name, *zone) for unit in system.units for zone in unit.zones]
+    return {
+        "cost": float(system.cost(outputs)),
+        "system": system.name,
+        "demand_mw": demand,
+        "generation_mw": float(outputs.sum()),
+        "loss_mw": float(system.loss(outputs)),
+        "balance_error_mw": float(system.delivered(outputs) - demand),
+        "units": units.iloc[:0] if p is None else units,
+        "segments": pd.DataFrame(segments, columns=["unit", "fuel", *Segment._fields]),
+        "zones": pd.DataFrame(zones, columns=["unit", "zone_low_mw", "zone_high_mw"]),
+    }

@@ -1,0 +1,168 @@
+"""Costs anyone's dispatch again, and checks it against every constraint."""
+
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+from pathlib import Path
+from typing import Any, ClassVar
+
+import pandas as pd
+
+from rpd.arrays import Floats
+from rpd.economic.exact import BOUND_EFFORT, relative_gap, solve_exact
+from rpd.economic.formulation import demand_or_usual
+from rpd.economic.reader import ModelOptions, load_system, numbers, row_of_each_unit
+from rpd.economic.results import Costed, costed_fields
+from rpd.economic.system import BALANCE_MW, System
+from rpd.errors import InputError, check_number
+from rpd.io.documents import read_result
+from rpd.io.tables import Table, TableSource, read_table
+from rpd.result import Result, plain
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class EconomicVerification(Costed):
+    kind: ClassVar[str] = "econ_verify"
+
+    violations: pd.DataFrame
+    """kind, unit, value_mw, limit_mw, excess_mw, for each that exceeds 1e-6 MW."""
+    violation_sum_mw: float
+    """The sum of constraint violations: the imbalance plus each unit's excess."""
+    claim: float | None
+    claim_matches: bool | None
+    """Whether the dispatch costs what is claimed, to the claim's last digit."""
+    claim_below_bound: bool | None
+    """Whether no feasible dispatch can cost what is claimed, allowing for its rounding."""
+
+    def summary(self) -> str:
+        text = f"This dispatch of {self.system} costs {self.cost:.9g} per hour and is "
+        if self.feasible:
+            text += f"feasible; its gap to the lower bound is {self.gap:.1e}."
+        else:
+            text += f"not feasible: its violations sum to {self.violation_sum_mw:.6g} MW."
+        if self.claim is None:
+            return text
+        text += f" The claim of {self.claim:.12g} {'matches' if self.claim_matches else 'differs'}"
+        if self.claim_below_bound:
+            return f"{text}, and lies below the proved bound of {self.lower_bound:.9g}."
+        return f"{text}, and is not below the proved bound."
+
+
+def verify_economic(
+    system: TableSource,
+    dispatch: TableSource | Result,
+    *,
+    demand: float | None = None,
+    claim: float | None = None,
+    zones: TableSource | None = None,
+    ramps: TableSource | None = None,
+    losses: TableSource | None = None,
+    valve_origin: str | None = None,
+    ignore: str | Sequence[str] | None = None,
+) -> EconomicVerification:
+    """Cost and check `dispatch`: a table of unit and p_mw, a result, or a result.json.
+
+    A result's own demand and options are the defaults. `claim` is a cost to be judged.
+    """
+    if claim is not None:
+        check_number("claim", claim)
+    table, saved = _read_dispatch(dispatch)
+    given: dict[str, Any] = {
+        "zones": zones,
+        "ramps": ramps,
+        "losses": losses,
+        "valve_origin": valve_origin,
+        "ignore": ignore or None,
+    }
+    options = _options(given, saved)
+    model = load_system(system, options)
+    demand = demand_or_usual(model, saved.get("demand") if demand is None else demand)
+    p = numbers(table, "p_mw")[row_of_each_unit(table, model)]
+
+    costed = costed_fields(model, demand, p)
+    excesses = _excesses(model, demand, p)
+    violations = excesses[excesses["excess_mw"] > BALANCE_MW].reset_index(drop=True)
+    optimum = solve_exact(model, demand, effort=BOUND_EFFORT)
+    bound, cost = optimum.lower_bound, costed["cost"]
+    rounding = 0.0 if claim is None else _half_last_digit(claim) + 1e-12 * abs(claim)
+    return EconomicVerification(
+        **costed,
+        lower_bound=bound,
+        gap=relative_gap(cost, bound) if violations.empty else math.nan,
+        feasible=violations.empty,
+        violations=violations,
+        violation_sum_mw=float(excesses["excess_mw"].sum()),
+        claim=None if claim is None else float(claim),
+        claim_matches=None if claim is None else bool(abs(claim - cost) <= rounding),
+        claim_below_bound=None if claim is None else bool(claim + rounding < bound),
+        inputs={
+            "system": plain(system),
+            "dispatch": plain(dispatch.units if isinstance(dispatch, Costed) else dispatch),
+            "demand": demand,
+            "claim": claim,
+            **options.as_inputs(),
+        },
+        notes=(f"No dispatch can meet {demand:.10g} MW.",) if optimum.impossible else (),
+    )
+
+
+def _read_dispatch(dispatch: TableSource | Result) -> tuple[Table, dict[str, Any]]:
+    """The outputs, and the inputs of the study that made them, if it was ours."""
+    name, document = "the dispatch", None
+    if isinstance(dispatch, Result):
+        document = dispatch.to_dict()
+    elif isinstance(dispatch, str | os.PathLike) and (
+        Path(dispatch).suffix.lower() == ".json" or os.path.isdir(dispatch)  # noqa: PTH112
+    ):
+        name, document = str(dispatch), read_result(dispatch)
+    source: Any = dispatch
+    inputs = {}
+    if document is not None:
+        if document["kind"] not in ("econ", "econ_verify"):
+            raise InputError(
+                f"{name} is a result of kind '{document['kind']}'. "
+                "Give the result of one economic dispatch, or a table of unit and p_mw."
+            )
+        source, inputs = _frame(document.get("units")), document.get("inputs", {})
+        if not isinstance(source, pd.DataFrame) or source.empty or not isinstance(inputs, dict):
+            raise InputError(f"{name} holds no dispatch. Run the study again.")
+    return read_table(source, required=("unit", "p_mw"), others="ignore", name=name), inputs
+
+
+def _options(given: dict[str, Any], saved: dict[str, Any]) -> ModelOptions:
+    chosen = {name: _frame(saved[name]) for name in given if saved.get(name)}
+    chosen |= {name: value for name, value in given.items() if value is not None}
+    return ModelOptions(**chosen)
+
+
+def _frame(value: Any) -> Any:
+    """A table that JSON holds as rows; anything else as it is."""
+    is_table = isinstance(value, list) and all(isinstance(row, dict) for row in value)
+    return pd.DataFrame(value) if is_table else value
+
+
+def _excesses(system: System, demand: float, p: Floats) -> pd.DataFrame:
+    """Every constraint that is not met exactly. Past a limit, only the tighter one counts."""
+    delivered = float(system.delivered(p))
+    rows: list[tuple[str, Any, float, float]] = [("balance", None, delivered, demand)]
+    for unit, output in zip(system.units, p.tolist(), strict=True):
+        low, high = max(unit.limits[0], unit.reach[0]), min(unit.limits[1], unit.reach[1])
+        if output < low:
+            rows.append(("p_min" if low == unit.limits[0] else "ramp_down", unit.name, output, low))
+        if output > high:
+            rows.append(("p_max" if high == unit.limits[1] else "ramp_up", unit.name, output, high))
+        for start, end in unit.zones:
+            if start < output < end:
+                edge = start if output - start <= end - output else end
+                rows.append(("zone", unit.name, output, edge))
+    frame = pd.DataFrame(rows, columns=["kind", "unit", "value_mw", "limit_mw"], dtype=object)
+    frame = frame.astype({"value_mw": float, "limit_mw": float})
+    return frame.assign(excess_mw=(frame["value_mw"] - frame["limit_mw"]).abs())
+
+
+def _half_last_digit(number: float) -> float:
+    """How far rounding may have moved a printed figure: 0.005 for 623.81, 0.5 for 17965."""
+    exponent = Decimal(repr(float(number))).normalize().as_tuple().exponent
+    return 0.5 * 10.0 ** min(int(exponent), 0)
