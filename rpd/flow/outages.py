@@ -7,14 +7,15 @@ import networkx as nx
 import numpy as np
 
 from rpd.flow.model import PQ, PV, SLACK, Model
-from rpd.flow.points import Outage
+from rpd.flow.points import Outage, SourceChange
 from rpd.grid.elements import Element
 
 _ROOT = -1  # joined to every slack, so that "energised" means "connected to the root"
+_NO_NODES = np.empty(0, np.int64)
 
 
 class Topology:
-    """Resolves outages of lines, transformers, impedances, gens and ext_grids on one model."""
+    """Resolves outages of lines, transformers, impedances and generators on one model."""
 
     def __init__(self, model: Model) -> None:
         self._model = model
@@ -32,8 +33,10 @@ class Topology:
 
         powers = model.powers
         drawn = (powers.current + powers.shunt - powers.injection).to_numpy().real * model.base_mva
-        self._output = dict(zip(powers.index, -drawn, strict=True))
-        is_load = powers.index.get_level_values("element") == "load"
+        kinds = powers.index.get_level_values("element")
+        is_load, generators = kinds == "load", powers[kinds.isin(["gen", "sgen"])]
+        self._output = dict(zip(generators.index, generators.injection.tolist(), strict=True))
+        self._source_node |= dict(zip(generators.index, generators.node.tolist(), strict=True))
         self._load = np.bincount(powers.node, np.where(is_load, drawn, 0), model.size)
         self._generation = np.bincount(powers.node, np.where(is_load, 0, -drawn), model.size)
         self._real = model.node_buses() >= 0
@@ -52,6 +55,8 @@ class Topology:
 
     def outage(self, elements: Sequence[Element]) -> Outage:
         rows = [row for element in elements for row in self._branches.get(element, ())]
+        if len(elements) == len(rows) == 1 and not self._is_bridge(rows[0]):  # most of N-1
+            return Outage(tuple(elements), np.array(rows, dtype=np.int64), _NO_NODES)
         touched = {self._source_node[e] for e in elements if e in self._source_node}
         changes = {node: self._remaining(node, elements) for node in sorted(touched)}
         lost_slacks = {node for node in touched & self._slacks if changes[node][1] != SLACK}
@@ -73,23 +78,26 @@ class Topology:
             dead=nodes,
             sources=tuple(change for node, change in changes.items() if node not in dead),
             new_slack=new_slack,
-            islanded=bool(lost_slacks) or new_slack is not None or bool(self._real[nodes].any()),
+            islanded=new_slack is not None or bool(self._real[nodes].any()),
             cut_load_mw=float(self._load[nodes].sum()),
             cut_generation_mw=float(self._generation[nodes].sum()),
         )
 
-    def _remaining(self, node: int, out: Sequence[Element]) -> tuple[int, int, float, float, float]:
-        base, here = self._model.base_mva, self._at_node[node]
-        left = [s for s in here if (s["element"], s["index"]) not in out]
-        lost = sum(self._output.get((s["element"], s["index"]), 0) for s in here if s not in left)
+    def _remaining(self, node: int, out: Sequence[Element]) -> SourceChange:
+        left = [s for s in self._at_node[node] if (s["element"], s["index"]) not in out]
+        lost = sum(self._output.get(e, 0j) for e in out if self._source_node.get(e) == node)
         if not left:
-            return node, PQ, lost / base, -np.inf, np.inf
+            return node, PQ, lost, -np.inf, np.inf
+        base = self._model.base_mva
         low, high = (sum(s[limit] for s in left) / base for limit in ("min_q_mvar", "max_q_mvar"))
-        return node, SLACK if any(s["slack"] for s in left) else PV, lost / base, low, high
+        return node, SLACK if any(s["slack"] for s in left) else PV, lost, low, high
+
+    def _is_bridge(self, row: int) -> bool:
+        return frozenset(self._ends[row]) in self._bridges
 
     def _cut_off(self, rows: list[int], lost_slacks: set[int]) -> set[int]:
         if not lost_slacks and len(rows) <= 1:
-            if not rows or frozenset(self._ends[rows[0]]) not in self._bridges:
+            if not rows or not self._is_bridge(rows[0]):
                 return set()
             a, b = self._ends[rows[0]]
             far = b if self._tree.has_edge(a, b) else a
@@ -116,7 +124,11 @@ class Topology:
         powers = self._model.powers
         gens = powers[powers.index.get_level_values("element") == "gen"]
         gens = gens[gens.node.isin(island) & ~gens.dg & ~gens.index.isin(out)]
-        capacity = np.fmax(gens.max_p_mw, gens.injection.to_numpy().real * self._model.base_mva)
-        if gens.empty or capacity.sum() < self._load[list(island)].sum():
+        base = self._model.base_mva
+        output = gens.injection.to_numpy().real * base
+        capacity = np.fmax(gens.max_p_mw, output)
+        lost = sum(self._output.get(e, 0j) for e in out if self._source_node.get(e) in island)
+        deficit = (self._load - self._generation)[list(island)].sum() + lost.real * base
+        if gens.empty or (capacity - output).sum() < deficit:
             return set(), None
         return island, int(capacity.idxmax()[1])

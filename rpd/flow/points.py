@@ -2,10 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, TypeAlias
 
 from rpd.arrays import Complexes, Floats, Ints
 from rpd.grid.elements import Element
+
+SourceChange: TypeAlias = tuple[int, int, complex, float, float]
+"""A node that loses generators: node, new kind, power lost, new q_min and q_max."""
 
 
 @dataclass(frozen=True)
@@ -17,8 +20,7 @@ class Outage:
     """Those that carry nothing any more."""
     dead: Ints
     """The nodes that are cut off."""
-    sources: tuple[tuple[int, int, float, float, float], ...] = ()
-    """Nodes whose sources change: node, new kind, active power lost, new q_min and q_max."""
+    sources: tuple[SourceChange, ...] = ()
     new_slack: int | None = None
     """The gen that takes over where the grid has lost its slack."""
     islanded: bool = False

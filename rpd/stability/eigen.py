@@ -1,0 +1,97 @@
+"""The critical mode of solved points: the eigenvalue of the reduced Jacobian nearest zero."""
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from rpd.arrays import Complexes, Floats, Ints
+from rpd.errors import NoSolutionError
+from rpd.flow.jacobian import Equations
+from rpd.flow.model import DEAD, PQ, Flows, Model
+from rpd.flow.pattern import Pattern, analyse
+from rpd.stability import kernel
+from rpd.stability.spectrum import ReducedJacobian
+
+BASE_MVA = 100.0
+"""Eigenvalues are reported in per unit on this base, whatever the network's own is."""
+
+
+def critical_eigenvalues(model: Model, flows: Flows) -> Floats:
+    """For each point, the real part of the eigenvalue nearest zero, on `BASE_MVA`.
+
+    NaN where the point did not converge or has no PQ node.
+    """
+    return _critical(model, flows, locate=False)[0]
+
+
+def critical_modes(model: Model, flows: Flows) -> tuple[Floats, Ints]:
+    """`critical_eigenvalues`, and the node that participates most in each, or -1."""
+    return _critical(model, flows, locate=True)
+
+
+def right_modes(
+    equations: Equations, voltage: Complexes, count: int
+) -> tuple[Complexes, Complexes]:
+    """Up to `count` eigenvalues from zero outwards, on the model's own base, and their vectors.
+
+    Each column u covers all unknowns of `equations`, with J u = eigenvalue [0; u_vm]. The part
+    u_vm has length one, and its largest entry is real and positive.
+    """
+    reduced = ReducedJacobian(equations, voltage)
+    if not reduced.size:
+        return np.empty(0, complex), np.empty((len(equations.angle_nodes), 0), complex)
+    values, right = reduced.nearest(count)
+    values, right = values[:count], upright(right[:, :count])
+    return values, reduced.response(right) * values
+
+
+def upright(vectors: Complexes) -> Complexes:
+    """Columns of length one, whose largest entry is real and positive."""
+    largest = vectors[np.abs(vectors).argmax(axis=0), np.arange(vectors.shape[1])]
+    return vectors / largest / np.linalg.norm(vectors / largest, axis=0)
+
+
+def sensitivities(model: Model, flows: Flows) -> Floats:
+    """dV/dQ of each node at the first point, in per unit per Mvar; NaN where it is not PQ."""
+    diagonal = kernel.sensitivities(_analysed(model)[0], model.stamps, _inputs(flows))
+    return np.where(flows.batch.kind[0] == PQ, diagonal / model.base_mva, np.nan)
+
+
+def _critical(model: Model, flows: Flows, locate: bool) -> tuple[Floats, Ints]:
+    pattern, start = _analysed(model)
+    points = np.flatnonzero(flows.converged & (flows.batch.kind == PQ).any(axis=1))
+    values, nodes = np.full(len(flows.converged), np.nan), np.full(len(flows.converged), -1)
+    depth = 8 if model.size < 100 else 12
+    values[points], nodes[points] = kernel.critical(
+        pattern, model.stamps, _inputs(flows), points, start, depth, locate
+    )
+    # The kernel leaves complex pairs, and points where its fixed pivots fail.
+    for point in points[~np.isfinite(values[points])]:
+        equations = Equations.of(model, flows.batch, point)
+        voltage = np.where(flows.batch[[point]].kind[0] == DEAD, 0, flows.voltage[point])
+        try:
+            mode = ReducedJacobian(equations, voltage).modes(1)
+        except NoSolutionError:
+            values[point], nodes[point] = np.nan, -1
+        else:
+            values[point] = mode.values[0].real
+            nodes[point] = equations.vm_nodes[mode.participation.argmax()]
+    return values * (model.base_mva / BASE_MVA), nodes
+
+
+def _inputs(flows: Flows) -> tuple[Any, ...]:
+    batch = flows.batch
+    arrays = (flows.voltage, batch.kind, batch.current, batch.shunt, batch.branches, batch.stamps)
+    return tuple(map(np.ascontiguousarray, arrays))
+
+
+def _analysed(model: Model) -> tuple[Pattern, Floats]:
+    return _pattern_and_start(model.size, model.ends.astype(np.int64).tobytes())
+
+
+@lru_cache(maxsize=4)
+def _pattern_and_start(size: int, ends: bytes) -> tuple[Pattern, Floats]:
+    """The start is positive, as a critical mode mostly is, and uneven, so that it misses none."""
+    pattern = analyse(size, np.frombuffer(ends, np.int64).reshape(-1, 2))
+    return pattern, np.random.default_rng(0).uniform(0.2, 1, size)

@@ -1,0 +1,119 @@
+"""Finds the outages that a user lists, or all of N-1, in a compiled case."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from rpd.errors import InputError, listed
+from rpd.flow.evaluator import Evaluator
+from rpd.flow.outages import Topology
+from rpd.flow.points import Outage
+from rpd.grid.elements import BRANCH_BUSES, Element
+from rpd.io.outages import GROUPS, OutagesLike, Part, read_outages
+
+
+@dataclass(frozen=True)
+class NamedOutage:
+    name: str
+    """The user's name for it, or else `element`."""
+    outage: Outage
+    from_bus: int | None
+    """A branch's first bus or a generator's bus; None for a multiple outage."""
+    to_bus: int | None
+
+    @property
+    def element(self) -> str:
+        return _text(self.outage.elements)
+
+
+def resolve_outages(
+    evaluator: Evaluator, outages: "OutagesLike | None" = None
+) -> list[NamedOutage]:
+    """The listed outages, each once. None is every branch and generator but an only slack."""
+    finder = _Finder(evaluator)
+    found: dict[tuple[str, frozenset[Element]], NamedOutage] = {}
+    for request in read_outages("all" if outages is None else outages):
+        if request.group:
+            cases = [("", [element]) for element in finder.every(GROUPS[request.group])]
+        else:
+            cases = [(request.name, [finder.find(part, request.where) for part in request.parts])]
+        for name, elements in cases:
+            if len(set(elements)) < len(elements):
+                raise InputError(
+                    f"{request.where}: {_text(elements)} names an element twice. Remove one."
+                )
+            found.setdefault((name, frozenset(elements)), finder.named(name, elements))
+    return list(found.values())
+
+
+def _text(elements: Sequence[Element]) -> str:
+    return " + ".join(f"{kind} {index}" for kind, index in elements)
+
+
+class _Finder:
+    def __init__(self, evaluator: Evaluator) -> None:
+        net, sources = evaluator.case.net, evaluator.model.sources
+        self._topology = Topology(evaluator.model)
+        self._buses: dict[Element, list[int]] = {}
+        self._at_bus: dict[int, list[Element]] = defaultdict(list)
+        for kind in GROUPS["all"]:
+            ends = net[kind][list(BRANCH_BUSES.get(kind, ("bus",)))].to_numpy(dtype=int).tolist()
+            for index, buses in zip(net[kind].index.tolist(), ends, strict=True):
+                self._buses[kind, index] = buses
+                for bus in set(buses):
+                    self._at_bus[bus].append((kind, index))
+        slacks = sources.loc[sources.slack, ["element", "index"]].to_numpy().tolist()
+        self._only_slack = tuple(slacks[0]) if len(slacks) == 1 else None
+        # An outage removes an sgen's present output, which a control would have changed.
+        self._dispatched = {c.cells[0][:2] for c in evaluator.controls if c.cells[0][0] == "sgen"}
+
+    def every(self, kinds: Sequence[str]) -> list[Element]:
+        spared = {self._only_slack, *self._dispatched}
+        chosen = (e for e in self._buses if e[0] in kinds and e not in spared)
+        return [element for element in chosen if self._topology.knows(element)]
+
+    def named(self, name: str, elements: Sequence[Element]) -> NamedOutage:
+        first, *others = self._buses[elements[0]] if len(elements) == 1 else [None]
+        outage = self._topology.outage(elements)
+        return NamedOutage(name or _text(elements), outage, first, others[-1] if others else None)
+
+    def find(self, part: Part, where: str) -> Element:
+        if part.index is None:
+            near = self._at_bus[part.buses[0]]
+        else:
+            near = [(kind, part.index) for kind in part.kinds if (kind, part.index) in self._buses]
+        matches = [e for e in near if e[0] in part.kinds and set(part.buses) <= set(self._buses[e])]
+        if len(part.buses) == 2 and part.buses[0] == part.buses[1] and part.index is None:
+            matches = []
+        live = [element for element in matches if self._topology.knows(element)]
+        if len(live) > 1:
+            raise InputError(
+                f"{where}: this could be {listed(_text([e]) for e in live)}. Name the one you "
+                f"mean, or take out several: '{_text(live[:2])}'."
+            )
+        if not matches:
+            raise InputError(f"{where}: {self._absent(part)}")
+        if not live:
+            raise InputError(
+                f"{where}: {_text(matches[:1])} is already out of service or has no supply. "
+                "Remove it from the list."
+            )
+        if live[0] in self._dispatched:
+            raise InputError(
+                f"{where}: the reactive power of {_text(live)} is being dispatched, so it cannot "
+                "be taken out. Fix its output, or remove it from the list."
+            )
+        return live[0]
+
+    def _absent(self, part: Part) -> str:
+        kind = part.kinds[0] if len(part.kinds) == 1 else "such element"
+        if part.index is not None and not part.buses:
+            known = listed(_text([e]) for e in self._buses if e[0] in part.kinds) or "none"
+            return f"the network has no {kind} with index {part.index}. It has: {known}."
+        bus = part.buses[0]
+        here = (f"{_text([e])} ({'-'.join(map(str, self._buses[e]))})" for e in self._at_bus[bus])
+        index = "" if part.index is None else f" with index {part.index}"
+        return (
+            f"the network has no {kind}{index} at bus {' and '.join(map(str, part.buses))}. "
+            f"At bus {bus} it has: {listed(here) or 'nothing'}."
+        )
