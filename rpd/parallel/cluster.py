@@ -1,11 +1,12 @@
 """Workers of an existing Dask cluster."""
 
+import asyncio
 import pickle
 import secrets
 import threading
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from itertools import islice
 from typing import Any
@@ -75,11 +76,20 @@ def on_cluster(
                     client.unregister_worker_plugin(name)
 
 
+async def _greet(address: str) -> None:
+    """A client would wait for ever on a port that accepts it and then says nothing."""
+    security = distributed.Security().get_connection_args("client")
+    link = await asyncio.wait_for(distributed.comm.connect(address, **security), _CONNECT)
+    await link.close()
+
+
 @contextmanager
 def _connected(address: str) -> Iterator[Any]:
     try:
+        with ThreadPoolExecutor(1) as apart:  # a notebook's thread has an event loop already
+            apart.submit(asyncio.run, _greet(address)).result()
         client = distributed.Client(address, timeout=_CONNECT, set_as_default=False)
-    except (OSError, ValueError, TypeError, RuntimeError) as error:
+    except Exception as error:  # another kind of server can answer anything
         raise InputError(
             f"cluster: no Dask scheduler answers at '{address}'. Start one with 'dask scheduler', "
             "and give the address that it prints, such as tcp://HOST:8786."
