@@ -1,0 +1,1 @@
+"""A lower bound on the loss of any feasible reactive dispatch."""

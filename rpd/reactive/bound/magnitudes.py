@@ -1,0 +1,65 @@
+"""Finite ranges for the voltage magnitudes of all nodes, at any feasible dispatch."""
+
+import math
+from itertools import product
+
+import networkx as nx
+import numpy as np
+
+from rpd.arrays import Complexes, Floats
+from rpd.flow.fast import Effects
+from rpd.flow.limits import TOLERANCE_PU, Limits
+from rpd.flow.model import PQ, Model
+
+_MOST_COMBINATIONS = 10_000
+_WORST_CONDITION = 1e9
+
+
+class UnboundedVoltageError(Exception):
+    """A node has no upper voltage limit, and none follows from its neighbours'."""
+
+
+def magnitude_ranges(
+    limits: Limits, effects: Effects, taps: dict[int, Complexes]
+) -> tuple[Floats, Floats]:
+    """`taps` holds the admittances that each tapped branch can have."""
+    model, base = limits.model, limits.model.base
+    low, high = limits.node_range()
+    low, high = np.maximum(low - TOLERANCE_PU, 0), high + TOLERANCE_PU
+    held = base.kind[0] != PQ
+    held[effects.voltage.place] = False
+    # A set-point beyond its limits leaves an empty range.
+    set_point = np.abs(base.voltage[0, held])
+    low[held], high[held] = np.maximum(low[held], set_point), np.minimum(high[held], set_point)
+
+    free = np.isinf(high)
+    passive = (base.kind[0] == PQ) & (base.injection[0] == 0) & (base.current[0] == 0)
+    passive[effects.step.place] = passive[effects.reactive.place] = False
+    if (active := np.flatnonzero(free & ~passive)).size:
+        bus = model.node_buses()[active[0]]
+        place = f"bus {bus}" if bus >= 0 else "an internal node"
+        raise UnboundedVoltageError(f"{place} has no finite max_vm_pu")
+    graph = nx.Graph(model.ends[free[model.ends].all(axis=1)].tolist())
+    graph.add_nodes_from(np.flatnonzero(free).tolist())
+    for group in map(sorted, nx.connected_components(graph)):
+        high[group] = _highest(model, taps, group, high)
+    return low, high
+
+
+def _highest(model: Model, taps: dict[int, Complexes], group: list[int], high: Floats) -> Floats:
+    """Nodes that inject nothing have voltages that are linear in those of the nodes around."""
+    branches = np.flatnonzero(np.isin(model.ends, group).any(axis=1))
+    nodes = np.union1d(model.ends[branches], group)
+    ends, inside = np.searchsorted(nodes, model.ends[branches]), np.isin(nodes, group)
+    options = [taps.get(branch, model.stamps[[branch]]) for branch in branches.tolist()]
+    if math.prod(map(len, options)) > _MOST_COMBINATIONS:
+        raise UnboundedVoltageError("too many taps meet at nodes that have no max_vm_pu")
+    highest = np.zeros(len(group))
+    for stamps in product(*options):
+        y = np.diag(model.base.shunt[0, nodes])
+        np.add.at(y, (ends[:, [0, 0, 1, 1]], ends[:, [0, 1, 0, 1]]), stamps)
+        own, around = y[inside][:, inside], y[inside][:, ~inside]
+        if not np.linalg.cond(own) < _WORST_CONDITION:
+            raise UnboundedVoltageError("a node that has no max_vm_pu is at resonance")
+        highest = np.maximum(highest, np.abs(np.linalg.solve(own, around)) @ high[nodes[~inside]])
+    return highest * (1 + TOLERANCE_PU)
