@@ -271,6 +271,19 @@ def test_resuming_names_what_changed(tmp_path):
         run(True)
 
 
+def test_resuming_notices_a_changed_network(tmp_path):
+    from rpd import load_case
+
+    def run(case, resume):
+        return Pool(1, None, tmp_path, resume, {"network": case}).map(abs, [-1], stage="s")
+
+    case = load_case("ieee14")
+    assert run(case, False) == run(load_case("ieee14"), True)
+    case.net.load.loc[0, "p_mw"] += 1e-12
+    with pytest.raises(InputError, match="network changed"):
+        run(case, True)
+
+
 def test_damaged_items_and_other_items_are_computed_again(tmp_path):
     Pool(1, checkpoint=tmp_path).map(lambda x: x * 100, [1, 2, 3, 4], stage="s")
     first, second, *_ = sorted(tmp_path.glob("*.item.*"))

@@ -4,6 +4,7 @@ import logging
 import os
 import shutil
 import sys
+import threading
 import time
 import warnings
 from collections.abc import Iterator
@@ -18,6 +19,13 @@ from rpd.report.terminal import terminal_text
 from rpd.result import Result
 
 _FIRST_LINE_AFTER = 2.0  # seconds; a quick command prints no progress into a log
+
+# A worker forked while the bar is drawn would find standard error locked for ever.
+_DRAWING = threading.Lock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_DRAWING.acquire, after_in_parent=_DRAWING.release, after_in_child=_DRAWING.release
+    )
 
 
 def write(text: str, stream: TextIO) -> None:
@@ -92,26 +100,35 @@ def _bar() -> Iterator[None]:
         TextColumn("{task.fields[count]}"),
         TimeElapsedColumn(),
         console=Console(stderr=True),
-        auto_refresh=False,  # a thread that draws could hold a lock while workers are forked
+        auto_refresh=False,
         transient=True,
         redirect_stdout=False,
         redirect_stderr=False,
     )
-    shown, drawn = "", 0.0
+    shown = None
+    finished = threading.Event()
 
     def update(stage: str, done: int, total: int | None) -> None:
-        nonlocal shown, drawn
-        now = time.monotonic()
-        if stage != shown:
-            for task in bar.task_ids:
-                bar.remove_task(task)
-            bar.add_task(harmless(stage), total=total, count="")
-        elif now < drawn + 0.1:
-            return
-        bar.update(bar.task_ids[0], completed=done, total=total, count=_count(done, total))
-        bar.refresh()
-        shown, drawn = stage, now
+        nonlocal shown
+        with _DRAWING:
+            if (stage, total) != shown:
+                for task in bar.task_ids:
+                    bar.remove_task(task)
+                bar.add_task(harmless(stage), total=total, count=_count(done, total))
+                shown = (stage, total)
+            bar.update(bar.task_ids[0], completed=done, count=_count(done, total))
 
+    def keep_drawing() -> None:
+        while not finished.wait(0.2):
+            with _DRAWING:
+                bar.refresh()
+
+    drawer = threading.Thread(target=keep_drawing, daemon=True)
     with bar, progress.listening(update):
         update("Working", 0, None)
-        yield
+        drawer.start()
+        try:
+            yield
+        finally:
+            finished.set()
+            drawer.join()

@@ -10,6 +10,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from rpd import __version__
 from rpd.atomic import write_files
 from rpd.errors import InputError, listed
@@ -95,12 +97,29 @@ class Checkpoint:
 
 
 def _describe(fingerprint: Mapping[str, Any]) -> dict[str, Any]:
-    inputs = plain(dict(fingerprint))
+    inputs = {name: plain(_brief(value)) for name, value in fingerprint.items()}
     for name, value in list(inputs.items()):
         if isinstance(value, str) and os.path.isfile(value):  # noqa: PTH113 (any text is safe)
             with suppress(OSError), Path(value).open("rb") as file:
                 inputs[f"the contents of {name}"] = hashlib.file_digest(file, "sha256").hexdigest()
     return inputs | {"rpd's version": __version__}
+
+
+def _brief(value: Any) -> Any:
+    """A table, a pandapower net or a case as a digest of its data; anything else as it is."""
+    net = getattr(value, "net", None)
+    if isinstance(net, dict):
+        return [_brief(f) for f in vars(value).values() if f is not net] + [_brief(net)]
+    if isinstance(value, pd.DataFrame):
+        return _digest(value.to_csv())
+    if isinstance(value, dict) and isinstance(value.get("bus"), pd.DataFrame):
+        given = {
+            name: _brief(item)
+            for name, item in value.items()
+            if not name.startswith(("_", "res_", "converged"))
+        }
+        return _digest(json.dumps(plain(given), sort_keys=True))
+    return sorted(value) if isinstance(value, set | frozenset) else value
 
 
 def _change(name: str, before: Any, now: Any) -> str:

@@ -70,6 +70,10 @@ def on_cluster(
             raise InputError(
                 f"cluster: {error}. Install rpd on the scheduler and on every worker."
             ) from None
+        except (OSError, CancelledError) as error:
+            if client.status == "running":
+                raise
+            raise _lost(address) from error
         finally:
             with suppress(Exception):
                 if client.status == "running":
@@ -108,18 +112,21 @@ def _connected(address: str) -> Iterator[Any]:
             client.close()
 
 
+def _lost(address: str) -> RpdError:
+    return RpdError(f"cluster: the scheduler at '{address}' stopped answering. Start it again.")
+
+
 def _feed(client: Any, name: str, todo: dict[int, Any], deliver: Deliver, address: str) -> None:
     waiting = iter(todo)
     running: dict[Any, int] = {}
     threads, checked, staffed = 0, 0.0, time.monotonic()
-    lost = RpdError(f"cluster: the scheduler at '{address}' stopped answering. Start it again.")
     while True:
         now = time.monotonic()
         if now > checked + _POLL:
             try:
                 threads, checked = sum(client.nthreads().values()), now
             except Exception as error:
-                raise lost from error
+                raise _lost(address) from error
             staffed = now if threads else staffed
             if now > staffed + _PATIENCE:
                 raise RpdError(f"cluster: every worker of '{address}' has gone. Start them again.")
@@ -140,6 +147,6 @@ def _feed(client: Any, name: str, todo: dict[int, Any], deliver: Deliver, addres
                     "They may be out of memory; see their logs."
                 ) from None
             except (OSError, CancelledError) as error:
-                raise lost from error
+                raise _lost(address) from error
             if not deliver(running.pop(future), pickle.loads(packed)):
                 return

@@ -147,6 +147,7 @@ def _fork(
         _serve(pipe, lambda index: function(todo[index]))
 
     def start() -> None:
+        signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])  # until the worker is ready
         for _ in range(count):
             ours, theirs = context.Pipe()
             process = context.Process(target=child, args=(theirs, ours), daemon=True)
@@ -225,6 +226,8 @@ def _serve(pipe: Connection, function: Callable[[Any], Any]) -> None:
 
     signal.signal(signal.SIGINT, on_interrupt)
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    if sys.platform != "win32":
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGINT])
     with working(), suppress(EOFError, ConnectionError):
         while True:
             outcome = attempt(work, pickle.loads(pipe.recv_bytes()))

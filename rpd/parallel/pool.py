@@ -45,7 +45,10 @@ class Pool:
     """A folder in which finished items are saved as they complete."""
     resume: bool = False
     fingerprint: dict[str, Any] = field(default_factory=dict)
-    """The study's inputs. Resuming is refused when they have changed."""
+    """The study's inputs. Resuming is refused when they have changed.
+
+    A case, a net, a table or the name of a file counts by its contents.
+    """
     _history: _History = field(default_factory=_History, init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:

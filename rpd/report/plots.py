@@ -53,7 +53,8 @@ def voltage_profile(
             if len(handles) == len(drawn):
                 handles, labels = [*handles, *lines], [*labels, "Limits"]
     longest = max(map(len, names), default=1)
-    every = max(1, math.ceil(count / min(_MOST_TICKS, 80 // (longest + 1))))
+    every = max(1, math.ceil(count / min(_MOST_TICKS, 70 // (longest + 1))))
+    every = next(s * 10**k for k in range(9) for s in (1, 2, 5) if s * 10**k >= every)
     ax.set_xticks(x[::every], names[::every])
     ax.set(xlabel="Bus", ylabel="Voltage (pu)")
     ax.margins(x=0.01)
