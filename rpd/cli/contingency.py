@@ -1,0 +1,62 @@
+"""`rpd contingency`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from rpd.cli import options
+from rpd.cli.outage_options import OutageFile, OutageTexts, merge_outages
+from rpd.cli.run import run_study
+from rpd.errors import InputError
+
+if TYPE_CHECKING:
+    from rpd.result import Result
+
+
+def command(
+    case: options.CaseName,
+    settings: options.Settings = None,
+    against: Annotated[
+        Path | None, Option(help="Compare with these settings, under the same outages.")
+    ] = None,
+    outages: OutageFile = None,
+    outage: OutageTexts = None,
+    q_limits: options.QLimits = False,
+    order: Annotated[
+        str, Option(metavar="KEY", help="Rank by severity, eigenvalue, voltage or loading.")
+    ] = "severity",
+    confirm: Annotated[
+        int, Option(metavar="N", help="Solve the worst N of each group again by pandapower.")
+    ] = 3,
+    margins: Annotated[
+        int, Option(metavar="N", help="Give the worst N of each group their largest load factor.")
+    ] = 0,
+    jobs: options.Jobs = None,
+    json: options.Json = False,
+    out: options.Out = None,
+    force: options.Force = False,
+) -> None:
+    """Solve the network after every single outage, or listed ones, and rank them.
+
+    Example: rpd contingency ieee30 --order eigenvalue --margins 2
+    """
+    import rpd
+
+    if against is not None and margins:
+        raise InputError("--margins does not go with --against. Run each dispatch by itself.")
+    shared = {
+        "settings": settings,
+        "outages": merge_outages(outages, outage),
+        "q_limits": q_limits,
+        "order": order,
+        "confirm": confirm,
+        "jobs": jobs,
+    }
+
+    def study() -> "Result":
+        if against is None:
+            return rpd.screen_contingencies(case, margins=margins, **shared)
+        return rpd.compare_dispatches(case, against=against, **shared)
+
+    run_study(study, as_json=json, out=out, force=force)

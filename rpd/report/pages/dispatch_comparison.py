@@ -1,0 +1,53 @@
+"""The page that sets two dispatches side by side under the same outages."""
+
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from rpd.report import plots
+from rpd.report.page import Page, Picture, Table
+from rpd.stability.comparison import DispatchComparison
+from rpd.stability.contingency import labels
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+RESULT = DispatchComparison
+_SHOWN = 15
+
+
+def page(result: DispatchComparison) -> Page:
+    table = result.outages.drop(columns=["name", "element", "from_bus", "to_bus"])
+    table.insert(0, "outage", labels(result.outages))
+    main = ["outage", "status", "status_against", "min_eigenvalue", "min_eigenvalue_against"]
+    rest = table.drop(columns=[*main[1:], "eigenvalue_gain"]).dropna(axis=1, how="all")
+    return Page(
+        f"Two dispatches of {result.inputs['case']} under outages",
+        [("Order", result.order)],
+        [
+            Picture(
+                "The smallest eigenvalue after each outage", lambda ax: _pairs(ax, result, table)
+            )
+        ],
+        [
+            Table("Intact, and the number of outages by status", result.dispatches),
+            Table("Outages", table[[*main, "eigenvalue_gain"]], terminal_rows=20),
+            Table("Voltages, loading and loss", rest, terminal_rows=0),
+        ],
+    )
+
+
+def _pairs(ax: "Axes", result: DispatchComparison, table: pd.DataFrame) -> None:
+    values = table[["min_eigenvalue", "min_eigenvalue_against"]].astype(float)
+    worst = values.min(axis=1).dropna().sort_values(kind="stable").index[:_SHOWN]
+    rows, (ours, theirs) = range(len(worst)), values.loc[worst].to_numpy().T
+    first, second = (
+        name if len(name) <= 30 else f"…{name[-29:]}" for name in result.dispatches.settings
+    )
+    ax.hlines(rows, ours, theirs, color=plots.GREY, lw=1)
+    handles = ax.plot(theirs, rows, "s", c=plots.ORANGE, ms=7)
+    handles += ax.plot(ours, rows, "o", c=plots.BLUE, ms=5)
+    ax.set_yticks(rows, [text[:40] for text in table.outage[worst]], fontsize="small")
+    ax.set_ylim(max(len(worst), 4) - 0.4, -0.6)
+    ax.set_xlabel(f"Smallest eigenvalue; the worst {len(worst)} of {len(table):,}")
+    ax.legend(handles[::-1], [first, second], loc="upper left", bbox_to_anchor=(1, 1))

@@ -1,0 +1,92 @@
+"""Follows an operating point, as it grows, to its voltage collapse."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import islice, takewhile
+
+import numpy as np
+
+from rpd import progress
+from rpd.arrays import Floats, Ints
+from rpd.errors import NoSolutionError
+from rpd.flow.fast import FastEngine
+from rpd.flow.model import DEAD, PQ, PV, Batch
+from rpd.stability.continuation import Curve, Growth, Point, Stalled
+
+_LOWEST_VM_PU = 0.05
+_LARGEST_GROWTH = 1e6
+_LIGHTER = (-0.1, -0.25, -0.5, -0.75, -0.95)
+_MOST_BEYOND = 30
+
+
+@dataclass(frozen=True)
+class Trace:
+    upper: list[Point]
+    """Up to the collapse. Where the last has no `turn`, none was found."""
+    lower: list[Point]
+    side: Ints
+    """The reactive limit that each node is at to begin with."""
+
+
+def trace_collapse(
+    engine: FastEngine, batch: Batch, growth: Growth, *, q_limits: bool, beyond: bool = True
+) -> Trace:
+    """With `beyond`, go some way down the lower branch too.
+
+    A point that has no solution is approached from a lighter load, so that t ends below zero.
+    """
+    curve, x = _begin(engine, batch, growth, q_limits)
+    side, live = curve.side.copy(), batch.kind[0] != DEAD
+    points, upper, lower = curve.trace(x), [], []
+    with suppress(Stalled):
+        for point in islice(points, 2000 + 6 * int((batch.kind == PV).sum())):
+            upper.append(point)
+            if beyond:
+                progress.report("Raising the load", len(upper))
+            if point.turn or point.vm[live].min() < _LOWEST_VM_PU or point.t > _LARGEST_GROWTH:
+                if point.turn and beyond:
+                    lower = list(_descend(points, upper[0].t, live))
+                return Trace(upper, lower, side)
+    reached = 1 + (upper[-1].t if upper else x[-1])
+    raise NoSolutionError(
+        f"The continuation stalls at the load factor {reached:.4f}, before any collapse. "
+        "Look for branches with almost no impedance, or change the direction of growth."
+    )
+
+
+def trace_relief(
+    engine: FastEngine, batch: Batch, growth: Growth, node: int, vm_pu: float, *, q_limits: bool
+) -> list[Point]:
+    """Points against the growth, until a node has risen to `vm_pu`."""
+    curve, x = _begin(engine, batch, growth, q_limits)
+    points = []
+    with suppress(Stalled):
+        rising = takewhile(lambda point: point.vm[node] < vm_pu, curve.trace(x, -1))
+        for point in islice(rising, 1, _MOST_BEYOND):
+            points.append(point)
+    return points
+
+
+def _descend(points: Iterator[Point], start: float, live: np.ndarray) -> Iterator[Point]:
+    with suppress(Stalled):  # the answer is known; the rest only completes the picture
+        for point in islice(points, _MOST_BEYOND):
+            if point.t < start or point.vm[live].min() < _LOWEST_VM_PU:
+                return
+            yield point
+
+
+def _begin(
+    engine: FastEngine, batch: Batch, growth: Growth, q_limits: bool
+) -> tuple[Curve, Floats]:
+    for t in (0.0, *_LIGHTER):
+        flows = engine.newton.solve(growth.added(batch, t), q_limits=q_limits, retry=True)
+        if flows.converged[0]:
+            held = (flows.batch.kind[0] == PQ) & (batch.kind[0] == PV)
+            side = held * np.where(flows.q[0] >= batch.q_max[0], 1, -1)
+            curve = Curve(engine.model, batch, growth, q_limits)
+            return curve, curve.start(flows.voltage[0], t, side)
+    raise NoSolutionError(
+        f"The power flow does not converge, even at {1 + _LIGHTER[-1]:.0%} of the load. "
+        "Check the network's units and the settings."
+    )

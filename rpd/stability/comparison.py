@@ -1,0 +1,102 @@
+"""Two dispatches under the same outages, as in Table 3 of Lenin and Reddy (2014)."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import ClassVar
+
+import pandas as pd
+
+from rpd.errors import InputError, NoSolutionError
+from rpd.io.cases import CaseLike, load_case
+from rpd.io.outages import OutagesLike
+from rpd.io.settings import SettingsLike, settings_name
+from rpd.result import Result
+from rpd.stability.contingency import screen_contingencies
+
+_KEYS = ["name", "element", "from_bus", "to_bus"]
+_COMPARED = (
+    "status",
+    "min_eigenvalue",
+    "min_vm_pu",
+    "max_loading_percent",
+    "violations",
+    "loss_mw",
+)
+_EQUAL = 1e-6
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class DispatchComparison(Result):
+    """A column's plain name is for `settings`; with `_against` it is for the other dispatch."""
+
+    kind: ClassVar[str] = "dispatch_comparison"
+
+    order: str
+    dispatches: pd.DataFrame
+    """For each of the two, the intact network's figures and the count of each status."""
+    outages: pd.DataFrame
+    """Worst first for `settings`. `eigenvalue_gain` is positive where `settings` does better."""
+
+    def summary(self) -> str:
+        gain = self.outages.eigenvalue_gain
+        first, second = self.dispatches.settings
+        return (
+            f"Under {len(gain):,} outages of {self.inputs['case']}, the smallest eigenvalue is "
+            f"higher with {first} in {(gain > _EQUAL).sum():,}, and with {second} in "
+            f"{(gain < -_EQUAL).sum():,}."
+        )
+
+
+def compare_dispatches(
+    case: CaseLike,
+    *,
+    settings: "SettingsLike | None" = None,
+    against: "SettingsLike | None" = None,
+    outages: "OutagesLike | None" = None,
+    q_limits: bool = False,
+    order: str = "severity",
+    confirm: int = 3,
+    jobs: int | None = None,
+) -> DispatchComparison:
+    """Screen the same outages with `settings` and with `against`. None is the case as it is set."""
+    if settings is None and against is None:
+        raise InputError("against: there is nothing to compare. Give settings, against, or both.")
+    loaded = load_case(case)
+    outages = list(outages) if isinstance(outages, Iterator) else outages
+    results, rows = [], []
+    for role, given in (("settings", settings), ("against", against)):
+        try:
+            result = screen_contingencies(
+                loaded,
+                settings=given,
+                outages=outages,
+                q_limits=q_limits,
+                order=order,
+                confirm=confirm,
+                jobs=jobs,
+            )
+        except NoSolutionError as error:
+            raise NoSolutionError(f"{role}: {error}") from None
+        name = settings_name(given) or "the case's own settings"
+        intact = result.intact.iloc[0][["loss_mw", "min_eigenvalue", "min_vm_pu"]].to_dict()
+        name = f"'{role}'" if name.startswith("<") else name
+        rows.append({"role": role, "settings": name, **intact, **result.counts})
+        results.append(result)
+
+    ours, theirs = results
+    both = ours.outages.merge(theirs.outages, "left", _KEYS, suffixes=("", "_against"))
+    both["eigenvalue_gain"] = both.min_eigenvalue - both.min_eigenvalue_against
+    pairs = [name + suffix for name in _COMPARED for suffix in ("", "_against")]
+    notes = [
+        note if note in ours.notes and note in theirs.notes else f"With {row['settings']}: {note}"
+        for row, result in zip(rows, results, strict=True)
+        for note in result.notes
+    ]
+    inputs = {name: value for name, value in ours.inputs.items() if name != "margins"}
+    return DispatchComparison(
+        order=ours.order,
+        dispatches=pd.DataFrame(rows),
+        outages=both[[*_KEYS, *pairs[:4], "eigenvalue_gain", *pairs[4:]]],
+        inputs=inputs | {"against": settings_name(against)},
+        notes=tuple(dict.fromkeys(notes)),
+    )

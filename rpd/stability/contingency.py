@@ -1,0 +1,233 @@
+"""Full AC contingency screening."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+
+from rpd import progress
+from rpd.errors import NoSolutionError, check_choice, check_count, listed
+from rpd.flow.evaluator import Evaluator, compile_case
+from rpd.flow.points import Outage, Points
+from rpd.flow.study import q_limit_notes
+from rpd.grid.elements import flags, numbers, sketch
+from rpd.io.cases import CaseLike
+from rpd.io.outages import OutagesLike, outages_name
+from rpd.io.settings import SettingsLike, load_with_settings, settings_name
+from rpd.parallel import Pool
+from rpd.result import Result
+from rpd.stability.collapse import trace_collapse
+from rpd.stability.direction import direction_of
+from rpd.stability.outage_list import NamedOutage, resolve_outages
+from rpd.stability.present import solve_intact
+from rpd.stability.screening import VIOLATION_COLUMNS, Measured, Screen, outage_table
+
+STATUSES = ("diverged", "islanded", "violated", "ok")
+ORDERS = {
+    "severity": "by how much they add to violations, then by the smallest eigenvalue",
+    "eigenvalue": "by the smallest eigenvalue",
+    "voltage": "by the lowest voltage",
+    "loading": "by the highest loading",
+}
+_AGREEMENT_PU = 1e-6
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class ContingencyResult(Result):
+    kind: ClassVar[str] = "contingency"
+
+    counts: dict[str, int]
+    """The number of outages with each status."""
+    order: str
+    """How the outages are ranked, in words."""
+    intact: pd.DataFrame
+    """One row with the same figures for the network without an outage."""
+    outages: pd.DataFrame
+    violations: pd.DataFrame
+    """For each outage, the limits that it breaks or worsens most."""
+
+    def summary(self) -> str:
+        name, total = self.inputs["case"], len(self.outages)
+        if not total:
+            return f"{name} has nothing that can be taken out."
+        counts = ", ".join(f"{count:,} {status}" for status, count in self.counts.items() if count)
+        text = f"{total:,} outage{'s' * (total != 1)} of {name}: {counts}."
+        if (value := self.outages.min_eigenvalue).notna().any():
+            (worst,) = labels(self.outages.loc[[value.idxmin()]])
+            text += f" The smallest eigenvalue, {value.min():.4f}, follows {worst}."
+        return text
+
+
+def labels(outages: pd.DataFrame) -> list[str]:
+    """Each outage as in 'line 3 (2-4)', or by the user's name for it."""
+    texts = []
+    for name, element, *ends in outages[["name", "element", "from_bus", "to_bus"]].to_numpy():
+        buses = [str(int(bus)) for bus in ends if not pd.isna(bus)]
+        place = "-".join(buses) if len(buses) == 2 else f"bus {''.join(buses)}"
+        texts.append(f"{name} ({place})" if buses and name == element else name)
+    return texts
+
+
+def screen_contingencies(
+    case: CaseLike,
+    *,
+    settings: "SettingsLike | None" = None,
+    outages: "OutagesLike | None" = None,
+    q_limits: bool = False,
+    order: str = "severity",
+    confirm: int = 3,
+    margins: int = 0,
+    jobs: int | None = None,
+) -> ContingencyResult:
+    """Solve the network after each outage, all of N-1 unless `outages` lists some.
+
+    Outages without a solution rank first, then those that island, then the rest by `order`. Of
+    each of these three groups, pandapower solves the first `confirm` again, and the first
+    `margins` get their largest load factor.
+    """
+    check_choice("order", order, ORDERS)
+    check_count("confirm", confirm, 0)
+    check_count("margins", margins, 0)
+    pool = Pool(jobs=jobs)
+    evaluator = compile_case(load_with_settings(case, settings), controls=False)
+    case = evaluator.case
+    if margins or any(flags(case.net[link], "in_service").any() for link in ("tcsc", "vsc")):
+        evaluator.require_model("a loading margin" if margins else "the search for islands")
+    named = resolve_outages(evaluator, outages)
+    net, flows = solve_intact(evaluator, q_limits)
+    screen = Screen(evaluator, flows, q_limits)
+
+    # The intact network goes along as the last row, so that its figures are made the same way.
+    nothing = np.empty(0, np.int64)
+    cases = [*named, NamedOutage("intact", Outage((), nothing, nothing), None, None)]
+    measured = screen.run(cases, pool)
+    checked = _worst(outage_table(cases, measured)[:-1], order, confirm)
+    overruled = _confirm(evaluator, screen, cases, measured, checked, q_limits)
+    table = outage_table(cases, measured)
+    table["confirmed"] = table.index.isin(checked) | (evaluator.engine is evaluator.judge)
+    table["max_load_factor"] = np.nan
+    wanted = [*_worst(table[:-1], order, margins), len(named)] if margins else []
+    for done, row in enumerate(wanted):
+        progress.report("Loading margins", done, len(wanted))
+        table.loc[row, "max_load_factor"] = _max_load_factor(evaluator, cases[row].outage, q_limits)
+
+    ranked, intact = _ranked(table[:-1], order), table[-1:]
+    rows = [(cases[k].name, *row) for k in ranked.index for row in measured.violations[k]]
+    notes = [*q_limit_notes(evaluator, flows), *_notes(evaluator, named, ranked, intact.iloc[0])]
+    if overruled:
+        notes.append(f"pandapower disagrees on {listed(overruled)}; its figures are shown.")
+    if lacking := [cases[row].name for row in wanted if np.isnan(table.max_load_factor[row])]:
+        notes.append(f"No point of collapse was found for {listed(lacking)}.")
+    unused = ["name", "element", "from_bus", "to_bus", "converged", "new_violations", "severity"]
+    return ContingencyResult(
+        counts={status: int((ranked.status == status).sum()) for status in STATUSES},
+        order="Outages without a solution come first, then those that island by the MW cut off, "
+        f"then the rest {ORDERS[order]}.",
+        intact=intact.drop(
+            columns=[*unused, "cut_load_mw", "cut_generation_mw", "confirmed"]
+        ).reset_index(drop=True),
+        outages=ranked.reset_index(drop=True),
+        violations=pd.DataFrame(rows, columns=VIOLATION_COLUMNS).astype({"to_bus": "Int64"}),
+        inputs={
+            **{"case": case.name, "settings": settings_name(settings)},
+            **{"outages": outages_name(outages), "q_limits": q_limits, "order": order},
+            **{"confirm": confirm, "margins": margins},
+        },
+        notes=(*case.notes, *notes),
+        network=sketch(net),
+        net=net,
+    )
+
+
+def _group(table: pd.DataFrame) -> np.ndarray:
+    """0 without a solution or anything left to solve, 1 islanded, 2 the rest."""
+    return np.select([table.min_vm_pu.isna(), table.status == "islanded"], [0, 1], 2)
+
+
+def _ranked(table: pd.DataFrame, order: str) -> pd.DataFrame:
+    eigenvalue = table.min_eigenvalue.round(8)  # so that rounding does not order equal outages
+    keys = {
+        "severity": [table.status == "ok", -table.severity.round(8), eigenvalue],
+        "eigenvalue": [eigenvalue],
+        "voltage": [table.min_vm_pu.round(8), eigenvalue],
+        "loading": [-table.max_loading_percent.round(6), eigenvalue],
+    }[order]
+    first = [_group(table), -table.cut_load_mw.abs(), -table.cut_generation_mw.abs()]
+    return table.iloc[np.lexsort([*first, *keys][::-1])]
+
+
+def _worst(table: pd.DataFrame, order: str, count: int) -> list[int]:
+    ranked = _ranked(table, order)
+    return ranked.groupby(_group(ranked)).head(count).index.tolist() if count else []
+
+
+def _confirm(
+    evaluator: Evaluator,
+    screen: Screen,
+    cases: Sequence[NamedOutage],
+    measured: Measured,
+    rows: list[int],
+    q_limits: bool,
+) -> list[str]:
+    """Solve these rows by pandapower. Where it disagrees, its figures replace ours."""
+    overruled = []
+    for done, row in enumerate(rows if evaluator.engine is evaluator.fast else ()):
+        progress.report("Confirming with pandapower", done, len(rows))
+        point, nodes = Points(outages=[cases[row].outage]), evaluator.model.bus_node
+        theirs = evaluator.judge.solve(point, q_limits=q_limits)
+        vm = np.full(len(nodes), np.nan)
+        if measured.columns["converged"][row]:
+            vm = evaluator.fast.solve(point, q_limits=q_limits, retry=True).vm[0, nodes]
+        if not np.allclose(vm, theirs.vm[0, nodes], 0, _AGREEMENT_PU, equal_nan=True):
+            overruled.append(cases[row].name)
+            again = screen.measure(theirs)
+            measured.violations[row] = again.violations[0]
+            for name, values in again.columns.items():
+                measured.columns[name][row] = values[0]
+    return overruled
+
+
+def _max_load_factor(evaluator: Evaluator, outage: Outage, q_limits: bool) -> float:
+    way = direction_of(evaluator.model, outage=outage)
+    if not way.growing_mw:
+        return np.nan
+    batch = evaluator.fast.batch(Points(outages=[outage]))
+    try:
+        trace = trace_collapse(evaluator.fast, batch, way.growth, q_limits=q_limits, beyond=False)
+    except NoSolutionError:
+        return np.nan
+    return 1 + trace.upper[-1].t if trace.upper[-1].turn else np.nan
+
+
+def _notes(
+    evaluator: Evaluator, named: Sequence[NamedOutage], table: pd.DataFrame, intact: pd.Series
+) -> list[str]:
+    net, notes = evaluator.case.net, []
+    if intact.violations:
+        notes.append(
+            f"The intact network already breaks {intact.violations} of the post-outage limits, "
+            "and so do most outages. new_violations and severity count only what an outage adds."
+        )
+    if moved := [
+        f"gen {o.outage.new_slack} after {o.name}" for o in named if o.outage.new_slack is not None
+    ]:
+        notes.append(f"Where the slack is cut off, a generator takes over: {listed(moved, 4)}.")
+    if len(stranded := table["name"][(table.status == "islanded") & ~table.converged]):
+        notes.append(f"What is left after {listed(stranded)} has no solution.")
+    if len(negative := table["name"][table.min_eigenvalue < 0]):
+        notes.append(
+            f"The eigenvalue nearest zero is negative after {listed(negative, 4)}: a series "
+            "capacitor's mode, or a solution on the lower part of the PV curve."
+        )
+    bundled = {
+        (kind, index)
+        for kind in ("line", "trafo")
+        for index in net[kind].index[numbers(net[kind], "parallel", 1) > 1]
+    }
+    if whole := [o.name for o in named if bundled.intersection(o.outage.elements)]:
+        notes.append(f"All parallel circuits go out together in {listed(whole, 4)}.")
+    if evaluator.mismatch:
+        notes.append("There are no eigenvalues, which need rpd's own model.")
+    return notes

@@ -1,0 +1,147 @@
+"""Solves outages in batches, and measures each."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rpd.arrays import Floats
+from rpd.flow.evaluator import Evaluator
+from rpd.flow.lanes import WIDTH
+from rpd.flow.limits import TOLERANCE_PU, Limits
+from rpd.flow.model import Flows
+from rpd.flow.points import Points
+from rpd.parallel import Pool
+from rpd.stability.eigen import critical_modes
+from rpd.stability.outage_list import NamedOutage
+from rpd.stability.present import home_buses
+
+MOST_VIOLATIONS = 10
+"""How many are listed for each outage."""
+_CHUNK_VALUES = 2**16  # nodes times outages: small arrays stay in cache, and bound the memory
+_WORSE_PU = 1e-4
+VIOLATION_COLUMNS = [
+    "outage",
+    "limit",
+    "element",
+    "index",
+    "bus",
+    "to_bus",
+    "value",
+    "bound",
+    "new",
+]
+
+
+@dataclass(frozen=True)
+class Measured:
+    columns: dict[str, Any]
+    """Arrays with an entry for each point."""
+    violations: list[list[tuple[Any, ...]]]
+    """For each point, the limits that it breaks or worsens, without the column `outage`."""
+
+
+def chunks(count: int, nodes: int) -> list[slice]:
+    size = WIDTH * max(2, _CHUNK_VALUES // (nodes * WIDTH))
+    return [slice(first, first + size) for first in range(0, count, size)]
+
+
+class Screen:
+    """Holds voltages and ratings to their post-outage limits. `intact` has no outage."""
+
+    def __init__(self, evaluator: Evaluator, intact: Flows, q_limits: bool) -> None:
+        self._evaluator, self._q_limits = evaluator, q_limits
+        model = evaluator.model
+        self.limits = Limits.of(evaluator.case.ignoring("q-limits"), model, post_outage=True)
+        self._before: Floats = np.fmax(self.limits.excess(intact)[0], 0)
+        self._homes = np.append(home_buses(model), -1)
+        rated = model.rated[["element", "index"]].to_numpy().tolist()
+        self._rated = np.array([*(f"{kind} {index}" for kind, index in rated), None], dtype=object)
+
+    def run(self, outages: Sequence[NamedOutage], pool: Pool) -> Measured:
+        engine = self._evaluator.engine
+
+        def solve(part: slice) -> Measured:
+            points = Points(outages=[named.outage for named in outages[part]])
+            return self.measure(engine.solve(points, q_limits=self._q_limits, retry=True))
+
+        parts = chunks(len(outages), self._evaluator.model.size)
+        if engine is self._evaluator.fast:
+            done = pool.map(solve, parts, stage="Outages", threads=True)
+        else:
+            done = Pool(jobs=1).map(solve, parts, stage="Outages")
+        columns = {
+            name: np.concatenate([m.columns[name] for m in done]) for name in done[0].columns
+        }
+        return Measured(columns, [rows for m in done for rows in m.violations])
+
+    def measure(self, flows: Flows) -> Measured:
+        model, count = self._evaluator.model, len(flows.converged)
+        if self._evaluator.mismatch is None:
+            eigenvalues, nodes = critical_modes(model, flows)
+        else:
+            eigenvalues, nodes = np.full(count, np.nan), np.full(count, -1)
+        vm, buses = flows.vm[:, model.bus_node], np.append(model.buses, -1)
+        (low, at_low), (high, at_high) = _largest(-vm), _largest(vm)
+        loading, at_loading = _largest(flows.loading)
+
+        excess = self.limits.excess(flows)
+        point, column = np.nonzero(excess > TOLERANCE_PU)
+        worsening = np.fmax(excess[point, column] - self._before[column], 0)
+        new = self._before[column] <= TOLERANCE_PU
+        counted = new | (worsening > _WORSE_PU)
+        violations: list[list[tuple[Any, ...]]] = [[] for _ in range(count)]
+        for k in np.flatnonzero(counted)[np.argsort(-worsening[counted], kind="stable")].tolist():
+            if len(rows := violations[point[k]]) < MOST_VIOLATIONS:
+                rows.append((*self.limits.describe(flows, point[k], column[k]), bool(new[k])))
+        severity = np.bincount(point, worsening * counted, count)
+        columns = {
+            "converged": flows.converged,
+            "min_eigenvalue": eigenvalues,
+            "weakest_bus": self._homes[nodes],
+            "min_vm_pu": -low,
+            "min_vm_bus": buses[at_low],
+            "max_vm_pu": high,
+            "max_vm_bus": buses[at_high],
+            "max_loading_percent": loading,
+            "most_loaded": self._rated[at_loading],
+            "loss_mw": flows.loss_mw,
+            "violations": np.bincount(point, minlength=count),
+            "new_violations": np.bincount(point[new], minlength=count),
+            "severity": np.where(flows.converged, severity, np.nan),
+        }
+        return Measured(columns, violations)
+
+
+def outage_table(outages: Sequence[NamedOutage], measured: Measured) -> pd.DataFrame:
+    columns = dict(measured.columns)
+    islanded = np.array([named.outage.islanded for named in outages], dtype=bool)
+    conditions = [islanded, ~columns["converged"], columns["violations"] > 0]
+    head = {
+        "name": [named.name for named in outages],
+        "element": [named.element for named in outages],
+        "from_bus": pd.array([named.from_bus for named in outages], dtype="Int64"),
+        "to_bus": pd.array([named.to_bus for named in outages], dtype="Int64"),
+        "status": np.select(conditions, ["islanded", "diverged", "violated"], "ok").tolist(),
+    }
+    for name in ("weakest_bus", "min_vm_bus", "max_vm_bus"):
+        columns[name] = pd.arrays.IntegerArray(columns[name].astype(np.int64), columns[name] < 0)
+    for name in ("violations", "new_violations"):
+        columns[name] = pd.arrays.IntegerArray(
+            columns[name].astype(np.int64), ~columns["converged"]
+        )
+    cut = {
+        "cut_load_mw": [named.outage.cut_load_mw for named in outages],
+        "cut_generation_mw": [named.outage.cut_generation_mw for named in outages],
+    }
+    return pd.DataFrame(head | columns | cut)
+
+
+def _largest(values: Floats) -> tuple[Floats, np.ndarray]:
+    """The largest number in each row and its column; NaN and -1 where there is none."""
+    padded = np.full((len(values), values.shape[1] + 1), -np.inf)
+    np.fmax(values, -np.inf, out=padded[:, 1:])
+    at = padded.argmax(axis=1)
+    return np.where(at > 0, padded[np.arange(len(at)), at], np.nan), at - 1
