@@ -13,6 +13,7 @@ from typing import Any
 CLOCK_DAY = dt.datetime(2000, 1, 1)
 """The day on which clock times without a date fall."""
 
+_LONGEST = 100
 _NO_VALUE = {"", "-", "\u2013", "\u2014", "na", "n/a", "nan", "none", "null"}
 _PLAIN = re.compile(r"[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?|inf|infinity)")
 _EITHER = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
@@ -24,7 +25,7 @@ def decimal_marks(cells: Iterable[Any]) -> set[str]:
     """The marks that some cell can only mean as decimal: 0,5 counts, and 1,234 does not."""
     marks = set()
     for cell in cells:
-        found = isinstance(cell, str) and _FRACTION.fullmatch(cell)
+        found = isinstance(cell, str) and len(cell) <= _LONGEST and _FRACTION.fullmatch(cell)
         if found and cell.count(found[1]) == 1 and not _EITHER.fullmatch(cell):
             marks.add(found[1])
     return marks
@@ -35,6 +36,8 @@ def to_number(cell: Any, marks: set[str]) -> float:
     if isinstance(cell, Real) and not isinstance(cell, bool):
         return float(cell)
     text = str(cell).lower().replace("\u2212", "-")
+    if len(text) > _LONGEST:
+        raise ValueError(f"'{text[:20]}...' is not a number. Write the number alone.")
     if text in _NO_VALUE:
         return math.nan
     if _EITHER.fullmatch(text):
@@ -76,6 +79,7 @@ def to_times(cell: Any) -> tuple[dt.datetime | None, dt.datetime | None]:
     if isinstance(cell, dt.datetime) and cell.date() == dt.date(1900, 1, 1):
         return to_times(cell - dt.datetime(1899, 12, 31))  # how a spreadsheet stores 24:00
     text = " ".join(str(cell).lower().split())
+    text = re.sub(r"^(\d{8}t\d\d)(\d\d)(\d\d)", r"\1:\2:\3", text)  # ISO 8601's basic form
     bad = ValueError(f"'{cell}' is not a date or time. Write it like 2024-01-31 13:30, or 13:30.")
     since_midnight, zone = dt.timedelta(), None
     if clock := _CLOCK.search(text):

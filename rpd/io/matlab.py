@@ -105,6 +105,11 @@ def matrix(body: str, names: Mapping[str, Any]) -> tuple[Floats, list[int]]:
     rows: list[list[float]] = []
     lines: list[int] = []
     down = 0
+    # Python reads 1_0 as ten; MATLAB does not read it at all.
+    for found in re.finditer(r"(?<![\w.])[\d.]+_\w*", body) if "_" in body else ():
+        raise Unreadable(
+            f"'{found[0]}' is not a number. Correct it.", _line_ends(body[: found.start()])
+        )
     for line in body.split("\n"):
         for row in line.split(";"):
             if cells := row.replace(",", " ").split():

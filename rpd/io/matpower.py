@@ -16,6 +16,7 @@ from rpd.io.matpower_format import ISOLATED, PV, REF, MatpowerCase
 UNRATED = 99999.0
 """pandapower needs a rating on every branch; this one, in kA or MVA, stands for none."""
 PLACEHOLDER_KV = 100.0
+MIN_IMPEDANCE_PU = 1e-9
 TAP_STEP = 0.0125
 TAP_STEPS = 8
 
@@ -169,10 +170,13 @@ def _add_branches(net: pp.pandapowerNet, case: MatpowerCase) -> None:
     on = (case["BR_STATUS"] == 1) & live[start] & live[end]
     z = case["BR_R"] + 1j * case["BR_X"]
     case.refuse(
-        on & (z == 0), "BR_X", "and BR_R are both zero. Give a small reactance, or merge the buses."
+        on & (np.abs(z) < MIN_IMPEDANCE_PU),
+        "BR_X",
+        "and BR_R are both zero, or so near it that rounding errors keep a power flow from "
+        "converging. Give a reactance of 1e-6 pu, or merge the two buses.",
     )
     case.refuse(on & (start == end), "T_BUS", "is also the branch's F_BUS. Correct or remove it.")
-    rated = (case["RATE_A"] > 0) & np.isfinite(case["RATE_A"])
+    rated = (case["RATE_A"] > 0) & (case["RATE_A"] < 1e15)
     # A pandapower line cannot join two voltage levels.
     is_trafo = (case["TAP"] != 0) | (case["SHIFT"] != 0) | (vn_kv[start] != vn_kv[end])
     shared: dict[str, Any] = {
@@ -180,7 +184,8 @@ def _add_branches(net: pp.pandapowerNet, case: MatpowerCase) -> None:
         "parallel": 1,
         "in_service": on,
         "matpower_branch": np.arange(1, len(z) + 1),
-        "rating_is_mva": True,
+        # As objects, because pandapower cannot add rows to a table with a bool column of ours.
+        "rating_is_mva": np.full(len(z), True, dtype=object),
     }
     ohms = vn_kv[start] ** 2 / case.base_mva
     _fill(

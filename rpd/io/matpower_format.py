@@ -95,7 +95,8 @@ def check_case(case: MatpowerCase) -> None:
     for column in ("GEN_BUS", "F_BUS", "T_BUS"):
         case.refuse(~np.isin(case[column], numbers), column, "is not in the bus table. Correct it.")
     for column in ("BASE_KV", "TAP", "RATE_A"):
-        case.refuse(case[column] < 0, column, "is negative. Correct it, or use 0 for none.")
+        too_low = (case[column] < 1e-9) & (case[column] != 0)
+        case.refuse(too_low, column, "is negative or too small. Correct it, or use 0 for none.")
     case.refuse(
         ~np.isin(case["BR_STATUS"], (0, 1)), "BR_STATUS", "is not known. Use 1 (in) or 0 (out)."
     )

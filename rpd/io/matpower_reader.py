@@ -1,16 +1,15 @@
 """MATPOWER's .m and .mat files as data. A file is parsed, never run."""
 
-import io
 import re
-import warnings
 from typing import Any
 
 import numpy as np
 
 from rpd.errors import InputError
+from rpd.io.matfile import read_variables
 from rpd.io.matlab import Unreadable, evaluate, matrix, scalar, statements, strip_comments
 from rpd.io.matpower_format import COLUMNS, MatpowerCase, check_case
-from rpd.io.text import PathLike, read_bytes, read_text
+from rpd.io.text import PathLike, read_text
 
 MAX_STATEMENTS = 20_000
 
@@ -156,7 +155,7 @@ class _Script:
             self.values[target], down = matrix(value[1:-1], self.values)
             self.lines[target] = [line + offset for offset in down]
         elif value in self.lines and isinstance(self.values[value], np.ndarray):
-            self.values[target], self.lines[target] = self.values[value].copy(), self.lines[value]
+            self.values[target], self.lines[target] = self.values[value], self.lines[value]
         elif target.removeprefix(self.prefix) in COLUMNS:
             raise Unreadable(_WOULD_RUN)
         else:
@@ -182,7 +181,7 @@ class _Script:
                 )
             )
             if customary:
-                table = self.values[target]
+                table = self.values[target] = np.array(self.values[target])
                 table[:, written] = evaluate(expression, self.values | {"_x": table[:, read]})
         except (Unreadable, LookupError, ValueError, TypeError):
             customary = False
@@ -218,19 +217,7 @@ def _same(value: float, candidates: Any) -> bool:
 
 def read_mat(path: PathLike) -> MatpowerCase:
     """The case in a .mat file: a struct of any name, or the tables as variables."""
-    from scipy.io import loadmat
-
-    data = read_bytes(path)
-    if data.startswith(b"MATLAB 7.3"):
-        raise InputError(f"{path} is in MATLAB's 7.3 format. Save it again with the option -v7.")
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            content = loadmat(io.BytesIO(data), simplify_cells=True)
-    except Exception as error:  # scipy raises a dozen kinds on a damaged file
-        raise InputError(
-            f"{path} is not a readable .mat file ({error}). Save it again with the option -v7."
-        ) from None
+    content = read_variables(path)
     cases = {key: v for key, v in content.items() if isinstance(v, dict) and "bus" in v}
     if len(cases) > 1:
         raise InputError(f"{path} holds several cases ({', '.join(cases)}). Save one by itself.")
@@ -240,7 +227,13 @@ def read_mat(path: PathLike) -> MatpowerCase:
             f"{path}: DC lines are switched on by a callback, which rpd does not run. "
             "Enter each as two generators."
         )
-    return _case(str(path), fields, [str(n) for n in np.ravel(fields.get("bus_name", []))], {})
+    cells = fields.get("bus_name")
+    rows = [c if isinstance(c, list) else [c] for c in cells] if isinstance(cells, list) else []
+    return _case(str(path), fields, ["".join(map(str, row)) for row in rows], {})
+
+
+def _has_rows(fields: dict[str, Any], name: str) -> bool:
+    return name in fields and getattr(fields[name], "size", 1) > 0
 
 
 def _case(
@@ -252,18 +245,18 @@ def _case(
             raise InputError(
                 f"{name} does not define '{field}'. A MATPOWER case needs {', '.join(_NEEDED)}."
             )
-        table = np.atleast_2d(fields[field])
+        table = np.atleast_2d("a cell" if isinstance(fields[field], list) else fields[field])
         scalar_needed = field == "baseMVA"
         if table.dtype.kind not in "iuf" or table.ndim > 2 or (scalar_needed and table.size != 1):
             shape = "a number" if scalar_needed else "a matrix of real numbers"
             raise InputError(f"{name}: '{field}' is not {shape}. Correct it.")
         tables[field] = table.astype(float)
-    if np.size(fields.get("bus3p", [])) or np.size(fields.get("buslink", [])):
+    if _has_rows(fields, "bus3p"):
         raise InputError(
             f"{name} has three-phase data (bus3p). Give a balanced, single-phase case."
         )
     notes = []
-    if np.size(fields.get("dcline", [])):
+    if _has_rows(fields, "dcline"):
         notes.append(
             "The file's DC lines (mpc.dcline) are left out, as in MATPOWER's runpf by default. "
             "To include one, enter it as two generators."

@@ -140,6 +140,8 @@ def _check_impedances(branches: _Elements, on: Bools) -> None:
         branches.refuse(on & short, "x_ohm_per_km", remedy)
         return
     # Both are negative where MATPOWER's transformer has capacitive charging.
+    wrapped = get("parallel") == 2**32 - 1
+    branches.refuse(wrapped, "parallel", "was -1 before it became unsigned. Set it back, as int64.")
     branches.refuse(
         on & (get("sn_mva") * get("parallel") <= 0), "sn_mva", "is no rating. Correct it."
     )

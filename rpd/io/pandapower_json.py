@@ -1,7 +1,7 @@
 """pandapower's JSON files, screened before pandapower sees them.
 
 Such a file names Python modules and classes, which pandapower imports and calls. Here a file is
-parsed as plain data first, and only tables, numbers and containers are passed on.
+parsed as plain data first, and only tables, numbers, containers and curves are passed on.
 """
 
 import json
@@ -26,6 +26,11 @@ _NUMBERS = [f"{kind}{bits}" for kind in ("int", "uint", "float") for bits in (8,
 _VALUES = {
     *(("builtins", name) for name in ("tuple", "set", "frozenset", "complex")),
     *(("numpy", name) for name in ("array", "bool", "bool_", "intc", "longlong", *_NUMBERS)),
+}
+# Curves of reactive capability and of impedance by tap: points, and a kind of interpolation.
+_CURVES = {
+    ("pandapower.control.util.characteristic", f"{kind}Characteristic")
+    for kind in ("", "Spline", "LogSpline")
 }
 # Controllers, graphs and shapes play no part in a power flow, so they are not loaded at all.
 _LEFT_OUT = ("pandapower", "networkx", "shapely", "geopandas", "geojson")
@@ -108,10 +113,13 @@ class _Screen:
                 "_class": kind,
                 "_object": self.clean(content, key, depth + 1),
             }
+        if signature in _CURVES:
+            fields = json.dumps(self._attributes(content, key, depth))
+            return {"_module": module, "_class": kind, "_object": fields}
         if module.split(".")[0] == "pandas" and kind.endswith("Index"):
             return self.clean(content, key, depth + 1)
         if module.split(".")[0] in _LEFT_OUT:
-            self._look_inside(content, key, depth)
+            self._attributes(content, key, depth)  # a foreign object is refused even here
             self.left_out += 1
             return None
         raise InputError(
@@ -120,11 +128,13 @@ class _Screen:
             "and save the net again."
         )
 
-    def _look_inside(self, content: Any, key: str, depth: int) -> None:
-        """Refuse a foreign object even where it would not be loaded."""
+    def _attributes(self, content: Any, key: str, depth: int) -> Any:
+        """An object's screened attributes, which are stored as JSON text."""
         if isinstance(content, str) and content.startswith("{"):
             content = parse_json(content, f"{self.name}, table '{key}'")
-        self.clean(content, key, depth + 1)
+        elif isinstance(content, str):
+            return None
+        return self.clean(content, key, depth + 1)
 
 
 def _load(content: dict[str, Any], emptied: list[str], name: str) -> pp.pandapowerNet:
@@ -144,6 +154,9 @@ def _load(content: dict[str, Any], emptied: list[str], name: str) -> pp.pandapow
                 elif "object" in getattr(net[key], "columns", ()):
                     net[key] = net[key].iloc[:0]
             pp.convert_format(net)
+            # Conversion makes `parallel` unsigned, which spoils the -1 of a MATPOWER transformer.
+            if (net.trafo.parallel == 2**32 - 1).any():
+                net.trafo["parallel"] = net.trafo.parallel.astype("int64").replace(2**32 - 1, -1)
     except Exception as error:  # pandapower and pandas raise whatever a damaged table leads to
         raise InputError(
             f"{name} cannot be loaded by pandapower {pp.__version__} ({str(error)[:300]}). "

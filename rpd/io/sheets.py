@@ -38,7 +38,14 @@ def read_rows(path: PathLike, known: Collection[str]) -> tuple[list[Row], str]:
         rows, delimiter = _csv_rows(decode(data, name), name, wanted)
     if not rows:
         raise InputError(f"{name} is empty. Give a header row, then one row for each entry.")
-    return rows[_header(rows, wanted)[0] :], delimiter
+    rows = rows[_header(rows, wanted)[0] :]
+    _check_size(len(rows) * len(rows[0][1]), name)
+    return rows, delimiter
+
+
+def _check_size(cells: int, name: str) -> None:
+    if cells > MAX_CELLS:
+        raise InputError(f"{name} has more than the limit of {MAX_CELLS:,} cells. Split it.")
 
 
 def _header(rows: list[Row], wanted: set[str]) -> tuple[int, int]:
@@ -56,8 +63,7 @@ def _filled(rows: Iterable[Row], name: str) -> Iterator[Row]:
     count = 0
     for number, raw in rows:
         count += len(raw) or 1
-        if count > MAX_CELLS:
-            raise InputError(f"{name} has more than the limit of {MAX_CELLS:,} cells. Split it.")
+        _check_size(count, name)
         cells = [c.strip() if isinstance(c, str) else "" if c is None else c for c in raw]
         while cells and cells[-1] == "":
             cells.pop()

@@ -5,6 +5,7 @@ import re
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from difflib import get_close_matches
 from functools import cached_property
 from itertools import chain, zip_longest
 from typing import Any, Literal, TypeAlias
@@ -103,6 +104,8 @@ class Table:
                     f"{self.where(i)}: only some times have an offset from UTC. "
                     "Give it in all rows or in none."
                 )
+            if _clock_only(texts[i]) != _clock_only(texts[0]) and times[0].year != time.year:
+                raise InputError(f"{self.where(i)}: only some times have a date. Give it in all.")
         return pd.DatetimeIndex(
             [time.astimezone(zone).replace(tzinfo=None) for time in times] if zone else times
         )
@@ -210,7 +213,9 @@ def _check_header(
     absent = [column for column in known if column not in seen]
     missing = [column for column in required if column not in seen]
     for column in unknown:
-        hint = did_you_mean(column, absent if others == "refuse" else missing)
+        # Ignoring a misspelt optional column would quietly put its default in its place.
+        misspelt = get_close_matches(column, absent, cutoff=0.85) if others == "ignore" else []
+        hint = did_you_mean(column, absent if others == "refuse" else missing + misspelt)
         if hint or (others == "refuse" and not missing):
             raise InputError(
                 f"{name}: the column '{column}' is not known.{hint} "
@@ -234,6 +239,10 @@ def _text(cell: Any) -> str:
         return str(int(cell))
     # Our own CSV files put an apostrophe before text that a spreadsheet would take for a formula.
     return re.sub(r"^'(?=[=+\-@])", "", str(cell).strip())
+
+
+def _clock_only(text: str) -> bool:
+    return bool(re.match(r"\d+\s?(:|[ap]\.?m)", text, re.IGNORECASE))
 
 
 def _all_plain(cells: Sequence[Any]) -> bool:

@@ -1,6 +1,7 @@
 """A user's file as bytes or text, whatever program saved it."""
 
 import codecs
+import locale
 import os
 from pathlib import Path
 from typing import TypeAlias
@@ -57,11 +58,20 @@ def decode(data: bytes, name: str) -> str:
             raise InputError(
                 f"{name} starts as {encoding.upper()} text but is damaged. Save it again as UTF-8."
             ) from None
-        # Every Windows code page agrees on digits and ASCII, so a wrong guess only alters names.
-        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+        text = data.decode(_narrow_encoding(data), errors="replace")
     if "\0" in text:
         raise InputError(f"{name} is not a text file. Check that it is the right file.")
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _narrow_encoding(data: bytes) -> str:
+    """A guess, where UTF-8 fails. All agree on digits, so a wrong one only alters names."""
+    valid = len(data.decode("utf-8", errors="ignore").encode())
+    stray, accented = len(data) - valid, valid - len(data.decode("ascii", errors="ignore"))
+    if data.startswith(codecs.BOM_UTF8) or accented > 2 * stray:
+        return "utf-8"
+    own = locale.getencoding()  # on Windows, the code page in which Excel saves
+    return own if own.startswith("cp") else "cp1252"
 
 
 def _wide_encoding(data: bytes) -> str | None:
