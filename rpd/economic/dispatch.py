@@ -141,6 +141,8 @@ def _demands(demand: Any, sweep: bool) -> list[Any]:
     demands = list(islice(demand, MAX_DEMANDS + 1)) if sweep else [demand]
     if not 1 <= len(demands) <= MAX_DEMANDS:
         raise InputError(f"demand: a sweep takes from 1 to {MAX_DEMANDS:,} demands.")
+    if sweep and any(one is None for one in demands):
+        check_number("demand", None)
     return demands
 
 

@@ -153,7 +153,8 @@ class _Tree:
             if self.best is None:
                 return
             p = self.best[None]
-            first, last = self.pieces.within(p, p)
+            # An output just above a breakpoint lies between two pieces, which come reversed.
+            first, last = np.sort(self.pieces.within(p, p), axis=0)
             low, high = self.pieces.start[first], self.pieces.end[last]
             cut = self.pieces.cut(low, high)
             self._try(self.relaxation.solve(cut, low, high, p, math.inf, 0.0).blend)

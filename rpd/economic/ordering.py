@@ -1,12 +1,12 @@
 """Pairs of units of which one may be assumed to produce at least as much as the other."""
 
 from collections import defaultdict
-from itertools import combinations
+from itertools import pairwise
 
 import numpy as np
 
 from rpd.arrays import Bools
-from rpd.economic.system import System, Unit
+from rpd.economic.system import Losses, System, Unit
 
 
 def output_order(system: System) -> Bools:
@@ -22,31 +22,27 @@ def output_order(system: System) -> Bools:
         alike[*shape, *unit.allowed].append(i)
     above = np.eye(len(system.units), dtype=bool)
     for members in alike.values():
-        for i, j in combinations(members, 2):
-            if _same_losses(system, i, j):
-                rises = _rises_of_difference(system.units[i], system.units[j])
-                above[i, j] = max(rises) <= 0
-                above[j, i] = min(rises) >= 0 and not above[i, j]
+        rises = np.array([_rises(system.units[i]) for i in members])
+        cheaper = np.array([(own <= rises).all(axis=1) for own in rises])
+        # Between equals, the earlier unit goes above.
+        above[np.ix_(members, members)] = cheaper & ~np.tril(cheaper.T, -1)
+    if system.losses is not None:
+        for i, j in np.argwhere(above):
+            above[i, j] = _interchangeable(system.losses, i, j)
     return above
 
 
-def _rises_of_difference(first: Unit, second: Unit) -> list[float]:
-    """The slopes of first's cost less second's at the ends of each segment, and its jumps."""
-    rises, before = [], None
-    for a, b in zip(first.segments, second.segments, strict=True):
-        c0, c1, c2 = a.c0 - b.c0, a.c1 - b.c1, a.c2 - b.c2
-        start, end = (c0 + (c1 + c2 * p) * p for p in (a.p_min_mw, a.p_max_mw))
-        rises += [c1 + 2 * c2 * a.p_min_mw, c1 + 2 * c2 * a.p_max_mw]
-        if before is not None:
-            rises.append(start - before)
-        before = end
-    return rises
+def _rises(unit: Unit) -> list[float]:
+    """The slopes of the quadratics at both ends of each segment, and the jumps between them."""
+    slopes = [s.c1 + 2 * s.c2 * p for s in unit.segments for p in (s.p_min_mw, s.p_max_mw)]
+    jumps = [
+        b.c0 - a.c0 + (b.c1 - a.c1 + (b.c2 - a.c2) * a.p_max_mw) * a.p_max_mw
+        for a, b in pairwise(unit.segments)
+    ]
+    return slopes + jumps
 
 
-def _same_losses(system: System, i: int, j: int) -> bool:
-    if system.losses is None:
-        return True
-    b, b0 = system.losses.b, system.losses.b0
-    swapped = b[j].copy()
+def _interchangeable(losses: Losses, i: int, j: int) -> bool:
+    swapped = losses.b[j].copy()
     swapped[[i, j]] = swapped[[j, i]]
-    return bool(b0[i] == b0[j] and (b[i] == swapped).all())
+    return bool(losses.b0[i] == losses.b0[j] and (losses.b[i] == swapped).all())

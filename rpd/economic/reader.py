@@ -25,7 +25,7 @@ _VALVE = ("valve_e", "valve_f")
 _RAMPS = ("p0_mw", "ramp_up_mw", "ramp_down_mw")
 _PARTS = ("zones", "ramps", "losses")
 _LARGEST = 1e12
-_MOST_VALVE_POINTS = 500_000
+_MOST_VALVE_POINTS = 300_000
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -45,8 +45,10 @@ class EconomicVerification(Costed):
         if self.claim is None:
             return text
         text += f" The claim of {self.claim:.12g} {'matches' if self.claim_matches else 'differs'}"
-        if self.claim_below_bound:
+        if self.claim_below_bound and math.isfinite(self.lower_bound):
             return f"{text}, and lies below the proved bound of {self.lower_bound:.9g}."
+        if self.claim_below_bound:
+            return f"{text}, and no dispatch at all is feasible."
         return f"{text}, and is not below the proved bound."
 
 

@@ -146,7 +146,7 @@ def _ranges(result: Costed, ax: "Axes") -> None:
     ax.plot(x, units["p_mw"], "o", color=plots.BLUE, ms=size, label="Output", clip_on=False)
     named = x[:: math.ceil(len(x) / _MOST_NAMES)]
     names = [shortened(name) for name in units["unit"].iloc[named]]
-    ax.set_xticks(named, names, rotation=90 if sum(map(len, names)) > 75 else 0)
+    ax.set_xticks(named, names, rotation=90 if sum(map(len, names)) > 60 else 0)
     ax.set(xlabel="Unit", ylabel="Output (MW)")
     ax.grid(False, axis="x")
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
