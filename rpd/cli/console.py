@@ -1,5 +1,6 @@
 """Standard output and error: answers, remarks and progress."""
 
+import ctypes
 import logging
 import os
 import shutil
@@ -35,8 +36,8 @@ def write(text: str, stream: TextIO) -> None:
         print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
     except OSError as error:
         # What is still in the buffer would fail again as Python exits.
-        with suppress(OSError, ValueError), Path(os.devnull).open("wb") as nowhere:
-            os.dup2(nowhere.fileno(), stream.fileno())
+        with suppress(OSError, ValueError):
+            _discard(stream.fileno())
         if stream is sys.stdout and not isinstance(error, BrokenPipeError):
             raise InputError(f"The output cannot be written: {error.strerror}.") from None
 
@@ -59,12 +60,31 @@ def quiet_libraries() -> Iterator[None]:
     level = logging.root.manager.disable
     logging.disable()
     try:
-        with warnings.catch_warnings(), redirect_stdout(sys.stderr):
+        with warnings.catch_warnings(), _muted_solvers(), redirect_stdout(sys.stderr):
             warnings.simplefilter("ignore")
             warnings.showwarning = lambda *_, **__: None  # some libraries add filters of their own
             yield
     finally:
         logging.disable(level)
+
+
+@contextmanager
+def _muted_solvers() -> Iterator[None]:
+    """HiGHS and Ipopt write to file descriptor 1 themselves, which would spoil the JSON."""
+    kept = os.dup(1)
+    try:
+        _discard(1)
+        yield
+    finally:
+        with suppress(OSError):
+            ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None).fflush(None)
+        os.dup2(kept, 1)
+        os.close(kept)
+
+
+def _discard(descriptor: int) -> None:
+    with Path(os.devnull).open("wb") as nowhere:
+        os.dup2(nowhere.fileno(), descriptor)
 
 
 def showing_progress() -> AbstractContextManager[None]:

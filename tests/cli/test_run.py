@@ -1,3 +1,4 @@
+import ctypes
 import errno
 import io
 import json
@@ -71,6 +72,16 @@ def test_json_stands_alone_and_libraries_are_quiet(cli, study, caplog, recwarn):
     assert (done.status, answer["format_version"], answer["loss_mw"]) == (0, 1, 10)
     assert "Note: Limits were assumed." in done.err
     assert not caplog.records and not recwarn.list
+
+
+@pytest.mark.skipif(os.name != "posix", reason="calls the C library")
+def test_what_a_compiled_solver_prints_is_dropped(capfd):
+    libc = ctypes.CDLL(None)
+    with console.quiet_libraries():
+        libc.printf(b"litter")
+    libc.printf(b"later")
+    libc.fflush(None)
+    assert capfd.readouterr().out == "later"
 
 
 def test_no_solution_is_shown_and_saved_with_status_3(cli, study, tmp_path):
