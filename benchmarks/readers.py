@@ -1,5 +1,6 @@
 """Time and memory of each reader, at a usual size and at ten times that size."""
 
+import gc
 import tempfile
 import time
 import tracemalloc
@@ -59,6 +60,8 @@ def table_jobs(folder, rows):
 
 def measure(job):
     """CPU seconds and peak megabytes, from separate runs because tracing is slow."""
+    gc.collect()
+    gc.freeze()  # or a sweep of all that pandapower imported lands on one job by chance
     start = time.process_time()
     job()
     seconds = time.process_time() - start

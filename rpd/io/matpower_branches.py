@@ -96,16 +96,22 @@ def _per_unit(net: Any, slack: int) -> dict[str, Any]:
     source = {"bus": [slack], "vm_pu": 1.0, "va_degree": 0.0, "slack_weight": 1.0}
     bare.ext_grid = pd.DataFrame(source).assign(in_service=True)
     options = net.get("user_pf_options") or {}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        ppc = to_ppc(
-            bare,
-            calculate_voltage_angles=bool(options.get("calculate_voltage_angles", True)),
-            trafo_model=options.get("trafo_model", "t"),
-            check_connectivity=False,
-            init="flat",
-            mode="pf",
-        )
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            ppc = to_ppc(
+                bare,
+                calculate_voltage_angles=bool(options.get("calculate_voltage_angles", True)),
+                trafo_model=options.get("trafo_model", "t"),
+                check_connectivity=False,
+                init="flat",
+                mode="pf",
+            )
+    except (UserWarning, ValueError, ArithmeticError) as error:
+        raise InputError(
+            f"A branch, perhaps one out of service, has unusable data ({error}). "
+            "Correct or remove it to write a MATPOWER file."
+        ) from None
     branch = dict(zip(COLUMNS["branch"], ppc["branch"].T, strict=False))
     shunt = ppc.get("branch_g", 0) + 1j * branch["BR_B"]
     more_at_end = ppc.get("branch_g_asym", 0) + 1j * ppc.get("branch_b_asym", 0)

@@ -128,3 +128,12 @@ def test_what_matpower_cannot_hold_is_refused(substation, change, cause):
     change(net)
     with pytest.raises(InputError, match=cause):
         matpower_text(net)
+
+
+def test_a_spare_branch_without_data_is_dropped_or_refused(substation):
+    net = copy.deepcopy(substation)
+    net.line.loc[3, ["in_service", "r_ohm_per_km"]] = False, np.nan
+    assert_same_solution(net)
+    net.trafo.loc[1, ["in_service", "vk_percent"]] = False, np.nan
+    with pytest.raises(InputError, match="unusable data"):
+        matpower_text(net)
