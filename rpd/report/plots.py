@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from rpd.arrays import Floats
+from rpd.errors import listed
 from rpd.report.cells import harmless
 
 if TYPE_CHECKING:
@@ -185,10 +186,14 @@ def network_map(
     rings = [place[bus] for bus in dict.fromkeys(marked) if bus in place]
     ring = (np.sqrt(size) + 6) ** 2
     ax.scatter(x[rings], y[rings], s=ring, fc="none", ec=RED, lw=1.8, zorder=4)
-    named = range(len(buses)) if len(buses) <= 70 else rings if len(rings) <= 25 else []
-    for i in named:
+    if len(buses) <= 70:
+        named = {i: [i] for i in range(len(buses))}
+    else:
+        named = _crowds(xy, rings if len(rings) <= 25 else [])
+    for i, crowd in named.items():
+        name = listed([_name(buses[k]) for k in crowd], most=3)
         away = 0.35 * np.sqrt(ring if i in rings else size) + 1
-        text = ax.annotate(_name(buses[i]), tuple(xy[i]), (away, away), textcoords="offset points")
+        text = ax.annotate(name, tuple(xy[i]), (away, away), textcoords="offset points")
         text.set(fontsize=8, zorder=5, in_layout=False)
         if i in rings:
             backing = {"fc": "white", "ec": "none", "alpha": 0.75, "pad": 0.6}
@@ -197,6 +202,16 @@ def network_map(
     ax.set_aspect("equal", adjustable="datalim")
     ax.set_axis_off()
     return None
+
+
+def _crowds(xy: Floats, places: list[int]) -> dict[int, list[int]]:
+    """Buses so close that their labels would overlap share the label of the first."""
+    near = 0.05 * np.ptp(xy, axis=0).max()
+    crowds: dict[int, list[int]] = {}
+    for i in places:
+        first = next((k for k in crowds if math.dist(xy[i], xy[k]) < near), i)
+        crowds.setdefault(first, []).append(i)
+    return crowds
 
 
 def _positions(network: Mapping[str, Any], edges: np.ndarray) -> Floats:

@@ -50,6 +50,12 @@ def test_the_map_puts_each_value_at_its_bus(ax):
     assert blank.get_offsets().tolist() == [[1, 5]] and rings.get_offsets().tolist() == [[2, 0]]
 
 
+def test_marked_neighbours_share_a_label_on_a_large_map(ax):
+    network = {"buses": list(range(99)), "edges": [], "xy": [[i, 0] for i in range(99)]}
+    plots.network_map(ax, network, {}, "", marked=[3, 50, 4])
+    assert [text.get_text() for text in ax.texts] == ["3, 4", "50"]
+
+
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     "draw",
