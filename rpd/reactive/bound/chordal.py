@@ -1,6 +1,8 @@
 """The cliques of a chordal extension of a graph."""
 
 import heapq
+from collections import Counter
+from itertools import combinations
 
 from rpd.arrays import Ints
 
@@ -11,7 +13,7 @@ def maximal_cliques(size: int, edges: Ints) -> list[list[int]]:
     networkx's tree decompositions take quadratic time, too long at thousands of nodes.
     """
     neighbours: list[set[int]] = [set() for _ in range(size)]
-    for i, j in edges[edges[:, 0] != edges[:, 1]].tolist():
+    for i, j in edges.tolist():
         neighbours[i].add(j)
         neighbours[j].add(i)
     queue = sorted((len(near), node) for node, near in enumerate(neighbours))
@@ -31,3 +33,18 @@ def maximal_cliques(size: int, edges: Ints) -> list[list[int]]:
             neighbours[other] = (neighbours[other] | near) - {node, other}
             heapq.heappush(queue, (len(neighbours[other]), other))
     return cliques
+
+
+def affordable(cliques: list[list[int]], edges: Ints, work: float) -> list[list[int]]:
+    """The cliques up to the largest size that `work` pays for, and the edges these leave out.
+
+    A clique of n nodes costs the solver about n^5.
+    """
+    largest = 2
+    for size, count in sorted(Counter(map(len, cliques)).items()):
+        work -= count * size**5
+        if work >= 0:
+            largest = size
+    kept = [clique for clique in cliques if len(clique) <= largest]
+    covered = {pair for clique in kept for pair in combinations(clique, 2)}
+    return kept + [edge for edge in edges.tolist() if tuple(edge) not in covered]

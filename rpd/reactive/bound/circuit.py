@@ -1,4 +1,4 @@
-"""The network as the relaxation sees it: fixed branches, ideal transformers and choices."""
+"""The network as the relaxation sees it: ranges at the nodes, and choices at taps and banks."""
 
 from dataclasses import dataclass
 
@@ -7,79 +7,109 @@ import numpy as np
 from rpd.arrays import Complexes, Floats, Ints
 from rpd.flow.evaluator import Evaluator
 from rpd.flow.fast import Effect
-from rpd.flow.limits import Limits
-from rpd.flow.model import SLACK
+from rpd.flow.limits import TOLERANCE_PU, Limits
+from rpd.flow.model import PQ, SLACK, Model
 from rpd.reactive.bound.magnitudes import magnitude_ranges
 
-_SAME = 1e-13
+_STRAIGHT = 1e-13
 
 
 @dataclass(frozen=True)
-class Ratio:
-    """An ideal transformer: V[inner] is one of `values` times V[outer]."""
+class Choices:
+    """Tables of which one row each is chosen, laid end to end."""
 
-    outer: int
-    inner: int
+    place: Ints
+    """The branch or node of each table."""
+    owner: Ints
+    """The table of each row."""
     values: Complexes
+
+    @classmethod
+    def of(cls, tables: list[tuple[int, Complexes]], *shape: int) -> "Choices":
+        place = np.array([place for place, _ in tables], dtype=np.int64)
+        owner = np.arange(len(tables)).repeat([len(table) for _, table in tables])
+        values = np.concatenate([np.empty((0, *shape), complex), *(table for _, table in tables)])
+        return cls(place, owner, values)
 
 
 @dataclass(frozen=True)
 class Circuit:
-    """The model's nodes come first, then the inner node of each ideal transformer."""
+    """All limits are widened by the tolerance within which a dispatch counts as feasible."""
 
+    model: Model
     low: Floats
     high: Floats
     """The range of each node's voltage magnitude."""
-    ends: Ints
+    q_low: Floats
+    q_high: Floats
+    """What each node's voltage sources and reactive controls can add to its injection."""
+    per_limit: Floats
+    """(branches, 2): one over the limit on current or apparent power at each end, or zero."""
     stamps: Complexes
-    """The model's branches, less their ideal transformers."""
-    ratios: list[Ratio]
-    tables: dict[int, Complexes]
-    """By branch, the admittances at each position of a tap that is no ideal transformer."""
-    banks: list[tuple[int, Complexes]]
-    """Each bank's node, and the changes of admittance that it can make."""
-    slacks: Ints
+    """The admittances of the branches that have no choice."""
+    taps: Choices
+    banks: Choices
+    """The changes of admittance that span what each bank can do."""
 
     @classmethod
     def of(cls, evaluator: Evaluator, limits: Limits, *, may_stay: bool) -> "Circuit":
-        def choices(effect: Effect) -> list[tuple[int, Complexes]]:
-            tables = effect.table if may_stay else effect.table[:, :-1]
-            distinct = (np.unique(table, axis=0) for table in tables)
+        def tables(effect: Effect) -> list[tuple[int, Complexes]]:
+            allowed = effect.table if may_stay else effect.table[:, :-1]
+            distinct = (np.unique(table, axis=0) for table in allowed)
             return list(zip(effect.place.tolist(), distinct, strict=True))
 
         model, effects = evaluator.model, evaluator.fast.effects
-        taps = dict(choices(effects.tap))
-        low, high = magnitude_ranges(limits, effects, taps)
-        ends, stamps = model.ends.copy(), model.stamps.copy()
-        ratios: list[Ratio] = []
-        tables = {}
-        for branch, table in taps.items():
-            stamps[branch] = table[len(table) // 2]
-            if len(table) == 1:
-                continue
-            for side in (0, 1):
-                if (values := _ratios(table, stamps[branch], side)) is not None:
-                    ratios.append(Ratio(ends[branch, side], model.size + len(ratios), values))
-                    ends[branch, side] = ratios[-1].inner
-                    break
-            else:
-                tables[branch] = table
-        low = np.append(low, [low[r.outer] * np.abs(r.values).min() for r in ratios])
-        high = np.append(high, [high[r.outer] * np.abs(r.values).max() for r in ratios])
-        slacks = np.flatnonzero(model.base.kind[0] == SLACK)
-        return cls(low, high, ends, stamps, ratios, tables, choices(effects.step), slacks)
+        taps, stamps = tables(effects.tap), model.stamps.copy()
+        stamps[effects.tap.place] = effects.tap.table[:, 0]
+        percent = np.append(limits.loading_max, np.inf)[model.branch_rated]
+        return cls(
+            model,
+            *magnitude_ranges(limits, effects, dict(taps)),
+            *_reactive_ranges(evaluator, limits),
+            per_limit=model.per_rating / (percent[:, None] / 100 + TOLERANCE_PU),
+            stamps=stamps,
+            taps=Choices.of([(branch, table) for branch, table in taps if len(table) > 1], 4),
+            banks=Choices.of([(node, _extremes(table)) for node, table in tables(effects.step)]),
+        )
+
+    def slack_pairs(self) -> Ints:
+        """The first slack with each of the others."""
+        slacks = np.flatnonzero(self.model.base.kind[0] == SLACK)
+        return np.column_stack([slacks[:1].repeat(len(slacks) - 1), slacks[1:]])
 
     def edges(self) -> Ints:
-        """The pairs of nodes whose product of voltages some constraint uses."""
-        pairs = [(r.outer, r.inner) for r in self.ratios]
-        pairs += [(self.slacks[0], other) for other in self.slacks[1:]]
-        return np.vstack([self.ends, np.array(pairs, dtype=np.int64).reshape(-1, 2)])
+        """The pairs of different nodes whose product of voltages some constraint uses."""
+        pairs = np.unique(np.sort(np.vstack([self.model.ends, self.slack_pairs()])), axis=0)
+        return pairs[pairs[:, 0] != pairs[:, 1]]
 
 
-def _ratios(table: Complexes, stamp: Complexes, side: int) -> Complexes | None:
-    """The ideal ratios at one end of `stamp` that give all of `table`, if there are any."""
-    order = slice(None, None, -1 if side else 1)
-    table, stamp = table[:, order], stamp[order]
-    a = table[:, 2] / stamp[2]
-    rebuilt = stamp * np.column_stack([np.abs(a) ** 2, a.conj(), a, np.ones(len(a))])
-    return a if np.allclose(rebuilt, table, rtol=_SAME, atol=0) else None
+def _reactive_ranges(evaluator: Evaluator, limits: Limits) -> tuple[Floats, Floats]:
+    base, limited = evaluator.model.base, limits.q_nodes
+    high = np.where(base.kind[0] == PQ, 0.0, np.inf)
+    low = -high
+    low[limited] = base.q_min[0, limited] - TOLERANCE_PU
+    high[limited] = base.q_max[0, limited] + TOLERANCE_PU
+    effect = evaluator.fast.effects.reactive
+    for k, node, per_mvar in zip(effect.control, effect.place, effect.table.imag, strict=True):
+        control = evaluator.controls[k]
+        moves = (np.array([control.low, control.high]) - control.present) * per_mvar
+        low[node] += moves.min()
+        high[node] += moves.max()
+    return low, high
+
+
+def along_line(table: Complexes) -> Floats:
+    """Where each row lies between two that are far apart, which are at 0 and 1."""
+    rows = table.reshape(len(table), -1)
+    offsets = rows - rows[np.linalg.norm(rows - rows[0], axis=1).argmax()]
+    line = offsets[np.linalg.norm(offsets, axis=1).argmax()]
+    return (offsets @ line.conj()).real / np.linalg.norm(line) ** 2
+
+
+def _extremes(points: Complexes) -> Complexes:
+    """The two ends of points that lie on a line; otherwise all of them."""
+    if len(points) <= 2:
+        return points
+    place = along_line(points)
+    start, end = ends = points[[place.argmin(), place.argmax()]]
+    return ends if np.abs(((points - start) / (end - start)).imag).max() <= _STRAIGHT else points

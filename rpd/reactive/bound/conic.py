@@ -12,7 +12,8 @@ from rpd.arrays import Floats
 from rpd.reactive.bound.affine import Affine
 
 ZERO, NONNEGATIVE, SECOND_ORDER, SEMIDEFINITE = "zero", "nonnegative", "second-order", "psd"
-_ROUNDING = 16 * np.finfo(float).eps
+_HUGE = 1e100
+_ROUNDING = 64 * np.finfo(float).eps
 
 
 @dataclass(frozen=True)
@@ -58,10 +59,11 @@ class Solution:
     """No point of the program has a lower objective; infinite if there is no point."""
     claimed: float
     """The solver's own objective, which proves nothing."""
-    x: Floats
 
 
 class Program:
+    """Variable 0 is the constant 1."""
+
     def __init__(self) -> None:
         self.low: Floats = np.ones(1)
         self.high: Floats = np.ones(1)
@@ -73,18 +75,22 @@ class Program:
         self.low, self.high = np.append(self.low, low), np.append(self.high, high)
         return Affine.of(columns)
 
+    def complex_variables(self, reach: Floats) -> Affine:
+        return self.variables(-reach, reach) + 1j * self.variables(-reach, reach)
+
     def zero(self, rows: Affine) -> None:
         self._add(ZERO, 1, rows)
 
     def nonnegative(self, rows: Affine) -> None:
         self._add(NONNEGATIVE, 1, rows)
 
-    def between(self, low: Floats, rows: Affine, high: Floats) -> None:
+    def between(self, low: Floats, rows: Affine, high: Floats, weight: Affine) -> None:
+        """weight low <= rows <= weight high, where these are finite."""
         fixed = low == high
         above, below = np.isfinite(low) & ~fixed, np.isfinite(high) & ~fixed
-        self.zero(rows[fixed] - low[fixed])
-        self.nonnegative(rows[above] - low[above])
-        self.nonnegative(high[below] - rows[below])
+        self.zero(rows[fixed] - low[fixed] * weight[fixed])
+        self.nonnegative(rows[above] - low[above] * weight[above])
+        self.nonnegative(high[below] * weight[below] - rows[below])
 
     def norm_at_most(self, limit: Affine, *parts: Affine) -> None:
         rows = Affine.stack([limit, *parts])
@@ -98,9 +104,6 @@ class Program:
     def semidefinite(self, entries: Affine, order: int) -> None:
         """Hermitian matrices, given one after another and row by row, are semidefinite."""
         first = np.arange(0, len(entries), order**2)
-        if order == 2:
-            self.square_at_most(entries[first + 1], entries[first].real, entries[first + 3].real)
-            return
         # Clarabel takes the real matrix [[Re, -Im], [Im, Re]], as a scaled triangle.
         i, j = np.tril_indices(2 * order)
         factor = np.where(i == j, 1, math.sqrt(2)) * np.where(i // order == j // order, 1, -1j)
@@ -109,24 +112,26 @@ class Program:
 
     def _add(self, kind: str, order: int, rows: Affine) -> None:
         if len(rows):
+            if kind in (ZERO, NONNEGATIVE):
+                largest = abs(rows.matrix).max(axis=1).toarray().ravel()
+                rows = rows * (1 / np.where(largest > 0, largest, 1))
             self.blocks.append(Block(kind, order, rows))
 
     def minimise(
         self,
         objective: Affine,
         *,
+        regularisation: float = 1e-7,
         tolerance: float = 1e-8,
         stop: Callable[[int], bool] = lambda _: False,
     ) -> Solution:
         """`stop` is asked at each iteration, with its number, whether to end early."""
-        rows = Affine.stack([block.rows for block in self.blocks]).widened(len(self.low)).tocsc()
-        rows.eliminate_zeros()
-        cost = objective.widened(len(self.low)).toarray()[0]
+        rows, cost = self.rows(), objective.widened(len(self.low)).toarray()[0]
         settings = clarabel.DefaultSettings()
         settings.verbose = False
         settings.max_threads = 1
-        settings.static_regularization_constant = 1e-6
         settings.chordal_decomposition_enable = False
+        settings.static_regularization_constant = regularisation
         settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = tolerance
         solver = clarabel.DefaultSolver(
             sparse.csc_array((len(cost) - 1, len(cost) - 1)),
@@ -137,22 +142,34 @@ class Program:
             settings,
         )
         solver.set_termination_callback(lambda info: stop(info.iterations))
-        found = solver.solve()
+        try:
+            found = solver.solve()
+        except BaseException as error:
+            # A failed eigenvalue decomposition arrives as a Rust panic, which has no public class.
+            if type(error).__name__ != "PanicException":
+                raise
+            return Solution(-math.inf, math.nan)
+        return Solution(self.certify(objective, np.array(found.z)), found.obj_val + cost[0])
 
-        z = np.nan_to_num(found.z, posinf=0, neginf=0)
+    def rows(self) -> sparse.csc_array:
+        rows = Affine.stack([block.rows for block in self.blocks]).widened(len(self.low)).tocsc()
+        rows.eliminate_zeros()
+        return rows
+
+    def certify(self, objective: Affine, z: Floats) -> float:
+        """The lower bound that multipliers `z` prove, however wrong they are."""
+        if not np.abs(z).max() < _HUGE:
+            return -math.inf
         parts = np.split(z, np.cumsum([len(block.rows) for block in self.blocks])[:-1])
         z = np.concatenate([b.into_dual_cone(p) for b, p in zip(self.blocks, parts, strict=True)])
-        # A positive bound on the objective zero proves that there is no point.
-        empty = self._least(np.zeros_like(cost), rows, z) > 0
-        bound = math.inf if empty else self._least(cost, rows, z)
-        return Solution(bound, found.obj_val + cost[0], np.append(1, found.x))
+        rows, cost = self.rows(), objective.widened(len(self.low)).toarray()[0]
+        # At a point of the program z (rows x) >= 0, so cost x >= (cost - z rows) x.
+        combined, size = z @ rows, np.abs(z) @ abs(rows)
+        if self._least(-combined, size) > 0:
+            return math.inf
+        return self._least(cost - combined, size + np.abs(cost))
 
-    def _least(self, cost: Floats, rows: sparse.csc_array, z: Floats) -> float:
-        """The least of the Lagrangian, cost x - z (rows x), over the variables' ranges.
-
-        At a point of the program z (rows x) is not negative, so the cost is no less than this.
-        """
-        residual = cost - z @ rows
-        least = np.minimum(residual * self.low, residual * self.high).sum()
-        reach = np.maximum(np.abs(self.low), np.abs(self.high))
-        return float(least - _ROUNDING * (np.abs(cost) + np.abs(z) @ abs(rows)) @ reach)
+    def _least(self, slopes: Floats, size: Floats) -> float:
+        """The least of `slopes x` over the ranges, less the rounding in sums of terms of `size`."""
+        least = np.minimum(slopes * self.low, slopes * self.high).sum()
+        return float(least - _ROUNDING * size @ np.maximum(np.abs(self.low), np.abs(self.high)))

@@ -1,37 +1,74 @@
-"""The variables W[i, j] = V[i] conj(V[j]), semidefinite on each clique."""
+"""The variables W[i, j] = V[i] conj(V[j]), and the flows in branches, which are linear in them."""
 
-from itertools import combinations
+from dataclasses import dataclass
 
 import numpy as np
 
-from rpd.arrays import Floats, Ints
+from rpd.arrays import Bools, Complexes, Floats, Ints
 from rpd.reactive.bound.affine import Affine
-from rpd.reactive.bound.circuit import Circuit
 from rpd.reactive.bound.conic import Program
 
 
+@dataclass(frozen=True)
+class Pairs:
+    """The 2 by 2 blocks of W for pairs of nodes f and t."""
+
+    ff: Affine
+    tt: Affine
+    ft: Affine
+
+    @classmethod
+    def new(cls, program: Program, high: Floats) -> "Pairs":
+        """Free blocks, where the magnitudes are known to be at most `high`, of shape (pairs, 2)."""
+        ff, tt = (program.variables(np.zeros(len(high)), end**2) for end in high.T)
+        return cls(ff, tt, program.complex_variables(high.prod(axis=1)))
+
+    def __getitem__(self, rows: Ints | Bools) -> "Pairs":
+        return Pairs(self.ff[rows], self.tt[rows], self.ft[rows])
+
+    def __sub__(self, other: "Pairs") -> "Pairs":
+        return Pairs(self.ff - other.ff, self.tt - other.tt, self.ft - other.ft)
+
+    def __mul__(self, factors: Floats) -> "Pairs":
+        return Pairs(self.ff * factors, self.tt * factors, self.ft * factors)
+
+    def summed(self, group: Ints, count: int) -> "Pairs":
+        return Pairs(*(part.summed(group, count) for part in (self.ff, self.tt, self.ft)))
+
+    def require_semidefinite(self, program: Program) -> None:
+        program.square_at_most(self.ft, self.ff, self.tt)
+
+    def require_zero(self, program: Program) -> None:
+        program.zero(Affine.stack([self.ff, self.tt, self.ft.real, self.ft.imag]))
+
+    def power(self, stamps: Complexes) -> Affine:
+        """The complex power into branches: all the from ends, then all the to ends."""
+        ff, ft, tf, tt = stamps.conj().T
+        return Affine.stack([ff * self.ff + ft * self.ft, tt * self.tt + tf * self.ft.conj()])
+
+    def current_squared(self, stamps: Complexes) -> Affine:
+        """In the order of `power`."""
+        ends = [
+            abs(a) ** 2 * self.ff + abs(b) ** 2 * self.tt + (2 * a * b.conj() * self.ft).real
+            for a, b in (stamps.T[:2], stamps.T[2:])
+        ]
+        return Affine.stack(ends)
+
+
 class Products:
-    def __init__(self, program: Program, circuit: Circuit, cliques: list[list[int]]) -> None:
-        low, high = circuit.low, circuit.high
-        self._size = len(low)
-        pairs = sorted({pair for clique in cliques for pair in combinations(clique, 2)})
-        i, j = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
-        squares = program.variables(low**2, high**2)
-        program.between(low**2, squares, high**2)
-        reach = high[i] * high[j]
-        mixed = program.variables(-reach, reach) + 1j * program.variables(-reach, reach)
-        nodes = np.arange(self._size)
-        keys = np.concatenate([nodes, i, j]) * self._size + np.concatenate([nodes, j, i])
+    """The entries of W on its diagonal and at `edges`, which are pairs i < j without repeats."""
+
+    def __init__(self, program: Program, squares: Affine, edges: Ints, high: Floats) -> None:
+        self.squares = squares
+        i, j, nodes = *edges.T, np.arange(len(squares))
+        mixed = program.complex_variables(high[i] * high[j])
+        keys = np.concatenate([nodes, i, j]) * len(nodes) + np.concatenate([nodes, j, i])
         order = np.argsort(keys)
         self._keys, self._entries = keys[order], Affine.stack([squares, mixed, mixed.conj()])[order]
 
-        for size in sorted(set(map(len, cliques))):
-            members = np.array([clique for clique in cliques if len(clique) == size])
-            rows, columns = members.repeat(size, axis=1), np.tile(members, size)
-            program.semidefinite(self(rows.ravel(), columns.ravel()), size)
-
     def __call__(self, i: Ints, j: Ints) -> Affine:
-        return self._entries[np.searchsorted(self._keys, i * self._size + j)]
+        return self._entries[np.searchsorted(self._keys, i * len(self.squares) + j)]
 
-    def square(self, nodes: Ints) -> Affine:
-        return self(nodes, nodes).real
+    def pairs(self, ends: Ints) -> Pairs:
+        f, t = ends.T
+        return Pairs(self.squares[f], self.squares[t], self(f, t))

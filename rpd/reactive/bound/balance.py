@@ -1,0 +1,62 @@
+"""Power balance and voltage limits at nodes, each multiplied by a weight between 0 and 1."""
+
+import numpy as np
+
+from rpd.arrays import Ints
+from rpd.flow.model import SLACK
+from rpd.reactive.bound.affine import Affine
+from rpd.reactive.bound.circuit import Circuit
+from rpd.reactive.bound.conic import Program
+
+
+def matches(wanted: Ints, among: Ints) -> tuple[Ints, Ints]:
+    """All i and j with wanted[i] == among[j], in order of i."""
+    order = np.argsort(among, kind="stable")
+    first, last = (np.searchsorted(among[order], wanted, side) for side in ("left", "right"))
+    i = np.arange(len(wanted)).repeat(last - first)
+    return i, order[first[i] + np.arange(len(i)) - np.searchsorted(i, i)]
+
+
+def limit_voltages(
+    program: Program, circuit: Circuit, nodes: Ints, weight: Affine, square: Affine
+) -> None:
+    program.between(circuit.low[nodes] ** 2, square, circuit.high[nodes] ** 2, weight)
+
+
+def chord(circuit: Circuit, nodes: Ints, weight: Affine, square: Affine) -> Affine:
+    """The closest lower estimate of |V| that is linear in |V|^2."""
+    low, high = circuit.low[nodes], circuit.high[nodes]
+    return (square + low * high * weight) * (1 / (low + high))
+
+
+def balance(
+    program: Program, circuit: Circuit, nodes: Ints, weight: Affine, square: Affine, sent: Affine
+) -> None:
+    """`square` is the weighted |V|^2, and `sent` the weighted power into the node's branches."""
+    base = circuit.model.base
+    supplied = sent + base.shunt[0, nodes].conj() * square - base.injection[0, nodes] * weight
+    supplied += _banks(program, circuit, nodes, square)
+    supplied += _constant_currents(program, circuit, nodes, weight, square)
+    program.zero(supplied.real[base.kind[0, nodes] != SLACK])
+    program.between(circuit.q_low[nodes], supplied.imag, circuit.q_high[nodes], weight)
+
+
+def _banks(program: Program, circuit: Circuit, nodes: Ints, square: Affine) -> Affine:
+    """Each bank shares its node's |V|^2 out among its steps."""
+    row, bank = matches(nodes, circuit.banks.place)
+    owner, step = matches(bank, circuit.banks.owner)
+    shares = program.variables(np.zeros(len(step)), circuit.high[nodes[row[owner]]] ** 2)
+    program.nonnegative(shares)
+    program.zero(shares.summed(owner, len(row)) - square[row])
+    return (circuit.banks.values[step].conj() * shares).summed(row[owner], len(nodes))
+
+
+def _constant_currents(
+    program: Program, circuit: Circuit, nodes: Ints, weight: Affine, square: Affine
+) -> Affine:
+    current = circuit.model.base.current[0, nodes]
+    row = np.flatnonzero(current)
+    vm = program.variables(np.zeros(len(row)), circuit.high[nodes[row]])
+    program.square_at_most(vm, square[row], weight[row])
+    program.nonnegative(vm - chord(circuit, nodes[row], weight[row], square[row]))
+    return (current[row] * vm).summed(row, len(nodes))
