@@ -11,10 +11,11 @@ import numpy as np
 
 from rpd import progress
 from rpd.arrays import Floats, Ints
+from rpd.economic.incumbent import Incumbent
 from rpd.economic.ordering import output_order
 from rpd.economic.pieces import Cut, Pieces
 from rpd.economic.relaxation import Relaxation, Relaxed
-from rpd.economic.system import System
+from rpd.economic.system import SLACK_MW, System
 
 GAP = 1e-8
 """The relative gap at which the search stops by default."""
@@ -22,11 +23,10 @@ EFFORT = 1_000_000_000
 """Without a time limit, the search stops after pricing this many pieces, on any machine."""
 BOUND_EFFORT = EFFORT // 10
 """The same, when only the bound is wanted, to judge another dispatch by."""
-SLACK_MW = 1e-9
-"""Rounding allowed in a sum of outputs."""
 
 _BATCH_PIECES = 16_000  # Enough to hide numpy's overhead, and few enough to stay in cache.
 _BATCH_OVERHEAD = 40_000
+_EASY_BATCHES = 16  # A longer search pauses for local search, each time its length doubles.
 _QUEUE_BYTES = 200e6
 
 Stop = Literal["gap", "time", "effort", "interrupt"]
@@ -70,6 +70,8 @@ def solve_exact(
             bound = tree.lower_bound
             if not tree.open:
                 break
+            if batch >= _EASY_BATCHES and batch.bit_count() == 1:
+                tree.best.exchange(tree.pieces, tree.price, deadline)
             progress.report("Branch and bound", tree.nodes)
             if time.monotonic() > deadline:
                 stop = "time"
@@ -79,10 +81,10 @@ def solve_exact(
                 break
         tree.polish()
     except KeyboardInterrupt:
-        if tree.best is None:
+        if tree.best.p is None:
             raise
         stop = "interrupt"
-    return Optimum(tree.best, tree.cost, min(bound, tree.cost), tree.nodes, stop)
+    return Optimum(tree.best.p, tree.best.cost, min(bound, tree.best.cost), tree.nodes, stop)
 
 
 class _Tree:
@@ -94,8 +96,9 @@ class _Tree:
         self.relaxation = Relaxation(system, demand)
         self.above = output_order(system)
         self.merit = np.argsort(self.above.sum(axis=0), kind="stable")
-        self.best: Floats | None = None
-        self.cost = math.inf
+        self.best = Incumbent(system, demand)
+        self.price = 0.0
+        """The price at the root."""
         self.nodes = 0
         self._closed_bound = math.inf
         self._batch = 1
@@ -116,7 +119,11 @@ class _Tree:
     @property
     def cutoff(self) -> float:
         """A box whose bound reaches this cannot improve the best cost by more than the gap."""
-        return math.inf if self.best is None else self.cost - self.gap * max(abs(self.cost), 1)
+        return (
+            math.inf
+            if self.best.p is None
+            else self.best.cost - self.gap * max(abs(self.best.cost), 1)
+        )
 
     def step(self) -> None:
         """Bound a batch of boxes, and split those that may hold a better dispatch."""
@@ -128,13 +135,15 @@ class _Tree:
         low, high, anchor = boxes.transpose(1, 0, 2)
         cut = self.pieces.cut(low, high)
         self._batch = max(1, _BATCH_PIECES * len(nodes) // cut.slot.size)
-        typical = float(self.system.cost(anchor[0])) if self.best is None else self.cost
+        typical = float(self.system.cost(anchor[0])) if self.best.p is None else self.best.cost
         tolerance = self.gap * max(abs(typical), 1) / 10
         relaxed = self.relaxation.solve(cut, low, high, anchor, self.cutoff, tolerance)
+        if self.nodes == 1:
+            self.price = float(relaxed.price[0])
         bound = np.maximum(relaxed.bound, [node[0] for node in nodes])
         point, underestimate = self._fill(relaxed)
         if (hopeful := bound < self.cutoff).any():
-            self._try(np.concatenate([point[hopeful], relaxed.blend[hopeful]]))
+            self.best.offer(np.concatenate([point[hopeful], relaxed.blend[hopeful]]))
         boxes[:, 0], boxes[:, 1] = self._tighten(cut, relaxed)
         boxes[:, 2] = relaxed.anchor
         unit, at = self._choose_split(boxes, relaxed, point, underestimate)
@@ -142,7 +151,7 @@ class _Tree:
         split = (bound < self.cutoff) & (boxes[rows, 0, unit] < at) & (at < boxes[rows, 1, unit])
         # Tightening may leave a single point, with nothing to split.
         if (points := (bound < self.cutoff) & ~split).any():
-            self._try(boxes[points, 0])
+            self.best.offer(boxes[points, 0])
             bound[points] = np.maximum(bound[points], self.system.cost(boxes[points, 0]))
         self._closed_bound = min(self._closed_bound, bound[~split].min(initial=math.inf))
         self._split(boxes[split], unit[split], at[split, None], bound[split])
@@ -150,14 +159,14 @@ class _Tree:
     def polish(self) -> None:
         """Settle outputs that lie on convex pieces, where cost is too flat for the gap to do so."""
         for _ in range(3):
-            if self.best is None:
+            if self.best.p is None:
                 return
-            p = self.best[None]
+            p = self.best.p[None]
             # An output just above a breakpoint lies between two pieces, which come reversed.
             first, last = np.sort(self.pieces.within(p, p), axis=0)
             low, high = self.pieces.start[first], self.pieces.end[last]
             cut = self.pieces.cut(low, high)
-            self._try(self.relaxation.solve(cut, low, high, p, math.inf, 0.0).blend)
+            self.best.offer(self.relaxation.solve(cut, low, high, p, math.inf, 0.0).blend)
 
     def _take(self) -> list[tuple[float, int, Floats]]:
         """The boxes with the lowest bounds; the newest ones while the queue is full."""
@@ -202,28 +211,9 @@ class _Tree:
         costs = relaxed.costs
         return short + share * move, costs[:, 0] + share * (costs[:, 1] - costs[:, 0])
 
-    def _try(self, points: Floats) -> None:
-        """Balance each point with each single unit in turn, and keep the best dispatch."""
-        system = self.system
-        p = system.nearest_allowed(points)
-        missing = (self.demand - system.delivered(p))[:, None]
-        rates = system.delivery_rates(p)
-        own = 0.0 if system.losses is None else np.diag(system.losses.b)
-        discriminant = rates**2 - 4 * own * missing
-        wanted = p + 2 * missing / (rates + np.sqrt(np.maximum(discriminant, 0)))
-        moved = system.nearest_allowed(wanted)
-        costs = system.unit_costs(p)
-        totals = costs.sum(axis=1, keepdims=True) - costs + system.unit_costs(moved)
-        totals[(np.abs(moved - wanted) > 2 * SLACK_MW) | (discriminant < 0)] = math.inf
-        row, unit = np.unravel_index(totals.argmin(), totals.shape)
-        if totals[row, unit] < self.cost:
-            best = p[row].copy()
-            best[unit] = moved[row, unit]
-            self.best, self.cost = best, float(system.cost(best))
-
     def _tighten(self, cut: Cut, relaxed: Relaxed) -> tuple[Floats, Floats]:
         """The boxes without the outer pieces on which no dispatch can beat the best one."""
-        room = np.maximum(self.cost - relaxed.bound, 0)
+        room = np.maximum(self.best.cost - relaxed.bound, 0)
         kept = relaxed.reduced <= room[cut.slot // self.relaxation.size]
         low = np.minimum.reduceat(np.where(kept, cut.start, math.inf), cut.first)
         high = np.maximum.reduceat(np.where(kept, cut.end, -math.inf), cut.first)

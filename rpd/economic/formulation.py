@@ -1,12 +1,13 @@
 """Economic dispatch as a problem for population methods, and which demands it can meet."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
 from rpd.arrays import Floats
-from rpd.economic.exact import EFFORT, GAP, SLACK_MW, Optimum, solve_exact
-from rpd.economic.system import Interval, System
+from rpd.economic.exact import EFFORT, GAP, Optimum, solve_exact
+from rpd.economic.system import SLACK_MW, Interval, System, merged
 from rpd.errors import InputError, check_number
 from rpd.optimize.problem import Problem
 
@@ -52,12 +53,18 @@ class Formulation:
         self, *, gap: float = GAP, time_limit: float | None = None, effort: float = EFFORT
     ) -> Optimum:
         """The exact search, which refuses a demand that it proves impossible."""
+        cause = (
+            f"demand: {self.demand:.10g} MW falls in a gap that the prohibited zones of "
+            f"{self.system.name} leave."
+        )
+        for (_, below), (above, _) in pairwise(_possible_totals(self.system)):
+            if below + SLACK_MW < self.demand < above - SLACK_MW:
+                raise DemandInGap(
+                    f"{cause} The nearest that can be met are {below:.10g} and {above:.10g} MW."
+                )
         found = solve_exact(self.system, self.demand, gap=gap, time_limit=time_limit, effort=effort)
         if found.impossible:
-            raise DemandInGap(
-                f"demand: {self.demand:.10g} MW falls in a gap that the prohibited zones of "
-                f"{self.system.name} leave. {_nearest_demands(self.system, self.demand)}"
-            )
+            raise DemandInGap(f"{cause} Change the demand or the zones.")
         return found
 
     def _balance(self, p: Floats, low: Floats, high: Floats) -> Floats:
@@ -98,19 +105,11 @@ def demand_or_usual(system: System, demand: float | None) -> float:
     return float(demand)
 
 
-def _nearest_demands(system: System, demand: float) -> str:
-    """Advice for a demand in a gap, with the gap's ends where they are cheap to find."""
+def _possible_totals(system: System) -> list[Interval]:
+    """The demands that can be met. With losses or too many intervals, none are listed."""
     totals: list[Interval] = [(0.0, 0.0)]
     for unit in system.units:
         if system.losses is not None or len(totals) > _MOST_INTERVALS:
-            return "Change the demand or the zones."
-        sums = sorted((a + low, b + high) for a, b in totals for low, high in unit.allowed)
-        totals = sums[:1]
-        for start, end in sums:
-            if start <= totals[-1][1]:
-                totals[-1] = (totals[-1][0], max(end, totals[-1][1]))
-            else:
-                totals.append((start, end))
-    below = max((end for _, end in totals if end <= demand), default=demand)
-    above = min((start for start, _ in totals if start >= demand), default=demand)
-    return f"The nearest demands that can be met are {below:.10g} and {above:.10g} MW."
+            return []
+        totals = merged((a + low, b + high) for a, b in totals for low, high in unit.allowed)
+    return totals

@@ -11,6 +11,7 @@ from rpd.economic.system import Segment, System, Unit, curve_cost
 
 OPEN_END_MW = 1e-8
 """A segment starts this far above its breakpoint, which belongs to the segment below."""
+_MOST_PER_RADIAN = 20
 
 
 @dataclass(frozen=True)
@@ -33,8 +34,8 @@ class Cut:
 class Pieces:
     """Every allowed output lies on a piece, on which the cost is smooth and convex or concave.
 
-    A concave piece lies above its chord. A convex one lies above its quadratic part plus the
-    chord of its valve term, since that term is concave between two valve points.
+    A concave piece lies above its chord. A convex one lies above the parabola through its ends
+    that has the piece's largest curvature, since their difference is concave.
     """
 
     def __init__(self, system: System) -> None:
@@ -44,9 +45,19 @@ class Pieces:
         self.start, self.end, self._curvature = table[:3]
         self._segments = table[3:]
         # Complex numbers sort by their real part first, so one search serves all the units.
-        unit = np.repeat(np.arange(len(rows)), np.diff(self._offsets))
+        self._unit = unit = np.repeat(np.arange(len(rows)), np.diff(self._offsets))
         self._start_keys, self._end_keys = unit + 1j * self.start, unit + 1j * self.end
         self._units = np.arange(len(rows))
+
+    def corners(self) -> tuple[Ints, Floats, Floats]:
+        """The unit, output and cost at each valve point, breakpoint and end of an allowed range."""
+        *_, f, origin = self._segments
+        apart = (self._unit[1:] != self._unit[:-1]) | (self.start[1:] != self.end[:-1])
+        starts = np.r_[True, apart] | (np.abs(np.sin(f * (self.start - origin))) < 1e-9)
+        ends = np.r_[apart, True]
+        piece = np.r_[np.flatnonzero(starts), np.flatnonzero(ends)]
+        output = np.r_[self.start[starts], self.end[ends]]
+        return self._unit[piece], output, curve_cost(self._segments[:, piece], output)
 
     def within(self, low: Floats, high: Floats) -> tuple[Ints, Ints]:
         """The first and last piece that each range meets. With none, the last is the lesser."""
@@ -84,8 +95,24 @@ def _unit_pieces(unit: Unit) -> list[tuple[float, ...]]:
             if start > end:
                 continue
             for a, b in pairwise([start, *_turning_points(segment, start, end), end]):
-                rows.append((a, b, segment.c2 * _is_convex(segment, (a + b) / 2), *segment))
+                if _curvature(segment, (a + b) / 2) <= 0:
+                    rows.append((a, b, 0.0, *segment))
+                    continue
+                for c, d in pairwise(_subdivision(segment, a, b)):
+                    steepest = max(_curvature(segment, c), _curvature(segment, d), 0.0)
+                    rows.append((c, d, steepest, *segment))
     return rows
+
+
+def _subdivision(segment: Segment, start: float, end: float) -> list[float]:
+    """Cuts a convex stretch so finely that many units on one need no branching.
+
+    Over an angle w, the under-estimator misses at most about valve_e w^3 / 16.
+    """
+    allowed = 1e-9 * max(abs(segment.c0 + (segment.c1 + segment.c2 * end) * end), 1)
+    per_radian = min((abs(segment.valve_e) / 16 / allowed) ** (1 / 3), _MOST_PER_RADIAN)
+    count = max(math.ceil((end - start) * abs(segment.valve_f) * per_radian), 1)
+    return [*(start + (end - start) * k / count for k in range(count)), end]
 
 
 def _turning_points(segment: Segment, start: float, end: float) -> list[float]:
@@ -103,6 +130,7 @@ def _turning_points(segment: Segment, start: float, end: float) -> list[float]:
     return [p for p in points if start < p < end]
 
 
-def _is_convex(segment: Segment, p: float) -> bool:
+def _curvature(segment: Segment, p: float) -> float:
+    """Half the second derivative. Between two valve points it falls and then rises."""
     f = segment.valve_f
-    return 2 * segment.c2 > abs(segment.valve_e * f * f * math.sin(f * (p - segment.origin_mw)))
+    return segment.c2 - abs(segment.valve_e * f * f * math.sin(f * (p - segment.origin_mw))) / 2

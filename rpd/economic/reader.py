@@ -9,13 +9,14 @@ from dataclasses import dataclass, fields, replace
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
 
 from rpd.arrays import Floats
 from rpd.economic.catalogue import bundled_file, usual_demands
-from rpd.economic.system import Interval, Label, Losses, Segment, System, Unit
+from rpd.economic.system import Interval, Label, Losses, Segment, System, Unit, merged
 from rpd.errors import InputError, check_choice, did_you_mean, listed
 from rpd.io.tables import Table, TableSource, read_table
 from rpd.result import plain
@@ -23,6 +24,7 @@ from rpd.result import plain
 _COSTS = ("p_min_mw", "p_max_mw", "c0", "c1", "c2")
 _VALVE = ("valve_e", "valve_f")
 _RAMPS = ("p0_mw", "ramp_up_mw", "ramp_down_mw")
+_REMARKS = ("name", "notes", "remarks", "comment")
 _PARTS = ("zones", "ramps", "losses")
 _LARGEST = 1e12
 _MOST_VALVE_POINTS = 300_000
@@ -69,7 +71,10 @@ def load_system(source: TableSource, options: ModelOptions | None = None) -> Sys
     parts = {k: v for k, v in parts.items() if v is not None and k not in options.ignored}
 
     table = read_table(
-        source, required=("unit", *_COSTS), optional=("fuel", *_VALVE, *_RAMPS), name="the units"
+        source,
+        required=("unit", *_COSTS),
+        optional=("fuel", *_VALVE, *_RAMPS, *_REMARKS),
+        name="the units",
     )
     units = _read_units(table, options.valve_origin)
     if "ramps" in parts:
@@ -141,7 +146,7 @@ def _read_units(table: Table, valve_origin: str) -> dict[Label, Unit]:
     _check_segments(table, segments)
     fuels = labels(table, "fuel", "1")
     rows_of = defaultdict(list)
-    for i, name in enumerate(labels(table, "unit")):
+    for i, name in enumerate(_unit_names(table)):
         rows_of[name].append(i)
     units = {}
     for name, own in rows_of.items():
@@ -153,6 +158,22 @@ def _read_units(table: Table, valve_origin: str) -> dict[Label, Unit]:
             curve = [segment._replace(origin_mw=curve[0].p_min_mw) for segment in curve]
         units[name] = Unit(name, tuple(curve), tuple(fuels[i] for i in own))
     return units
+
+
+def _unit_names(table: Table) -> list[Label]:
+    """The names, without the slips that would silently add a unit."""
+    names = labels(table, "unit")
+    spellings: dict[str, Label] = {}
+    for i, name in enumerate(names):
+        key = normalize("NFKC", str(name)).casefold().rstrip(".:")
+        if key in ("total", "totals", "sum"):
+            raise InputError(f"{table.where(i)}: '{name}' is no unit. Remove or rename this row.")
+        if spellings.setdefault(key, name) != name:
+            raise InputError(
+                f"{table.where(i)}: is '{name}' the unit '{spellings[key]}' above? "
+                "Spell them alike, or make them differ more."
+            )
+    return names
 
 
 def _check_segments(table: Table, segments: list[Segment]) -> None:
@@ -219,13 +240,8 @@ def _add_zones(units: dict[Label, Unit], source: TableSource) -> None:
                 f"{table.where(i)}: zone_low_mw ({low[i]:g}) is not below zone_high_mw "
                 f"({high[i]:g}). Swap or correct them."
             )
-        merged: list[Interval] = []
-        for start, end in sorted([*units[name].zones, (low[i], high[i])]):
-            if merged and start < merged[-1][1]:
-                merged[-1] = (merged[-1][0], max(end, merged[-1][1]))
-            else:
-                merged.append((start, end))
-        units[name] = replace(units[name], zones=tuple(merged))
+        zones = merged([*units[name].zones, (low[i], high[i])])
+        units[name] = replace(units[name], zones=tuple(zones))
         if not units[name].allowed:
             raise InputError(
                 f"{table.where(i)}: this zone leaves unit {name} no output within its limits and "

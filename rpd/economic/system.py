@@ -1,5 +1,6 @@
 """Generating units: what their outputs cost, which are allowed, and what reaches the load."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -10,9 +11,22 @@ from rpd.arrays import Floats, Ints
 
 BALANCE_MW = 1e-6
 """A dispatch balances, and keeps a limit, when it does so to within this."""
+SLACK_MW = 1e-9
+"""Rounding allowed in a sum of outputs."""
 
 Label = int | str
 Interval = tuple[float, float]
+
+
+def merged(intervals: Iterable[Interval]) -> list[Interval]:
+    """In rising order, with those that overlap joined. Those that only touch stay apart."""
+    joined: list[Interval] = []
+    for start, end in sorted(set(intervals)):
+        if joined and start < joined[-1][1]:
+            joined[-1] = (joined[-1][0], max(end, joined[-1][1]))
+        else:
+            joined.append((start, end))
+    return joined
 
 
 class Segment(NamedTuple):

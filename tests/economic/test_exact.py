@@ -6,6 +6,8 @@ from hypothesis import strategies as st
 
 import rpd
 from rpd.economic import exact
+from rpd.economic.formulation import formulate
+from rpd.economic.incumbent import Incumbent
 from rpd.economic.ordering import output_order
 from rpd.economic.pieces import Pieces
 from rpd.economic.reader import load_system
@@ -129,3 +131,27 @@ def test_a_full_queue_changes_only_the_order_of_the_search(monkeypatch):
     monkeypatch.setattr(exact, "_QUEUE_BYTES", 2000)
     result = rpd.economic_dispatch("valve13")
     assert result.optimal and result.cost == pytest.approx(17963.8292, abs=1e-4)
+
+
+def test_exchanges_improve_a_dispatch_and_keep_it_feasible():
+    system = load_system("valve40")
+    best = Incumbent(system, 10500)
+    best.offer(formulate(system).decode(system.high)[None])
+    start = best.cost
+    best.exchange(Pieces(system), 14.0, np.inf)
+    assert 121412.5 < best.cost < start - 5000 and best.p.sum() == pytest.approx(10500, abs=1e-8)
+
+
+def test_a_gap_is_proved_with_losses_too():
+    zones = pd.DataFrame({"unit": [1], "zone_low_mw": 20, "zone_high_mw": 80})
+    losses = pd.DataFrame({"unit": [1, 2], "b1": [1e-4, 0], "b2": [0, 1e-4]})
+    table = units((1, 0, 100, 0, 8, 0), (2, 0, 10, 0, 9, 0))
+    with pytest.raises(rpd.InputError, match="falls in a gap"):
+        rpd.economic_dispatch(table, 29.96, zones=zones, losses=losses)
+    assert rpd.economic_dispatch(table, 29.95, zones=zones, losses=losses).optimal
+
+
+def test_many_units_on_convex_valve_arches_need_little_branching():
+    result = rpd.economic_dispatch(copies("multifuel10-valve", 8), 8 * 2700, gap=1e-7)
+    assert result.optimal and result.nodes < 200
+    assert result.cost == pytest.approx(8 * 623.82656, rel=1e-7)

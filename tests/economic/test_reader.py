@@ -29,6 +29,8 @@ def frame(text):
         (f"{HEADER}\n1,0,50,5,cheap,0", "row 2, c1"),
         (f"{HEADER}\n1,0,50,5,8,1e200", "c2 .* is too large"),
         (f"{HEADER}\n", "no units"),
+        (f"{HEADER}\nNorth,0,50,5,8,0\nNORTH,50,90,5,8,0", "is 'NORTH' the unit 'North'"),
+        (f"{HEADER},notes\n1,0,50,5,8,0,old\nTotal,0,50,5,8,0,", "'Total' is no unit"),
         ("unit,p_min_mw,p_max_mw,c0,c1\n1,0,50,5,8", "no column 'c2'"),
         (f"{HEADER},valve_e\n1,0,50,5,8,0,300", "valve_e is given without valve_f"),
         (f"{HEADER},valve_e,valve_f\n1,0,50,5,8,0,,0.1", "valve_f is given without valve_e"),
