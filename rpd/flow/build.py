@@ -117,7 +117,7 @@ def _ratings(net: Net, internal: Internal) -> tuple[pd.DataFrame, Ints, Floats, 
             size = numbers(table, "sn_mva") * share
             mva[rows] = size[:, None] * end_kv[rows] / table[["vn_hv_kv", "vn_lv_kv"]].to_numpy()
         else:
-            winding, each = branches.winding.iloc[rows].to_numpy(), np.arange(len(rows))
+            winding, each = branches.winding.iloc[rows].to_numpy(int), np.arange(len(rows))
             size = table[["sn_hv_mva", "sn_mv_mva", "sn_lv_mva"]].to_numpy(float)[each, winding]
             kv = table[["vn_hv_kv", "vn_mv_kv", "vn_lv_kv"]].to_numpy(float)[each, winding]
             outer = np.minimum(winding, 1)
