@@ -210,7 +210,7 @@ class Curve:
             return (self._gaps(x + 1e-4 * tangent) - self._gaps(x - 1e-4 * tangent)) / 2e-4
 
     def _weights(self, x: Floats) -> Floats:
-        steps = [_ANGLE_STEP, _VM_STEP, _GROWTH_STEP * max(1 + x[-1], 0.5)]
+        steps = [_ANGLE_STEP, _VM_STEP, _GROWTH_STEP * (1 + abs(x[-1]))]
         return 1 / np.repeat(steps, [self._size, self._size, 1])
 
     def _leading(self, x: Floats, tangent: Floats) -> int:

@@ -4,6 +4,8 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
 
 from rpd.arrays import Complexes, Floats, Ints
 from rpd.errors import NoSolutionError
@@ -22,12 +24,23 @@ def critical_eigenvalues(model: Model, flows: Flows) -> Floats:
 
     NaN where the point did not converge or has no PQ node.
     """
-    return _critical(model, flows, locate=False)[0]
+    return _critical(model, flows, np.empty(0, np.int64))[0]
 
 
 def critical_modes(model: Model, flows: Flows) -> tuple[Floats, Ints]:
-    """`critical_eigenvalues`, and the node that participates most in each, or -1."""
-    return _critical(model, flows, locate=True)
+    """`critical_eigenvalues`, and the node of the bus that participates most, or -1."""
+    return _critical(model, flows, home_nodes(model))
+
+
+def home_nodes(model: Model) -> Ints:
+    """Each node itself, but for an internal one, such as a star point, the nearest bus's node."""
+    real = np.flatnonzero(model.node_buses() >= 0)
+    if len(real) == model.size:
+        return real
+    distance = 1 / np.abs(model.stamps[:, 1]).clip(1e-12)
+    ends = tuple(model.ends.T.astype(np.int32))
+    graph = sparse.csr_array((distance, ends), shape=(model.size, model.size))
+    return dijkstra(graph, False, real, return_predecessors=True, min_only=True)[2].astype(np.int64)
 
 
 def right_modes(
@@ -52,19 +65,19 @@ def upright(vectors: Complexes) -> Complexes:
     return vectors / largest / np.linalg.norm(vectors / largest, axis=0)
 
 
-def sensitivities(model: Model, flows: Flows) -> Floats:
+def sensitivities(model: Model, pattern: Pattern, flows: Flows) -> Floats:
     """dV/dQ of each node at the first point, in per unit per Mvar; NaN where it is not PQ."""
-    diagonal = kernel.sensitivities(_analysed(model)[0], model.stamps, _inputs(flows))
+    diagonal = kernel.sensitivities(pattern, model.stamps, _inputs(flows))
     return np.where(flows.batch.kind[0] == PQ, diagonal / model.base_mva, np.nan)
 
 
-def _critical(model: Model, flows: Flows, locate: bool) -> tuple[Floats, Ints]:
-    pattern, start = _analysed(model)
+def _critical(model: Model, flows: Flows, homes: Ints) -> tuple[Floats, Ints]:
+    pattern, start = _pattern_and_start(model.size, model.ends.astype(np.int64).tobytes())
     points = np.flatnonzero(flows.converged & (flows.batch.kind == PQ).any(axis=1))
     values, nodes = np.full(len(flows.converged), np.nan), np.full(len(flows.converged), -1)
     depth = 8 if model.size < 100 else 12
     values[points], nodes[points] = kernel.critical(
-        pattern, model.stamps, _inputs(flows), points, start, depth, locate
+        pattern, model.stamps, _inputs(flows), points, start, depth, homes
     )
     # The kernel leaves complex pairs, and points where its fixed pivots fail.
     for point in points[~np.isfinite(values[points])]:
@@ -76,7 +89,9 @@ def _critical(model: Model, flows: Flows, locate: bool) -> tuple[Floats, Ints]:
             values[point], nodes[point] = np.nan, -1
         else:
             values[point] = mode.values[0].real
-            nodes[point] = equations.vm_nodes[mode.participation.argmax()]
+            if homes.size:
+                shares = np.bincount(homes[equations.vm_nodes], mode.participation[:, 0])
+                nodes[point] = shares.argmax()
     return values * (model.base_mva / BASE_MVA), nodes
 
 
@@ -84,10 +99,6 @@ def _inputs(flows: Flows) -> tuple[Any, ...]:
     batch = flows.batch
     arrays = (flows.voltage, batch.kind, batch.current, batch.shunt, batch.branches, batch.stamps)
     return tuple(map(np.ascontiguousarray, arrays))
-
-
-def _analysed(model: Model) -> tuple[Pattern, Floats]:
-    return _pattern_and_start(model.size, model.ends.astype(np.int64).tobytes())
 
 
 @lru_cache(maxsize=4)

@@ -70,11 +70,16 @@ def _block(array: Any, k: Any) -> Any:
 
 
 @compiled
-def _put(array: Any, k: Any, a: Any, b: Any, c: Any, d: Any) -> None:
-    store(array, 4 * k, a)
-    store(array, 4 * k + 1, b)
-    store(array, 4 * k + 2, c)
-    store(array, 4 * k + 3, d)
+def _put(array: Any, k: Any, block: Any) -> None:
+    for place in range(4):
+        store(array, 4 * k + place, block[place])
+
+
+@compiled
+def _less(block: Any, first: Any, second: Any) -> Any:
+    """block - first @ second."""
+    (r, t, u, v), (a, b, c, d), (e, f, g, h) = block, first, second
+    return r - a * e - b * g, t - a * f - b * h, u - c * e - d * g, v - c * f - d * h
 
 
 @compiled
@@ -82,6 +87,7 @@ def _factor(pattern: Pattern, y: Any, state: Any, factors: Any) -> None:
     lower, pivots, upper, _ = factors
     l_start, u_start = pattern.l_start, pattern.u_start
     zero, one, row, update = splat(0.0), splat(1.0), np.zeros((4 * pattern.widest, WIDTH)), 0
+    empty = (zero, zero, zero, zero)
     for i in range(len(pattern.node)):
         n = i * ROWS
         ei, fi, vm = load(state, n + E), load(state, n + F), load(state, n + VM)
@@ -95,36 +101,33 @@ def _factor(pattern: Pattern, y: Any, state: Any, factors: Any) -> None:
             re, im = ei * re + fi * im, fi * re - ei * im
             p, q = p + re, q + im
             slot = pattern.y_slot[entry]
-            _put(row, slot, im * free_p, re * free_p, zero - re * free_q, im * free_q)
+            _put(row, slot, (im * free_p, re * free_p, zero - re * free_q, im * free_q))
 
         s = 0
         for left in range(l_start[i], l_start[i + 1]):
-            a, b, c, d = _block(row, s)
-            _put(lower, left, a, b, c, d)
-            _put(row, s, zero, zero, zero, zero)
+            block = _block(row, s)
+            _put(lower, left, block)
+            _put(row, s, empty)
             s += 1
             k = pattern.l_column[left]
             for right in range(u_start[k], u_start[k + 1]):
                 to = pattern.update_slot[update]
                 update += 1
-                e, f, g, h = _block(upper, right)
-                r, t, u, v = _block(row, to)
-                r, t = r - a * e - b * g, t - a * f - b * h
-                _put(row, to, r, t, u - c * e - d * g, v - c * f - d * h)
+                _put(row, to, _less(_block(row, to), block, _block(upper, right)))
 
         a, b, c, d = _block(row, s)
-        _put(row, s, zero, zero, zero, zero)
+        _put(row, s, empty)
         a, c = a - q * free_p + (one - free_p), c + p * free_q
         b = b + (p + load(state, n + CURRENT_P) * vm) * free_p
         d = d + (q + load(state, n + CURRENT_Q) * vm) * free_q + (one - free_q)
         scale = one / (a * d - b * c)
         a, b, c, d = d * scale, zero - b * scale, zero - c * scale, a * scale
-        _put(pivots, i, a, b, c, d)
+        _put(pivots, i, (a, b, c, d))
         for right in range(u_start[i], u_start[i + 1]):
             s += 1
             e, f, g, h = _block(row, s)
-            _put(row, s, zero, zero, zero, zero)
-            _put(upper, right, a * e + b * g, a * f + b * h, c * e + d * g, c * f + d * h)
+            _put(row, s, empty)
+            _put(upper, right, (a * e + b * g, a * f + b * h, c * e + d * g, c * f + d * h))
 
 
 @compiled
@@ -265,13 +268,13 @@ def critical(
     points: Any,
     start: Any,
     depth: int,
-    locate: bool,
+    homes: Any,
 ) -> Any:
     """The eigenvalue nearest zero of each of `points`, not finite where it was not found.
 
-    With `locate`, also the node that participates most.
+    Unless `homes` is empty, also the node that participates most; each counts for its home.
     """
-    size = len(pattern.node)
+    size, locate = len(pattern.node), len(homes) > 0
     y, state, factors = _workspace(pattern)
     basis = np.zeros((depth + 1, size, WIDTH))
     right, left = np.zeros((size, WIDTH)), np.zeros((size, WIDTH))
@@ -291,24 +294,46 @@ def critical(
             agreed = abs(found[lane] - again[lane]) <= 1e-6 * abs(found[lane])
             values[first + lane] = found[lane] if agreed else np.nan
             if locate:
-                share = right[:, lane] * left[:, lane]
-                weakest[first + lane] = pattern.node[np.argmax(share * share.sum())]
+                shares = np.zeros(size)
+                for i, at in enumerate(pattern.node):
+                    shares[homes[at]] += right[i, lane] * left[i, lane]
+                weakest[first + lane] = np.argmax(shares * shares.sum())
     return values, weakest
 
 
 @compiled
 def sensitivities(pattern: Pattern, base_stamps: Any, inputs: Any) -> Any:
-    """The diagonal of inverse(J_R) at the first point, by node; zero where the voltage is held."""
-    size = len(pattern.node)
+    """The diagonal of inverse(J_R) at the first point, by node.
+
+    Takahashi's recurrence gives the blocks of Z = inverse(J) on the pattern of the factors alone.
+    """
+    size, start, column = len(pattern.node), pattern.u_start, pattern.u_column
     y, state, factors = _workspace(pattern)
     _fill(pattern, base_stamps, inputs, np.zeros(WIDTH, np.int64), y, state)
     _factor(pattern, y, state, factors)
-    given, out, diagonal = np.zeros((size, WIDTH)), np.zeros((size, WIDTH)), np.zeros(size)
-    free = np.flatnonzero(state[FREE_VM::ROWS, 0])
-    for first in range(0, len(free), WIDTH):
-        for lane, i in enumerate(free[first : first + WIDTH]):
-            given[i, lane] = 1.0
-        _respond(pattern, state, factors, given, out)
-        for lane, i in enumerate(free[first : first + WIDTH]):
-            given[i, lane], diagonal[pattern.node[i]] = 0.0, out[i, lane]
+    lower, pivots, upper, _ = factors
+    mirror = np.argsort(pattern.l_column, kind="mergesort")  # of block (i, j) of U, (j, i) of L
+    above, below, on = np.zeros_like(upper), np.zeros_like(upper), pivots.copy()
+    zero, diagonal = splat(0.0), np.zeros(size)
+    for i in range(size - 1, -1, -1):
+        for ij in range(start[i], start[i + 1]):
+            z_ij = z_ji = (zero, zero, zero, zero)
+            for ik in range(start[i], start[i + 1]):
+                j, k = column[ij], column[ik]
+                z_jk = z_kj = _block(on, j)
+                if j != k:
+                    row = min(j, k)
+                    at = start[row] + np.searchsorted(
+                        column[start[row] : start[row + 1]], max(j, k)
+                    )
+                    z_jk = _block(above if j < k else below, at)
+                    z_kj = _block(below if j < k else above, at)
+                z_ij = _less(z_ij, _block(upper, ik), z_kj)
+                z_ji = _less(z_ji, z_jk, _block(lower, mirror[ik]))
+            a, b, c, d = _less((zero, zero, zero, zero), z_ji, _block(pivots, i))
+            z_ji = (zero - a, zero - b, zero - c, zero - d)
+            _put(above, ij, z_ij)
+            _put(below, ij, z_ji)
+            _put(on, i, _less(_block(on, i), _block(upper, ij), z_ji))
+        diagonal[pattern.node[i]] = on[4 * i + 3, 0] * state[i * ROWS + VM, 0]
     return diagonal

@@ -8,7 +8,7 @@ import pandas as pd
 
 from rpd.arrays import Complexes, Floats, Ints
 from rpd.errors import InputError, check_count, listed
-from rpd.flow.evaluator import compile_case
+from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.jacobian import Equations
 from rpd.flow.model import PQ, Flows, Model
 from rpd.flow.study import q_limit_notes
@@ -16,8 +16,8 @@ from rpd.grid.elements import sketch
 from rpd.io.cases import CaseLike
 from rpd.io.settings import SettingsLike, load_with_settings, settings_name
 from rpd.result import Result
-from rpd.stability.eigen import BASE_MVA, sensitivities, upright
-from rpd.stability.present import home_buses, solve_intact
+from rpd.stability.eigen import BASE_MVA, home_nodes, sensitivities, upright
+from rpd.stability.present import solve_intact
 from rpd.stability.spectrum import DENSE_UP_TO, MOST_NEGATIVE, Modes, ReducedJacobian
 
 _MOST_MODES = 500
@@ -90,7 +90,7 @@ def modal_analysis(
             "modes. With --q-limits, generators at a limit become PQ buses."
         )
     found = reduced.modes(modes, negative=negative)
-    homes = home_buses(model)
+    homes = model.node_buses()[home_nodes(model)]
     listing = _listing(model, found, equations.vm_nodes, homes)
     change = _voltage_change(equations, reduced, flows.voltage[0], found)
     inputs = {"settings": settings_name(settings), "q_limits": q_limits, "modes": modes}
@@ -98,7 +98,7 @@ def modal_analysis(
         min_eigenvalue=listing[0].eigenvalue,
         weakest_bus=listing[0].buses[0].bus,
         modes=listing,
-        buses=_buses(model, flows, found.participation[:, 0], homes[equations.vm_nodes]),
+        buses=_buses(evaluator, flows, found.participation[:, 0], homes[equations.vm_nodes]),
         branches=_branches(model, flows.voltage[0], change, homes),
         generators=_generators(model, equations, flows, change),
         inputs={"case": case.name, **inputs, "negative": negative},
@@ -174,13 +174,14 @@ def _voltage_change(
     return voltage[:, None] * change
 
 
-def _buses(model: Model, flows: Flows, shares: Floats, homes: Ints) -> pd.DataFrame:
+def _buses(evaluator: Evaluator, flows: Flows, shares: Floats, homes: Ints) -> pd.DataFrame:
+    model, pattern = evaluator.model, evaluator.fast.newton.pattern
     participation = pd.Series(shares).groupby(homes).sum()
     table = {
         "bus": model.buses,
         "vm_pu": flows.vm[0, model.bus_node],
         "participation": participation.reindex(model.node_buses()[model.bus_node]).to_numpy(),
-        "percent_per_mvar": 100 * sensitivities(model, flows)[model.bus_node],
+        "percent_per_mvar": 100 * sensitivities(model, pattern, flows)[model.bus_node],
     }
     return pd.DataFrame(table)
 

@@ -16,7 +16,6 @@ from rpd.flow.points import Points
 from rpd.parallel import Pool
 from rpd.stability.eigen import critical_modes
 from rpd.stability.outage_list import NamedOutage
-from rpd.stability.present import home_buses
 
 MOST_VIOLATIONS = 10
 """How many are listed for each outage."""
@@ -56,7 +55,7 @@ class Screen:
         model = evaluator.model
         self.limits = Limits.of(evaluator.case.ignoring("q-limits"), model, post_outage=True)
         self._before: Floats = np.fmax(self.limits.excess(intact)[0], 0)
-        self._homes = np.append(home_buses(model), -1)
+        self._node_buses = np.append(model.node_buses(), -1)
         rated = model.rated[["element", "index"]].to_numpy().tolist()
         self._rated = np.array([*(f"{kind} {index}" for kind, index in rated), None], dtype=object)
 
@@ -100,7 +99,7 @@ class Screen:
         columns = {
             "converged": flows.converged,
             "min_eigenvalue": eigenvalues,
-            "weakest_bus": self._homes[nodes],
+            "weakest_bus": self._node_buses[nodes],
             "min_vm_pu": -low,
             "min_vm_bus": buses[at_low],
             "max_vm_pu": high,

@@ -46,26 +46,29 @@ class ReducedJacobian:
         self._angles = len(equations.angle_nodes)
         self._full = equations.jacobian(voltage)
 
+    @cached_property
+    def _ordered(self) -> tuple[Ints, Any]:
+        """The place of each unknown in an order with little fill, and the Jacobian in it."""
+        place = _factorise(self._full, "MMD_AT_PLUS_A").perm_c
+        order = np.argsort(place)
+        return place, self._full[order][:, order]
+
     def _factors(self, shift: complex) -> Any:
-        on_vm = np.append(np.zeros(self._angles), np.full(self.size, shift))
-        matrix = sparse.csc_array(self._full - sparse.diags_array(on_vm))
-        try:
-            # The pattern is symmetric and the diagonal strong; this halves the fill.
-            options = {"SymmetricMode": True}
-            return splu(matrix, "MMD_AT_PLUS_A", 0.01, relax=1, panel_size=1, options=options)
-        except RuntimeError:
-            raise NoSolutionError(
-                "The Jacobian is singular: the network is at the point of voltage collapse."
-            ) from None
+        """To solve with J_R - shift."""
+        place, full = self._ordered
+        on_vm = place[self._angles :]
+        shifted = sparse.csc_array((np.full(self.size, shift), (on_vm, on_vm)), shape=full.shape)
+        return _factorise(full - shifted, "NATURAL")
 
     @cached_property
     def _unshifted(self) -> Any:
         return self._factors(0.0)
 
     def _solve(self, factors: Any, q: Any, trans: str = "N") -> Any:
-        padded = np.zeros((self._angles + self.size, *q.shape[1:]), q.dtype, order="F")
-        padded[self._angles :] = q
-        return factors.solve(padded, trans)
+        place = self._ordered[0]
+        padded = np.zeros((len(place), *q.shape[1:]), q.dtype, order="F")
+        padded[place[self._angles :]] = q
+        return factors.solve(padded, trans)[place]
 
     def response(self, q: Any) -> Any:
         """The change of all angles, then all magnitudes, for changes of reactive power."""
@@ -98,6 +101,8 @@ class ReducedJacobian:
         else:
             # A few more, so that a repeated or complex eigenvalue at the end is whole.
             values, right = self.nearest(count + 2)
+            needed = np.abs(values) <= abs(values[count - 1]) * (1 + _CLOSE)
+            values, right = values[needed], right[:, needed]
             if negative:
                 far, vectors = self._negative(abs(values[0]))
                 new = np.abs(far) > np.abs(values[-1]) * (1 + 1e-5)
@@ -117,14 +122,17 @@ class ReducedJacobian:
         shifts *= 1.1  # the first must not be an eigenvalue itself
         ladder = [(s, self._factors(-s)) for s in shifts]
         rng, block = np.random.default_rng(0), np.empty((self.size, 0))
-        for width in (4, 20, MOST_NEGATIVE + 2):
+        for width in sorted({min(n, self.size) for n in (4, 20, MOST_NEGATIVE + 2)}):
             block = np.hstack([block, rng.standard_normal((self.size, width - block.shape[1]))])
             for _ in range(4):
                 for s, factors in ladder:
                     block = block - 2 * s * self._solve(factors, block)[self._angles :]
                 block = np.linalg.qr(block)[0]
-            inverted, vectors = np.linalg.eig(block.T @ self.inverse(block))
-            if (below := inverted.real < 0).sum() <= width - 2:
+                inverted, vectors = np.linalg.eig(block.T @ self.inverse(block))
+                below = inverted.real < 0
+                if below.all() and width <= MOST_NEGATIVE:
+                    break
+            if below.sum() <= width - 2:
                 break
         return 1 / inverted[below], block @ vectors[:, below]
 
@@ -148,6 +156,17 @@ class ReducedJacobian:
             parts.append((1 / inverted, u @ mix, w @ np.linalg.inv(mix).T))
         found = Modes(*(np.hstack(part).astype(complex) for part in zip(*parts, strict=True)))
         return found[_outwards(found.values)]
+
+
+def _factorise(matrix: Any, order: str) -> Any:
+    try:
+        # The pattern is symmetric and the diagonal strong; pivoting on it halves the fill.
+        options = {"SymmetricMode": True}
+        return splu(matrix.tocsc(), order, 0.01, relax=1, panel_size=1, options=options)
+    except RuntimeError:
+        raise NoSolutionError(
+            "The Jacobian is singular: the network is at the point of voltage collapse."
+        ) from None
 
 
 def _outwards(values: Complexes) -> Ints:
