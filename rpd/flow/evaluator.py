@@ -1,5 +1,6 @@
 """Compiles a case into an evaluator, and checks that against pandapower before it is trusted."""
 
+import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -12,7 +13,7 @@ from rpd.flow.build import build_model
 from rpd.flow.extract import Extractor
 from rpd.flow.fast import Effect, Effects, FastEngine
 from rpd.flow.judge import PandapowerEngine
-from rpd.flow.model import Flows, Model
+from rpd.flow.model import PQ, Flows, Model
 from rpd.flow.points import Points
 from rpd.grid.case import Case
 from rpd.grid.controls import REACTIVE, STEP, TAP, VOLTAGE, Control, find_controls
@@ -43,6 +44,20 @@ class Evaluator:
     @property
     def present(self) -> Floats:
         return self.fast.effects.present
+
+    def digest(self) -> str:
+        """Changes whenever the network, its controls or its limits do."""
+        model, base, case = self.model, self.model.base, self.case
+        numbers = (
+            *(base.kind, base.injection, base.current, base.shunt, base.q_min, base.q_max),
+            np.abs(base.voltage[base.kind != PQ]).round(12),
+            *(model.ends, model.stamps, model.per_rating, model.rated.max_loading_percent),
+            *(case.net.bus.min_vm_pu, case.net.bus.max_vm_pu, self.fast.effects.tap.table),
+        )
+        digest = hashlib.sha256(repr((self.controls, case.post_outage)).encode())
+        for part in (*numbers, self.fast.effects.step.table):
+            digest.update(np.ascontiguousarray(part).tobytes())
+        return digest.hexdigest()[:16]
 
     def require_model(self, study: str) -> None:
         """For studies that need the equations themselves, not only their solutions."""

@@ -146,7 +146,8 @@ def _rate(net: Net, element: str, rows: pd.Index, mva: float) -> None:
         for column, power in (("vk_percent", 1), ("vkr_percent", 1), ("i0_percent", -1)):
             assign(table, rows, column, old[column] * (each / old.sn_mva) ** power)
         assign(table, rows, "sn_mva", each)
-    table["rating_is_mva"] = flags(table, "rating_is_mva") | table.index.isin(rows)
+    # As objects: pandapower cannot add several elements to a table with a strange bool column.
+    table["rating_is_mva"] = (flags(table, "rating_is_mva") | table.index.isin(rows)).astype(object)
 
 
 def _taps(net: Net, entry: schema.Taps) -> None:

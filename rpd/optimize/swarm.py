@@ -36,12 +36,20 @@ class Swarm:
         self.best_scores.replace(members[better], scores[better])
 
 
-def quantum_step(x: Floats, best: Floats, leader: Floats, beta: float, rng: Generator) -> Floats:
+def quantum_step(
+    x: Floats,
+    best: Floats,
+    leader: Floats,
+    beta: float,
+    rng: Generator,
+    *,
+    one_sign: bool = False,
+) -> Floats:
     """Draw new positions from the potential well between each particle's best and the leader."""
     phi, u, side = rng.random((3, *x.shape))
     attractor = phi * best + (1 - phi) * leader
     jump = beta * np.abs(best.mean(axis=0) - x) * np.log1p(-u)
-    return attractor + np.copysign(jump, side - 0.5)
+    return attractor + np.copysign(jump, (side[:, :1] if one_sign else side) - 0.5)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -101,6 +109,8 @@ class QPSO(_Particles):
 
     beta: tuple[float, float] = (1.0, 0.5)
     """The contraction-expansion coefficient at the start and at the end."""
+    one_sign: bool = True
+    """Whether a jump's sign is drawn once for each particle, or for each of its coordinates."""
 
     def run(self, search: Search, rng: Generator) -> None:
         swarm = Swarm(search, search.problem.sample(rng, self.population))
@@ -108,7 +118,8 @@ class QPSO(_Particles):
             self.step(swarm, done, rng)
 
     def step(self, swarm: Swarm, done: float, rng: Generator) -> None:
-        x = quantum_step(swarm.x, swarm.best, swarm.leader, _between(self.beta, done), rng)
+        beta = _between(self.beta, done)
+        x = quantum_step(swarm.x, swarm.best, swarm.leader, beta, rng, one_sign=self.one_sign)
         swarm.move(self.confine(swarm.search.problem, x, rng))
 
 
@@ -118,9 +129,9 @@ class DQPSO(QPSO):
 
     factor: float = 0.5
     """F, the weight of the difference vector."""
-    crossover: float = 0.9
+    crossover: float = 0.5
     """CR, the probability that a coordinate comes from the mutant."""
-    mutation: tuple[float, float] = (1.0, 0.5)
+    mutation: tuple[float, float] = (0.9, 0.1)
     """The probability that a particle is mutated, at the start and at the end."""
 
     def step(self, swarm: Swarm, done: float, rng: Generator) -> None:
@@ -129,10 +140,10 @@ class DQPSO(QPSO):
         members = np.flatnonzero(rng.random(size) < _between(self.mutation, done))
         if not members.size:
             return
-        a, b, c = swarm.best[_three_others(members, size, rng)]
+        a, b, c = swarm.x[_three_others(members, size, rng)]
         crossed = rng.random(a.shape) < self.crossover
         crossed[np.arange(len(members)), rng.integers(variables, size=len(members))] = True
-        trial = np.where(crossed, a + self.factor * (b - c), swarm.best[members])
+        trial = np.where(crossed, a + self.factor * (b - c), swarm.x[members])
         trial = self.confine(swarm.search.problem, trial, rng)
         scores = swarm.search.evaluate(trial)
         better = scores.beats(swarm.scores[members])

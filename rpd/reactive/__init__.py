@@ -1,0 +1,1 @@
+"""Reactive power dispatch: objectives, solvers, bounds, security and schedules."""

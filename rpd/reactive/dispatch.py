@@ -1,0 +1,307 @@
+"""Reactive power dispatch: the settings of voltages, taps and banks that serve a goal best."""
+
+import math
+import os
+import time
+from collections.abc import Collection
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rpd import interrupts
+from rpd.arrays import Floats
+from rpd.errors import (
+    InputError,
+    NoSolutionError,
+    check_choice,
+    check_count,
+    check_number,
+    listed,
+)
+from rpd.flow.evaluator import Evaluator, compile_case
+from rpd.flow.judge import PandapowerEngine
+from rpd.flow.model import PQ
+from rpd.flow.study import bus_table
+from rpd.grid.controls import controls_table
+from rpd.grid.elements import sketch
+from rpd.io.cases import CaseLike, load_case
+from rpd.io.outages import OutagesLike
+from rpd.optimize.methods import method_name
+from rpd.optimize.runs import convergence, seeds, spread
+from rpd.optimize.search import Algorithm, Solution
+from rpd.parallel import Pool
+from rpd.reactive.bound.solve import loss_bound
+from rpd.reactive.dispatch_result import DispatchResult
+from rpd.reactive.incumbent import Clock
+from rpd.reactive.methods import Method, choose_swarm
+from rpd.reactive.pareto import pareto_front
+from rpd.reactive.secure import outage_table, secure_runs
+from rpd.reactive.task import Goal, Task
+from rpd.reactive.verdict import Verdict, judge_settings
+from rpd.result import plain
+from rpd.stability.outage_list import NamedOutage, resolve_outages
+
+OBJECTIVES = ("loss", "deviation", "weighted", "stability")
+
+
+def reactive_dispatch(
+    case: CaseLike,
+    *,
+    method: str | Algorithm = "hybrid",
+    objective: str = "loss",
+    weight: float | None = None,
+    min_eigenvalue: float | None = None,
+    max_moves: int | None = None,
+    ignore: str | Collection[str] | None = None,
+    bound: bool = False,
+    pareto: bool = False,
+    secure: bool = False,
+    outages: "OutagesLike | None" = None,
+    seed: int = 0,
+    runs: int = 1,
+    population: int | None = None,
+    iterations: int | None = None,
+    time_limit: float | None = None,
+    engine: str = "auto",
+    jobs: int | None = None,
+    cluster: str | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+) -> DispatchResult:
+    """Set generator voltages, taps, banks and DG reactive power, within every limit.
+
+    `objective` is "loss", "deviation", "stability", or "weighted": the loss in MW plus `weight`
+    times the deviation in pu. `bound` adds a lower bound on the loss, and `pareto` the trade-off
+    between loss and deviation, or stability where that is the objective. `secure` also keeps the
+    post-outage limits, under `outages` or all of N-1. When no feasible settings are found, the
+    result holds the least-violating ones and says so.
+    """
+    if time_limit is not None:
+        check_number("time_limit", time_limit, above=0)
+    deadline = time.monotonic() + (time_limit or math.inf)
+    goal, run_seeds = _goal(objective, weight, min_eigenvalue), seeds(seed, runs)
+    if max_moves is not None:
+        check_count("max_moves", max_moves, 0)
+    secure = secure or outages is not None
+    if secure and pareto:
+        raise InputError("pareto and secure cannot be combined. Run them one after the other.")
+
+    evaluator = compile_case(load_case(case).ignoring(ignore), engine=engine)
+    task = replace(dispatch_task(evaluator, goal), max_moves=max_moves)
+    named = resolve_outages(evaluator, outages) if secure else []
+    modelled, own = evaluator.mismatch is None, method in ("hybrid", "nlp")
+    swarm = choose_swarm(method, population, iterations, modelled=modelled)
+    inputs = {
+        "case": evaluator.case.name,
+        "method": method_name(method),
+        "objective": objective,
+        "weight": weight,
+        "min_eigenvalue": min_eigenvalue,
+        "max_moves": max_moves,
+        "ignore": sorted(evaluator.case.ignore),
+        "bound": bound,
+        "pareto": pareto,
+        "secure": secure,
+        "outages": None if outages is None else [outage.element for outage in named],
+        "seed": seed,
+        "runs": runs,
+        "population": population,
+        "iterations": iterations,
+        "time_limit": time_limit,
+        "engine": engine,
+    }
+    fingerprint = plain(inputs) | {"network": evaluator.digest(), "algorithm": _described(swarm)}
+    pool = Pool(jobs, cluster, checkpoint, resume, fingerprint)
+    notes = list(evaluator.case.notes)
+    if own and not modelled:
+        notes.append("The nonlinear program cannot represent this network, so DQPSO ran alone.")
+
+    with interrupts.watching(hold=True) as watch:
+        clock = Clock(watch, deadline)
+        solver = Method(
+            swarm=swarm,
+            program=own and modelled,
+            keeps_start=own,
+            seeds=run_seeds,
+            pool=pool,
+            clock=clock,
+        )
+        unsecured = solutions = solver.solve(task)
+        if secure:
+            solutions = secure_runs(task, solver, named, unsecured)
+        solutions = _leave_idle_banks(evaluator, task, solutions, notes)
+        table = _runs_table(evaluator, task, solutions, jobs)
+        best = judge_settings(evaluator.judge, task, _winner(solutions, table).x)
+        if not best.converged:
+            raise NoSolutionError(
+                f"{evaluator.case.name}: the power flow did not converge for any settings tried. "
+                "The load may be more than the network can carry: check it, or scale it down."
+            )
+        extras: dict[str, Any] = {}
+        if secure:
+            extras |= _security(evaluator, task, named, best, unsecured, notes)
+        if pareto:
+            extras["pareto"] = pareto_front(
+                evaluator, task, solver, best.settings, stability=objective == "stability"
+            )
+        if bound:
+            extras |= _bound(evaluator, task, best, clock, notes)
+    if clock.cut_short or watch.count:
+        why = "was interrupted" if watch.count else "reached its time limit"
+        notes.append(f"The search {why}: this is the best that it had found.")
+
+    before = judge_settings(evaluator.judge, task, task.present)
+    buses = bus_table(best.net)
+    buses.insert(2, "base_vm_pu", bus_table(before.net).vm_pu if before.converged else np.nan)
+    return DispatchResult(
+        loss_mw=best.loss_mw,
+        base_loss_mw=before.loss_mw if before.converged else None,
+        feasible=best.feasible,
+        method=method_name(method) if modelled or not own else "dqpso",
+        engine=evaluator.engine.name,
+        objective=objective,
+        deviation_pu=best.deviation_pu,
+        base_deviation_pu=before.deviation_pu if before.converged else None,
+        min_eigenvalue=best.min_eigenvalue,
+        base_min_eigenvalue=before.min_eigenvalue,
+        moves=int((best.settings != task.present)[task.integer].sum()),
+        controls=controls_table(best.net, evaluator.controls, best.settings),
+        violations=best.violations,
+        binding=task.limits.binding(best.flows),
+        buses=buses,
+        runs=table,
+        statistics=spread(table.objective[table.feasible]),
+        convergence=convergence(solutions),
+        **extras,
+        inputs=inputs,
+        notes=tuple(notes),
+        network=sketch(best.net),
+        net=best.net,
+    )
+
+
+def dispatch_task(evaluator: Evaluator, goal: Goal) -> Task:
+    case = evaluator.case
+    if not evaluator.controls:
+        raise InputError(
+            f"{case.name}: there is nothing to dispatch: no voltage set-point, tap, bank or DG "
+            f"unit is free to move. Declare controls in a set-up file. {' '.join(case.notes)}".strip()
+        )
+    task = replace(Task.of(evaluator), goal=goal)
+    if goal.needs_eigenvalue:
+        evaluator.require_model("the critical eigenvalue")
+    if (goal.needs_eigenvalue or goal.needs_deviation) and not task.load_nodes.size:
+        raise InputError(
+            f"{case.name}: every bus holds its voltage, so there is no PQ bus to measure "
+            "deviation or stability at. Use the objective 'loss'."
+        )
+    return task
+
+
+def _goal(objective: str, weight: float | None, min_eigenvalue: float | None) -> Goal:
+    check_choice("objective", objective, OBJECTIVES)
+    if weight is not None:
+        check_number("weight", weight, above=0)
+        if objective != "weighted":
+            raise InputError(
+                "weight: only the objective 'weighted' has one. Choose that objective."
+            )
+    if min_eigenvalue is not None:
+        check_number("min_eigenvalue", min_eigenvalue, above=0)
+    return Goal(
+        loss=float(objective in ("loss", "weighted")),
+        deviation={"deviation": 1.0, "weighted": weight or 1.0}.get(objective, 0.0),
+        stability=float(objective == "stability"),
+        min_eigenvalue=min_eigenvalue,
+    )
+
+
+def _described(swarm: Algorithm | None) -> Any:
+    return [type(swarm).__name__, plain(getattr(swarm, "__dict__", {}))]
+
+
+def _leave_idle_banks(
+    evaluator: Evaluator, task: Task, solutions: list[Solution], notes: list[str]
+) -> list[Solution]:
+    """A search leaves a bank that changes nothing at any step. Put it back, and say so."""
+    banks = task.fast.effects.step
+    absorbed = (task.model.base.kind[0, banks.place] != PQ) & ~banks.table.real.any(axis=1)
+    absorbed &= ~np.isin(banks.place, task.limits.q_nodes) & (not evaluator.mismatch)
+    idle = banks.control[absorbed | ~banks.table.any(axis=1)]
+    if not idle.size or any(solution.violation for solution in solutions):
+        return solutions
+    names = listed((evaluator.controls[k].name for k in idle), 4)
+    notes.append(f"These banks change neither a voltage nor the loss: {names}.")
+    staying = np.isin(np.arange(len(task.low)), idle)
+    rest = task.decode(task.present[None])[0]
+    return [replace(solution, x=np.where(staying, rest, solution.x)) for solution in solutions]
+
+
+def _figures(judge: PandapowerEngine, task: Task, settings: Floats) -> tuple[float, bool, float]:
+    verdict = judge_settings(judge, task, settings)
+    return verdict.loss_mw, verdict.feasible, verdict.objective
+
+
+def _runs_table(
+    evaluator: Evaluator, task: Task, solutions: list[Solution], jobs: int | None
+) -> pd.DataFrame:
+    distinct = {solution.x.tobytes(): solution.x for solution in solutions}
+    judged = Pool(jobs).map(
+        partial(_figures, evaluator.judge, task), list(distinct.values()), stage="Verifying"
+    )
+    figures = dict(zip(distinct, judged, strict=True))
+    rows = [(run.seed, *figures[run.x.tobytes()], run.evaluations) for run in solutions]
+    return pd.DataFrame(rows, columns=["seed", "loss_mw", "feasible", "objective", "evaluations"])
+
+
+def _winner(solutions: list[Solution], runs: pd.DataFrame) -> Solution:
+    verified = zip(solutions, runs.feasible, runs.loss_mw.isna(), strict=True)
+    return min(verified, key=lambda run: (not run[1], run[2], run[0].rank))[0]
+
+
+def _security(
+    evaluator: Evaluator,
+    task: Task,
+    outages: list[NamedOutage],
+    best: Verdict,
+    unsecured: list[Solution],
+    notes: list[str],
+) -> dict[str, Any]:
+    table = outage_table(evaluator, task, outages, best.settings)
+    free = judge_settings(evaluator.judge, task, min(unsecured, key=lambda run: run.rank).x)
+    failed = table.outage[table.status.isin(["violated", "diverged"])].tolist()
+    if islanding := table.outage[table.status == "islanded"].tolist():
+        notes.append(
+            f"No settings can secure the {len(islanding)} outages that cut off part of the "
+            f"network: {listed(islanding)}."
+        )
+    return {
+        "secure": best.feasible and not failed,
+        "security_price_mw": best.loss_mw - free.loss_mw,
+        "unsecured": failed,
+        "outages": table,
+    }
+
+
+def _bound(
+    evaluator: Evaluator, task: Task, best: Verdict, clock: Clock, notes: list[str]
+) -> dict[str, Any]:
+    if clock.expired():
+        notes.append("No time was left for the lower bound.")
+        return {}
+    known = best.loss_mw if best.feasible else None
+    found = loss_bound(
+        evaluator,
+        task.limits,
+        best_loss_mw=known,
+        may_stay=task.max_moves is not None,
+        time_limit=clock.left,
+    )
+    notes += [found.note] if found.note else []
+    if found.loss_mw is None or found.loss_mw == math.inf:
+        return {}
+    gap = 100 * (1 - found.loss_mw / known) if known else None
+    return {"lower_bound_mw": found.loss_mw, "gap_percent": gap, "bound_method": found.method}

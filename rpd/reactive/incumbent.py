@@ -1,0 +1,74 @@
+"""The best settings so far, and the time that is left to improve them."""
+
+import math
+import time
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from rpd.arrays import Floats
+from rpd.interrupts import Watch
+from rpd.optimize.search import Solution
+from rpd.reactive.task import Task
+
+
+class Stopped(Exception):
+    """The time is up, or the user pressed Ctrl-C."""
+
+
+@dataclass
+class Clock:
+    """Work under a clock holds Ctrl-C back, which casadi would turn into an error of its own."""
+
+    watch: Watch
+    deadline: float = math.inf
+    cut_short: bool = False
+    """Whether some work was left undone."""
+
+    @property
+    def left(self) -> float | None:
+        return None if self.deadline == math.inf else self.deadline - time.monotonic()
+
+    def expired(self) -> bool:
+        self.cut_short = bool(self.watch.count) or time.monotonic() > self.deadline
+        return self.cut_short
+
+    def check(self) -> None:
+        if self.expired():
+            raise Stopped
+
+
+@dataclass
+class Incumbent:
+    """Scores whole-step settings by a power flow, and keeps the best."""
+
+    task: Task
+    settings: Floats = field(default_factory=lambda: np.empty(0))
+    evaluations: int = 0
+    history: list[tuple[int, float, float]] = field(default_factory=list)
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        _, objective, violation = self.history[-1]
+        return violation, objective
+
+    @property
+    def feasible(self) -> bool:
+        return self.rank[0] == 0
+
+    def offer(self, settings: Floats) -> None:
+        settings = self.task.decode(settings[None])
+        scores = np.nan_to_num(self.task.score(settings, retry=True), nan=np.inf, posinf=np.inf)
+        objective, violation = scores[:, 0].tolist()
+        self.evaluations += 1
+        if not self.history or (violation, objective) < self.rank:
+            self.settings = settings[0]
+            self.history.append((self.evaluations, objective, violation))
+
+    def copy(self) -> "Incumbent":
+        return Incumbent(self.task, self.settings, self.evaluations, list(self.history))
+
+    def solution(self, seed: int) -> Solution:
+        violation, objective = self.rank
+        history = np.array(self.history)
+        return Solution(self.settings, objective, violation, self.evaluations, seed, history)

@@ -1,0 +1,102 @@
+"""The ways to solve a dispatch task: a swarm alone, the nonlinear program, or both."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rpd.arrays import Floats
+from rpd.errors import InputError, check_choice
+from rpd.optimize.methods import METHODS, make_algorithm
+from rpd.optimize.runs import repeat
+from rpd.optimize.search import Algorithm, Solution
+from rpd.parallel import Pool
+from rpd.reactive.incumbent import Clock, Incumbent, Stopped
+from rpd.reactive.nlp.solver import Nlp
+from rpd.reactive.task import Task
+
+NAMES = ("hybrid", "nlp", *(name for name in METHODS if name != "qpso-mu"))
+
+# Beyond these sizes a swarm costs more time than the program, and does not beat it.
+_SWARM_CONTROLS, _SWARM_NODES = 40, 2000
+_BEAM_STEPPED, _BEAM_NODES = 30, 200
+_SLOW_SWARM = (16, 30)
+"""Population and iterations when pandapower has to solve every candidate of a default search."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method:
+    swarm: Algorithm | None
+    program: bool
+    """Whether Ipopt is used."""
+    keeps_start: bool
+    """Whether the present settings compete. They do not in the papers' methods."""
+    seeds: range
+    pool: Pool
+    clock: Clock
+    thoroughness: float = 1.0
+
+    def quick(self) -> "Method":
+        """For the many solves along a front or towards security."""
+        swarm = None if self.program else self.swarm
+        return replace(self, swarm=swarm, seeds=self.seeds[:1], thoroughness=0.25)
+
+    def solve(self, task: Task, start: Floats | None = None) -> list[Solution]:
+        """One solution for each seed, as allowed settings; fewer after Ctrl-C."""
+        if not self.keeps_start:
+            return self._swarms(task)
+        best = Incumbent(task)
+        best.offer(task.present)
+        if start is not None:
+            best.offer(start)
+        nlp, found = None, False
+        with suppress(Stopped):
+            if self.program:
+                nlp = Nlp(task, best.settings, self.clock, self.thoroughness)
+                found = nlp.run(best, widely=self.swarm is not None and _suits_beam(task))
+        if self.swarm is None or self.clock.expired() or not _swarm_pays(task, found, best):
+            return [best.solution(seed) for seed in self.seeds]
+        return [self._merge(best.copy(), run, nlp) for run in self._swarms(task)]
+
+    def _swarms(self, task: Task) -> list[Solution]:
+        assert self.swarm is not None
+        runs = repeat(task.problem(), self.swarm, self.seeds, self.pool, time_limit=self.clock.left)
+        self.clock.expired()
+        return [replace(run, x=task.decode(run.x[None])[0]) for run in runs]
+
+    def _merge(self, best: Incumbent, run: Solution, nlp: Nlp | None) -> Solution:
+        best.evaluations += run.evaluations
+        best.offer(run.x)
+        if nlp is not None and np.isfinite(run.violation):
+            with suppress(Stopped):
+                nlp.polish(run.x, best, share=0.25)
+        return best.solution(run.seed)
+
+
+def _suits_beam(task: Task) -> bool:
+    small = task.integer.sum() <= _BEAM_STEPPED and task.model.size <= _BEAM_NODES
+    return bool(small) and task.max_moves is None
+
+
+def _swarm_pays(task: Task, found: bool, best: Incumbent) -> bool:
+    if not found:
+        return True
+    cheap = task.engine is task.fast and task.model.size * (1 + len(task.outages)) <= _SWARM_NODES
+    return cheap and (len(task.low) <= _SWARM_CONTROLS or not best.feasible)
+
+
+def choose_swarm(
+    method: str | Algorithm, population: int | None, iterations: int | None, *, modelled: bool
+) -> Algorithm | None:
+    """The swarm that a method uses, if any. Without a model for Ipopt, all methods use one."""
+    if isinstance(method, str):
+        check_choice("method", method, NAMES)
+    if method not in ("hybrid", "nlp"):
+        return make_algorithm(method, population, iterations)
+    if not modelled:
+        return make_algorithm("dqpso", population or _SLOW_SWARM[0], iterations or _SLOW_SWARM[1])
+    if method == "hybrid":
+        return make_algorithm("dqpso", population, iterations)
+    if population is not None or iterations is not None:
+        raise InputError("population and iterations: method 'nlp' has no swarm. Leave them out.")
+    return None

@@ -1,0 +1,1 @@
+"""Dispatch by Ipopt: the relaxation, then rounding, then local search over the steps."""

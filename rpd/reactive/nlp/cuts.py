@@ -1,0 +1,49 @@
+"""Limits after outages, linearised in the controls.
+
+They keep the program as small as the intact network, however many outages there are. Each is
+exact where it is taken, so that solving and linearising in turn converges on the true limits.
+"""
+
+import numpy as np
+
+from rpd.arrays import Floats, Ints
+from rpd.flow.points import Points
+from rpd.reactive.task import Task
+
+_NEAR_PU = 0.02
+_OUTAGES_PER_LIMIT = 3
+_NEGLIGIBLE = 1e-3
+
+
+def outage_cuts(task: Task, settings: Floats) -> tuple[Floats, Floats]:
+    """`slopes @ controls <= most` for each limit that is breached or near at `settings`."""
+    size = len(settings)
+    step = np.where(task.integer, 1, (task.high - task.low) * 1e-3)
+    step[settings + step > task.high] *= -1
+    probe = np.where(task.integer, np.rint(settings + step), settings + step)
+    probe = probe.clip(task.low, task.high)
+    probes = np.where(np.eye(size, dtype=bool), probe, settings)
+    moved = np.where(probe == settings, np.inf, probe - settings)
+
+    slopes, excesses = [np.empty((0, size))], [np.empty(0)]
+    for outage, (columns, excess) in zip(task.outages, _near(task, settings), strict=True):
+        if columns.size:
+            flows = task.fast.solve(Points(settings=probes, outages=[outage]))
+            change = task.outage_limits.excess(flows)[:, columns] - excess
+            slopes.append(np.nan_to_num(change.T / moved))
+            excesses.append(excess)
+    matrix = np.vstack(slopes)
+    reach = np.abs(matrix) * (task.high - task.low)
+    matrix[reach < _NEGLIGIBLE * reach.max(axis=1, keepdims=True)] = 0
+    return matrix, matrix @ settings - np.concatenate(excesses)
+
+
+def _near(task: Task, settings: Floats) -> list[tuple[Ints, Floats]]:
+    """For each outage, the limits that are worth a cut, and their excess."""
+    intact = task.limits.excess(task.fast.solve(Points(settings=settings[None])))
+    flows = task.fast.solve(Points(settings=settings[None], outages=task.outages), retry=True)
+    excess = np.nan_to_num(task.outage_limits.excess(flows), nan=-np.inf)
+    rank = np.argsort(np.argsort(-excess, axis=0, kind="stable"), axis=0)
+    # Where an outage relieves a limit, the intact network's own limit is the tighter one.
+    kept = (excess > -_NEAR_PU) & (excess > intact + 1e-10) & (rank < _OUTAGES_PER_LIMIT)
+    return [(np.flatnonzero(row), values[row]) for row, values in zip(kept, excess, strict=True)]

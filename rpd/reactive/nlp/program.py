@@ -1,0 +1,174 @@
+"""Solves the formulation with Ipopt, for any choice of fixed controls."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from rpd.arrays import Floats, Ints
+from rpd.reactive.incumbent import Clock
+from rpd.reactive.nlp.builder import MARGIN
+from rpd.reactive.nlp.formulation import Formulation
+from rpd.reactive.task import Task
+
+_QUIET = {"print_level": 0, "sb": "yes"}
+_COLD = {"tol": 1e-8, "constr_viol_tol": 1e-9, "bound_relax_factor": 0, "max_iter": 300}
+_WARM = {
+    "max_iter": 100,
+    "mu_init": 1e-5,
+    "warm_start_init_point": "yes",
+    "warm_start_bound_push": 1e-5,
+    "warm_start_slack_bound_push": 1e-5,
+    "warm_start_mult_bound_push": 1e-5,
+}
+_STIFFEST = 1e9
+_BARRIER = 1e-4
+"""Gives the quadratic model a feeling for limits that are near, but not yet binding."""
+
+
+@dataclass(frozen=True)
+class Optimum:
+    cost: float
+    """The scaled objective, with the price of any breach."""
+    breach: float
+    settings: Floats
+    fixed: Floats
+    """The controls that were fixed, and NaN for the others."""
+    raw: dict[str, Floats]
+
+
+class _Watchdog(ca.Callback):
+    """Ends a solve between two iterations when the clock says so."""
+
+    def __init__(self, clock: Clock) -> None:
+        ca.Callback.__init__(self)
+        self._clock = clock
+        self.construct("watchdog", {})
+
+    def get_n_in(self) -> int:
+        return ca.nlpsol_n_out()
+
+    def get_sparsity_in(self, _: int) -> Any:
+        return ca.Sparsity(0, 0)
+
+    def eval(self, _: Any) -> list[int]:
+        return [int(self._clock.expired())]
+
+
+class Program:
+    def __init__(self, task: Task, settings: Floats, clock: Clock) -> None:
+        self.task, self._clock = task, clock
+        self.iterations = 0
+        """Ipopt's, over all solves: a measure of effort that does not depend on the machine."""
+        self._build(Formulation(task, settings))
+        clock.check()
+
+    def _build(self, form: Formulation) -> None:
+        self._curves = form.curves
+        symbols, *columns = zip(*form.builder.variables, strict=True)
+        self._start, self._low, self._high = (np.concatenate(c).astype(float) for c in columns)
+        rows, *columns = zip(*form.builder.constraints, strict=True)
+        self._row_low, self._row_high = map(np.concatenate, columns)
+        errors = ca.vertcat(*(ca.vec(curves.errors) for curves in form.curves))
+        problem = {"x": ca.vertcat(*symbols), "p": errors, "f": form.objective}
+        problem["g"] = ca.densify(ca.vertcat(*rows))
+
+        self._breach = ca.Function("breach", [problem["x"]], [form.builder.breach])
+        self._watchdog = _Watchdog(self._clock)
+        options = {
+            "print_time": False,
+            "show_eval_warnings": False,
+            "no_nlp_grad": True,
+            "calc_lam_p": False,
+            "iteration_callback": self._watchdog,
+        }
+        self._cold = ca.nlpsol("cold", "ipopt", problem, options | {"ipopt": _QUIET | _COLD})
+        names = ("grad_f", "jac_g", "hess_l")
+        self._gradient, self._jacobian, self._hessian = (
+            self._cold.get_function(f"nlp_{name}") for name in names
+        )
+        options |= {"grad_f": self._gradient, "jac_g": self._jacobian, "hess_lag": self._hessian}
+        self._warm = ca.nlpsol(
+            "warm", "ipopt", problem, options | {"ipopt": _QUIET | _COLD | _WARM}
+        )
+
+    @property
+    def size(self) -> int:
+        return len(self._start) + len(self._row_low)
+
+    def solve(self, fixed: Floats, near: Optimum | None = None) -> Optimum | None:
+        """The optimum with the controls that are not NaN fixed; None if Ipopt finds none."""
+        low, high = self._low.copy(), self._high.copy()
+        held = np.flatnonzero(~np.isnan(fixed))
+        low[held] = high[held] = fixed[held]
+        given = {"lbx": low, "ubx": high, "lbg": self._row_low, "ubg": self._row_high}
+        given["p"] = self._errors(fixed)
+        if near is None:
+            solver, given["x0"] = self._cold, self._start.clip(low, high)
+        else:
+            solver, given["x0"] = self._warm, near.raw["x"].clip(low, high)
+            given["lam_x0"], given["lam_g0"] = near.raw["lam_x"], near.raw["lam_g"]
+        raw = {name: value.full().ravel() for name, value in solver(**given).items()}
+        self._clock.check()
+        stats = solver.stats()
+        self.iterations += stats["iter_count"] + 1
+        if not stats["success"]:
+            return None
+        breach = max(float(self._breach(raw["x"])) - MARGIN, 0)
+        return Optimum(float(raw["f"][0]), breach, raw["x"][: len(fixed)], fixed.copy(), raw)
+
+    def _errors(self, fixed: Floats) -> Floats:
+        return np.concatenate([curves.error_values(fixed) for curves in self._curves])
+
+    def slope(self, at: Optimum) -> Floats:
+        """The derivative of the optimal cost by each fixed control."""
+        gradient = self._gradient(at.raw["x"], self._errors(at.fixed))[1].full().ravel()
+        jacobian = self._jacobian(at.raw["x"], self._errors(at.fixed))[1].sparse()
+        return (gradient + jacobian.T @ at.raw["lam_g"])[: len(at.fixed)]
+
+    def quadratic_model(self, at: Optimum, controls: Ints) -> tuple[Floats, Floats]:
+        """The slope and curvature of the optimal cost in these controls, all else re-optimised.
+
+        The curvature is the Schur complement of the interior-point system, in which a binding
+        limit acts as a very stiff spring.
+        """
+        x, multipliers, errors = at.raw["x"], at.raw["lam_g"], self._errors(at.fixed)
+        rows, jacobian = self._jacobian(x, errors)
+        jacobian, upper = jacobian.sparse(), self._hessian(x, errors, 1, multipliers).sparse()
+        slope, hessian = self.slope(at), upper + sparse.triu(upper, 1).T
+
+        free = np.ones(len(x), bool)
+        free[: len(at.fixed)] = np.isnan(at.fixed)
+        free[controls] = False
+        springs = _stiffness(x, at.raw["lam_x"], self._low, self._high)
+        give = 1 / _stiffness(rows.full().ravel(), multipliers, self._row_low, self._row_high)
+        free_jacobian = jacobian[:, free]
+        system = sparse.block_array(
+            [
+                [hessian[free][:, free] + sparse.diags_array(springs[free]), free_jacobian.T],
+                [free_jacobian, sparse.diags_array(-give * (self._row_low < self._row_high))],
+            ],
+            format="csc",
+        )
+        coupling = sparse.vstack([hessian[free][:, controls], jacobian[:, controls]], format="csc")
+        curvature = hessian[controls][:, controls].toarray()
+        try:
+            factor = splu(system)
+        except RuntimeError:  # singular: the slope alone still ranks the moves
+            return slope[controls], np.eye(len(controls)) * 1e-6
+        for first in range(0, len(controls), 32):
+            self._clock.check()
+            columns = slice(first, first + 32)
+            curvature[:, columns] -= coupling.T @ factor.solve(coupling[:, columns].toarray())
+        values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
+        return slope[controls], (vectors * np.maximum(values, 1e-9)) @ vectors.T
+
+
+def _stiffness(value: Floats, multiplier: Floats, low: Floats, high: Floats) -> Floats:
+    room = np.maximum(np.minimum(value - low, high - value), 1e-14)
+    return np.clip(
+        (np.abs(multiplier) + _BARRIER / np.maximum(room, 1e-3)) / room, 1 / _STIFFEST, _STIFFEST
+    )

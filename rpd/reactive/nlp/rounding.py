@@ -1,0 +1,82 @@
+"""From the continuous optimum to whole steps: fix some, solve again, and repeat."""
+
+import numpy as np
+
+from rpd import progress
+from rpd.arrays import Ints
+from rpd.reactive.nlp.program import Optimum, Program
+
+_SHARE = 0.4
+"""Of the controls still between steps, the share that one round fixes."""
+_ON_STEP = 1e-3
+
+
+def fix_in_rounds(program: Program, relaxed: Optimum) -> Optimum | None:
+    """An optimum with every tap and bank on a step; None if Ipopt fails on the way."""
+    point = _keep_best_moves(program, relaxed)
+    total = int(program.task.integer.sum())
+    while point is not None and (free := _free(program, point)).size:
+        progress.report("Fixing steps", total - len(free), total)
+        steps = np.rint(point.settings[free]) + 0.0
+        distance = np.abs(point.settings[free] - steps)
+        between = np.sort(distance[distance > _ON_STEP])
+        # Nearest first. Equals go together, which keeps parallel transformers in step.
+        reach = between[int(_SHARE * len(between))] if between.size else 0
+        chosen = distance <= reach + _ON_STEP
+        fixed = point.fixed.copy()
+        fixed[free[chosen]] = steps[chosen]
+        point = program.solve(fixed, point)
+    return point
+
+
+def _free(program: Program, point: Optimum) -> Ints:
+    return np.flatnonzero(program.task.integer & np.isnan(point.fixed))
+
+
+def _keep_best_moves(program: Program, relaxed: Optimum) -> Optimum | None:
+    """With a cap on moves, return to their present setting those whose move is worth least."""
+    task, point = program.task, relaxed
+    while task.max_moves is not None and len(free := _free(program, point)) > task.max_moves:
+        slope, curvature = program.quadratic_model(point, free)
+        back = task.present[free] - point.settings[free]
+        price = slope * back + back**2 * curvature.diagonal() / 2
+        least = free[np.argsort(price, kind="stable")]
+        least = least[: int(np.ceil(_SHARE * (len(free) - task.max_moves)))]
+        fixed = point.fixed.copy()
+        fixed[least] = task.present[least]
+        if (solved := program.solve(fixed, point)) is None:
+            return None
+        point = solved
+    return point
+
+
+def fix_by_beam(program: Program, relaxed: Optimum, to_beat: float, width: int) -> Optimum | None:
+    """Fix one control at a time, both up and down, and keep the `width` best partial choices.
+
+    Where limits bind, the best steps can differ from the nearest in many controls at once,
+    which neither rounding nor moves in pairs can reach.
+    """
+    stepped = _free(program, relaxed)
+    stiffness = program.quadratic_model(relaxed, stepped)[1].diagonal()
+    beam, done = [relaxed], []
+    for level in range(len(stepped) + 1):
+        progress.report("Trying other roundings", level, len(stepped))
+        children = []
+        for point in beam:
+            value = point.settings[stepped]
+            distance = np.abs(value - np.rint(value))
+            if distance.max() <= _ON_STEP:
+                done.append(fix_in_rounds(program, point))
+                continue
+            k = stepped[np.argmax(stiffness * distance**2 * (distance > _ON_STEP))]
+            for step in (np.floor(point.settings[k]), np.ceil(point.settings[k])):
+                fixed = point.fixed.copy()
+                fixed[k] = step + 0.0
+                children.append(program.solve(fixed, point))
+        beam = cheapest(children, to_beat)[:width]
+    return next(iter(cheapest(done, to_beat)), None)
+
+
+def cheapest(points: list[Optimum | None], below: float = np.inf) -> list[Optimum]:
+    kept = (point for point in points if point is not None and point.cost < below)
+    return sorted(kept, key=lambda point: point.cost)

@@ -1,0 +1,118 @@
+import math
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from rpd.reactive.dispatch_result import DispatchResult
+from rpd.report import plots
+from rpd.report.network_views import profile_picture, violations_table, voltage_map
+from rpd.report.page import Page, Picture, Table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+RESULT = DispatchResult
+
+_OBJECTIVES = {
+    "loss": "Loss, MW",
+    "deviation": "Deviation, pu",
+    "weighted": "Loss plus weighted deviation, MW",
+    "stability": "Minus the critical eigenvalue",
+}
+
+
+def page(result: DispatchResult) -> Page:
+    title = f"Reactive dispatch of {result.inputs['case']}"
+    return Page(title, _facts(result), _pictures(result), _tables(result))
+
+
+def _change(before: float | None, after: float) -> str:
+    start = "no solution" if before is None or math.isnan(before) else f"{before:.7g}"
+    return f"{start} before, {after:.7g} after"
+
+
+def _facts(result: DispatchResult) -> list[tuple[str, str]]:
+    facts = [
+        ("Loss, MW", _change(result.base_loss_mw, result.loss_mw)),
+        ("Deviation, pu", _change(result.base_deviation_pu, result.deviation_pu)),
+    ]
+    if result.min_eigenvalue is not None:
+        change = _change(result.base_min_eigenvalue, result.min_eigenvalue)
+        facts.append(("Critical eigenvalue", change))
+    if result.lower_bound_mw is not None:
+        gap = "" if result.gap_percent is None else f", gap {result.gap_percent:.3f} %"
+        facts.append(
+            ("Lower bound", f"{result.lower_bound_mw:.7g} MW ({result.bound_method}){gap}")
+        )
+    if result.security_price_mw is not None:
+        kept = int(result.outages.status.isin(["secure", "binding"]).sum())
+        facts.append(("Outages secured", f"{kept} of {len(result.outages)}"))
+        facts.append(("Price of security", f"{result.security_price_mw:.4f} MW"))
+    facts.append(("Taps and banks moved", str(result.moves)))
+    evaluations = f"{result.runs.evaluations.mean():,.0f} evaluations a run"
+    facts.append(("Search", f"{result.method} on the {result.engine} engine, {evaluations}"))
+    if len(result.runs) > 1:
+        facts.append(("Feasible runs", f"{result.runs.feasible.sum()} of {len(result.runs)}"))
+        known = {name: value for name, value in result.statistics.items() if value is not None}
+        if known:
+            text = ", ".join(f"{name} {value:.7g}" for name, value in known.items())
+            facts.append((f"Over the runs ({result.objective})", text))
+    return facts
+
+
+def _pictures(result: DispatchResult) -> list[Picture]:
+    label, runs = _OBJECTIVES[result.objective], result.runs
+    pictures = [profile_picture(result.buses), voltage_map(result.network, result.buses)]
+    if not result.pareto.empty:
+        pictures.insert(0, Picture("Pareto front", lambda ax: _front(ax, result)))
+    if len(result.convergence) > len(runs):
+        pictures.append(
+            Picture("Convergence", lambda ax: plots.convergence(ax, result.convergence, label))
+        )
+    if runs.feasible.sum() > 1:
+        values = {result.method: runs.objective[runs.feasible]}
+        pictures.append(Picture("Spread over the runs", lambda ax: plots.spread(ax, values, label)))
+    return pictures
+
+
+def _front(ax: "Axes", result: DispatchResult) -> None:
+    stability, front = result.objective == "stability", result.pareto
+    column = "min_eigenvalue" if stability else "deviation_pu"
+    ax.plot(front[column], front.loss_mw, "o-", color=plots.BLUE, label="Non-dominated")
+    chosen = (getattr(result, column), result.loss_mw)
+    ax.plot(*chosen, "o", color=plots.RED, fillstyle="none", markersize=13, label="This dispatch")
+    ax.set(xlabel="Critical eigenvalue" if stability else "Deviation, pu", ylabel="Loss, MW")
+    ax.legend()
+
+
+def _tables(result: DispatchResult) -> list[Table]:
+    tables = [violations_table(result.violations)]
+    if not result.pareto.empty:
+        front = result.pareto.drop(columns="settings")
+        note = "Each point's settings are in the JSON, in the order of the controls."
+        tables.append(Table("Pareto front", front, note, decimals={"loss_mw": 4}))
+    if not result.outages.empty:
+        shown = int((result.outages.status != "secure").sum())
+        rows = min(max(shown, 5), 25)
+        tables.append(Table("Outages, worst first", result.outages, terminal_rows=rows))
+    binding = result.binding.drop(columns="excess_pu")
+    return [
+        *tables,
+        Table("Controls", _readable(result.controls), terminal_rows=150),
+        Table("Binding limits", binding, "No limit binds." * binding.empty, terminal_rows=15),
+        Table("Runs", result.runs, terminal_rows=30 * (len(result.runs) > 1)),
+        Table("Buses", result.buses, terminal_rows=0),
+    ]
+
+
+def _readable(controls: pd.DataFrame) -> pd.DataFrame:
+    """Steps as whole numbers and voltages with four decimals, though they share columns."""
+    stepped = controls.control.isin(["tap_pos", "shunt_step"])
+    texts = {
+        name: [
+            f"{value:.4g}" if whole else f"{value:.4f}"
+            for value, whole in zip(controls[name], stepped, strict=True)
+        ]
+        for name in ("before", "after", "min", "max")
+    }
+    return controls.assign(**texts).dropna(axis="columns", how="all")
