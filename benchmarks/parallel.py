@@ -11,6 +11,9 @@ import rpd
 RUNS, REPEATS = 30, 2
 
 EXPERIMENTS: dict[str, Callable[..., object]] = {
+    "Reactive dispatch of ieee57-orpd": partial(
+        rpd.reactive_dispatch, "ieee57-orpd", method="dqpso"
+    ),
     "Siting 3 DG units in feeder69": partial(rpd.site_dg, "feeder69", count=3, method="dqpso"),
     "Economic dispatch of valve40": partial(
         rpd.economic_dispatch, "valve40", 10500, method="dqpso", iterations=300

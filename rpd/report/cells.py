@@ -17,6 +17,7 @@ _UNIT_DECIMALS = {
     "kw": 2, "kvar": 2, "cost": 2, "seconds": 2,
 }  # fmt: skip
 _POWERS = {"mw", "mvar", "mva", "mwh"}
+_NUMERAL = re.compile(r"[-+]?([\d.,]*(e[-+]\d+)?|inf)")  # pages also give numbers as text
 
 # Terminal controls, line separators, marks that reorder text, and halves of surrogate pairs.
 _CONTROLS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
@@ -42,8 +43,8 @@ def columns_of(table: Table, rows: int) -> list[Column]:
         values = [None if _is_missing(value) else value for value in series.tolist()]
         numbers = [float(value) for value in values if value is not None and _is_number(value)]
         decimals = table.decimals.get(str(name), _decimals(str(name), numbers))
-        numeric = all(value is None or _is_number(value) for value in values)
-        columns.append(Column(harmless(name), [cell(v, decimals) for v in values], numeric))
+        cells = [cell(value, decimals) for value in values]
+        columns.append(Column(harmless(name), cells, all(map(_NUMERAL.fullmatch, cells))))
     return columns
 
 

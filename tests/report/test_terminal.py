@@ -27,6 +27,11 @@ def test_digits_follow_the_unit(name, values, cells):
     assert columns_of(Table("", pd.DataFrame({name: values})), 9)[0].cells == cells
 
 
+def test_numbers_align_right_even_as_text():
+    frame = pd.DataFrame({"a": [1.5, None], "b": ["-2.4", "1.1e-03"], "c": ["line 1", "2"]})
+    assert [column.numeric for column in columns_of(Table("", frame), 9)] == [True, True, False]
+
+
 def test_a_page_may_choose_the_digits():
     table = Table("", pd.DataFrame({"vm_pu": [1.0]}), decimals={"vm_pu": 1})
     assert columns_of(table, 9)[0].cells == ["1.0"]
