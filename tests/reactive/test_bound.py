@@ -105,6 +105,13 @@ def line_across_a_closed_switch(net, rng):
     line(net, rng, 2, bus)
 
 
+def negative_resistances(net, rng):
+    loaded, idle = (pp.create_bus(net, 110, min_vm_pu=0.9, max_vm_pu=1.1) for _ in range(2))
+    pp.create_load(net, loaded, 5, 2)
+    for bus in (loaded, idle):
+        pp.create_impedance(net, 0, bus, -0.004, 0.008, 100)
+
+
 def second_slack(net, rng):
     net.gen["in_service"] = False
     pp.create_ext_grid(net, 2, va_degree=-1.5)
@@ -144,6 +151,7 @@ QUIRKS = {
     ),
     "open switches": open_switches,
     "line across a closed switch": line_across_a_closed_switch,
+    "negative resistances": negative_resistances,
     "second slack": second_slack,
     "island": island,
     "fixed voltage": change("gen", **{CONTROL_FLAG: 0.0, "vm_pu": 1.01}),

@@ -5,6 +5,7 @@ from itertools import combinations
 import numpy as np
 
 from rpd.arrays import Floats, Ints
+from rpd.flow.model import SLACK
 from rpd.reactive.bound.affine import Affine
 from rpd.reactive.bound.balance import balance, chord, limit_voltages, matches
 from rpd.reactive.bound.circuit import Circuit
@@ -28,6 +29,7 @@ class Relaxation:
         limit_voltages(self.program, circuit, nodes, one, self.w.squares)
         balance(self.program, circuit, nodes, one, self.w.squares, self.sent)
         self._ratings(power, current_squared)
+        self._dead_ends(current_squared)
         counted = power.real[np.tile(model.counted, 2)]
         total = counted.summed(np.zeros(len(counted), np.int64), 1)
         self.loss_mw = total * model.base_mva + model.fixed_loss_mw
@@ -100,3 +102,25 @@ class Relaxation:
         # A limit on power implies one on current, which the relaxation would not see by itself.
         scale = scale * np.where(apparent, circuit.low[model.ends.T.ravel()], 1)
         self.program.nonnegative((1 - current_squared * scale**2)[scale > 0])
+
+    def _dead_ends(self, current_squared: Affine) -> None:
+        """A branch to a dead end carries no more current than that node can draw.
+
+        Stated only for negative resistances, in which the relaxation would overstate the current.
+        """
+        circuit, model, base = self.circuit, self.circuit.model, self.circuit.model.base
+        q = base.injection[0].imag + np.array([circuit.q_low, circuit.q_high])
+        power = np.hypot(base.injection[0].real, q).max(axis=0)
+        banks = circuit.banks
+        shunt = np.abs(base.shunt[0])
+        np.add.at(shunt, banks.place[banks.owner], np.abs(banks.values))
+        with np.errstate(divide="ignore"):
+            most = np.divide(power, circuit.low, out=np.zeros(model.size), where=power > 0)
+        most += np.abs(base.current[0]) + shunt * circuit.high
+
+        node, own = model.ends.T.ravel(), circuit.stamps[:, [0, 3]].T.ravel()
+        at = (own.real < 0) & (np.bincount(node)[node] == 1) & (base.kind[0, node] != SLACK)
+        # A limit of zero would leave the cone no interior.
+        limit = np.maximum(most[node], 1e-3 * np.abs(own))
+        at &= np.isfinite(limit)
+        self.program.nonnegative(limit[at] ** 2 - current_squared[at])
