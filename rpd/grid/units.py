@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, fields
 
 import pandapower as pp
+import pandas as pd
 
 from rpd.errors import InputError, check_count, check_number
 from rpd.grid.elements import (
@@ -14,6 +15,8 @@ from rpd.grid.elements import (
     Net,
     assign,
     electrical_buses,
+    flags,
+    numbers,
     voltage_sources,
 )
 
@@ -95,6 +98,27 @@ def add_units(net: Net, units: Iterable[DG]) -> list[Element]:
         assign(net[element], index, CONTROL_FLAG, float(unit.control))
         added.append((element, int(index)))
     return added
+
+
+def take_units(net: Net) -> list[DG]:
+    """Remove the units that `add_units` has put into `net`, and return those in service."""
+    units = []
+    for element, mode in (("sgen", "q_mvar"), ("gen", "vm_pu")):
+        ours = net[element].type.isin([DG_TYPE])
+        table, net[element] = net[element][ours], net[element][~ours].copy()
+        table = table[flags(table, "in_service")]
+        scaling = numbers(table, "scaling", 1)
+        columns = {
+            "bus": table.bus.astype(int),
+            "p_mw": table.p_mw * scaling,
+            mode: table[mode] * (scaling if element == "sgen" else 1),
+            **{name: numbers(table, name) for name in ("min_q_mvar", "max_q_mvar")},
+            "control": flags(table, CONTROL_FLAG),
+            "name": table.name,
+        }
+        for row in pd.DataFrame(columns).to_dict("records"):
+            units.append(DG(**{str(key): value for key, value in row.items() if pd.notna(value)}))
+    return units
 
 
 def _check_site(net: Net, unit: DG) -> None:

@@ -1,0 +1,1 @@
+"""Distributed generation: siting, comparison of models and hosting capacity."""

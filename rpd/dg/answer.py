@@ -1,0 +1,182 @@
+"""The result of siting, with every figure taken from pandapower's own solution."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from rpd.arrays import Floats
+from rpd.dg.baseline import Baseline, deviation_percent, violated
+from rpd.dg.greedy import as_points
+from rpd.errors import NoSolutionError, listed
+from rpd.flow.limits import TOLERANCE_PU
+from rpd.flow.model import Flows
+from rpd.flow.points import Points
+from rpd.flow.study import bus_table, q_limit_notes, solve_present
+from rpd.grid.elements import Net, sketch
+from rpd.grid.units import DG, add_units
+from rpd.io.units import units_of_rows, units_table
+from rpd.result import Result
+from rpd.stability.eigen import critical_eigenvalues
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class SitingResult(Result):
+    kind: ClassVar[str] = "dg_site"
+
+    units: pd.DataFrame
+    loss_mw: float
+    base_loss_mw: float
+    deviation_percent: float
+    base_deviation_percent: float
+    min_eigenvalue: float | None
+    base_min_eigenvalue: float | None
+    """Only for the stability objective."""
+    feasible: bool
+    """Whether every voltage limit and rating holds."""
+    violations: pd.DataFrame
+    """`inherited` marks those that the case has without DG, and that the units need not cure."""
+    placements: pd.DataFrame
+    """The answer and its runners-up. `without` lists the answer's buses that each avoids."""
+    steps: pd.DataFrame
+    """For the greedy method, all free buses ranked at each step."""
+    runs: pd.DataFrame
+    buses: pd.DataFrame
+
+    @property
+    def solved(self) -> bool:
+        """The greedy method does not look at limits, so it has always done what was asked."""
+        return self.inputs["method"] == "greedy" or bool(self.violations.inherited.all())
+
+    def summary(self) -> str:
+        units = listed(map(_described, self.units.to_dict("records")), 5)
+        change = f"Loss goes from {self.base_loss_mw:.6g} to {self.loss_mw:.6g} MW"
+        if self.inputs["objective"] == "deviation":
+            before, after = self.base_deviation_percent, self.deviation_percent
+            change += f", and voltage deviation from {before:.4f} to {after:.4f} %"
+        if self.min_eigenvalue is not None:
+            change += (
+                f", and the smallest eigenvalue from {self.base_min_eigenvalue:.4g} "
+                f"to {self.min_eigenvalue:.4g}"
+            )
+        if self.feasible:
+            verdict = "The limits hold."
+        elif self.violations.inherited.all():
+            verdict = f"Violated without DG too, and no worse: {violated(self.violations)}."
+        else:
+            verdict = f"Not feasible: {violated(self.violations[~self.violations.inherited])}."
+        return f"{self.inputs['case']}: {units}. {change}. {verdict}"
+
+    def apply(self, net: Net) -> Net:
+        """Add the units to `net`, in place, and return it."""
+        add_units(net, units_of_rows(self.units.to_dict("records")))
+        return net
+
+
+def _described(unit: dict[str, Any]) -> str:
+    powers = [f"{unit[key]:.5g} {name}" for key, name in (("p_mw", "MW"), ("q_mvar", "Mvar"))]
+    shown = [text for text in powers if float(text.split()[0])] or ["nothing"]
+    return f"{' and '.join(shown)} at bus {unit['bus']}"
+
+
+def judged(
+    baseline: Baseline,
+    placements: Sequence[Sequence[DG]],
+    allowed: Floats,
+    *,
+    inputs: dict[str, Any],
+    notes: Sequence[str],
+    steps: pd.DataFrame,
+    runs: pd.DataFrame,
+) -> SitingResult:
+    """Solve the first placement and its runners-up with pandapower.
+
+    `allowed` is how far each limit may stay violated without counting against the units.
+    """
+    evaluator, model, units = baseline.evaluator, baseline.model, placements[0]
+    base_net, base = solve_present(evaluator, q_limits=baseline.q_limits)
+    stability = inputs["objective"] == "stability"
+    solutions = [_solved(baseline, placement) for placement in placements]
+    net, flows = solutions[0]
+    if not flows.converged[0]:
+        raise NoSolutionError(
+            f"{evaluator.case.name}: pandapower does not converge with the units found. "
+            "Allow smaller units."
+        )
+    rows = [
+        _row(baseline, placement, solution[1], units, stability)
+        for placement, solution in zip(placements, solutions, strict=True)
+    ]
+    violations = _violations(baseline, flows, allowed)
+    buses = bus_table(net).drop(columns="va_degree")
+    buses.insert(2, "base_vm_pu", bus_table(base_net).vm_pu)
+    table = units_table(units)
+    supplied = flows.q[0, model.nodes_of(table.bus.to_numpy())] * model.base_mva
+    table["q_mvar"] = table.q_mvar.where(table.vm_pu.isna(), supplied)
+    return SitingResult(
+        units=table,
+        loss_mw=rows[0]["loss_mw"],
+        base_loss_mw=float(base.loss_mw[0]),
+        deviation_percent=rows[0]["deviation_percent"],
+        base_deviation_percent=float(deviation_percent(model, base)[0]),
+        min_eigenvalue=rows[0].get("min_eigenvalue"),
+        base_min_eigenvalue=(
+            float(critical_eigenvalues(model, baseline.flows)[0]) if stability else None
+        ),
+        feasible=violations.empty,
+        violations=violations,
+        placements=pd.DataFrame(rows),
+        steps=steps,
+        runs=runs,
+        buses=buses,
+        inputs=inputs,
+        notes=(*evaluator.case.notes, *notes, *q_limit_notes(evaluator, flows)),
+        network=sketch(net),
+        net=net,
+    )
+
+
+def _points(baseline: Baseline, units: Sequence[DG]) -> Points:
+    nodes = baseline.model.nodes_of([unit.bus or 0 for unit in units])
+    return Points(units=as_points(units, nodes[None]))
+
+
+def _solved(baseline: Baseline, units: Sequence[DG]) -> tuple[Net, Flows]:
+    points = _points(baseline, units)
+    net, flows = baseline.evaluator.judge.solve_one(points, q_limits=baseline.q_limits)
+    # The judge knows nodes and powers only. Give its units the user's buses, names and flags.
+    for element in ("sgen", "gen"):
+        net[element] = baseline.evaluator.case.net[element].copy()
+    add_units(net, units)
+    return net, flows
+
+
+def _row(
+    baseline: Baseline, units: Sequence[DG], flows: Flows, best: Sequence[DG], stability: bool
+) -> dict[str, Any]:
+    buses = [unit.bus for unit in units]
+    row = {
+        "buses": buses,
+        "p_mw": [unit.p_mw for unit in units],
+        "q_mvar": [unit.fixed_q_mvar if unit.vm_pu is None else None for unit in units],
+        "loss_mw": float(flows.loss_mw[0]),
+        "deviation_percent": float(deviation_percent(baseline.model, flows)[0]),
+    }
+    if stability:
+        fast = baseline.evaluator.fast.solve(_points(baseline, units), q_limits=baseline.q_limits)
+        row["min_eigenvalue"] = float(critical_eigenvalues(baseline.model, fast)[0])
+    row["feasible"] = bool(flows.converged[0]) and baseline.limits.violations(flows).empty
+    row["without"] = [unit.bus for unit in best if unit.bus not in buses]
+    return row
+
+
+def _violations(baseline: Baseline, flows: Flows, allowed: Floats) -> pd.DataFrame:
+    limits = baseline.limits
+    excess = limits.excess(flows)[0]
+    kept = np.flatnonzero((allowed > TOLERANCE_PU) & (excess <= allowed + TOLERANCE_PU))
+    inherited = {limits.describe(flows, 0, column)[:3] for column in kept.tolist()}
+    table = limits.violations(flows)
+    keys = zip(table["limit"], table["element"], table["index"], strict=True)
+    return table.assign(inherited=np.array([key in inherited for key in keys], dtype=bool))

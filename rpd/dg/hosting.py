@@ -1,0 +1,185 @@
+"""How much generation each bus can take."""
+
+import os
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+from functools import partial
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+
+from rpd.arrays import Ints
+from rpd.dg.baseline import Baseline, ignored, reactive_range, violated
+from rpd.dg.ramp import NO_LIMIT, NO_SOLUTION, Capacities, allowances, best_capacities
+from rpd.errors import InputError, check_number, listed
+from rpd.flow.limits import TOLERANCE_PU
+from rpd.flow.model import SLACK
+from rpd.flow.points import Points, Units
+from rpd.grid.elements import sketch
+from rpd.io.cases import CaseLike
+from rpd.io.settings import SettingsLike, settings_name
+from rpd.parallel import Pool
+from rpd.result import Result
+
+SUPPORT_POWER_FACTOR = 0.95
+"""The lowest power factor of reactive support, unless another is given."""
+_CAUSES = {
+    "min_vm_pu": "undervoltage",
+    "max_vm_pu": "overvoltage",
+    "max_loading_percent": "loading",
+}
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class HostingResult(Result):
+    kind: ClassVar[str] = "dg_hosting"
+
+    buses: pd.DataFrame
+    """Each bus's capacity on its own, what limits it, and the `element` and `index` that do."""
+    feasible: bool
+    """Whether the case meets its voltage limits and ratings without DG."""
+    violations: pd.DataFrame
+    """Those that it does not meet."""
+
+    def summary(self) -> str:
+        p = self.buses.set_index("bus").p_mw
+        p = p[np.isfinite(p)]
+        answer = "no limit of the network applies at these buses"
+        if len(p) == 1:
+            answer = f"bus {p.index[0]} can take {p.iloc[0]:.5g} MW"
+        elif len(p):
+            answer = (
+                f"one bus at a time can take from {p.min():.5g} MW (bus {p.idxmin()}) "
+                f"to {p.max():.5g} MW (bus {p.idxmax()})"
+            )
+        already = "" if self.feasible else f" Violated without DG: {violated(self.violations)}."
+        return f"{self.inputs['case']}: {answer}.{already}"
+
+
+def hosting_capacity(
+    case: CaseLike,
+    *,
+    buses: Iterable[int] | None = None,
+    power_factor: float | str = 1.0,
+    min_power_factor: float | None = None,
+    max_mw: float | None = None,
+    verify: bool = False,
+    settings: "SettingsLike | None" = None,
+    q_limits: bool = False,
+    ignore: Collection[str] | None = None,
+    engine: str = "auto",
+    jobs: int | None = None,
+    cluster: str | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+) -> HostingResult:
+    """For each bus, the most MW that one unit can inject before a voltage limit or a rating.
+
+    `power_factor` is a number, negative to absorb, or 'optimal' for each bus's best one down to
+    `min_power_factor`. pandapower solves the smallest capacity again, or with `verify` all.
+    """
+    if power_factor == "optimal" and min_power_factor is None:
+        min_power_factor = SUPPORT_POWER_FACTOR
+    ratios = reactive_range(power_factor, min_power_factor)
+    if max_mw is not None:
+        check_number("max_mw", max_mw, above=0)
+    baseline = Baseline.of(case, settings, ignore, engine, q_limits)
+    loaded, model = baseline.evaluator.case, baseline.model
+    chosen = baseline.chosen_buses("buses", buses)
+    nodes = np.unique(model.nodes_of(chosen))
+    nodes = nodes[model.base.kind[0, nodes] != SLACK]
+    if not nodes.size:
+        raise InputError(
+            f"Bus {listed(chosen)} is a slack, which takes any power. Choose other buses."
+        )
+    inputs = {
+        "case": loaded.name,
+        "buses": None if buses is None else chosen.tolist(),
+        "power_factor": power_factor,
+        "min_power_factor": min_power_factor,
+        "max_mw": max_mw,
+        "verify": verify,
+        "settings": settings_name(settings),
+        "q_limits": q_limits,
+        "ignore": ignored(ignore),
+        "engine": engine,
+    }
+    pool = Pool(jobs, cluster, checkpoint, resume, inputs)
+    size = min(baseline.batch_size, 64) if baseline.is_fast else 2
+    chunks = np.split(nodes, range(size, len(nodes), size))
+    work = partial(best_capacities, baseline, ratios, max_mw or np.inf)
+    parts = pool.map(work, chunks, stage="Buses", threads=baseline.is_fast)
+    found = Capacities(*map(np.concatenate, zip(*(vars(p).values() for p in parts), strict=True)))
+
+    table = _table(baseline, chosen, nodes, found)
+    violations = baseline.limits.violations(baseline.flows)
+    notes = [*_remarks(table, violations), *_check(baseline, table, verify, pool)]
+    return HostingResult(
+        buses=table,
+        feasible=violations.empty,
+        violations=violations,
+        inputs=inputs,
+        notes=(*loaded.notes, *notes),
+        network=sketch(loaded.net),
+    )
+
+
+def _table(baseline: Baseline, buses: Ints, nodes: Ints, found: Capacities) -> pd.DataFrame:
+    causes = {NO_SOLUTION: ("convergence", None, None), NO_LIMIT: ("max_mw", None, None)}
+    described: dict[int, tuple[str, str | None, int | None]] = dict(causes)
+    for column in set(found.column.tolist()) - causes.keys():
+        limit, element, index, *_ = baseline.limits.describe(baseline.flows, 0, column)
+        described[column] = _CAUSES[limit], element, index
+    rows = {}
+    for node, p, ratio, column, existing in zip(nodes, *vars(found).values(), strict=True):
+        cause, *place = described[column]
+        if np.isinf(p):
+            p, cause = np.nan, "nothing"
+        rows[node] = p, p * ratio + 0.0, "existing " * int(existing) + cause, *place
+    slack = np.nan, np.nan, "slack", None, None
+    pairs = zip(buses.tolist(), baseline.model.nodes_of(buses), strict=True)
+    names = ["bus", "p_mw", "q_mvar", "limited_by", "element", "index"]
+    table = pd.DataFrame([(bus, *rows.get(node, slack)) for bus, node in pairs], columns=names)
+    return table.astype({"index": "Int64"})
+
+
+def _remarks(table: pd.DataFrame, violations: pd.DataFrame) -> list[str]:
+    notes = []
+    if len(violations):
+        blocked = int(table.limited_by.str.startswith("existing").sum())
+        notes.append(
+            "A limit that is violated without DG stops a unit only where the unit makes it worse: "
+            f"at {blocked} of {len(table)} buses, marked 'existing'."
+            + " --ignore existing shows what they could take otherwise."
+            * bool(blocked)
+        )
+    if len(ended := table.bus[table.limited_by == "convergence"]):
+        notes.append(
+            f"At bus {listed(ended)} the power flow loses its solution before any limit is "
+            "reached. Such a figure is the edge of collapse, not a safe size; check the ratings."
+        )
+    return notes
+
+
+def _check(baseline: Baseline, table: pd.DataFrame, everything: bool, pool: Pool) -> list[str]:
+    """Solve capacities again with pandapower. At the edge of collapse no two solvers agree."""
+    rows = table[(table.p_mw > 0) & (table.limited_by != "convergence")]
+    if not baseline.is_fast or rows.empty:
+        return []
+    if not everything:
+        rows = rows.nsmallest(1, "p_mw")
+    items = list(zip(rows.bus.tolist(), (rows.p_mw + 1j * rows.q_mvar).tolist(), strict=True))
+    held = pool.map(partial(_holds, baseline), items, stage="Verifying")
+    if all(held):
+        return [
+            f"pandapower confirms that the limits hold at all {len(held)} capacities."
+        ] * everything
+    return [f"pandapower does not confirm the capacity of bus {listed(rows.bus[~np.array(held)])}."]
+
+
+def _holds(baseline: Baseline, unit: tuple[int, complex]) -> bool:
+    units = Units(baseline.model.nodes_of([unit[0]])[None], np.array([[unit[1]]]))
+    flows = baseline.evaluator.judge.solve_one(Points(units=units), q_limits=baseline.q_limits)[1]
+    over = baseline.limits.excess(flows)[0] - allowances(baseline)
+    return bool(flows.converged[0] and not (over > TOLERANCE_PU).any())

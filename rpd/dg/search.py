@@ -1,0 +1,70 @@
+"""One seeded run of a siting method."""
+
+import time
+from dataclasses import dataclass
+
+import numpy as np
+
+from rpd.arrays import Floats
+from rpd.dg.exchange import Exchange, shortlist
+from rpd.dg.scoring import Placement, Scorer
+from rpd.optimize import Algorithm, Problem, minimize
+
+
+@dataclass(frozen=True)
+class Run:
+    seed: int
+    evaluations: int
+    placements: list[Placement]
+    """Best first, each on a set of buses of its own."""
+
+
+def search(
+    scorer: Scorer, count: int, wanted: int, swarm: Algorithm | None, deadline: float, seed: int
+) -> Run:
+    """Search with `swarm`, or without one by exchange, until `deadline` at the latest."""
+    if swarm is not None:
+        return _fly(scorer, count, wanted, swarm, deadline, seed)
+    exchange = Exchange(scorer, count, np.random.default_rng(seed), deadline)
+    placements = shortlist(exchange.run(wanted), wanted)
+    return Run(seed, exchange.flows, placements)
+
+
+def merged(runs: list[Run], wanted: int) -> list[Placement]:
+    """The shortlist of all runs together."""
+    best: dict[frozenset[int], Placement] = {}
+    for placement in sorted((p for run in runs for p in run.placements), key=lambda p: p.rank):
+        best.setdefault(placement.key, placement)
+    return shortlist(list(best.values()), wanted)
+
+
+def _fly(
+    scorer: Scorer, count: int, wanted: int, swarm: Algorithm, deadline: float, seed: int
+) -> Run:
+    """A particle holds each unit's position in the list of candidates, then the sizes."""
+    sizes, candidates = scorer.sizes, len(scorer.nodes)
+    found: dict[frozenset[int], Placement] = {}
+
+    def function(particles: Floats) -> tuple[Floats, Floats]:
+        sites = np.rint(particles[:, :count]).astype(np.int64)
+        for unit in range(1, count):  # a unit whose bus is taken goes to the next free one
+            while (taken := (sites[:, :unit] == sites[:, [unit]]).any(axis=1)).any():
+                sites[taken, unit] = (sites[taken, unit] + 1) % candidates
+        x = sizes.repair(particles[:, count:].reshape(len(particles), count, -1))
+        merit, violation = scorer.score(sites, x)
+        for i in np.lexsort((merit, violation > 0))[:wanted]:
+            seen = Placement(sites[i], x[i], float(merit[i]), float(violation[i]))
+            if seen.key not in found or seen.rank < found[seen.key].rank:
+                found[seen.key] = seen
+        return merit, violation
+
+    problem = Problem(
+        function,
+        np.append(np.zeros(count), np.tile(sizes.low, count)),
+        np.append(np.full(count, candidates - 1), np.tile(sizes.high, count)),
+        integer=np.arange(count * (1 + len(sizes.axes))) < count,
+    )
+    left = deadline - time.time() if np.isfinite(deadline) else None
+    solution = minimize(problem, swarm, seed=seed, time_limit=left)
+    ranking = sorted(found.values(), key=lambda placement: placement.rank)
+    return Run(seed, solution.evaluations, shortlist(ranking, wanted))

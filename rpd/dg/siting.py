@@ -1,0 +1,275 @@
+"""Where to connect generation, and how much."""
+
+import os
+import time
+from collections.abc import Collection, Iterable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rpd.arrays import Ints
+from rpd.dg.answer import SitingResult, judged
+from rpd.dg.baseline import Baseline, ignored
+from rpd.dg.greedy import place_in_turn
+from rpd.dg.scoring import OBJECTIVES, Placement, Scorer, check_objective
+from rpd.dg.search import Run, merged, search
+from rpd.dg.sizes import allowed_sizes
+from rpd.errors import InputError, check_choice, check_count, check_number, listed
+from rpd.flow.limits import TOLERANCE_PU
+from rpd.flow.model import PQ
+from rpd.grid.units import DG
+from rpd.io.cases import CaseLike
+from rpd.io.settings import SettingsLike, settings_name
+from rpd.io.units import UnitsLike, read_units
+from rpd.optimize import Algorithm
+from rpd.optimize.methods import METHODS, make_algorithm, method_name
+from rpd.optimize.runs import seeds
+from rpd.parallel import Pool
+from rpd.result import plain
+
+MAX_UNITS = 50
+_SLOW_SWARM = (12, 30)  # population and iterations where pandapower solves every candidate
+
+
+def site_dg(
+    case: CaseLike,
+    *,
+    count: int | None = None,
+    units: "UnitsLike | None" = None,
+    method: str | Algorithm | None = None,
+    objective: str | None = None,
+    candidates: Iterable[int] | None = None,
+    power_factor: float | str = 1.0,
+    min_power_factor: float | None = None,
+    min_mw: float | None = None,
+    max_mw: float | None = None,
+    max_mvar: float | None = None,
+    max_total_mw: float | None = None,
+    penetration_percent: float | None = None,
+    step_mvar: float | None = None,
+    runners_up: int = 4,
+    settings: "SettingsLike | None" = None,
+    q_limits: bool = False,
+    ignore: Collection[str] | None = None,
+    engine: str = "auto",
+    seed: int = 0,
+    runs: int = 1,
+    population: int | None = None,
+    iterations: int | None = None,
+    time_limit: float | None = None,
+    jobs: int | None = None,
+    cluster: str | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+) -> SitingResult:
+    """Choose buses and sizes for `count` units, or buses for the given `units`.
+
+    With `count`, the method is 'exchange' or a swarm, and the objective 'loss' by default.
+    With `units`, it is 'greedy', and the objective 'deviation' by default. `power_factor` is a
+    number, negative to absorb, or 'optimal'. `step_mvar` places capacitors instead.
+    """
+    if method is None:
+        method = "exchange" if units is None else "greedy"
+    if isinstance(method, str):
+        check_choice("method", method, ("exchange", "greedy", *METHODS))
+    if objective is None:
+        objective = "deviation" if method == "greedy" else "loss"
+    check_choice("objective", objective, OBJECTIVES)
+    check_count("runners_up", runners_up, 0, 100)
+    run_seeds = seeds(seed, runs)
+    if time_limit is not None:
+        check_number("time_limit", time_limit, above=0)
+    size_options: dict[str, Any] = {
+        "power_factor": power_factor,
+        "min_power_factor": min_power_factor,
+        "min_mw": min_mw,
+        "max_mw": max_mw,
+        "max_mvar": max_mvar,
+        "max_total_mw": max_total_mw,
+        "penetration_percent": penetration_percent,
+        "step_mvar": step_mvar,
+    }
+    swarm_options = {"population": population, "iterations": iterations}
+    if method in ("exchange", "greedy"):
+        _refuse(swarm_options, f"{method} has no swarm. Leave it out, or use --method dqpso")
+    given, count = _units_and_count(units, count, method == "greedy")
+
+    baseline = Baseline.of(case, settings, ignore, engine, q_limits)
+    check_objective(objective, baseline)
+    named = None if candidates is None else baseline.chosen_buses("candidates", candidates).tolist()
+    buses, notes = _candidates(baseline, named, count, reactive_only=step_mvar is not None)
+    inputs = {
+        "case": baseline.evaluator.case.name,
+        "count": count,
+        "units": plain(given) or None,
+        "method": method_name(method),
+        "objective": objective,
+        "candidates": named,
+        "settings": settings_name(settings),
+        "q_limits": q_limits,
+        "ignore": ignored(ignore),
+        "engine": engine,
+    }
+    if given:
+        unsized = size_options | {"power_factor": None if power_factor == 1 else power_factor}
+        _refuse(unsized, "greedy places units as they are given. Leave it out")
+        return _greedy(baseline, given, buses, inputs, notes)
+
+    sizes = allowed_sizes(count, baseline.load, **size_options)
+    swarm = None
+    if method != "exchange":
+        if not baseline.is_fast and isinstance(method, str) and not (population or iterations):
+            population, iterations = _SLOW_SWARM
+            notes.append(f"The swarm is cut to {population} particles and {iterations} steps.")
+        swarm = make_algorithm(method, population, iterations)
+    inputs |= size_options | swarm_options
+    inputs |= {"runners_up": runners_up, "seed": seed, "runs": runs, "time_limit": time_limit}
+    pool = Pool(jobs, cluster, checkpoint, resume, inputs)
+    scorer = Scorer.of(baseline, objective, sizes, baseline.model.nodes_of(buses))
+    deadline = time.time() + (time_limit or np.inf)
+    run = partial(search, scorer, count, runners_up + 1, swarm, deadline)
+    done = pool.map(run, run_seeds, stage="Runs", keep_partial=True)
+    if time.time() > deadline:
+        notes.append("The time limit ended the search. A better placement may exist.")
+    placements = merged(done, runners_up + 1)
+    return judged(
+        baseline,
+        [_units_of(scorer, buses, placement) for placement in placements],
+        scorer.allowed,
+        inputs=inputs,
+        notes=[*notes, *_remarks(scorer, placements[0], inputs)],
+        steps=pd.DataFrame(columns=["step", "rank", "bus"]),
+        runs=_runs_table(scorer, buses, done),
+    )
+
+
+def _refuse(options: dict[str, Any], why: str) -> None:
+    for name, value in options.items():
+        if value is not None:
+            raise InputError(f"{name}: {why}.")
+
+
+def _units_and_count(
+    units: "UnitsLike | None", count: int | None, greedy: bool
+) -> tuple[list[DG], int]:
+    if count is not None:
+        check_count("count", count, 1)
+    if units is None:
+        if greedy:
+            raise InputError("greedy places given units. Give them, as in --unit 10,2 (MW, Mvar).")
+        if count is None:
+            raise InputError(
+                "Give the number of units (--count), or the units themselves (--unit)."
+            )
+        return [], count
+    if not greedy:
+        raise InputError(
+            "units: only greedy places given units; the other methods size them. "
+            "Use --method greedy, or --count with --min-mw and --max-mw."
+        )
+    given = read_units(units)
+    for unit in given:
+        if unit.bus is not None:
+            raise InputError(
+                f"{unit.label} has a bus already. Leave the bus out to have it chosen, "
+                "or add the unit to the case."
+            )
+    if count is not None and len(given) not in (1, count):
+        raise InputError(f"count is {count}, but {len(given)} units are given. Leave count out.")
+    return given, count or len(given)
+
+
+def _candidates(
+    baseline: Baseline, named: list[int] | None, count: int, *, reactive_only: bool
+) -> tuple[Ints, list[str]]:
+    model, buses = baseline.model, baseline.candidates(named)
+    if reactive_only and not baseline.q_limits:
+        buses = buses[model.base.kind[0, model.nodes_of(buses)] == PQ]
+    if count > len(buses):
+        raise InputError(
+            f"{count} units need as many buses, but there are {len(buses)} candidates; a slack "
+            "bus is none. Ask for fewer units, or add candidates."
+        )
+    check_count("count", count, 1, MAX_UNITS)
+    notes = []
+    if unused := [bus for bus in named or () if bus not in buses]:
+        notes.append(
+            f"Left out of the candidates: bus {listed(unused)}. A unit there has no effect, "
+            "or a closed switch joins it to another candidate."
+        )
+    return buses, notes
+
+
+def _greedy(
+    baseline: Baseline, units: list[DG], buses: Ints, inputs: dict[str, Any], notes: list[str]
+) -> SitingResult:
+    units = units * (inputs["count"] // len(units))
+    chosen, steps = place_in_turn(baseline, units, buses, inputs["objective"])
+    placed = [replace(unit, bus=bus) for unit, bus in zip(units, chosen.tolist(), strict=True)]
+    before = np.fmax(baseline.limits.excess(baseline.flows)[0], 0)
+    runs = pd.DataFrame(columns=["seed", "buses", "solved", "evaluations"])
+    result = judged(baseline, [placed], before, inputs=inputs, notes=notes, steps=steps, runs=runs)
+    if result.violations.inherited.all():
+        return result
+    note = "The greedy method does not look at limits. --count without --unit respects them."
+    return replace(result, notes=(*result.notes, note))
+
+
+def _units_of(scorer: Scorer, buses: Ints, placement: Placement) -> list[DG]:
+    baseline, sizes = scorer.baseline, scorer.sizes
+    power = sizes.power(placement.x)
+    if len(sizes.axes) > 1 and not baseline.q_limits:  # a generator would only undo any Mvar
+        held = baseline.model.base.kind[0, scorer.nodes[placement.sites]] != PQ
+        power = np.where(held, power.real, power)
+    power = np.where(np.abs(power) < 1e-9 * sizes.reach, 0, power)
+    pairs = sorted(zip(buses[placement.sites].tolist(), power.tolist(), strict=True))
+    return [DG(bus=bus, p_mw=s.real + 0.0, q_mvar=s.imag + 0.0) for bus, s in pairs]
+
+
+def _runs_table(scorer: Scorer, buses: Ints, runs: list[Run]) -> pd.DataFrame:
+    name = {"loss": "loss_mw", "deviation": "deviation_percent"}.get(scorer.objective)
+    rows = []
+    for run in runs:
+        best = run.placements[0]
+        value = scorer.unit * scorer.measure(best.sites[None], best.x[None])[0][0]
+        rows.append(
+            {
+                "seed": run.seed,
+                "buses": sorted(buses[best.sites].tolist()),
+                name or "min_eigenvalue": value if name else -value,
+                "solved": best.violation == 0,
+                "evaluations": run.evaluations,
+            }
+        )
+    return pd.DataFrame(rows)
+
+
+def _remarks(scorer: Scorer, best: Placement, inputs: dict[str, Any]) -> list[str]:
+    sizes, notes = scorer.sizes, []
+    if (scorer.allowed > TOLERANCE_PU).any():
+        notes.append(
+            "The case violates limits that DG is no cure for, and the units may not make them "
+            "worse. That narrows the choice; --ignore existing drops those limits."
+        )
+    if scorer.to_cure.any() and best.violation == 0 and best.limited:
+        notes.append(
+            "The units also cure limits that the case violates, which may cost some of the "
+            "objective. --ignore existing drops those limits."
+        )
+    if best.violation > 0:
+        notes.append(
+            "No placement was found that meets the limits; this one comes nearest. "
+            "Allow more or larger units or reactive power, or use --ignore existing."
+        )
+    if idle := int((np.abs(sizes.power(best.x)) < 1e-9 * sizes.reach).sum()):
+        notes.append(f"{idle} of the units would not help at any bus tried, and have no power.")
+    capped = inputs["max_mw"] or inputs["max_mvar"] or np.isfinite(sizes.total)
+    if not capped and (np.abs(best.x) > sizes.high * (1 - 1e-6)).any():
+        notes.append(
+            "A unit is as large as the whole load, which is the default limit. "
+            "Set another with --max-mw or --max-mvar."
+        )
+    return notes
