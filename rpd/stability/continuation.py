@@ -22,6 +22,7 @@ from rpd.flow.newton import TOLERANCE
 _ANGLE_STEP, _VM_STEP, _GROWTH_STEP = 0.2, 0.025, 0.08
 _SHORTEST = 1e-7
 _ON_LIMIT = 1e-7
+_STIFFNESS = 100  # reactive power for each unit of voltage, roughly: one tolerance suits both
 _MOST_ITERATIONS = 8
 
 
@@ -124,17 +125,20 @@ class Curve:
     def _step(self, x: Floats, tangent: Floats, length: float) -> tuple[Floats, int | None, float]:
         """The next state, the limit that ends the step there, and how far the curve bent."""
         gaps, slopes = self._gaps(x), self._slopes(x, tangent)
-        watched = np.isfinite(gaps) & (gaps > -10 * _ON_LIMIT)
+        watched = np.isfinite(gaps) & (gaps > -1e-3)  # all, unless the start was past some
         closing = watched & (slopes < -1e-9)
         reach = np.divide(gaps.clip(0), -slopes, out=np.full(len(gaps), np.inf), where=closing)
         limit: int | None = int(reach.argmin())
+        if reach.min() == 0:  # it was reached together with the last one
+            return x.copy(), limit, 0.0
         if reach.min() < length:
             end = self._meet(x + reach.min() * tangent, int(reach.argmin()))
         else:
             end, limit = self._correct(x + length * tangent, self._leading(x, tangent)), None
+        floor = np.minimum(gaps, 0) - _ON_LIMIT
         for _ in range(_MOST_ITERATIONS):
             after = self._gaps(end)
-            if not (passed := np.flatnonzero(watched & (after < -_ON_LIMIT))).size:
+            if not (passed := np.flatnonzero(watched & (after < floor))).size:
                 break
             shares = gaps[passed] / (gaps[passed] - after[passed])
             if shares.min() < 1e-6:  # it left this limit, and came back within the step
@@ -200,7 +204,7 @@ class Curve:
     def _gaps(self, x: Floats) -> Floats:
         """How far each node is from meeting or leaving its upper limit, then its lower one."""
         q = self._equations(x[-1]).surplus(self._voltage(x)).imag
-        sag, side = self._set_point - x[self._size : -1], self.side
+        sag, side = _STIFFNESS * (self._set_point - x[self._size : -1]), self.side
         upper = np.where(side == 0, self._q_max - q, np.where(side > 0, sag, np.inf))
         lower = np.where(side == 0, q - self._q_min, np.where(side < 0, -sag, np.inf))
         return np.where(self._limited, [upper, lower], np.inf).ravel()

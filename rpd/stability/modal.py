@@ -18,7 +18,7 @@ from rpd.io.settings import SettingsLike, load_with_settings, settings_name
 from rpd.result import Result
 from rpd.stability.eigen import BASE_MVA, home_nodes, sensitivities, upright
 from rpd.stability.present import solve_intact
-from rpd.stability.spectrum import DENSE_UP_TO, MOST_NEGATIVE, Modes, ReducedJacobian
+from rpd.stability.spectrum import Modes, ReducedJacobian
 
 _MOST_MODES = 500
 _MOST_BUSES = 500
@@ -102,7 +102,7 @@ def modal_analysis(
         branches=_branches(model, flows.voltage[0], change, homes),
         generators=_generators(model, equations, flows, change),
         inputs={"case": case.name, **inputs, "negative": negative},
-        notes=(*case.notes, *q_limit_notes(evaluator, flows), *_notes(listing, reduced.size)),
+        notes=(*case.notes, *q_limit_notes(evaluator, flows), *_notes(listing, found.complete)),
         network=sketch(net),
         net=net,
     )
@@ -132,7 +132,7 @@ def _listing(model: Model, found: Modes, nodes: Ints, homes: Ints) -> tuple[Mode
     return tuple(listing)
 
 
-def _notes(modes: tuple[Mode, ...], size: int) -> list[str]:
+def _notes(modes: tuple[Mode, ...], complete: bool) -> list[str]:
     explanations = {
         _SERIES: "lies on a branch of negative reactance, such as a series capacitor or a leg of a "
         "star equivalent. There the voltage falls with added reactive power at any load, so this "
@@ -155,10 +155,8 @@ def _notes(modes: tuple[Mode, ...], size: int) -> list[str]:
             notes.append(
                 f"{'Each of modes' if which[1:] else 'Mode'} {listed(which, 4)} {explanation}"
             )
-    if size > DENSE_UP_TO and sum(mode.eigenvalue < 0 for mode in modes) >= MOST_NEGATIVE:
-        notes.append(
-            f"The search for negative modes stops at about {MOST_NEGATIVE}; more may exist."
-        )
+    if not complete:
+        notes.append("The network is large, and not all of its negative modes could be found.")
     return notes
 
 

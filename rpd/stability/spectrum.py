@@ -3,7 +3,7 @@
 J_R is dense, but solving with it is one sparse solve with the full Jacobian.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -17,9 +17,9 @@ from rpd.flow.jacobian import Equations
 
 DENSE_UP_TO = 300
 """The number of PQ nodes up to which all modes are computed."""
-MOST_NEGATIVE = 60
+_MOST_NEGATIVE = 200
 """The most negative modes that are looked for in a larger network."""
-_CLOSE = 1e-3
+_CLOSE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -29,9 +29,11 @@ class Modes:
     values: Complexes
     right: Complexes
     left: Complexes
+    complete: bool = True
+    """False where negative modes may be missing."""
 
     def __getitem__(self, which: Any) -> "Modes":
-        return Modes(self.values[which], self.right[:, which], self.left[:, which])
+        return Modes(self.values[which], self.right[:, which], self.left[:, which], self.complete)
 
     @property
     def participation(self) -> Floats:
@@ -108,6 +110,8 @@ class ReducedJacobian:
                 new = np.abs(far) > np.abs(values[-1]) * (1 + 1e-5)
                 values, right = np.append(values, far[new]), np.hstack([right, vectors[:, new]])
             found = self._refined(values, right)
+            if (values.real < 0).sum() >= _MOST_NEGATIVE:
+                found = replace(found, complete=False)
         kept = np.arange(len(found.values)) < count
         return found[kept | (negative & (found.values.real < 0))]
 
@@ -122,7 +126,7 @@ class ReducedJacobian:
         shifts *= 1.1  # the first must not be an eigenvalue itself
         ladder = [(s, self._factors(-s)) for s in shifts]
         rng, block = np.random.default_rng(0), np.empty((self.size, 0))
-        for width in sorted({min(n, self.size) for n in (4, 20, MOST_NEGATIVE + 2)}):
+        for width in sorted({min(n, self.size) for n in (4, 20, 90, _MOST_NEGATIVE + 2)}):
             block = np.hstack([block, rng.standard_normal((self.size, width - block.shape[1]))])
             for _ in range(4):
                 for s, factors in ladder:
@@ -130,7 +134,7 @@ class ReducedJacobian:
                 block = np.linalg.qr(block)[0]
                 inverted, vectors = np.linalg.eig(block.T @ self.inverse(block))
                 below = inverted.real < 0
-                if below.all() and width <= MOST_NEGATIVE:
+                if below.all() and width <= _MOST_NEGATIVE:
                     break
             if below.sum() <= width - 2:
                 break
@@ -151,10 +155,15 @@ class ReducedJacobian:
             for _ in range(4):
                 u = np.linalg.qr(self._solve(factors, u)[self._angles :])[0]
                 w = np.linalg.qr(self._solve(factors, w, "T")[self._angles :])[0]
-            w = w @ np.linalg.inv(u.T @ w)
-            inverted, mix = np.linalg.eig(w.T @ self.inverse(u))
-            parts.append((1 / inverted, u @ mix, w @ np.linalg.inv(mix).T))
-        found = Modes(*(np.hstack(part).astype(complex) for part in zip(*parts, strict=True)))
+            parts.append((u, w))
+        # Projecting on all together separates what close groups have left in each other.
+        u, w = (np.hstack(part) for part in zip(*parts, strict=True))
+        w, image = w @ np.linalg.pinv(u.T @ w), self.inverse(u)
+        inverted, mix = np.linalg.eig(w.T @ image)
+        right, left = u @ mix, w @ np.linalg.inv(mix).T
+        residual = np.linalg.norm(image @ mix - right * inverted, axis=0)
+        exact = residual <= 1e-5 * np.abs(inverted) * np.linalg.norm(right, axis=0)
+        found = Modes(1 / inverted + 0j, right + 0j, left + 0j, bool(exact.all()))[exact]
         return found[_outwards(found.values)]
 
 
