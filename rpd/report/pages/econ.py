@@ -159,10 +159,10 @@ def _convergence(result: EconomicDispatch, ax: "Axes") -> None:
         ax.annotate(
             "Lower bound",
             (0, result.lower_bound),
-            (4, 3),
+            (4, -11),
             ("axes fraction", "data"),
             "offset points",
             color=plots.RED,
         )
         bottom, top = ax.get_ylim()
-        ax.set_ylim(min(bottom, result.lower_bound - 0.04 * (top - result.lower_bound)), top)
+        ax.set_ylim(min(bottom, result.lower_bound - 0.07 * (top - result.lower_bound)), top)
