@@ -23,7 +23,7 @@ _HOMES = {
     "modal_analysis": "rpd.stability.modal",
     "power_flow": "rpd.flow.study",
     "reactive_dispatch": "rpd.reactive.dispatch",
-    "reactive_schedule": "rpd.reactive.schedule",
+    "reactive_schedule": "rpd.reactive.schedule.study",
     "scenario_risk": "rpd.reactive.scenarios",
     "screen_contingencies": "rpd.stability.contingency",
     "site_dg": "rpd.dg.siting",

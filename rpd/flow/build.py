@@ -105,7 +105,7 @@ def _ratings(net: Net, internal: Internal) -> tuple[pd.DataFrame, Ints, Floats, 
     mva = np.full((len(branches), 2), np.inf)  # the rated current, as power at 1 pu
     apparent = np.zeros(len(branches), bool)
     branch_rated = np.full(len(branches), -1)
-    rated = []
+    rated: list[tuple[str, int, int, int, float]] = []
     for element in ("line", "trafo", "trafo3w"):
         rows = np.flatnonzero(branches.element == element)
         table = net[element].loc[branches["index"].iloc[rows]]

@@ -1,6 +1,5 @@
 """Compiles a case into an evaluator, and checks that against pandapower before it is trusted."""
 
-import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -13,7 +12,7 @@ from rpd.flow.build import build_model
 from rpd.flow.extract import Extractor
 from rpd.flow.fast import Effect, Effects, FastEngine
 from rpd.flow.judge import PandapowerEngine
-from rpd.flow.model import PQ, Flows, Model
+from rpd.flow.model import Flows, Model
 from rpd.flow.points import Points
 from rpd.grid.case import Case
 from rpd.grid.controls import REACTIVE, STEP, TAP, VOLTAGE, Control, find_controls
@@ -36,6 +35,8 @@ class Evaluator:
     engine: FastEngine | PandapowerEngine
     mismatch: str | None
     """Why the model differs from pandapower's; None when they agree."""
+    base: Flows | None
+    """pandapower's solution of `case.net`, if it has one."""
 
     @property
     def model(self) -> Model:
@@ -44,20 +45,6 @@ class Evaluator:
     @property
     def present(self) -> Floats:
         return self.fast.effects.present
-
-    def digest(self) -> str:
-        """Changes whenever the network, its controls or its limits do."""
-        model, base, case = self.model, self.model.base, self.case
-        numbers = (
-            *(base.kind, base.injection, base.current, base.shunt, base.q_min, base.q_max),
-            np.abs(base.voltage[base.kind != PQ]).round(12),
-            *(model.ends, model.stamps, model.per_rating, model.rated.max_loading_percent),
-            *(case.net.bus.min_vm_pu, case.net.bus.max_vm_pu, self.fast.effects.tap.table),
-        )
-        digest = hashlib.sha256(repr((self.controls, case.post_outage)).encode())
-        for part in (*numbers, self.fast.effects.step.table):
-            digest.update(np.ascontiguousarray(part).tobytes())
-        return digest.hexdigest()[:16]
 
     def require_model(self, study: str) -> None:
         """For studies that need the equations themselves, not only their solutions."""
@@ -89,14 +76,15 @@ def compile_case(case: Case, *, engine: str = "auto", controls: bool = True) -> 
     fast = FastEngine(model, effects, powers)
     judge = PandapowerEngine(net, moving, fast)
 
-    mismatch = _unmodelled(net) or _disagreement(fast, judge, moving)
+    base = judge.read(net, model.base) if solved else None
+    mismatch = _unmodelled(net) or _disagreement(fast, judge, moving, base)
     if mismatch and engine == "fast":
         raise InputError(f"engine: 'fast' cannot be used, because {mismatch}. Use 'auto'.")
     if mismatch and engine == "auto":
         notes.append(f"pandapower solves every candidate, which is slow, because {mismatch}.")
     notes += _remarks(net, model)
     chosen = judge if mismatch or engine == "pandapower" else fast
-    return Evaluator(case.noting(*notes), moving, fast, judge, chosen, mismatch)
+    return Evaluator(case.noting(*notes), moving, fast, judge, chosen, mismatch, base)
 
 
 def _energised(controls: Sequence[Control], model: Model) -> tuple[Control, ...]:
@@ -155,10 +143,10 @@ def _unmodelled(net: Net) -> str | None:
 
 
 def _disagreement(
-    fast: FastEngine, judge: PandapowerEngine, controls: Sequence[Control]
+    fast: FastEngine, judge: PandapowerEngine, controls: Sequence[Control], base: Flows | None
 ) -> str | None:
     """Compare the engines at the present settings, and with every control moved a little."""
-    probes = [Points()]
+    probes = [(Points(), base)]
     if controls:
         rng = np.random.default_rng(0)
         low, high, present = np.array([(c.low, c.high, c.present) for c in controls]).T
@@ -166,10 +154,10 @@ def _disagreement(
         move = np.where(integer, 1, (high - low) / 50) * rng.choice([-1, 1], len(controls))
         move[(present + move < low) | (present + move > high)] *= -1
         moved = np.where(integer, np.rint(present + move), present + move)
-        probes.append(Points(settings=moved.clip(low, high)[None]))
-    for probe in probes:
-        theirs = judge.solve(probe)
-        if theirs.converged[0]:
+        probe = Points(settings=moved.clip(low, high)[None])
+        probes.append((probe, judge.solve(probe)))
+    for probe, theirs in probes:
+        if theirs is not None and theirs.converged[0]:
             gap = difference(fast.solve(probe, retry=True), theirs, fast.model)
             if not gap <= _AGREEMENT_PU:
                 return f"the fast evaluator differs from pandapower by {gap:.1e} pu"

@@ -109,7 +109,7 @@ class FastEngine:
 
 def _added(shared: Complexes, nodes: Ints, values: Complexes) -> Complexes:
     total = shared.repeat(len(values), axis=0)
-    np.add.at(total, (slice(None), nodes), values)
+    np.add.at(total.T, nodes, values.T)
     return total
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 from rpd.arrays import Complexes, Floats
 from rpd.flow import reference
 from rpd.flow.fast import FastEngine
-from rpd.flow.model import DEAD, PQ, PV, Flows, Model
+from rpd.flow.model import DEAD, PQ, PV, Batch, Flows, Model
 from rpd.flow.points import Points, Scaling, Units
 from rpd.grid.controls import Control, set_controls
 from rpd.grid.elements import Net, assign, flags, numbers
@@ -62,6 +62,10 @@ class PandapowerEngine:
             nothing = (np.array([not supplied]), nodes + 0j, nodes, np.array([np.nan]))
             return net, Flows(*nothing, nodes, rated, batch)
 
+        return net, self.read(net, batch, q_limits=q_limits)
+
+    def read(self, net: Net, batch: Batch, *, q_limits: bool = False) -> Flows:
+        """The results of a solved net, of which `batch` is the model."""
         voltage, vm = _voltages(net, self.model)
         q = np.where(np.isnan(vm), np.nan, _source_q(net, self.model))
         if q_limits:
@@ -69,7 +73,7 @@ class PandapowerEngine:
             injection = batch.injection + 1j * np.where(hit, q, 0)
             batch = replace(batch, kind=np.where(hit, PQ, batch.kind), injection=injection)
         loss, loading = np.array([reference.loss_mw(net)]), _loading(net, self.model)
-        return net, Flows(np.array([True]), voltage, vm, loss, q, loading, batch)
+        return Flows(np.array([True]), voltage, vm, loss, q, loading, batch)
 
     def applied(self, point: Points) -> Net:
         """A new net with one point's changes made."""

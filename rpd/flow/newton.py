@@ -99,7 +99,7 @@ class Newton:
         else:
             run((0, count))
 
-        for point in np.flatnonzero(~converged) if retry else ():
+        for point in np.flatnonzero(~converged).tolist() if retry else ():
             equations = Equations.of(self.model, batch, point)
             v = equations.solve(batch.voltage[min(point, len(batch.voltage) - 1)], TOLERANCE)
             if v is not None:

@@ -60,6 +60,8 @@ def power_flow(
 
 def solve_present(evaluator: Evaluator, *, q_limits: bool = False) -> tuple[Net, Flows]:
     """pandapower's solution of the network as it is set."""
+    if evaluator.base is not None and not q_limits:
+        return evaluator.case.net, evaluator.base
     net, flows = evaluator.judge.solve_one(Points(), q_limits=q_limits)
     if not flows.converged[0]:
         raise NoSolutionError(

@@ -13,7 +13,7 @@ from rpd.errors import InputError, did_you_mean
 from rpd.grid.case import Case, prepare
 from rpd.grid.elements import CONTROL_FLAG, Net, flags
 from rpd.grid.units import DG, add_units
-from rpd.io.catalogue import bundled
+from rpd.io.catalogue import DATA, bundled
 from rpd.io.networks import check_network, read_network
 from rpd.io.setup import apply_setup
 from rpd.io.setup_schema import read_setup
@@ -57,7 +57,10 @@ def _find(name: str, folder: Path) -> Path:
 
 def _read(path: Path, parents: tuple[Path, ...]) -> Case:
     if path.suffix.lower() != ".toml":
-        return _of_net(path.name, read_network(path))
+        net = read_network(path)
+        if path.parent == DATA:
+            net["rpd_notes"] = []  # their README has these remarks, once
+        return _of_net(path.name, net)
     setup = read_setup(path)
     if path.resolve() in parents:
         raise InputError(f"{path.name}: its 'network' leads back to itself. Name a network file.")

@@ -47,9 +47,9 @@ def load_with_settings(case: CaseLike, settings: "SettingsLike | None") -> Case:
 
 def settings_name(settings: "SettingsLike | None") -> str | None:
     """How a result's inputs record the settings that it was given."""
-    if settings is None or isinstance(settings, str | os.PathLike):
-        return settings and os.fspath(settings)
-    return f"<{type(settings).__name__}>"
+    if isinstance(settings, str | os.PathLike):
+        return os.fspath(settings)
+    return None if settings is None else f"<{type(settings).__name__}>"
 
 
 def apply_settings(net: Net, settings: SettingsLike) -> dict[Control, float]:

@@ -46,6 +46,10 @@ def _run(
     return minimize(problem, algorithm, seed=seed, evaluations=evaluations, time_limit=left)
 
 
+def best_run(solutions: Sequence[Solution]) -> Solution:
+    return min(solutions, key=lambda solution: solution.rank)
+
+
 def spread(values: Sequence[float] | pd.Series) -> dict[str, float | None]:
     """Best, mean, worst and sample standard deviation; None where there is no value."""
     if not len(values):

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from joblib import cpu_count
 
 from rpd import interrupts
 from rpd.arrays import Floats
@@ -30,7 +31,7 @@ from rpd.grid.elements import sketch
 from rpd.io.cases import CaseLike, load_case
 from rpd.io.outages import OutagesLike
 from rpd.optimize.methods import method_name
-from rpd.optimize.runs import convergence, seeds, spread
+from rpd.optimize.runs import best_run, convergence, seeds, spread
 from rpd.optimize.search import Algorithm, Solution
 from rpd.parallel import Pool
 from rpd.reactive.bound.solve import loss_bound
@@ -45,6 +46,7 @@ from rpd.result import plain
 from rpd.stability.outage_list import NamedOutage, resolve_outages
 
 OBJECTIVES = ("loss", "deviation", "weighted", "stability")
+_THREADED_NODES = 500
 
 
 def reactive_dispatch(
@@ -90,7 +92,9 @@ def reactive_dispatch(
         raise InputError("pareto and secure cannot be combined. Run them one after the other.")
 
     evaluator = compile_case(load_case(case).ignoring(ignore), engine=engine)
-    task = replace(dispatch_task(evaluator, goal), max_moves=max_moves)
+    # One run cannot be spread over workers, but its populations can be over threads.
+    threads = (jobs or cpu_count()) if runs == 1 and evaluator.model.size >= _THREADED_NODES else 1
+    task = replace(dispatch_task(evaluator, goal), max_moves=max_moves, threads=threads)
     named = resolve_outages(evaluator, outages) if secure else []
     modelled, own = evaluator.mismatch is None, method in ("hybrid", "nlp")
     swarm = choose_swarm(method, population, iterations, modelled=modelled)
@@ -113,7 +117,7 @@ def reactive_dispatch(
         "time_limit": time_limit,
         "engine": engine,
     }
-    fingerprint = plain(inputs) | {"network": evaluator.digest(), "algorithm": _described(swarm)}
+    fingerprint = inputs | {"network": evaluator.case, "algorithm": _described(swarm)}
     pool = Pool(jobs, cluster, checkpoint, resume, fingerprint)
     notes = list(evaluator.case.notes)
     if own and not modelled:
@@ -150,8 +154,7 @@ def reactive_dispatch(
         if bound:
             extras |= _bound(evaluator, task, best, clock, notes)
     if clock.cut_short or watch.count:
-        why = "was interrupted" if watch.count else "reached its time limit"
-        notes.append(f"The search {why}: this is the best that it had found.")
+        notes.append(clock.note)
 
     before = judge_settings(evaluator.judge, task, task.present)
     buses = bus_table(best.net)
@@ -160,6 +163,7 @@ def reactive_dispatch(
         loss_mw=best.loss_mw,
         base_loss_mw=before.loss_mw if before.converged else None,
         feasible=best.feasible,
+        base_feasible=before.feasible,
         method=method_name(method) if modelled or not own else "dqpso",
         engine=evaluator.engine.name,
         objective=objective,
@@ -188,7 +192,8 @@ def dispatch_task(evaluator: Evaluator, goal: Goal) -> Task:
     if not evaluator.controls:
         raise InputError(
             f"{case.name}: there is nothing to dispatch: no voltage set-point, tap, bank or DG "
-            f"unit is free to move. Declare controls in a set-up file. {' '.join(case.notes)}".strip()
+            "unit is free to move. Declare controls in a set-up file."
+            + "".join(f" {note}" for note in case.notes)
         )
     task = replace(Task.of(evaluator), goal=goal)
     if goal.needs_eigenvalue:
@@ -271,7 +276,7 @@ def _security(
     notes: list[str],
 ) -> dict[str, Any]:
     table = outage_table(evaluator, task, outages, best.settings)
-    free = judge_settings(evaluator.judge, task, min(unsecured, key=lambda run: run.rank).x)
+    free = judge_settings(evaluator.judge, task, best_run(unsecured).x)
     failed = table.outage[table.status.isin(["violated", "diverged"])].tolist()
     if islanding := table.outage[table.status == "islanded"].tolist():
         notes.append(

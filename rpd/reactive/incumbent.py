@@ -29,6 +29,11 @@ class Clock:
     def left(self) -> float | None:
         return None if self.deadline == math.inf else self.deadline - time.monotonic()
 
+    @property
+    def note(self) -> str:
+        why = "was interrupted" if self.watch.count else "reached its time limit"
+        return f"The search {why}: this is the best that it had found."
+
     def expired(self) -> bool:
         self.cut_short = bool(self.watch.count) or time.monotonic() > self.deadline
         return self.cut_short

@@ -8,6 +8,7 @@ import pandas as pd
 from rpd import progress
 from rpd.arrays import Floats
 from rpd.flow.evaluator import Evaluator
+from rpd.optimize.runs import best_run
 from rpd.reactive.methods import Method
 from rpd.reactive.task import Goal, Task
 from rpd.reactive.verdict import Verdict, judge_settings
@@ -30,7 +31,7 @@ def pareto_front(
     def solve(goal: Goal, start: Floats) -> Verdict:
         progress.report("Tracing the front", len(verdicts) - 1, POINTS)
         runs = method.quick().solve(replace(task, goal=goal), start)
-        best = min(runs, key=lambda run: run.rank)
+        best = best_run(runs)
         verdicts.append(judge_settings(evaluator.judge, measured, best.x))
         return verdicts[-1]
 
@@ -44,7 +45,7 @@ def pareto_front(
 
     front: list[Verdict] = []
     for verdict in sorted(verdicts, key=lambda v: (v.loss_mw, v.objective)):
-        if verdict.feasible and (not front or verdict.objective < front[-1].objective - 1e-7):
+        if verdict.feasible and (not front or verdict.objective < front[-1].objective - 1e-5):
             front.append(verdict)
     rows = [(v.loss_mw, v.deviation_pu, v.min_eigenvalue, v.settings.tolist()) for v in front]
     table = pd.DataFrame(rows, columns=["loss_mw", "deviation_pu", "min_eigenvalue", "settings"])

@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from rpd import progress
-from rpd.arrays import Floats
+from rpd.arrays import Bools, Floats
 from rpd.flow.evaluator import Evaluator
 from rpd.flow.limits import TOLERANCE_PU
 from rpd.flow.model import PQ, Flows
 from rpd.flow.points import Points
+from rpd.optimize.runs import best_run
 from rpd.optimize.search import Solution
 from rpd.reactive.methods import Method
 from rpd.reactive.task import Task
@@ -20,6 +21,7 @@ from rpd.stability.outage_list import NamedOutage
 
 _BINDING_PU = 1e-5
 _MOST_CONFIRMED = 40
+_SECOND_CHANCES = 5
 _COLUMNS = "outage from_bus to_bus status limit element index bus value bound excess_pu confirmed"
 
 
@@ -32,33 +34,49 @@ def secure_runs(
     """
     candidates = [named.outage for named in outages if not named.outage.islanded]
     screen = replace(task, outages=tuple(candidates))
-    enforced = np.zeros(len(candidates), bool)
-    given_up = enforced.copy()
-    plain = runs
-    best = min(runs, key=lambda run: run.rank)
-    if not best.feasible:
+    if not best_run(runs).feasible:
         return runs
 
-    thorough = True  # whether `runs` come from the full method
-    while not method.clock.expired():
-        progress.report("Securing outages", int(enforced.sum()), None)
-        after = screen.after_outages(best.x, retry=True)
-        failing = np.flatnonzero(enforced & (after > 0))
-        if (new := (after > 0) & ~enforced & ~given_up).any():
-            enforced |= new
-        elif failing.size:
-            # They cannot all be kept. The worst go first, since they distort the rest.
-            worst = failing[np.argsort(-after[failing], kind="stable")]
-            worst = worst[: max(math.ceil(len(worst) / 3), int(np.isinf(after[worst]).sum()))]
-            enforced[worst], given_up[worst] = False, True
-        elif thorough:
+    def enforce(
+        wanted: Bools, solver: Method, runs: list[Solution]
+    ) -> tuple[list[Solution], Floats]:
+        """Add outages as they are violated, until none of those `wanted` is new."""
+        enforced = wanted & ever_violated
+        while True:
+            progress.report(f"Securing against {enforced.sum()} outages")
+            kept = tuple(candidates[k] for k in np.flatnonzero(enforced))
+            runs = solver.solve(replace(task, outages=kept), best_run(runs).x) if kept else plain
+            after = screen.after_outages(best_run(runs).x, retry=True)
+            ever_violated[after > 0] = True
+            if method.clock.expired() or not (wanted & ~enforced & (after > 0)).any():
+                return runs, np.where(wanted, after, 0)
+            enforced = wanted & ever_violated
+
+    plain, quick = runs, method.quick()
+    ever_violated = screen.after_outages(best_run(runs).x, retry=True) > 0
+    wanted, given_up = np.ones(len(candidates), bool), []
+    runs, after = enforce(wanted, quick, runs)
+    while after.any() and not method.clock.expired():
+        # They cannot all be kept. The worst go first, since they distort the rest.
+        count = max(math.ceil(np.count_nonzero(after) / 3), np.isinf(after).sum())
+        worst = np.argsort(-after, kind="stable")[:count]
+        wanted[worst] = False
+        given_up += worst[np.isfinite(after[worst])].tolist()
+        runs, after = enforce(wanted, quick, runs)
+
+    # The last to go may have failed only through the company that they had.
+    for k in given_up[::-1][: _SECOND_CHANCES * (len(given_up) > 1)]:
+        if method.clock.expired():
             break
-        thorough = not (new.any() or failing.size)
-        kept = tuple(outage for outage, wanted in zip(candidates, enforced, strict=True) if wanted)
-        solver = method if thorough else method.quick()
-        runs = solver.solve(replace(task, outages=kept), best.x) if kept else plain
-        best = min(runs, key=lambda run: run.rank)
-    return runs
+        wanted[k] = True
+        trial, after = enforce(wanted, quick, runs)
+        wanted[k] = not after.any() and best_run(trial).feasible
+        runs = trial if wanted[k] else runs
+
+    if method.clock.expired():
+        return runs
+    thorough, after = enforce(wanted, method, runs)
+    return thorough if best_run(thorough).feasible and not after.any() else runs
 
 
 def outage_table(

@@ -10,7 +10,7 @@ from rpd.arrays import Bools, Floats, Ints
 from rpd.flow.fast import FastEngine
 from rpd.flow.limits import Limits
 from rpd.flow.model import PQ, Flows, Model
-from rpd.flow.points import Outage, Points
+from rpd.flow.points import Outage, Points, Scaling
 from rpd.optimize.problem import Problem
 from rpd.stability.eigen import critical_eigenvalues
 
@@ -62,6 +62,9 @@ class Task:
     max_moves: int | None = None
     outages: tuple[Outage, ...] = ()
     """After each of these, `outage_limits` must hold too."""
+    scaling: Scaling | None = None
+    """The load and generation of one time step."""
+    threads: int = 1
 
     @classmethod
     def of(cls, evaluator: "Evaluator") -> "Task":
@@ -89,6 +92,9 @@ class Task:
     def load_nodes(self) -> Ints:
         return load_nodes(self.model)
 
+    def points(self, settings: Floats) -> Points:
+        return Points(settings=settings, scaling=self.scaling)
+
     def problem(self) -> Problem:
         return Problem(self._score_encoded, self.low, self.high, integer=self.integer)
 
@@ -108,8 +114,8 @@ class Task:
 
     def score(self, settings: Floats, *, retry: bool = False) -> tuple[Floats, Floats]:
         """The objective and the violation of each row of settings."""
-        goal = self.goal
-        flows = self.engine.solve(Points(settings=settings), retry=retry)
+        goal, points = self.goal, self.points(settings)
+        flows = self.engine.solve(points, retry=retry, threads=self.threads)
         objective, violation = goal.loss * flows.loss_mw, self.limits.violation(flows)
         if goal.needs_deviation:
             spread = deviation(flows, self.load_nodes)
@@ -118,7 +124,7 @@ class Task:
                 violation += np.fmax(spread - goal.max_deviation, 0)
         if goal.needs_eigenvalue:
             # pandapower does not report the internal voltages that the Jacobian needs.
-            own = flows if self.engine is self.fast else self.fast.solve(Points(settings=settings))
+            own = flows if self.engine is self.fast else self.fast.solve(points)
             eigenvalue = critical_eigenvalues(self.model, own)
             objective = objective - goal.stability * eigenvalue
             if goal.min_eigenvalue is not None:

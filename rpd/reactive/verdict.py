@@ -9,7 +9,6 @@ from rpd.arrays import Floats
 from rpd.flow.judge import PandapowerEngine
 from rpd.flow.limits import TOLERANCE_PU
 from rpd.flow.model import Flows
-from rpd.flow.points import Points
 from rpd.grid.elements import Net
 from rpd.reactive.task import Task, deviation
 from rpd.stability.eigen import critical_eigenvalues
@@ -38,7 +37,7 @@ class Verdict:
 
 
 def judge_settings(judge: PandapowerEngine, task: Task, settings: Floats) -> Verdict:
-    goal, points = task.goal, Points(settings=settings[None])
+    goal, points = task.goal, task.points(settings[None])
     net, flows = judge.solve_one(points)
     loss, spread = float(flows.loss_mw[0]), float(deviation(flows, task.load_nodes)[0])
     objective = goal.loss * loss + goal.deviation * spread

@@ -29,6 +29,10 @@ class Builder:
         self.variables: list[tuple[Expression, Floats, Floats, Floats]] = []
         self.constraints: list[tuple[Expression, Floats, Floats]] = []
 
+    @property
+    def size(self) -> int:
+        return sum(len(start) for _, start, _, _ in self.variables)
+
     def variable(
         self, start: ArrayLike, low: ArrayLike = -np.inf, high: ArrayLike = np.inf
     ) -> Expression:

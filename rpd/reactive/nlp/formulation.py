@@ -15,8 +15,8 @@ from rpd.reactive.nlp.cuts import outage_cuts
 from rpd.reactive.task import Task
 from rpd.stability.eigen import BASE_MVA, right_modes
 
-# Prices of a breach. The objective is scaled so that a limit's multiplier is near one.
-_PRICE, _OUTAGE_PRICE = 1e4, 1e3
+# Prices of a breach, against multipliers that are near one.
+PRICE, _OUTAGE_PRICE = 1e4, 1e3
 _TRACKED_MODES = 3
 _SANE_VM_PU = (0.3, 2.0)
 
@@ -31,32 +31,34 @@ class _End:
 
 
 class Formulation:
-    """The program, started at `settings`. Its first variables are the controls."""
+    """Adds one operating point to a program, started at `settings`."""
 
-    def __init__(self, task: Task, settings: Floats) -> None:
-        self.task, self.model = task, task.model
-        self.builder = Builder()
+    def __init__(self, builder: Builder, task: Task, settings: Floats) -> None:
+        self.builder, self.task, self.model = builder, task, task.model
+        self._base = task.fast.batch(Points(scaling=task.scaling))
         effects = task.fast.effects
         self.curves = [Curves(effects, effect, task.high) for effect in (effects.tap, effects.step)]
 
-        flows = task.fast.solve(Points(settings=settings[None]), retry=True)
+        flows = task.fast.solve(task.points(settings[None]), retry=True)
+        self.columns = builder.size + np.arange(len(settings))
+        """Where the controls are among the program's variables."""
         self.controls = self.builder.variable(settings, task.low, task.high)
-        self._voltages(flows.voltage[0] if flows.converged[0] else self.model.base.voltage[0])
+        self._voltages(flows.voltage[0] if flows.converged[0] else self._base.voltage[0])
         self._ends = self._branch_flows()
         self._balance = self._power_balance()
         self._ratings()
         if task.outages:
             slopes, most = outage_cuts(task, settings)
             self.builder.limit(times(slopes, self.controls), -np.inf, most, _OUTAGE_PRICE)
-        self.objective = self._scaled(self._objective(flows)) + self.builder.penalty
+        self.objective = self._objective(flows)
 
     def _voltages(self, start: np.ndarray) -> None:
-        builder, base, size = self.builder, self.model.base, self.model.size
+        builder, base, size = self.builder, self._base, self.model.size
         turning, floating = np.flatnonzero(base.kind[0] <= PV), np.flatnonzero(base.kind[0] == PQ)
         low, high = (bound[floating] for bound in self.task.limits.node_range())
         angles = builder.variable(np.angle(start[turning]))
         magnitudes = builder.variable(np.abs(start[floating]), *_SANE_VM_PU)
-        builder.limit(magnitudes, low, high, _PRICE)
+        builder.limit(magnitudes, low, high, PRICE)
         self._turning, self._floating = turning, floating
         self._unknowns = ca.vertcat(angles, magnitudes)
 
@@ -90,7 +92,7 @@ class Formulation:
         )
 
     def _power_balance(self) -> Expression:
-        base, size, vm = self.model.base, self.model.size, self._vm
+        base, size, vm = self._base, self.model.size, self._vm
         effects = self.task.fast.effects
         g, b = (
             part + scatter(curve, effects.step.place, size)
@@ -112,7 +114,7 @@ class Formulation:
         balance = ca.vertcat(pick(p, self._turning), pick(q, self._floating))
         self.builder.require(balance)
         nodes = self.task.limits.q_nodes
-        self.builder.limit(pick(q, nodes), base.q_min[0, nodes], base.q_max[0, nodes], _PRICE)
+        self.builder.limit(pick(q, nodes), base.q_min[0, nodes], base.q_max[0, nodes], PRICE)
         return balance
 
     def _ratings(self) -> None:
@@ -124,7 +126,7 @@ class Formulation:
             current = (~model.apparent[rows]).astype(float)
             squared /= current * pick(end.vm, rows) ** 2 + (1 - current)
             # Halved, so that near the limit a breach is measured as the loading's own would be.
-            self.builder.limit(squared / (2 * most[rows]), -np.inf, most[rows] / 2, _PRICE)
+            self.builder.limit(squared / (2 * most[rows]), -np.inf, most[rows] / 2, PRICE)
 
     def _objective(self, flows: Flows) -> Expression:
         goal, model = self.task.goal, self.model
@@ -142,7 +144,7 @@ class Formulation:
         for sign in (1, -1):
             builder.require(gap + sign * (pick(self._vm, nodes) - 1), 0.0, np.inf)
         if (most := self.task.goal.max_deviation) is not None:
-            builder.limit(ca.sum1(gap), -np.inf, most, _PRICE)
+            builder.limit(ca.sum1(gap), -np.inf, most, PRICE)
         return ca.sum1(gap)
 
     def _eigenvalue(self, flows: Flows) -> Expression:
@@ -163,12 +165,5 @@ class Formulation:
             builder.require(ca.sumsqr(magnitudes) - 1)
             builder.require(value * scale - lowest, 0.0, np.inf)
         if (least := self.task.goal.min_eigenvalue) is not None:
-            builder.limit(lowest, least, np.inf, _PRICE)
+            builder.limit(lowest, least, np.inf, PRICE)
         return lowest
-
-    def _scaled(self, objective: Expression) -> Expression:
-        symbols, starts, *_ = zip(*self.builder.variables, strict=True)
-        errors = [curves.errors for curves in self.curves]
-        function = ca.Function("objective", [ca.vertcat(*symbols), *errors], [objective])
-        size = abs(float(function(np.concatenate(starts), 0, 0)))
-        return objective * max(self.model.size / 10, 1) / max(size, 1e-9)

@@ -86,7 +86,7 @@ class _Moves:
         self._change = np.where(plane > -self._gain, np.inf, np.maximum(self._change, plane))
 
     def take(self, reach: int) -> Floats | None:
-        """The steps after the most promising move, and up to `reach` in all that add to its gain."""
+        """The steps after the most promising move, and more that add to it: `reach` in all."""
         change = self._change.ravel()
         ranked = np.flatnonzero(np.isfinite(change))
         if not ranked.size:

@@ -1,5 +1,6 @@
 """Solves the formulation with Ipopt, for any choice of fixed controls."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +11,7 @@ from scipy.sparse.linalg import splu
 
 from rpd.arrays import Floats, Ints
 from rpd.reactive.incumbent import Clock
-from rpd.reactive.nlp.builder import MARGIN
+from rpd.reactive.nlp.builder import MARGIN, Builder, Expression
 from rpd.reactive.nlp.formulation import Formulation
 from rpd.reactive.task import Task
 
@@ -59,24 +60,34 @@ class _Watchdog(ca.Callback):
 
 
 class Program:
-    def __init__(self, task: Task, settings: Floats, clock: Clock) -> None:
-        self.task, self._clock = task, clock
+    """Its settings are the controls of each of `points` in turn."""
+
+    @classmethod
+    def of(cls, task: Task, settings: Floats, clock: Clock) -> "Program":
+        point = Formulation(Builder(), task, settings)
+        return cls([point], point.objective, clock)
+
+    def __init__(self, points: Sequence[Formulation], objective: Expression, clock: Clock) -> None:
+        builder = points[0].builder
+        self.task, self._clock = points[0].task, clock
         self.iterations = 0
         """Ipopt's, over all solves: a measure of effort that does not depend on the machine."""
-        self._build(Formulation(task, settings))
-        clock.check()
-
-    def _build(self, form: Formulation) -> None:
-        self._curves = form.curves
-        symbols, *columns = zip(*form.builder.variables, strict=True)
+        self._curves = [point.curves for point in points]
+        self._columns = np.concatenate([point.columns for point in points])
+        symbols, *columns = zip(*builder.variables, strict=True)
         self._start, self._low, self._high = (np.concatenate(c).astype(float) for c in columns)
-        rows, *columns = zip(*form.builder.constraints, strict=True)
+        rows, *columns = zip(*builder.constraints, strict=True)
         self._row_low, self._row_high = map(np.concatenate, columns)
-        errors = ca.vertcat(*(ca.vec(curves.errors) for curves in form.curves))
-        problem = {"x": ca.vertcat(*symbols), "p": errors, "f": form.objective}
-        problem["g"] = ca.densify(ca.vertcat(*rows))
 
-        self._breach = ca.Function("breach", [problem["x"]], [form.builder.breach])
+        x = ca.vertcat(*symbols)
+        errors = ca.vertcat(*(ca.vec(c.errors) for curves in self._curves for c in curves))
+        at_start = float(ca.Function("objective", [x, errors], [objective])(self._start, 0))
+        self.scale = len(points) * max(self.task.model.size / 10, 1) / max(abs(at_start), 1e-9)
+        """Cost per unit of the objective, which brings the limits' multipliers near one."""
+        cost = self.scale * objective + builder.penalty
+        problem = {"x": x, "p": errors, "f": cost, "g": ca.densify(ca.vertcat(*rows))}
+
+        self._breach = ca.Function("breach", [x], [builder.breach])
         self._watchdog = _Watchdog(self._clock)
         options = {
             "print_time": False,
@@ -94,6 +105,7 @@ class Program:
         self._warm = ca.nlpsol(
             "warm", "ipopt", problem, options | {"ipopt": _QUIET | _COLD | _WARM}
         )
+        clock.check()
 
     @property
     def size(self) -> int:
@@ -102,8 +114,8 @@ class Program:
     def solve(self, fixed: Floats, near: Optimum | None = None) -> Optimum | None:
         """The optimum with the controls that are not NaN fixed; None if Ipopt finds none."""
         low, high = self._low.copy(), self._high.copy()
-        held = np.flatnonzero(~np.isnan(fixed))
-        low[held] = high[held] = fixed[held]
+        held = ~np.isnan(fixed)
+        low[self._columns[held]] = high[self._columns[held]] = fixed[held]
         given = {"lbx": low, "ubx": high, "lbg": self._row_low, "ubg": self._row_high}
         given["p"] = self._errors(fixed)
         if near is None:
@@ -118,16 +130,17 @@ class Program:
         if not stats["success"]:
             return None
         breach = max(float(self._breach(raw["x"])) - MARGIN, 0)
-        return Optimum(float(raw["f"][0]), breach, raw["x"][: len(fixed)], fixed.copy(), raw)
+        return Optimum(float(raw["f"][0]), breach, raw["x"][self._columns], fixed.copy(), raw)
 
     def _errors(self, fixed: Floats) -> Floats:
-        return np.concatenate([curves.error_values(fixed) for curves in self._curves])
+        points = zip(self._curves, fixed.reshape(len(self._curves), -1), strict=True)
+        return np.concatenate([c.error_values(row) for curves, row in points for c in curves])
 
     def slope(self, at: Optimum) -> Floats:
         """The derivative of the optimal cost by each fixed control."""
         gradient = self._gradient(at.raw["x"], self._errors(at.fixed))[1].full().ravel()
         jacobian = self._jacobian(at.raw["x"], self._errors(at.fixed))[1].sparse()
-        return (gradient + jacobian.T @ at.raw["lam_g"])[: len(at.fixed)]
+        return (gradient + jacobian.T @ at.raw["lam_g"])[self._columns]
 
     def quadratic_model(self, at: Optimum, controls: Ints) -> tuple[Floats, Floats]:
         """The slope and curvature of the optimal cost in these controls, all else re-optimised.
@@ -141,7 +154,8 @@ class Program:
         slope, hessian = self.slope(at), upper + sparse.triu(upper, 1).T
 
         free = np.ones(len(x), bool)
-        free[: len(at.fixed)] = np.isnan(at.fixed)
+        slope, controls = slope[controls], self._columns[controls]
+        free[self._columns] = np.isnan(at.fixed)
         free[controls] = False
         springs = _stiffness(x, at.raw["lam_x"], self._low, self._high)
         give = 1 / _stiffness(rows.full().ravel(), multipliers, self._row_low, self._row_high)
@@ -158,13 +172,13 @@ class Program:
         try:
             factor = splu(system)
         except RuntimeError:  # singular: the slope alone still ranks the moves
-            return slope[controls], np.eye(len(controls)) * 1e-6
+            return slope, np.eye(len(controls)) * 1e-6
         for first in range(0, len(controls), 32):
             self._clock.check()
             columns = slice(first, first + 32)
             curvature[:, columns] -= coupling.T @ factor.solve(coupling[:, columns].toarray())
         values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
-        return slope[controls], (vectors * np.maximum(values, 1e-9)) @ vectors.T
+        return slope, (vectors * np.maximum(values, 1e-9)) @ vectors.T
 
 
 def _stiffness(value: Floats, multiplier: Floats, low: Floats, high: Floats) -> Floats:

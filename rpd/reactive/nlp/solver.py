@@ -22,7 +22,7 @@ class Nlp:
     def __init__(self, task: Task, start: Floats, clock: Clock, thoroughness: float = 1.0) -> None:
         self._task, self._clock = task, clock
         progress.report("Forming the program")
-        self.program = Program(task, start, clock)
+        self.program = Program.of(task, start, clock)
         # Counted in iterations, not seconds, so that the answer does not depend on the machine.
         self._effort = int(thoroughness * np.clip(1.2e5 / np.sqrt(self.program.size), 400, 1200))
         # Outage limits are linearised, and modes are chosen, where the program is formed.
@@ -83,7 +83,7 @@ class Nlp:
             point = settled
 
     def _reform(self, settings: Floats) -> None:
-        self.program = Program(self._task, self._task.decode(settings[None])[0], self._clock)
+        self.program = Program.of(self._task, self._task.decode(settings[None])[0], self._clock)
 
     def _steps(self, settings: Floats) -> Floats:
         return np.where(self._task.integer, self._task.decode(settings[None])[0], np.nan)

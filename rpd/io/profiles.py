@@ -1,0 +1,187 @@
+"""Tables of factors on load and generation: one row for each time step or scenario."""
+
+import os
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from rpd.arrays import Floats, Ints
+from rpd.errors import InputError, did_you_mean, listed
+from rpd.flow.points import Scaling
+from rpd.grid.elements import DG_TYPE, Element, Net, in_service
+from rpd.io.catalogue import DATA
+from rpd.io.tables import Table, TableSource, read_table
+
+MAX_STEPS = 2000
+_TIME = ("time", "hour")
+_WHOLE = ("load", "dg", "gen", "storage")
+_KINDS = {"solar": "solar|pv|photovoltaic", "wind": "wind|wp|wt"}
+_TABLES = ("load", "sgen", "gen", "storage")
+
+
+@dataclass(frozen=True)
+class Factors:
+    columns: tuple[str, ...]
+    values: Floats
+    """(rows, columns)."""
+    elements: tuple[Element, ...]
+    column_of: Ints
+    """The column that scales each element."""
+    notes: tuple[str, ...]
+
+    def scaling(self, rows: slice) -> Scaling:
+        return Scaling(self.elements, self.values[rows][:, self.column_of])
+
+
+@dataclass(frozen=True)
+class Profiles:
+    labels: list[str]
+    step_hours: float
+    factors: Factors
+
+
+def read_profiles(source: TableSource, net: Net) -> Profiles:
+    """A table with a column `time` or `hour` in even steps; "sample-day" is bundled."""
+    if isinstance(source, str) and source in _bundled():
+        source = _bundled()[source]
+    table = read_table(source, optional=(*_TIME, *_WHOLE, *_KINDS), others="keep", name="profiles")
+    if len(table) > MAX_STEPS:
+        raise InputError(
+            f"{table.name}: {len(table):,} steps are more than the {MAX_STEPS:,} that one "
+            "schedule may have. Split the period."
+        )
+    labels, hours = _clock(table)
+    return Profiles(labels, _step(table, labels, hours), _factors(table, net, _TIME))
+
+
+def read_scenarios(source: TableSource, net: Net) -> Factors:
+    labels = ("scenario", *_TIME)
+    known = (*labels, *_WHOLE, *_KINDS)
+    return _factors(
+        read_table(source, optional=known, others="keep", name="scenarios"), net, labels
+    )
+
+
+def table_name(source: TableSource) -> str:
+    return "<DataFrame>" if isinstance(source, pd.DataFrame) else os.fspath(source)
+
+
+def scalable(net: Net) -> pd.DataFrame:
+    """Every load and generator in service: element, index, bus, its group, and its words."""
+    rows = []
+    for element in _TABLES:
+        table = in_service(net, element).reindex(columns=["bus", "name", "type", "slack"])
+        for index, bus, name, kind, slack in table.itertuples():
+            group = "dg" if element == "sgen" or str(kind) == DG_TYPE else element
+            name, kind = (text if isinstance(text, str) else "" for text in (name, kind))
+            if slack is not True:
+                rows.append((element, index, bus, group, _word(name), _word(f"{name} {kind}")))
+    return pd.DataFrame(rows, columns=["element", "index", "bus", "group", "name", "words"])
+
+
+def _bundled() -> dict[str, str]:
+    return {path.stem: str(path) for path in (DATA / "profiles").glob("*.csv")}
+
+
+def _word(text: str) -> str:
+    return re.sub(r"[\W_]+", "_", text.casefold()).strip("_")
+
+
+def _clock(table: Table) -> tuple[list[str], Floats]:
+    given = [column for column in _TIME if column in table.columns]
+    if len(given) != 1 or not len(table):
+        raise InputError(
+            f"{table.name}: there must be rows, and one column 'time' (dates or clock times) or "
+            f"'hour' (numbers). Its columns are: {listed(table.headers.values())}."
+        )
+    if given == ["hour"]:
+        hours = table.numbers("hour")
+        return [f"{hour:g}" for hour in hours], hours
+    times = table.times("time")
+    hours = ((times - times[0]) / pd.Timedelta(hours=1)).to_numpy()
+    dated = times[0].date().isoformat() != "2000-01-01"
+    return times.strftime("%Y-%m-%d %H:%M" if dated else "%H:%M").tolist(), hours
+
+
+def _step(table: Table, labels: list[str], hours: Floats) -> float:
+    """The length of every step, in hours; that of a single row is one."""
+    for i in np.flatnonzero(pd.Index(hours).duplicated())[:1].tolist():
+        raise InputError(f"{table.where(i)}: {labels[i]} comes twice. Remove one of the rows.")
+    gaps = np.diff(hours)
+    for i in np.flatnonzero(gaps < 0)[:1].tolist():
+        raise InputError(
+            f"{table.where(i + 1)}: {labels[i + 1]} comes after {labels[i]}. Sort the rows by "
+            "time, with dates if they pass midnight."
+        )
+    if not gaps.size:
+        return 1.0
+    usual = float(np.sort(gaps)[(len(gaps) - 1) // 2])
+    for i in np.flatnonzero(np.abs(gaps - usual) > 0.01 * usual + 1e-4)[:1].tolist():
+        raise InputError(
+            f"{table.where(i + 1)}: there is a gap of {gaps[i]:g} h from {labels[i]} to "
+            f"{labels[i + 1]}, but the steps are {usual:g} h. Give one row for every step."
+        )
+    return float(gaps.mean())
+
+
+def _factors(table: Table, net: Net, labels: tuple[str, ...]) -> Factors:
+    columns = [column for column in table.columns if column not in labels]
+    if not columns or not len(table):
+        raise InputError(
+            f"{table.name}: there are no factors. Add a column such as 'load' or 'dg'."
+        )
+    members = scalable(net)
+    owner, closeness = np.full((2, len(members)), -1)
+    for k, column in enumerate(columns):
+        level, chosen = _match(table, column, members)
+        if (twice := chosen & (closeness == level)).any():
+            element, index = members[twice].iloc[0, :2]
+            raise InputError(
+                f"{table.name}: '{columns[owner[twice][0]]}' and '{column}' both scale "
+                f"{element} {index}. Remove one, or add a column '{element}_index_{index}'."
+            )
+        closer = chosen & (closeness < level)
+        owner[closer], closeness[closer] = k, level
+
+    values = np.column_stack([table.numbers(column) for column in columns])
+    storage = np.isin(range(len(columns)), owner[members.group == "storage"])
+    for row, k in np.argwhere(((values < 0) & ~storage) | (np.abs(values) > 20))[:1].tolist():
+        raise InputError(
+            f"{table.where(row)}: {columns[k]} is {values[row, k]:g}. Give a factor on the case's "
+            "own power, from 0 to 20: 1 leaves it as it is, and 80 % is 0.8."
+        )
+    scaled = members[owner >= 0]
+    if scaled.empty:
+        raise InputError(f"{table.name}: no column scales anything in this case. Add 'load'.")
+    notes = []
+    if unused := [column for k, column in enumerate(columns) if k not in owner]:
+        notes.append(f"These columns scale nothing in this case: {listed(unused)}.")
+    if fixed := sorted(set(members.group[owner < 0])):
+        notes.append(f"No column scales some or all of: {listed(fixed)}. They keep their power.")
+    elements = tuple(zip(scaled.element, scaled["index"].tolist(), strict=True))
+    return Factors(tuple(columns), values, elements, owner[owner >= 0], tuple(notes))
+
+
+def _match(table: Table, column: str, members: pd.DataFrame) -> tuple[int, np.ndarray]:
+    """The members that a column scales, and how closely it names them. The closest wins."""
+    if column in _WHOLE:
+        return 0, (members.group == column).to_numpy()
+    if column in _KINDS:
+        named = members.words.str.contains(rf"(?:^|_)(?:{_KINDS[column]})(?:$|[_\d])")
+        return 1, (named & (members.group != "load")).to_numpy()
+    word = _word(column)
+    level, chosen = 3, members.name == word
+    if found := re.fullmatch(rf"({'|'.join(_WHOLE)})_(?:at|bus|at_bus)_(\d{{1,15}})", word):
+        level, chosen = 2, (members.group == found[1]) & (members.bus == int(found[2]))
+    elif found := re.fullmatch(rf"({'|'.join(_TABLES)})_index_(\d{{1,15}})", word):
+        level, chosen = 4, (members.element == found[1]) & (members["index"] == int(found[2]))
+    if not chosen.any():
+        hint = "" if found else did_you_mean(word, [*_WHOLE, *_KINDS, *_TIME, *members.name])
+        raise InputError(
+            f"{table.name}: column '{table.headers[column]}' names nothing in service in this "
+            f"case.{hint} Use load, dg, gen, storage, solar or wind; load_at_BUS or dg_at_BUS; "
+            "load_index_N or sgen_index_N; or an element's name."
+        )
+    return level, chosen.to_numpy()

@@ -1,0 +1,1 @@
+"""A schedule of settings over a day, under caps on switching."""

@@ -1,0 +1,69 @@
+"""The whole period as one nonlinear program, rounded a few controls at a time."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import casadi as ca
+import numpy as np
+
+from rpd import progress
+from rpd.arrays import Floats
+from rpd.reactive.incumbent import Clock
+from rpd.reactive.nlp.builder import Builder, pick
+from rpd.reactive.nlp.formulation import PRICE, Formulation
+from rpd.reactive.nlp.program import Program
+from rpd.reactive.schedule.switching import Switching
+from rpd.reactive.task import Task
+
+_SHARE = 0.3
+"""Of the controls still free, the share that one round fixes."""
+
+
+def rounded_relaxation(tasks: Sequence[Task], rules: Switching, clock: Clock) -> Floats | None:
+    """A path within the caps, near the best path of real-valued positions."""
+    progress.report("Solving the relaxed day")
+    program, stepped = _program(tasks, rules, clock), np.flatnonzero(tasks[0].integer)
+    fixed = np.full((len(tasks), len(tasks[0].low)), np.nan)
+    point = program.solve(fixed.ravel())
+    if point is None:
+        return None
+    free = list(range(len(stepped)))
+    while free:
+        progress.report("Fixing steps", len(stepped) - len(free), len(stepped))
+        wanted = point.settings.reshape(fixed.shape)[:, stepped]
+        paths = {k: _nearest_path(rules, k, wanted[:, k]) for k in free}
+        free.sort(key=lambda k: np.square(paths[k] - wanted[:, k]).sum())
+        for _ in range(int(np.ceil(_SHARE * len(free)))):
+            k = free.pop(0)
+            fixed[:, stepped[k]] = paths[k]
+        point = (free and program.solve(fixed.ravel(), point)) or point
+    return fixed[:, stepped]
+
+
+def _program(tasks: Sequence[Task], rules: Switching, clock: Clock) -> Program:
+    builder, stepped = Builder(), np.flatnonzero(tasks[0].integer)
+    start = tasks[0].decode(tasks[0].present[None])[0]
+    steps = []
+    for task in tasks:
+        clock.check()
+        steps.append(Formulation(builder, task, start))
+
+    before, travel = ca.SX(rules.present), []
+    for step in steps:
+        now, moved = pick(step.controls, stepped), builder.variable(np.full(len(stepped), 0.1))
+        for sign in (1, -1):
+            builder.require(moved + sign * (now - before), 0.0, np.inf)
+        before = now
+        travel.append(moved)
+    for day in np.unique(rules.day):
+        builder.limit(
+            sum(travel[t] for t in np.flatnonzero(rules.day == day)), -np.inf, rules.cap, PRICE
+        )
+    loss = sum(step.objective for step in steps)
+    return Program(steps, loss + rules.price * ca.sum1(sum(travel)), clock)
+
+
+def _nearest_path(rules: Switching, control: int, wanted: Floats) -> Floats:
+    positions = rules.positions(control)
+    distance = np.square(wanted[:, None] - positions)
+    return replace(rules, price=0.0).cheapest([control], [positions], distance)[:, 0]

@@ -1,0 +1,119 @@
+"""Finds the path of the taps and banks: exactly where there are few, else a few at a time."""
+
+from collections.abc import Iterator, Sequence
+from itertools import product
+
+import numpy as np
+
+from rpd import progress
+from rpd.arrays import Floats
+from rpd.reactive.incumbent import Clock
+from rpd.reactive.schedule.relaxation import rounded_relaxation
+from rpd.reactive.schedule.steps import Step
+from rpd.reactive.schedule.switching import Switching
+from rpd.reactive.task import Task
+
+# Effort is counted in solves, not seconds, so that the answer does not depend on the machine.
+_EXHAUSTIVE_SOLVES = 1500
+_SOLVES_PER_STEP = 50
+_MOST_STATES = 300_000
+_JOINT_NODES = 40_000
+_TRIES = 4
+_GAIN = 1e-7
+
+
+class PathSearch:
+    """`path` is always within the caps and the best so far, so the search can stop at any time."""
+
+    def __init__(self, tasks: Sequence[Task], rules: Switching, clock: Clock) -> None:
+        self._tasks, self._rules, self._clock = tasks, rules, clock
+        self.steps = [Step(task, clock) for task in tasks]
+        self.held = self.path = np.tile(rules.present, (len(tasks), 1))
+        self.exhaustive = False
+        """Whether every path has been considered."""
+
+    def settings(self, path: Floats) -> Floats:
+        return np.array([step.solve(row)[1] for step, row in zip(self.steps, path, strict=True)])
+
+    def run(self, alone: Floats) -> None:
+        """`alone` has the positions that are best for each step by itself."""
+        rules = self._rules
+        everything = list(range(len(rules.present)))
+        positions = [rules.positions(k) for k in everything]
+        combinations = np.prod([float(len(p)) for p in positions])
+        jointly = len(everything) <= 8 and rules.states(positions) <= _MOST_STATES
+        if combinations == 1:
+            self.exhaustive = True
+            return
+        if jointly and combinations * len(self.steps) <= _EXHAUSTIVE_SOLVES:
+            self._enumerate(everything, positions)
+            return
+        if rules.allows(alone):
+            self._offer(alone)
+        affordable = len(self.steps) * self._tasks[0].model.size <= _JOINT_NODES
+        if affordable and (path := rounded_relaxation(self._tasks, rules, self._clock)) is not None:
+            self._offer(path)
+        self._descend([everything] if jointly else [])
+
+    def _cost(self, path: Floats) -> float:
+        steps = sum(step.solve(row)[0] for step, row in zip(self.steps, path, strict=True))
+        return steps + self._rules.price * self._rules.counts(path).sum()
+
+    def _offer(self, path: Floats) -> bool:
+        better = self._cost(path) < self._cost(self.path) * (1 - _GAIN)
+        self.path = path if better else self.path
+        return better
+
+    def _enumerate(self, controls: list[int], positions: list[Floats]) -> None:
+        cost = []
+        for number, step in enumerate(self.steps):
+            progress.report("Trying every position", number, len(self.steps))
+            cost.append([step.solve(np.array(option))[0] for option in product(*positions)])
+        table = np.reshape(cost, (len(cost), *map(len, positions)))
+        self.path, self.exhaustive = self._rules.cheapest(controls, positions, table), True
+
+    def _descend(self, first: list[list[int]]) -> None:
+        def spent() -> int:
+            return sum(step.solves for step in self.steps)
+
+        budget = max(_SOLVES_PER_STEP * len(self.steps), 600)
+        improved = True
+        while improved:
+            improved = False
+            for group in (*first, *self._groups()):
+                for _ in range(_TRIES * len(group)):
+                    self._clock.check()
+                    if spent() >= budget:
+                        return
+                    progress.report("Improving the schedule", spent(), budget)
+                    if (proposal := self._propose(group)) is None:
+                        break
+                    improved |= self._offer(proposal)
+
+    def _groups(self) -> Iterator[list[int]]:
+        """Each control alone, then each with the one that it interacts with most."""
+        count = len(self._rules.present)
+        yield from ([k] for k in range(count))
+        curvature = sum(step.curvature for step in self.steps) + 1e-12 * np.eye(count)
+        scale = np.sqrt(curvature.diagonal())
+        coupling = np.abs(curvature) / np.outer(scale, scale) - 2 * np.eye(count)
+        pairs = {tuple(sorted((k, int(row.argmax())))) for k, row in enumerate(coupling)}
+        yield from (list(pair) for pair in sorted(pairs) if pair[0] != pair[1])
+
+    def _propose(self, group: list[int]) -> Floats | None:
+        """The path of these controls that is best by the estimates, if that is a new one."""
+        rules, positions = self._rules, []
+        for k in group:
+            reachable, now = rules.positions(k), self.path[:, k]
+            near = (reachable >= now.min() - 2) & (reachable <= now.max() + 2)
+            positions.append(np.union1d(reachable[near], rules.present[k]))
+        if rules.states(positions) > _MOST_STATES:
+            return None
+        options, controls = np.array(list(product(*positions))), np.array(group)
+        rows = zip(self.steps, self.path, strict=True)
+        cost = np.array([step.estimates(row, controls, options) for step, row in rows])
+        proposal = self.path.copy()
+        proposal[:, group] = rules.cheapest(
+            group, positions, cost.reshape(-1, *map(len, positions))
+        )
+        return None if (proposal == self.path).all() else proposal

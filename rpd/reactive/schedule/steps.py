@@ -1,0 +1,84 @@
+"""The cost of one time step as a function of its taps and banks, with all else re-optimised."""
+
+from functools import cached_property
+
+import numpy as np
+
+from rpd.arrays import Floats, Ints
+from rpd.reactive.incumbent import Clock
+from rpd.reactive.nlp.program import Optimum, Program
+from rpd.reactive.task import Task
+
+_UNSOLVED = 1e9
+"""The cost of positions at which Ipopt finds no power flow: finite, so that paths still compare."""
+
+
+class Step:
+    """Costs are in MW, with the price of any breach. Each is solved once."""
+
+    def __init__(self, task: Task, clock: Clock) -> None:
+        self._task, self._clock = task, clock
+        self._stepped = np.flatnonzero(task.integer)
+        self._solved: dict[tuple[float, ...], tuple[float, Floats]] = {}
+        self._planes = np.empty((0, 1 + len(self._stepped)))
+        self._near: Optimum | None = None
+
+    @property
+    def solves(self) -> int:
+        return len(self._solved)
+
+    @cached_property
+    def _program(self) -> Program:
+        return Program.of(self._task, self._task.decode(self._task.present[None])[0], self._clock)
+
+    def solve(self, positions: Floats) -> tuple[float, Floats]:
+        """The cost at these positions, and all the settings that give it."""
+        key = tuple(positions.tolist())
+        if key not in self._solved:
+            self._solved[key] = self._optimise(positions)
+        return self._solved[key]
+
+    def _optimise(self, positions: Floats) -> tuple[float, Floats]:
+        task, program = self._task, self._program
+        fixed = np.full(len(task.low), np.nan)
+        fixed[self._stepped] = positions
+        point = (self._near and program.solve(fixed, self._near)) or program.solve(fixed)
+        if point is None:
+            return _UNSOLVED, np.where(task.integer, fixed, task.present.clip(task.low, task.high))
+        if self._near is None or point.cost < self._near.cost:
+            self._near = point
+        cost, slope = (
+            point.cost / program.scale,
+            program.slope(point)[self._stepped] / program.scale,
+        )
+        self._planes = np.vstack([self._planes, np.append(cost - slope @ positions, slope)])
+        return cost, point.settings
+
+    @cached_property
+    def curvature(self) -> Floats:
+        if self._near is None:
+            return np.zeros((len(self._stepped),) * 2)
+        return self._program.quadratic_model(self._near, self._stepped)[1] / self._program.scale
+
+    def estimates(self, at: Floats, controls: Ints, options: Floats) -> Floats:
+        """The cost with `controls` moved from `at` to each row of `options`.
+
+        It is exact where solved, and hopeful elsewhere, so that the search looks there.
+        """
+        cost, moves = self.solve(at)[0], options - at[controls]
+        estimate = np.full(len(options), cost - 1.0)
+        if cost < _UNSOLVED:
+            here = self._planes[:, 0] + self._planes[:, 1:] @ at
+            planes = np.minimum(here, cost)[:, None] + self._planes[:, 1 + controls] @ moves.T
+            bend = np.einsum(
+                "ij,jk,ik->i", moves, self.curvature[np.ix_(controls, controls)], moves
+            )
+            estimate = np.maximum(
+                planes.max(axis=0), planes[np.abs(here - cost).argmin()] + bend / 8
+            )
+        trials = np.tile(at, (len(options), 1))
+        trials[:, controls] = options
+        for row, key in enumerate(map(tuple, trials.tolist())):
+            if key in self._solved:
+                estimate[row] = self._solved[key][0]
+        return estimate

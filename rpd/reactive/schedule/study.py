@@ -1,0 +1,257 @@
+"""The day-ahead reactive schedule, beside its two baselines."""
+
+import math
+import os
+import time
+from collections.abc import Collection, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from rpd import interrupts, progress
+from rpd.arrays import Floats
+from rpd.errors import InputError, NoSolutionError, check_count, check_number, listed
+from rpd.flow.evaluator import Evaluator, compile_case
+from rpd.flow.judge import PandapowerEngine
+from rpd.flow.limits import COLUMNS
+from rpd.grid.controls import controls_table
+from rpd.io.cases import CaseLike, load_case
+from rpd.io.profiles import Profiles, read_profiles, table_name
+from rpd.io.settings import apply_settings
+from rpd.io.tables import TableSource
+from rpd.parallel import Pool
+from rpd.reactive.dispatch import dispatch_task
+from rpd.reactive.incumbent import Clock, Incumbent, Stopped
+from rpd.reactive.nlp.solver import Nlp
+from rpd.reactive.schedule.search import PathSearch
+from rpd.reactive.schedule.switching import Switching
+from rpd.reactive.task import Goal, Task
+from rpd.reactive.verdict import judge_settings
+from rpd.result import Result, plain
+
+_PLANS = ("schedule", "held", "alone")
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class ScheduleResult(Result):
+    kind: ClassVar[str] = "schedule"
+
+    energy_loss_mwh: float
+    feasible: bool
+    infeasible_steps: list[str]
+    step_hours: float
+    total_operations: int
+    exhaustive: bool
+    """Whether every path of the taps and banks was considered."""
+    steps: pd.DataFrame
+    operations: pd.DataFrame
+    """For each tap and bank: its operations in all, and on its busiest day."""
+    plans: pd.DataFrame
+    """The schedule beside taps and banks `held` as they are, and every step optimised `alone`."""
+    settings: pd.DataFrame
+    """Every control at every step."""
+    profiles: pd.DataFrame
+    violations: pd.DataFrame
+
+    @property
+    def solved(self) -> bool:
+        return self.feasible
+
+    def apply(self, net: Any, step: int = 0) -> Any:
+        """Write one step's settings into `net`, in place, without scaling its load."""
+        check_count("step", step, 0, len(self.steps) - 1)
+        apply_settings(
+            net, self.settings[self.settings.step == step].drop(columns=["step", "time"])
+        )
+        return net
+
+    def summary(self) -> str:
+        text = (
+            f"The schedule loses {self.energy_loss_mwh:.6g} MWh over {len(self.steps)} steps, "
+            f"with {self.total_operations} operations."
+        )
+        if self.feasible:
+            return f"{text} Every step is feasible, as verified by pandapower."
+        return f"NOT FEASIBLE at {listed(self.infeasible_steps, 12)}. {text}"
+
+
+def reactive_schedule(
+    case: CaseLike,
+    profiles: TableSource,
+    *,
+    max_operations: int = 10,
+    operation_cost: float = 0.0,
+    ignore: str | Collection[str] | None = None,
+    time_limit: float | None = None,
+    jobs: int | None = None,
+    cluster: str | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+) -> ScheduleResult:
+    """The settings at each step of `profiles` that lose the least energy within all limits.
+
+    Each tap and bank may move `max_operations` steps a day, counted from its present setting.
+    `operation_cost` is the energy, in MWh, that one operation must save to be worth making.
+    """
+    check_count("max_operations", max_operations, 0)
+    check_number("operation_cost", operation_cost)
+    if operation_cost < 0:
+        raise InputError(f"operation_cost: {operation_cost:g} is negative. Give 0 or more MWh.")
+    if time_limit is not None:
+        check_number("time_limit", time_limit, above=0)
+    deadline = time.monotonic() + (time_limit or math.inf)
+
+    loaded = load_case(case).ignoring(ignore)
+    day = read_profiles(profiles, loaded.net)
+    evaluator = compile_case(loaded)
+    evaluator.require_model("a schedule")
+    base, count = dispatch_task(evaluator, Goal()), len(day.labels)
+    tasks = [replace(base, scaling=day.factors.scaling(slice(t, t + 1))) for t in range(count)]
+    stepped = base.integer
+    rules = Switching(
+        *(values[stepped] for values in (base.present, base.low, base.high)),
+        cap=max_operations,
+        price=operation_cost / day.step_hours,
+        day=(np.arange(count) * day.step_hours / 24 + 1e-9).astype(np.int64),
+    )
+    inputs = {
+        "case": loaded.name,
+        "profiles": table_name(profiles),
+        "max_operations": max_operations,
+        "operation_cost": operation_cost,
+        "ignore": sorted(loaded.ignore),
+        "time_limit": time_limit,
+    }
+    fingerprint = inputs | {"network": loaded, "factors": pd.DataFrame(day.factors.values)}
+    pool = Pool(jobs, cluster, checkpoint, resume, fingerprint)
+    notes = [*evaluator.case.notes, *day.factors.notes]
+
+    # The baselines are always completed; the time limit is for the search that follows them.
+    alone = np.array(pool.map(_best_alone, tasks, stage="Steps alone"))
+    with interrupts.watching(hold=True) as watch:
+        clock = Clock(watch)
+        search = PathSearch(tasks, rules, clock)
+        try:
+            progress.report("Holding taps and banks")
+            held = search.settings(search.held)
+        except Stopped:
+            raise KeyboardInterrupt from None
+        clock.deadline = deadline
+        with suppress(Stopped):
+            search.run(alone[:, stepped])
+        plan = search.settings(search.path)
+    if clock.cut_short:
+        notes.append(clock.note)
+
+    alone = np.array([_better(*options) for options in zip(tasks, alone, plan, strict=True)])
+    plans = dict(zip(_PLANS, (plan, held, alone), strict=True))
+    work = [(task, row) for rows in plans.values() for task, row in zip(tasks, rows, strict=True)]
+    judged = Pool(jobs).map(partial(_verify, evaluator.judge), work, stage="Verifying")
+    return _result(evaluator, day, rules, plans, judged, search.exhaustive, inputs, notes)
+
+
+def _best_alone(task: Task) -> Floats:
+    best = Incumbent(task)
+    best.offer(task.present)
+    with interrupts.watching(hold=True) as watch:
+        try:
+            Nlp(task, best.settings, Clock(watch), thoroughness=0.25).run(best)
+        except Stopped:
+            raise KeyboardInterrupt from None
+    return best.settings
+
+
+def _better(task: Task, *options: Floats) -> Floats:
+    objective, violation = task.score(np.array(options), retry=True)
+    return options[np.lexsort((objective, violation))[0]]
+
+
+def _verify(judge: PandapowerEngine, work: tuple[Task, Floats]) -> dict[str, Any]:
+    verdict = judge_settings(judge, *work)
+    vm = pd.Series(verdict.flows.vm[0])
+    return {
+        "loss_mw": verdict.loss_mw,
+        "feasible": verdict.feasible,
+        "min_vm_pu": vm.min(),
+        "max_vm_pu": vm.max(),
+        "violations": plain(verdict.violations),
+    }
+
+
+def _result(
+    evaluator: Evaluator,
+    day: Profiles,
+    rules: Switching,
+    plans: dict[str, Floats],
+    judged: Sequence[dict[str, Any]],
+    exhaustive: bool,
+    inputs: dict[str, Any],
+    notes: list[str],
+) -> ScheduleResult:
+    count, net, controls = len(day.labels), evaluator.case.net, evaluator.controls
+    stepped = np.array([control.integer for control in controls])
+    when = pd.DataFrame({"step": range(count), "time": day.labels})
+    figures = {n: pd.DataFrame(judged[k * count : (k + 1) * count]) for k, n in enumerate(plans)}
+    counts = {name: rules.counts(rows[:, stepped]) for name, rows in plans.items()}
+    ours = figures["schedule"]
+    if unsolved := when.time[ours.loss_mw.isna()].tolist():
+        notes.append(f"No power flow converges at {listed(unsolved)}: their loss is not counted.")
+    if len(unsolved) == count:
+        raise NoSolutionError(
+            f"{inputs['case']}: the power flow converges at no step. Check the profiles' factors."
+        )
+
+    comparison = pd.DataFrame(
+        {
+            "plan": name,
+            "energy_loss_mwh": figures[name].loss_mw.sum() * day.step_hours,
+            "operations": counts[name].sum(),
+            "most_in_a_day": counts[name].max(initial=0),
+            "infeasible_steps": (~figures[name].feasible).sum(),
+        }
+        for name in plans
+    )
+    steps = when.join(ours.drop(columns="violations"))
+    steps["operations"] = rules.by_step(plans["schedule"][:, stepped]).sum(axis=1)
+    for name in _PLANS[1:]:
+        steps[f"{name}_loss_mw"] = figures[name].loss_mw
+        steps[f"{name}_feasible"] = figures[name].feasible
+
+    tables = [controls_table(net, controls, row) for row in plans["schedule"]]
+    settings = pd.concat(
+        table.rename(columns={"after": "value"}).assign(step=t, time=day.labels[t])
+        for t, table in enumerate(tables)
+    )
+    place = ["control", "element", "index", "bus", "to_bus"]
+    operations = tables[0].loc[stepped, [*place, "before"]].reset_index(drop=True)
+    operations["operations"] = counts["schedule"].sum(axis=0)
+    operations["most_in_a_day"] = counts["schedule"].max(axis=0)
+    broken = [
+        {"step": t, "time": day.labels[t], **row}
+        for t, rows in enumerate(ours.violations)
+        for row in rows
+    ]
+    return ScheduleResult(
+        energy_loss_mwh=float(comparison.energy_loss_mwh[0]),
+        feasible=bool(ours.feasible.all()),
+        infeasible_steps=when.time[~ours.feasible].tolist(),
+        step_hours=day.step_hours,
+        total_operations=int(counts["schedule"].sum()),
+        exhaustive=exhaustive,
+        steps=steps,
+        operations=operations,
+        plans=comparison,
+        settings=settings[["step", "time", *place, "value", "ratio", "mvar"]].reset_index(
+            drop=True
+        ),
+        profiles=when.join(pd.DataFrame(day.factors.values, columns=day.factors.columns)),
+        violations=pd.DataFrame(broken, columns=["step", "time", *COLUMNS]).astype(
+            {"to_bus": "Int64"}
+        ),
+        inputs=inputs,
+        notes=tuple(notes),
+    )
