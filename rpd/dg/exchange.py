@@ -42,7 +42,7 @@ class Exchange:
         self._expanded: dict[frozenset[int], Placement] = {}
         self._spent = 0.0
         fast = scorer.baseline.is_fast
-        self._budget = float(np.clip(0.03 * scorer.baseline.model.size, 4, 15)) if fast else 30.0
+        self._budget = float(np.clip(0.03 * scorer.baseline.model.size, 4, 10)) if fast else 30.0
         modelled = scorer.objective == "loss" and self.screen.baseline.is_fast
         self._model = LossModel(self.screen) if modelled else None
 

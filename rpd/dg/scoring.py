@@ -110,6 +110,21 @@ class Scorer:
                     least = np.fmin(least, np.fmin.reduce(after))
         return curable & (least < start - _RELIEF * excess.clip(0, 0.1))
 
+    @property
+    def overloads(self) -> Bools:
+        """The ratings among the violations that DG is to cure."""
+        ratings = np.arange(len(self.to_cure)) >= 2 * len(self.baseline.model.buses)
+        return ratings & (self.to_cure > 0)
+
+    def sparing_overloads(self) -> "Scorer":
+        """The same, but those need only not grow.
+
+        Where they cannot be cured, the attempt spends every unit on them and none on the objective.
+        """
+        excess, spared = self.baseline.limits.excess(self.baseline.flows)[0], self.overloads
+        allowed = np.where(spared, excess + _SLACK_PU, self.allowed)
+        return replace(self, allowed=allowed, to_cure=np.where(spared, 0, self.to_cure))
+
     def screen(self) -> "Scorer":
         """A scorer that is quick, to pick what is worth pandapower's time where that is needed."""
         baseline = self.baseline

@@ -128,19 +128,28 @@ def site_dg(
     inputs |= size_options | swarm_options
     inputs |= {"runners_up": runners_up, "seed": seed, "runs": runs, "time_limit": time_limit}
     pool = Pool(jobs, cluster, checkpoint, resume, inputs)
-    scorer = Scorer.of(baseline, objective, sizes, baseline.model.nodes_of(buses))
+    strict = Scorer.of(baseline, objective, sizes, baseline.model.nodes_of(buses))
     deadline = time.time() + (time_limit or np.inf)
-    run = partial(search, scorer, count, runners_up + 1, swarm, deadline)
-    done = pool.map(run, run_seeds, stage="Runs", keep_partial=True)
-    if time.time() > deadline:
-        notes.append("The time limit ended the search. A better placement may exist.")
-    placements = merged(done, runners_up + 1)
+    for scorer in (strict, strict.sparing_overloads()):
+        run = partial(search, scorer, count, runners_up + 1, swarm, deadline)
+        done = pool.map(run, run_seeds, stage="Runs", keep_partial=True)
+        placements = merged(done, runners_up + 1)
+        ended = pool.interrupted or time.time() > deadline
+        if placements[0].violation == 0 or ended or not scorer.overloads.any():
+            break
+        notes.append(
+            "No placement was found that meets all limits, so the units only make the existing "
+            "overloads no worse. Allow more or larger units, or use --ignore existing."
+        )
+    if ended:
+        cause = "Ctrl-C" if pool.interrupted else "The time limit"
+        notes.append(f"{cause} ended the search. A better placement may exist.")
     return judged(
         baseline,
         [_units_of(scorer, buses, placement) for placement in placements],
-        scorer.allowed,
+        strict.allowed,
         inputs=inputs,
-        notes=[*notes, *_remarks(scorer, placements[0], inputs)],
+        notes=[*notes, *_remarks(strict, placements[0], inputs)],
         steps=pd.DataFrame(columns=["step", "rank", "bus"]),
         runs=_runs_table(scorer, buses, done),
     )
@@ -256,8 +265,8 @@ def _remarks(scorer: Scorer, best: Placement, inputs: dict[str, Any]) -> list[st
         )
     if scorer.to_cure.any() and best.violation == 0 and best.limited:
         notes.append(
-            "The units also cure limits that the case violates, which may cost some of the "
-            "objective. --ignore existing drops those limits."
+            "Limits that the case violates without DG bear on the choice, and may cost some of "
+            "the objective. --ignore existing drops them."
         )
     if best.violation > 0:
         notes.append(

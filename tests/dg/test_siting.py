@@ -182,6 +182,16 @@ def test_limits_that_cannot_be_met():
     assert "Not feasible: undervoltage at bus 4" in result.summary()
 
 
+def test_an_overload_is_cured_if_it_can_be_and_else_not_made_worse():
+    net = feeder()
+    net.line.loc[3, "max_i_ka"] = 0.02
+    assert rpd.site_dg(net, count=1, runners_up=0).units.bus[0] == 4
+    net.line.loc[3, "max_i_ka"] = 0.01  # the reactive load alone is more
+    result = rpd.site_dg(net, count=1, runners_up=0)
+    assert (result.units.bus[0], result.solved) == (3, False)
+    assert "overloads no worse" in result.notes[0]
+
+
 def test_violations_that_dg_cannot_cure_are_inherited():
     net = feeder()
     pp.create_gen(net, pp.create_bus(net, 20.0, max_vm_pu=1.0, min_vm_pu=0.9), 1.0, 1.01)

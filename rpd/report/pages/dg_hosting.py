@@ -35,7 +35,7 @@ def page(result: HostingResult) -> Page:
         plots.network_map,
         network=result.network,
         values=dict(zip(known.bus, known.p_mw.clip(upper=top if cut else None), strict=True)),
-        label="Hosting capacity (MW)",
+        label="Hosting capacity (MW)" + f", cut at {top:.4g}" * bool(cut),
     )
     caption = f"The scale ends at {top:.4g} MW; a tenth of the buses take more." if cut else ""
     pictures = [
@@ -62,7 +62,7 @@ def _by_cause(ax: "Axes", buses: pd.DataFrame) -> None:
         ax.yaxis.set_major_formatter("{x:g}")
     else:
         ax.set_ylim(bottom=0)
-    every = max(1, -(-len(buses) // 17))
+    every = 1 + len(buses) * (len(str(buses.bus.max())) + 1) // 60
     ax.set_xticks(range(0, len(buses), every), [str(bus) for bus in buses.bus[::every]])
     ax.set(xlabel="Bus", ylabel="Hosting capacity (MW)")
     if len(buses):

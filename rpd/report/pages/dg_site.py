@@ -103,8 +103,8 @@ def _steps(ax: "Axes", result: SitingResult) -> None:
         x, y = rows.bus.map(position), rows[column]
         name = f"Unit {step}: bus {rows.bus.iloc[0]}"
         (dots,) = ax.plot(x, y, "o", ms=size, mew=0, label=name)
-        ax.plot(x.iloc[0], y.iloc[0], "o", ms=10, mfc="none", mec=dots.get_color(), mew=1.8)
-    every = -(-len(position) // 20)
+        ax.plot(x.iloc[0], y.iloc[0], "o", ms=10, mfc="none", c=dots.get_color(), mew=1.8)
+    every = 1 + len(position) * (len(str(max(position))) + 1) // 60
     ax.set_xticks(range(0, len(position), every), [str(bus) for bus in position][::every])
     ax.set(xlabel="Bus", ylabel=label)
     if result.steps.step.max() <= 12:
