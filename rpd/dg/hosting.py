@@ -48,6 +48,8 @@ class HostingResult(Result):
         answer = "no limit of the network applies at these buses"
         if len(p) == 1:
             answer = f"bus {p.index[0]} can take {p.iloc[0]:.5g} MW"
+        elif len(p) and not p.any():
+            answer = "no bus can take any power within the limits"
         elif len(p):
             answer = (
                 f"one bus at a time can take from {p.min():.5g} MW (bus {p.idxmin()}) "
