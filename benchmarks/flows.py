@@ -8,6 +8,8 @@ repeats, taken in turns.
 
 import logging
 import time
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 from copy import deepcopy
 from pathlib import Path
 
@@ -95,6 +97,7 @@ def runpp_seconds(evaluator, settings):
 
 def main():
     logging.disable(logging.WARNING)
+    warnings.simplefilter("ignore")
     print(
         "| Buses | rpd | rpd, 2 threads | lightsim2grid | Ratio | runpp | Ratio | Agreement, pu |"
     )
@@ -103,16 +106,20 @@ def main():
         path = DATA / f"{name}.m"
         evaluator = compile_case(rpd.load_case(path), engine="fast")
         settings = perturbed(evaluator.controls, POPULATION)
-        many = Points(settings=np.tile(settings, (max(2, 8000 // evaluator.model.size), 1)))
+        batch = np.tile(settings, (max(1, 1200 // evaluator.model.size), 1))
         theirs = lightsim_runner(path, evaluator, settings)
-        ours, threaded, peer = [], [], []
+        ours, peer = [], []
         for _ in range(REPEATS):
             taken, voltages = theirs()
             peer.append(taken / POPULATION)
             for _ in range(3):
                 taken, flows = seconds(evaluator.fast.solve, Points(settings=settings))
                 ours.append(taken / POPULATION)
-            threaded.append(seconds(evaluator.fast.solve, many, threads=2)[0] / len(many))
+        batches = [Points(settings=batch)] * 200
+        with ThreadPoolExecutor(2) as pool:
+            begin = time.perf_counter()
+            list(pool.map(lambda points, e=evaluator: e.fast.solve(points).loss_mw, batches))
+            threaded = [(time.perf_counter() - begin) / (len(batch) * len(batches))]
         gap = np.abs(flows.voltage[:, evaluator.model.bus_node] - voltages).max()
         one, two, klu = (1 / min(times) for times in (ours, threaded, peer))
         loop = 1 / runpp_seconds(evaluator, settings[:15])

@@ -17,6 +17,7 @@ from rpd.flow.fast import FastEngine
 from rpd.flow.limits import TOLERANCE_PU, Limits
 from rpd.flow.points import Points, Scaling
 from rpd.flow.study import solve_present
+from rpd.grid.controls import reactive_controls
 from rpd.grid.elements import Element, Net, numbers, sketch
 from rpd.io.cases import CaseLike
 from rpd.io.profiles import Factors, read_scenarios, scalable, table_name
@@ -124,7 +125,8 @@ def scenario_risk(
     described = inputs | described | {"q_limits": q_limits, "ignore": sorted(loaded.ignore)}
     described["engine"] = engine
 
-    evaluator = compile_case(loaded, engine=engine, controls=False)
+    # Reactive power that is a control stays at its setting, whatever the active power does.
+    evaluator = compile_case(loaded, engine=engine, controls=bool(reactive_controls(loaded.net)))
     base = solve_present(evaluator, q_limits=q_limits)[1]
     limits = Limits.of(loaded, evaluator.model)
     block = max(8, _BLOCK_VALUES // evaluator.model.size // 8 * 8)

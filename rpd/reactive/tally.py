@@ -94,7 +94,8 @@ class Tally:
         for share in _QUANTILES:
             half = _Z * np.sqrt(share * (1 - share) / self.solved)
             found = np.interp([share, share - half, share + half], below, edges)
-            rows.append((f"{share:.0%} quantile", *found.clip(self.least[0], self.most[0])))
+            value, low, high = found.clip(self.least[0], self.most[0])
+            rows.append((f"{share:.0%} quantile", value, low, high))
         rows.append(("most", self.most[0], np.nan, np.nan))
         return pd.DataFrame(rows, columns=["statistic", "value_mw", "low_mw", "high_mw"])
 

@@ -25,7 +25,8 @@ def outage_cuts(task: Task, settings: Floats) -> tuple[Floats, Floats]:
     probes = np.where(np.eye(size, dtype=bool), probe, settings)
     moved = np.where(probe == settings, np.inf, probe - settings)
 
-    slopes, excesses = [np.empty((0, size))], [np.empty(0)]
+    slopes: list[Floats] = [np.empty((0, size))]
+    excesses: list[Floats] = [np.empty(0)]
     for outage, (columns, excess) in zip(task.outages, _near(task, settings), strict=True):
         if columns.size:
             flows = task.fast.solve(Points(settings=probes, outages=[outage]))

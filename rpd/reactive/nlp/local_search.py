@@ -32,7 +32,7 @@ def improve(program: Program, point: Optimum, best: Incumbent, effort: int) -> O
         now, gain = point.fixed[stepped], _GAIN * abs(point.cost)
         moves = _Moves(task, stepped, now, *program.quadratic_model(point, stepped), gain)
         for offset, slope in planes:
-            moves.rule_out(offset + slope @ now - point.cost, slope)
+            moves.rule_out(offset + float(slope @ now) - point.cost, slope)
         while True:
             steps, spent = moves.take(reach), program.iterations - first
             if steps is None or spent >= effort:
@@ -44,13 +44,13 @@ def improve(program: Program, point: Optimum, best: Incumbent, effort: int) -> O
                 reach = 1
                 continue
             slope = program.slope(trial)[stepped]
-            planes.append((trial.cost - slope @ steps, slope))
+            planes.append((trial.cost - float(slope @ steps), slope))
             if trial.cost < point.cost - gain:
                 point, reach = trial, min(reach + 1 + reach // 2, most)
                 best.offer(point.settings)
                 break
             reach = max(1, reach * 2 // 3)
-            moves.rule_out(trial.cost + slope @ (now - steps) - point.cost, slope)
+            moves.rule_out(trial.cost + float(slope @ (now - steps)) - point.cost, slope)
     return point
 
 
@@ -111,16 +111,16 @@ class _Moves:
         moved = np.flatnonzero(move)
         quadratic = move[moved] @ self._curvature[np.ix_(moved, moved)] @ move[moved] / 2
         planes = self._planes[:, 0] + self._planes[:, 1 + moved] @ move[moved]
-        return max(self._slope @ move + quadratic, planes.max())
+        return float(max(self._slope @ move + quadratic, planes.max()))
 
 
 def _single_moves(
     task: Task, stepped: Ints, now: Floats, slope: Floats, curvature: Floats
 ) -> tuple[Ints, Floats]:
-    """Controls and their new positions: a step either way, and the model's best."""
+    """Controls and their new positions: up to two steps either way, and the model's best."""
     low, high = task.low[stepped], task.high[stepped]
-    targets = [np.floor(now) + 1, np.ceil(now) - 1, np.rint(now - slope / curvature)]
-    targets = [target.clip(low, high) for target in targets]
+    near = [np.floor(now) + 1, np.floor(now) + 2, np.ceil(now) - 1, np.ceil(now) - 2]
+    targets = [target.clip(low, high) for target in (*near, np.rint(now - slope / curvature))]
     if task.max_moves is not None:
         targets.append(task.present[stepped])
     who = np.tile(np.arange(len(now)), len(targets))

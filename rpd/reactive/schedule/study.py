@@ -113,7 +113,9 @@ def reactive_schedule(
     tasks = [replace(base, scaling=day.factors.scaling(slice(t, t + 1))) for t in range(count)]
     stepped = base.integer
     rules = Switching(
-        *(values[stepped] for values in (base.present, base.low, base.high)),
+        present=base.present[stepped],
+        low=base.low[stepped],
+        high=base.high[stepped],
         cap=max_operations,
         price=operation_cost / day.step_hours,
         day=(np.arange(count) * day.step_hours / 24 + 1e-9).astype(np.int64),

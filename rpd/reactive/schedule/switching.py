@@ -75,7 +75,7 @@ class Switching:
         for step, step_cost in enumerate(cost):
             if step and self.day[step] != self.day[step - 1]:
                 fresh = np.full_like(value, np.inf)
-                fresh[(..., *[0] * size)] = value.min(axis=counted)
+                fresh[(slice(None),) * size + (0,) * size] = value.min(axis=counted)
                 value = fresh
             for axis, (used, price) in enumerate(moves):
                 value = _advance(value, axis, size + axis, used, price)
