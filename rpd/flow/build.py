@@ -10,10 +10,12 @@ from rpd.flow.reference import zip_shares
 from rpd.grid.elements import (
     BRANCH_BUSES,
     DG_TYPE,
+    LOADS,
     Net,
+    dc_loss_mw,
     flags,
-    in_service,
     numbers,
+    rated_power,
     voltage_sources,
 )
 
@@ -50,7 +52,6 @@ def build_model(net: Net, internal: Internal) -> Model:
     )
 
     rated, branch_rated, per_rating, apparent = _ratings(net, internal)
-    dclines = in_service(net, "dcline")
     return Model(
         base_mva=base,
         base=point,
@@ -60,8 +61,7 @@ def build_model(net: Net, internal: Internal) -> Model:
         stamps=internal.stamps,
         branches=internal.branches[["element", "index"]],
         counted=(internal.branches.element != "xward").to_numpy(),
-        fixed_loss_mw=float((dclines.p_mw.abs() * dclines.loss_percent / 100).sum())
-        + float(dclines.loss_mw.sum()),
+        fixed_loss_mw=dc_loss_mw(net),
         rated=rated,
         branch_rated=branch_rated,
         per_rating=per_rating,
@@ -74,11 +74,10 @@ def build_model(net: Net, internal: Internal) -> Model:
 def _powers(net: Net, node_of: pd.Series) -> pd.DataFrame:
     """What each load and generator adds to its node, so that it can be scaled or taken out."""
     parts = []
-    for element, sign in (("load", -1), ("sgen", 1), ("gen", 1), ("storage", -1)):
-        table = net[element]
-        scale = sign * numbers(table, "scaling", 1) / net.sn_mva
-        p = scale * numbers(table, "p_mw")
-        q = scale * numbers(table, "q_mvar", 0) * (element != "gen")
+    for element in (*LOADS, "sgen", "gen", "storage"):
+        table, sign = net[element], 1 if element in ("sgen", "gen") else -1
+        power = sign * rated_power(table, element) / net.sn_mva
+        p, q = power.real, power.imag
         i_p, i_q, z_p, z_q = zip_shares(net) if element == "load" else np.zeros((4, len(table)))
         current, impedance = -(p * i_p + 1j * q * i_q), -(p * z_p + 1j * q * z_q)
         node = node_of[table.bus].to_numpy()

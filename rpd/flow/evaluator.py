@@ -13,10 +13,12 @@ from rpd.flow.extract import Extractor
 from rpd.flow.fast import Effect, Effects, FastEngine
 from rpd.flow.judge import PandapowerEngine
 from rpd.flow.model import Flows, Model
+from rpd.flow.notes import model_notes
 from rpd.flow.points import Points
 from rpd.grid.case import Case
-from rpd.grid.controls import REACTIVE, STEP, TAP, VOLTAGE, Control, find_controls
+from rpd.grid.controls import REACTIVE, STEP, TAP, VOLTAGE, Control, find_controls, setting_notes
 from rpd.grid.elements import Net, flags, shunt_power
+from rpd.grid.step_tables import check_tabulated
 
 ENGINES = ("auto", "fast", "pandapower")
 _AGREEMENT_PU = 1e-6
@@ -62,8 +64,12 @@ def compile_case(case: Case, *, engine: str = "auto", controls: bool = True) -> 
     """
     check_choice("engine", engine, ENGINES)
     net = case.net
-    found, notes = find_controls(net) if controls else ((), [])
-    notes += case.control_notes if controls else ()
+    check_tabulated(net)
+    if controls:
+        found, notes = find_controls(net)
+        notes += case.control_notes
+    else:
+        found, notes = (), setting_notes(net, tap_ranges=not case.control_notes)
     solved = reference.solve(net)
     extractor = Extractor(net, solved)
     model = build_model(net, extractor.internal())
@@ -82,7 +88,7 @@ def compile_case(case: Case, *, engine: str = "auto", controls: bool = True) -> 
         raise InputError(f"engine: 'fast' cannot be used, because {mismatch}. Use 'auto'.")
     if mismatch and engine == "auto":
         notes.append(f"pandapower solves every candidate, which is slow, because {mismatch}.")
-    notes += _remarks(net, model)
+    notes += model_notes(case, model)
     chosen = judge if mismatch or engine == "pandapower" else fast
     return Evaluator(case.noting(*notes), moving, fast, judge, chosen, mismatch, base)
 
@@ -170,20 +176,3 @@ def difference(ours: Flows, theirs: Flows, model: Model) -> float:
     loss = np.abs(ours.loss_mw - theirs.loss_mw) / np.maximum(theirs.loss_mw, model.base_mva)
     loading = np.abs(ours.loading - theirs.loading) / np.maximum(theirs.loading, 100)
     return float(np.max([voltage.max(), loss.max(), loading.max(initial=0) / 100]))
-
-
-def _remarks(net: Net, model: Model) -> list[str]:
-    notes = []
-    live = net.bus.index[flags(net.bus, "in_service")]
-    if len(cut := live.difference(model.buses)):
-        load = net.load[net.load.bus.isin(cut) & net.load.in_service]
-        notes.append(
-            f"No slack supplies bus {listed(cut)}. These buses and their "
-            f"{(load.p_mw * load.scaling).sum():g} MW of load are left out."
-        )
-    if reference.has_zip_loads(net):
-        notes.append(
-            "Each voltage-dependent load follows its own model. Plain runpp differs, and does not "
-            "balance, where such a load shares a bus with other loads or generation."
-        )
-    return notes

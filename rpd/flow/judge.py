@@ -14,7 +14,7 @@ from rpd.flow.fast import FastEngine
 from rpd.flow.model import DEAD, PQ, PV, Batch, Flows, Model
 from rpd.flow.points import Points, Scaling, Units
 from rpd.grid.controls import Control, set_controls
-from rpd.grid.elements import Net, assign, flags, numbers
+from rpd.grid.elements import Net, assign, flags, numbers, scale_power
 from rpd.grid.units import DG, add_units
 
 
@@ -42,9 +42,12 @@ class PandapowerEngine:
         return Flows(**stacked, batch=batch)
 
     def solve_one(
-        self, points: Points, point: int = 0, *, q_limits: bool = False
+        self, points: Points, point: int = 0, *, q_limits: bool = False, once: bool = False
     ) -> tuple[Net, Flows]:
-        """A new net with the point applied and solved, and its results."""
+        """A new net with the point applied and solved, and its results.
+
+        `once` is for a point that is thought to have no solution: only one start is tried.
+        """
         one = points.only(point)
         net = self.applied(one)
         batch = self._fast.batch(one)
@@ -55,7 +58,7 @@ class PandapowerEngine:
             return by_bus.reindex(net.bus.index).to_numpy()
 
         supplied = bool((batch.kind != DEAD).any())
-        if not (supplied and reference.solve(net, q_limits=q_limits, start=start)):
+        if not (supplied and reference.solve(net, q_limits=q_limits, start=start, once=once)):
             nodes, rated = (
                 np.full((1, n), np.nan) for n in (self.model.size, len(self.model.rated))
             )
@@ -89,15 +92,16 @@ class PandapowerEngine:
                 net[element].at[index, "in_service"] = False
             if outage.new_slack is not None:
                 net.gen.at[outage.new_slack, "slack"] = True
+                if not numbers(net.gen.loc[[outage.new_slack]], "slack_weight", 0)[0]:
+                    # A distributed slack needs some weight in what is left.
+                    assign(net.gen, outage.new_slack, "slack_weight", 1.0)
         return net
 
 
 def _scale(net: Net, scaling: Scaling) -> None:
     factors = pd.Series(scaling.factors[0], index=pd.MultiIndex.from_tuples(scaling.elements))
     for element in factors.index.unique(0):
-        table, factor = net[element], factors[element]
-        for column in ("p_mw",) if element == "gen" else ("p_mw", "q_mvar"):
-            assign(table, factor.index, column, table.loc[factor.index, column] * factor)
+        scale_power(net, element, factors[element].index, factors[element])
 
 
 def _as_units(units: Units, model: Model) -> list[DG]:

@@ -101,7 +101,8 @@ class Newton:
 
         for point in np.flatnonzero(~converged).tolist() if retry else ():
             equations = Equations.of(self.model, batch, point)
-            v = equations.solve(batch.voltage[min(point, len(batch.voltage) - 1)], TOLERANCE)
+            with np.errstate(all="ignore"):
+                v = equations.solve(batch.voltage[min(point, len(batch.voltage) - 1)], TOLERANCE)
             if v is not None:
                 voltage[point], vm[point], power[point] = v, np.abs(v), equations.power(v)
                 converged[point] = True

@@ -8,7 +8,7 @@ import numpy as np
 
 from rpd.flow.model import PQ, PV, SLACK, Model
 from rpd.flow.points import Outage, SourceChange
-from rpd.grid.elements import Element
+from rpd.grid.elements import LOADS, Element
 
 _ROOT = -1  # joined to every slack, so that "energised" means "connected to the root"
 _NO_NODES = np.empty(0, np.int64)
@@ -34,11 +34,17 @@ class Topology:
         powers = model.powers
         drawn = (powers.current + powers.shunt - powers.injection).to_numpy().real * model.base_mva
         kinds = powers.index.get_level_values("element")
-        is_load, generators = kinds == "load", powers[kinds.isin(["gen", "sgen"])]
+        is_load, generators = kinds.isin(LOADS), powers[kinds.isin(["gen", "sgen"])]
         self._output = dict(zip(generators.index, generators.injection.tolist(), strict=True))
         self._source_node |= dict(zip(generators.index, generators.node.tolist(), strict=True))
         self._load = np.bincount(powers.node, np.where(is_load, drawn, 0), model.size)
         self._generation = np.bincount(powers.node, np.where(is_load, 0, -drawn), model.size)
+        # Wards and DC lines are the rest of each node's power.
+        rest = model.base.injection[0].real - np.bincount(
+            powers.node, powers.injection.to_numpy().real, model.size
+        )
+        rest = (rest * model.base_mva).round(9)
+        self._load, self._generation = self._load + (-rest).clip(0), self._generation + rest.clip(0)
         self._real = model.node_buses() >= 0
         self._slacks = set(np.flatnonzero(model.base.kind[0] == SLACK).tolist())
 

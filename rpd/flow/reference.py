@@ -11,7 +11,7 @@ import pandapower as pp
 from rpd.arrays import Complexes, Floats
 from rpd.errors import InputError
 from rpd.flow.newton import TOLERANCE
-from rpd.grid.elements import Net, assign, electrical_buses, numbers, voltage_sources
+from rpd.grid.elements import Net, assign, dc_loss_mw, electrical_buses, numbers, voltage_sources
 
 # A net's stored options may describe its model, but not how it is solved or rated.
 _MODEL_OPTIONS = (
@@ -20,20 +20,24 @@ _MODEL_OPTIONS = (
     "trafo_model", "voltage_depend_loads",
 )  # fmt: skip
 _ZIP = ("const_i_p_percent", "const_i_q_percent", "const_z_p_percent", "const_z_q_percent")
-_LOSSY = ("line", "trafo", "trafo3w", "impedance", "dcline", "tcsc")
+_LOSSY = ("line", "trafo", "trafo3w", "impedance", "tcsc", "line_dc")
 
 Start = Callable[[], Complexes]
 
 
-def solve(net: Net, *, q_limits: bool = False, start: Start | None = None) -> bool:
+def solve(
+    net: Net, *, q_limits: bool = False, start: Start | None = None, once: bool = False
+) -> bool:
     """Run `runpp` on `net`, and say whether it converged.
 
     `start` gives a voltage for each bus, and is asked only after the usual starts have failed.
+    With `once`, the only start is the net's last solution, if it has one.
     """
+    starts = [{"init": "results"}] if once and net.converged else _starts(net, start)
     stored = net.get("user_pf_options") or {}
     options = {key: stored[key] for key in _MODEL_OPTIONS if key in stored}
     with _swapped(net, user_pf_options=options, **(_pooled_limits(net) if q_limits else {})):
-        if not any(_runpp(net, q_limits, init) for init in _starts(net, start)):
+        if not any(_runpp(net, q_limits, init) for init in starts):
             return False
         return _balance(net, q_limits) if has_zip_loads(net) else True
 
@@ -42,7 +46,15 @@ def loss_mw(net: Net) -> float:
     """The active loss in all branches of a solved net."""
     loss = sum(np.nansum(numbers(net[f"res_{element}"], "pl_mw")) for element in _LOSSY)
     switches = net.res_switch[(net.switch.et == "b").reindex(net.res_switch.index).to_numpy(bool)]
-    return float(loss + np.nansum(numbers(switches, "p_from_mw") + numbers(switches, "p_to_mw")))
+    in_switches = np.nansum(numbers(switches, "p_from_mw") + numbers(switches, "p_to_mw"))
+    return float(loss + in_switches) + dc_loss_mw(net)
+
+
+def unused_options(net: Net) -> list[str]:
+    """The net's stored options that would change what plain `runpp` answers, and are not used."""
+    stored = net.get("user_pf_options") or {}
+    unused = [key for key in ("enforce_q_lims", "enforce_p_lims") if stored.get(key)]
+    return unused + ["trafo_loading"] * (stored.get("trafo_loading", "current") != "current")
 
 
 def has_zip_loads(net: Net) -> bool:
@@ -125,14 +137,17 @@ def _pooled_limits(net: Net) -> dict[str, Any]:
     tables = {"sgen": net.sgen.assign(min_q_mvar=np.nan, max_q_mvar=np.nan)}
     sources = voltage_sources(net)
     groups = sources.groupby(electrical_buses(net)[sources.bus].to_numpy())
-    shared = (groups.bus.transform("size") > 1) & (sources.element == "gen")
-    if shared.any():
-        tables["gen"] = gen = net.gen.copy()
-        at_slack = groups.slack.transform("any")
-        for column in ("min_q_mvar", "max_q_mvar"):
-            even = groups[column].transform("mean")
-            even = even.where(np.isfinite(even) & ~at_slack)
-            assign(gen, sources.loc[shared, "index"].to_numpy(), column, even[shared].to_numpy())
+    tables["dcline"] = net.dcline.copy()
+    # Capability curves are in the sources' limits already.
+    tables["gen"] = net.gen.assign(reactive_capability_curve=False)
+    at_slack = groups.slack.transform("any")
+    for side in ("min", "max"):
+        even = groups[f"{side}_q_mvar"].transform("mean")
+        even = even.where(np.isfinite(even) & ~at_slack)
+        for (element, set_point), rows in sources.groupby(["element", "column"]):
+            if element in tables:
+                column = f"{side}_q{str(set_point).removeprefix('vm').removesuffix('_pu')}_mvar"
+                assign(tables[element], rows["index"], column, even[rows.index].to_numpy())
     return tables
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from rpd.errors import InputError, check_choice, listed
 from rpd.grid.controls import Control, find_controls, set_controls, voltage_controls
 from rpd.grid.elements import Net, flags, numbers, voltage_sources
+from rpd.grid.step_tables import separate_tap_tables
 
 DEFAULT_VM_PU = (0.9, 1.1)
 IGNORABLE = ("q-limits", "ratings")
@@ -68,7 +69,7 @@ def prepare(case: Case) -> Case:
     try:
         notes = _complete_voltage_limits(net)
         _check_sources(net)
-        notes += _agree_set_points(net)
+        notes += _agree_set_points(net) + separate_tap_tables(net)
     except InputError as error:
         raise InputError(f"{case.name}: {error}") from None
     if "controller" in net and flags(net.controller, "in_service").any():

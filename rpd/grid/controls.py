@@ -19,6 +19,7 @@ from rpd.grid.elements import (
     shunt_power,
     voltage_sources,
 )
+from rpd.grid.step_tables import tabulated_ranges
 
 VOLTAGE, TAP, STEP, REACTIVE = "vm_pu", "tap_pos", "shunt_step", "q_mvar"
 MAX_POSITIONS = 1000
@@ -78,22 +79,38 @@ def find_controls(net: Net) -> tuple[tuple[Control, ...], list[str]]:
             raise InputError(
                 f"{control.name} has more than {MAX_POSITIONS} positions. Use larger steps."
             )
+    return movable, _remarks(idle, movable)
+
+
+def setting_notes(net: Net, *, tap_ranges: bool) -> list[str]:
+    """For a study that moves nothing: taps and banks that are not set as they seem to be."""
+    idle = []
+    for element in ("trafo", "trafo3w"):
+        table = in_service(net, element)
+        moved = np.abs(numbers(table, "tap_pos") - numbers(table, "tap_neutral", 0)) > 0
+        idle += [f"{element} {index}" for index in table.index[moved & ~tap_works(table)]]
+    taps = tap_controls(net, fixed_too=True)[0] if tap_ranges else []
+    return _remarks(idle, [*taps, *step_controls(net, fixed_too=True)])
+
+
+def _remarks(idle: list[str], controls: Sequence[Control]) -> list[str]:
     notes = []
     if idle:
         notes.append(
             f"The taps of {listed(idle)} have no effect in pandapower and are not controls. "
-            "Give them tap_changer_type, tap_side, tap_neutral, tap_pos and a step."
+            "Give them tap_changer_type, tap_side, tap_neutral, tap_pos and a step; "
+            "one at a star point needs tap_step_degree too."
         )
-    if outside := [c.name for c in movable if not c.low <= c.present <= c.high]:
+    if outside := [c.name for c in controls if c.present < c.low or c.present > c.high]:
         notes.append(f"Set outside the allowed range at present: {listed(outside, 4)}.")
-    return movable, notes
+    return notes
 
 
 def voltage_controls(net: Net, *, fixed_too: bool = False) -> list[Control]:
     """One for each electrical bus with a voltage source, within the limits of its buses."""
     group = electrical_buses(net)
-    low = net.bus.min_vm_pu.groupby(group).max().to_dict()
-    high = net.bus.max_vm_pu.groupby(group).min().to_dict()
+    limits = net.bus.reindex(columns=["min_vm_pu", "max_vm_pu"]).groupby(group)
+    low, high = limits.min_vm_pu.max().to_dict(), limits.max_vm_pu.min().to_dict()
     sources = voltage_sources(net)
     members: dict[int, list[dict]] = {}
     for label, source in zip(group[sources.bus], sources.to_dict("records"), strict=True):
@@ -118,6 +135,11 @@ def tap_controls(net: Net, *, fixed_too: bool = False) -> tuple[list[Control], l
         present, working = numbers(table, "tap_pos"), tap_works(table)
         ranged = flags(table, CONTROL_FLAG, True) & (low != high) & np.isfinite(low + high)
         idle += [f"{element} {index}" for index in table.index[ranged & ~working]]
+        if not fixed_too:
+            free = ranged & working
+            low[free], high[free] = tabulated_ranges(
+                net, element, table.index[free], low[free], high[free]
+            )
         buses = table[["hv_bus", "lv_bus"]].to_numpy(dtype=int).tolist()
         for row in np.flatnonzero(working & (ranged | fixed_too)):
             cell = (element, int(table.index[row]), "tap_pos")
@@ -136,17 +158,26 @@ def tap_works(table: pd.DataFrame) -> np.ndarray:
         & np.isfinite(numbers(table, "tap_neutral"))
         & stepped
     )
-    sided = described.tap_side.isin(["hv", "mv", "lv"]) & np.isfinite(numbers(table, "tap_pos"))
+    # At a star point, pandapower turns a missing angle into a missing step.
+    by_formula &= ~flags(table, "tap_at_star_point") | np.isfinite(
+        numbers(table, "tap_step_degree")
+    )
+    sides = ["hv", "mv", "lv"] if "mv_bus" in table else ["hv", "lv"]
+    sided = described.tap_side.isin(sides) & np.isfinite(numbers(table, "tap_pos"))
     return (sided & (by_formula | flags(table, "tap_dependency_table"))).to_numpy(dtype=bool)
 
 
 def step_controls(net: Net, *, fixed_too: bool = False) -> list[Control]:
     table = in_service(net, "shunt")
     table = table[flags(table, CONTROL_FLAG, True) | fixed_too]
-    rows = zip(table.index, table.bus, numbers(table, "max_step", 1), table.step, strict=True)
+    high = np.floor(numbers(table, "max_step", 1))
+    low = np.zeros_like(high)
+    if not fixed_too:
+        low, high = tabulated_ranges(net, "shunt", table.index, low, high)
+    spans = np.column_stack([low, high, numbers(table, "step")]).tolist()
     return [
-        Control(STEP, (("shunt", int(i), "step"),), int(bus), None, 0.0, float(top), float(step))
-        for i, bus, top, step in rows
+        Control(STEP, (("shunt", int(i), "step"),), int(bus), None, *span)
+        for i, bus, span in zip(table.index, table.bus, spans, strict=True)
     ]
 
 

@@ -8,7 +8,8 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from rpd.arrays import Bools, Floats
+from rpd.arrays import Bools, Complexes, Floats
+from rpd.errors import InputError
 
 Net: TypeAlias = Any
 """A pandapowerNet."""
@@ -22,6 +23,9 @@ BRANCH_BUSES = {
     "impedance": ("from_bus", "to_bus"),
     "dcline": ("from_bus", "to_bus"),
 }
+
+LOADS = ("load", "motor", "asymmetric_load")
+"""The tables that count as load, wherever load is scaled or added up."""
 
 CONTROL_FLAG = "rpd_control"
 """A column that overrules whether an element is a control. Where it is empty, the default holds."""
@@ -63,13 +67,50 @@ def end_buses(net: Net, element: str, index: int) -> tuple[int, int | None]:
     return int(net[element].at[index, first]), int(net[element].at[index, last])
 
 
-def in_service(net: Net, element: str) -> pd.DataFrame:
-    """The rows that are in service, on buses that are."""
+def in_service(net: Net, element: str, *ends: str) -> pd.DataFrame:
+    """The rows that are in service, on buses that are: all of their buses, or those in `ends`."""
     table = net[element]
     live = net.bus.index[flags(net.bus, "in_service")]
-    buses = BRANCH_BUSES.get(element, ("bus",))
+    buses = ends or BRANCH_BUSES.get(element, ("bus",))
     connected = np.all([np.isin(table[bus].to_numpy(), live) for bus in buses], axis=0)
     return table[flags(table, "in_service") & connected]
+
+
+def rated_power(table: pd.DataFrame, element: str) -> Complexes:
+    """Each load's or generator's MW and Mvar at 1 pu, with its scaling and in its own sign."""
+    p: Floats
+    q: Floats
+    if element == "motor":
+        share = numbers(table, "loading_percent") / numbers(table, "efficiency_percent")
+        p = numbers(table, "pn_mech_mw") * share
+        q = np.abs(p) * np.sqrt(numbers(table, "cos_phi") ** -2 - 1)
+    elif element.startswith("asymmetric"):
+        p = np.sum([numbers(table, f"p_{phase}_mw") for phase in "abc"], axis=0)
+        q = np.sum([numbers(table, f"q_{phase}_mvar") for phase in "abc"], axis=0)
+    else:
+        p, q = numbers(table, "p_mw"), numbers(table, "q_mvar", 0) * (element != "gen")
+    return np.asarray(numbers(table, "scaling", 1) * (p + 1j * q), dtype=complex)
+
+
+def scale_power(net: Net, element: str, rows: Any, factor: Any) -> None:
+    table = net[element]
+    columns = {"gen": ("p_mw",), "motor": ("scaling",), "asymmetric_load": ("scaling",)}
+    for column in columns.get(element, ("p_mw", "q_mvar")):
+        assign(table, rows, column, table.loc[rows, column] * factor)
+
+
+def load_mw(net: Net, buses: Any) -> float:
+    """The load in service at these buses."""
+    tables = {element: in_service(net, element) for element in LOADS}
+    powers = [rated_power(t[t.bus.isin(buses)], element) for element, t in tables.items()]
+    return float(np.concatenate(powers).real.sum())
+
+
+def dc_loss_mw(net: Net) -> float:
+    """The loss in DC lines. pandapower's own figure is no loss where one end is dark."""
+    lines = in_service(net, "dcline")
+    share = numbers(lines, "loss_percent") / 100
+    return float((np.abs(numbers(lines, "p_mw")) * share + numbers(lines, "loss_mw")).sum())
 
 
 def electrical_buses(net: Net) -> pd.Series:
@@ -87,7 +128,7 @@ def voltage_sources(net: Net) -> pd.DataFrame:
     """Everything in service that holds a voltage, slacks first. Missing limits are infinite."""
     parts = []
     for element, bus, column, low, high in _SOURCES:
-        table = in_service(net, element)
+        table = in_service(net, element, bus)
         q_min, q_max = numbers(table, low, -np.inf), numbers(table, high, np.inf)
         for row in np.flatnonzero(flags(table, "reactive_capability_curve")):
             q_min[row], q_max[row] = _capability(net, table.iloc[row])
@@ -110,8 +151,14 @@ def voltage_sources(net: Net) -> pd.DataFrame:
 
 def _capability(net: Net, gen: pd.Series) -> tuple[float, float]:
     """A generator's reactive limits at its present output, from its capability curve."""
-    curves = net.q_capability_curve_table
-    curve = curves[curves.id_q_capability_curve == gen.id_q_capability_characteristic]
+    curves = net.get("q_capability_curve_table", pd.DataFrame())
+    own = gen.get("id_q_capability_characteristic")
+    curve = curves[numbers(curves, "id_q_capability_curve") == (np.nan if pd.isna(own) else own)]
+    if curve.empty:
+        raise InputError(
+            f"gen {gen.name} has reactive_capability_curve set, but no rows in "
+            "q_capability_curve_table. Add its curve, or clear the flag."
+        )
     curve = curve.sort_values("p_mw")
     p, low, high = (numbers(curve, name) for name in ("p_mw", "q_min_mvar", "q_max_mvar"))
     return float(np.interp(gen.p_mw, p, low)), float(np.interp(gen.p_mw, p, high))

@@ -20,6 +20,12 @@ from rpd.io.setup_schema import read_setup
 
 CaseLike: TypeAlias = "str | os.PathLike[str] | Case | Net"
 
+_TAPS_ASSUMED = (
+    "MATPOWER data has no tap ranges: transformers with an off-nominal ratio may move from "
+    "0.9 to 1.1 in steps of 0.0125."
+)
+_SHUNTS_ASSUMED = "MATPOWER data has no shunt steps: its shunts stay fixed."
+
 
 def load_case(case: CaseLike, *, dg: Iterable[DG] = ()) -> Case:
     """A bundled case, a network file, a set-up file, a pandapower net or a Case, as a new Case.
@@ -68,9 +74,9 @@ def _read(path: Path, parents: tuple[Path, ...]) -> Case:
         base = _read(_find(setup.network, path.parent), (*parents, path.resolve()))
     except InputError as error:
         raise InputError(f"{path.name}, network: {error}") from None
-    if setup.taps or setup.shunts or setup.banks:
-        base = replace(base, control_notes=())
-    return apply_setup(base, setup, path.name)
+    stated = {_TAPS_ASSUMED: setup.taps, _SHUNTS_ASSUMED: setup.shunts}
+    assumed = tuple(note for note in base.control_notes if not stated[note])
+    return apply_setup(replace(base, control_notes=assumed), setup, path.name)
 
 
 def _of_net(name: str, net: Net) -> Case:
@@ -79,10 +85,5 @@ def _of_net(name: str, net: Net) -> Case:
     if not from_matpower or CONTROL_FLAG in net.shunt:
         return case
     net.shunt[CONTROL_FLAG] = 0.0
-    if not (flags(net.trafo, "tap_max").any() or len(net.shunt)):
-        return case
-    assumed = (
-        "MATPOWER data has no tap or shunt ranges: transformers with an off-nominal ratio may "
-        "move from 0.9 to 1.1 in steps of 0.0125, and shunts stay fixed."
-    )
-    return replace(case, control_notes=(assumed,))
+    assumed = {_TAPS_ASSUMED: flags(net.trafo, "tap_max").any(), _SHUNTS_ASSUMED: len(net.shunt)}
+    return replace(case, control_notes=tuple(note for note in assumed if assumed[note]))

@@ -10,7 +10,7 @@ import pandas as pd
 from rpd.arrays import Floats, Ints
 from rpd.errors import InputError, did_you_mean, listed
 from rpd.flow.points import Scaling
-from rpd.grid.elements import DG_TYPE, Element, Net, in_service
+from rpd.grid.elements import DG_TYPE, LOADS, Element, Net, in_service
 from rpd.io.catalogue import DATA
 from rpd.io.tables import Table, TableSource, read_table
 
@@ -18,7 +18,7 @@ MAX_STEPS = 2000
 _TIME = ("time", "hour")
 _WHOLE = ("load", "dg", "gen", "storage")
 _KINDS = {"solar": "solar|pv|photovoltaic", "wind": "wind|wp|wt"}
-_TABLES = ("load", "sgen", "gen", "storage")
+_TABLES = (*LOADS, "sgen", "gen", "storage")
 
 
 @dataclass(frozen=True)
@@ -75,6 +75,7 @@ def scalable(net: Net) -> pd.DataFrame:
         table = in_service(net, element).reindex(columns=["bus", "name", "type", "slack"])
         for index, bus, name, kind, slack in table.itertuples():
             group = "dg" if element == "sgen" or str(kind) == DG_TYPE else element
+            group = "load" if element in LOADS else group
             name, kind = (text if isinstance(text, str) else "" for text in (name, kind))
             if slack is not True:
                 rows.append((element, index, bus, group, _word(name), _word(f"{name} {kind}")))
@@ -134,8 +135,10 @@ def _factors(table: Table, net: Net, labels: tuple[str, ...]) -> Factors:
         )
     members = scalable(net)
     owner, closeness = np.full((2, len(members)), -1)
-    for k, column in enumerate(columns):
-        level, chosen = _match(table, column, members)
+    matches = [_match(table, column, members) for column in columns]
+    # The closest first, so that it settles a tie between two others.
+    for k in sorted(range(len(columns)), key=lambda k: -matches[k][0]):
+        column, (level, chosen) = columns[k], matches[k]
         if (twice := chosen & (closeness == level)).any():
             element, index = members[twice].iloc[0, :2]
             raise InputError(

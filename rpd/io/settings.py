@@ -57,6 +57,8 @@ def apply_settings(net: Net, settings: SettingsLike) -> dict[Control, float]:
     table = _read(settings)
     if "value" not in table.columns and "after" not in table.columns:
         raise InputError(f"{table.name}: the column 'value' is missing. Add it to the header.")
+    if not len(table):
+        raise InputError(f"{table.name}: there are no settings in it. Add a row for each control.")
     matcher = _Matcher(net)
     values: dict[Control, float] = {}
     columns = (

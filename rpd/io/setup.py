@@ -10,9 +10,18 @@ import pandapower as pp
 import pandas as pd
 
 from rpd.errors import InputError, listed
-from rpd.grid.case import Case, OutageLimits
-from rpd.grid.controls import tap_works
-from rpd.grid.elements import BRANCH_BUSES, CONTROL_FLAG, Net, assign, flags, numbers
+from rpd.grid.case import Case
+from rpd.grid.controls import MAX_POSITIONS, tap_works
+from rpd.grid.elements import (
+    BRANCH_BUSES,
+    CONTROL_FLAG,
+    LOADS,
+    Net,
+    assign,
+    flags,
+    numbers,
+    scale_power,
+)
 from rpd.grid.units import DG, add_units
 from rpd.io import setup_schema as schema
 
@@ -39,7 +48,12 @@ def apply_setup(case: Case, setup: schema.Setup, file_name: str) -> Case:
                 apply(net, entry)
             except InputError as error:
                 raise InputError(f"{file_name}, [[{section}]] entry {number}: {error}") from None
-    after = OutageLimits(**setup.post_outage.model_dump())
+    after = replace(case.post_outage, **setup.post_outage.model_dump(exclude_none=True))
+    if (after.min_vm_pu or 0) > (after.max_vm_pu or math.inf):
+        raise InputError(
+            f"{file_name}, post_outage: with the set-up that it builds on, min_vm_pu "
+            f"({after.min_vm_pu:g}) is above max_vm_pu ({after.max_vm_pu:g}). Give both."
+        )
     return replace(case, post_outage=after).ignoring(setup.limits.ignore)
 
 
@@ -65,6 +79,8 @@ def _check_buses(net: Net, buses: list[int]) -> None:
 def _at(net: Net, buses: list[int] | None, *elements: str) -> list[pd.Index]:
     """The rows of each table at these buses, or all rows."""
     if buses is None:
+        if all(net[element].empty for element in elements):
+            raise InputError(f"the network has no {elements[0]}. Remove the entry.")
         return [net[element].index for element in elements]
     _check_buses(net, buses)
     held = {bus for element in elements for bus in net[element].bus}
@@ -75,9 +91,8 @@ def _at(net: Net, buses: list[int] | None, *elements: str) -> list[pd.Index]:
 
 
 def _loads(net: Net, entry: schema.Loads) -> None:
-    (rows,) = _at(net, entry.buses, "load")
-    for column in ("p_mw", "q_mvar"):
-        assign(net.load, rows, column, net.load.loc[rows, column] * entry.scale)
+    for element, rows in zip(LOADS, _at(net, entry.buses, *LOADS), strict=True):
+        scale_power(net, element, rows, entry.scale)
 
 
 def _buses(net: Net, entry: schema.Buses) -> None:
@@ -87,11 +102,25 @@ def _buses(net: Net, entry: schema.Buses) -> None:
 
 def _generators(net: Net, entry: schema.Generators) -> None:
     gens, grids = _at(net, entry.buses, "gen", "ext_grid")
-    if entry.p_mw is not None and (slack := set(net.ext_grid.bus[grids]) - set(net.gen.bus[gens])):
-        raise InputError(f"p_mw cannot be set at bus {listed(slack)}, a slack. Leave that bus out.")
-    _copy(net.gen, gens, entry, "p_mw")
+    if entry.p_mw is not None:
+        chosen = net.gen.loc[gens]
+        slack = {*net.ext_grid.bus[grids], *chosen.bus} - {*chosen.bus[~flags(chosen, "slack")]}
+        if slack:
+            raise InputError(
+                f"p_mw cannot be set at bus {listed(sorted(slack))}, a slack. Leave that bus out."
+            )
+        assign(net.gen, gens, "p_mw", entry.p_mw)
+        assign(net.gen, gens, "scaling", 1.0)
     if entry.scale is not None:
-        assign(net.gen, gens, "p_mw", net.gen.p_mw[gens] * entry.scale)
+        scale_power(net, "gen", gens, entry.scale)
+    curved = gens[flags(net.gen.loc[gens], "reactive_capability_curve")]
+    if len(curved) and (entry.min_q_mvar, entry.max_q_mvar) != (None, None):
+        if None in (entry.min_q_mvar, entry.max_q_mvar):
+            raise InputError(
+                f"gen {listed(curved)} has a capability curve. To replace it, give both "
+                "min_q_mvar and max_q_mvar."
+            )
+        net.gen.loc[curved, "reactive_capability_curve"] = False
     for table, rows in ((net.gen, gens), (net.ext_grid, grids)):
         keys = ("vm_pu", "min_q_mvar", "max_q_mvar", "in_service")
         _copy(table, rows, entry, *keys, control=CONTROL_FLAG)
@@ -146,6 +175,9 @@ def _rate(net: Net, element: str, rows: pd.Index, mva: float) -> None:
         for column, power in (("vk_percent", 1), ("vkr_percent", 1), ("i0_percent", -1)):
             assign(table, rows, column, old[column] * (each / old.sn_mva) ** power)
         assign(table, rows, "sn_mva", each)
+    # A loading limit of 0 would leave the branch unrated.
+    lifted = rows[numbers(table.loc[rows], "max_loading_percent") <= 0]
+    assign(table, lifted, "max_loading_percent", 100.0)
     # As objects: pandapower cannot add several elements to a table with a strange bool column.
     table["rating_is_mva"] = (flags(table, "rating_is_mva") | table.index.isin(rows)).astype(object)
 
@@ -155,6 +187,10 @@ def _taps(net: Net, entry: schema.Taps) -> None:
         element: net[element].index[numbers(net[element], "tap_min") < net[element].tap_max]
         for element in ("trafo", "trafo3w")
     }
+    if not any(len(rows) for rows in chosen.values()):
+        raise InputError(
+            "no transformer has a tap range. Name the transformers, with between or trafos."
+        )
     grid = (entry.min_ratio, entry.max_ratio, entry.step_ratio)
     if any(grid) and not all(grid):
         raise InputError("give min_ratio, max_ratio and step_ratio together.")
@@ -164,6 +200,8 @@ def _taps(net: Net, entry: schema.Taps) -> None:
         raise InputError("ratio and position exclude each other. Give only one.")
     for element, rows in chosen.items():
         table = net[element]
+        if rows.empty:
+            continue
         if entry.min_ratio and entry.max_ratio and entry.step_ratio:
             _regrid(table, rows, entry.min_ratio, entry.max_ratio, entry.step_ratio)
         if entry.ratio is not None:
@@ -172,6 +210,25 @@ def _taps(net: Net, entry: schema.Taps) -> None:
             assign(table, rows, "tap_pos", (table.tap_neutral[rows] + steps).round(10))
         columns = {"min_position": "tap_min", "max_position": "tap_max", "position": "tap_pos"}
         _copy(table, rows, entry, **columns, control=CONTROL_FLAG)
+        _check_taps(table.loc[rows], entry)
+
+
+def _check_taps(trafos: pd.DataFrame, entry: schema.Taps) -> None:
+    """Refuse an entry that would be accepted and then do nothing."""
+    positions = (entry.min_position, entry.max_position, entry.position)
+    if positions == (None, None, None) and not entry.control:
+        return
+    if len(idle := trafos.index[~tap_works(trafos)]):
+        raise InputError(
+            f"the tap of transformer {listed(idle)} has no effect in pandapower. "
+            "Give it one with min_ratio, max_ratio and step_ratio."
+        )
+    span = numbers(trafos, "tap_max") - numbers(trafos, "tap_min")
+    if (entry.control or positions[:2] != (None, None)) and not (span >= 0).all():
+        raise InputError(
+            f"the tap of transformer {listed(trafos.index[~(span >= 0)])} has no range. "
+            "Give both min_position and max_position."
+        )
 
 
 def _check_plain(trafos: pd.DataFrame, *, must_work: bool) -> None:
@@ -194,12 +251,15 @@ def _regrid(table: pd.DataFrame, rows: pd.Index, low: float, high: float, step: 
         raise InputError(
             f"{low:g} to {high:g} is not a whole number of steps of {step:g}. Correct one of them."
         )
+    if count >= MAX_POSITIONS:
+        raise InputError(f"that is more than {MAX_POSITIONS} positions. Use larger steps.")
     working = tap_works(old)
     moved = (numbers(old, "tap_pos") - numbers(old, "tap_neutral")) * old.tap_step_percent / 100
     lowest = round((low - 1) / step)
     neutral = round(lowest - (low - 1) / step, 10) + 0.0
     table.loc[rows, "tap_changer_type"] = "Ratio"
-    table.loc[rows[~working], "tap_side"] = "hv"
+    sided = old.tap_side.isin(["hv", "lv", "mv"] if "mv_bus" in old else ["hv", "lv"])
+    table.loc[rows[~sided], "tap_side"] = "hv"
     assign(table, rows, "tap_pos", (neutral + np.where(working, moved, 0) / step).round(10))
     assign(table, rows, "tap_neutral", neutral)
     assign(table, rows, "tap_step_percent", 100 * step)
@@ -228,6 +288,9 @@ def _shunts(net: Net, entry: schema.Shunts) -> None:
     if entry.steps is not None:
         net.shunt.loc[rows, "max_step"] = entry.steps
         assign(net.shunt, rows, CONTROL_FLAG, 1.0)
+    top = numbers(net.shunt.loc[rows], "max_step", 1).min()
+    if entry.position is not None and entry.position > top:
+        raise InputError(f"position ({entry.position}) is above steps ({top:g}). Lower it.")
     _copy(net.shunt, rows, entry, "in_service", position="step", control=CONTROL_FLAG)
 
 
@@ -243,7 +306,7 @@ def _banks(net: Net, entry: schema.Banks) -> None:
 
 
 def _check_step(mvar: float) -> None:
-    if mvar == 0:
+    if abs(mvar) < 1e-9:
         raise InputError(
-            "step_mvar is 0. Make it positive for a capacitor, negative for a reactor."
+            f"step_mvar is {mvar:g}. Make it positive for a capacitor, negative for a reactor."
         )

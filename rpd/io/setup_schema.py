@@ -13,10 +13,16 @@ from rpd.io.text import read_text
 FORMAT_VERSION = 1
 MAX_SETUP_CHARACTERS = 10_000_000
 
-Positive = Annotated[float, Field(gt=0)]
+Positive = Annotated[float, Field(gt=0, le=1e9)]
 Voltage = Annotated[float, Field(gt=0, lt=2)]
-Indices = Annotated[list[int], Field(min_length=1)]
-BusPair = Annotated[list[int], Field(min_length=2, max_length=2)]
+Ratio = Annotated[float, Field(gt=0, lt=10)]
+Scale = Annotated[float, Field(ge=0, le=1000)]
+Power = Annotated[float, Field(ge=-1e9, le=1e9)]
+Position = Annotated[int, Field(gt=-10_000, lt=10_000)]
+Step = Annotated[int, Field(ge=0, lt=1000)]
+Index = Annotated[int, Field(ge=0, lt=2**53)]
+Indices = Annotated[list[Index], Field(min_length=1)]
+BusPair = Annotated[list[Index], Field(min_length=2, max_length=2)]
 
 
 class Section(BaseModel):
@@ -53,16 +59,16 @@ class Buses(VoltageRange):
 
 class Loads(Section):
     buses: Indices | None = None
-    scale: Annotated[float, Field(ge=0)]
+    scale: Scale
 
 
 class Generators(VoltageRange):
     buses: Indices | None = None
-    p_mw: float | None = None
-    scale: Annotated[float, Field(ge=0)] | None = None
+    p_mw: Power | None = None
+    scale: Scale | None = None
     vm_pu: Voltage | None = None
-    min_q_mvar: float | None = None
-    max_q_mvar: float | None = None
+    min_q_mvar: Power | None = None
+    max_q_mvar: Power | None = None
     control: bool | None = None
     in_service: bool | None = None
 
@@ -81,36 +87,36 @@ class Branches(BranchChoice):
 
 
 class Taps(BranchChoice):
-    min_ratio: Positive | None = None
-    max_ratio: Positive | None = None
-    step_ratio: Positive | None = None
-    ratio: Positive | None = None
-    min_position: int | None = None
-    max_position: int | None = None
-    position: int | None = None
+    min_ratio: Ratio | None = None
+    max_ratio: Ratio | None = None
+    step_ratio: Annotated[float, Field(ge=1e-6, lt=1)] | None = None
+    ratio: Ratio | None = None
+    min_position: Position | None = None
+    max_position: Position | None = None
+    position: Position | None = None
     control: bool | None = None
 
 
 class Shunts(Section):
     buses: Indices | None = None
-    step_mvar: float | None = None
+    step_mvar: Power | None = None
     steps: Annotated[int, Field(ge=1, lt=1000)] | None = None
-    position: Annotated[int, Field(ge=0)] | None = None
+    position: Step | None = None
     control: bool | None = None
     in_service: bool | None = None
 
 
 class Banks(Section):
     buses: Indices
-    step_mvar: float
+    step_mvar: Power
     steps: Annotated[int, Field(ge=1, lt=1000)]
-    position: Annotated[int, Field(ge=0)] = 0
+    position: Step = 0
 
 
 class Unit(Section):
-    bus: int
-    p_mw: float = 0.0
-    q_mvar: float | None = None
+    bus: Index
+    p_mw: Power = 0.0
+    q_mvar: Power | None = None
     power_factor: float | None = None
     vm_pu: Voltage | None = None
     min_q_mvar: float | None = None
@@ -121,7 +127,7 @@ class Unit(Section):
 
 class Setup(Section):
     format_version: Literal[1]
-    network: str
+    network: Annotated[str, Field(min_length=1)]
     description: str = ""
     limits: Limits = Limits()
     post_outage: PostOutage = PostOutage()
@@ -144,7 +150,7 @@ def read_setup(path: Path) -> Setup:
     except (ValueError, RecursionError) as error:
         raise InputError(
             f"{path.name}: not valid TOML: {error}. Put text in straight quotes, and write "
-            "numbers with a decimal point."
+            "numbers with a decimal point and paths with forward slashes."
         ) from None
     version = document.get("format_version")
     if isinstance(version, int) and version > FORMAT_VERSION:
@@ -174,7 +180,12 @@ def _explain(error: ErrorDetails) -> str:
     if len(path) == 1 and kind in ("list_type", "model_type"):
         header = f"[[{path[0]}]]" if kind == "list_type" else f"[{path[0]}]"
         return f": '{path[0]}' has the wrong form. Start it with the header {header}."
-    return f"{_place(path)}: {str(error['input'])[:40]!r} is not allowed. {error['msg']}."
+    remedy = error["msg"].replace("Input should be", "It must be")
+    if kind == "list_type":
+        remedy = "Give a list in brackets"
+    elif kind in ("int_type", "float_type", "bool_type") and isinstance(error["input"], str):
+        remedy += ", without quotes"
+    return f"{_place(path)}: {str(error['input'])[:40]!r} is not allowed. {remedy}."
 
 
 def _section(path: tuple[int | str, ...]) -> Any:

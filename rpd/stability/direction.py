@@ -12,6 +12,7 @@ from rpd.arrays import Complexes, Ints
 from rpd.errors import InputError
 from rpd.flow.model import Model
 from rpd.flow.points import Outage
+from rpd.grid.elements import LOADS
 from rpd.io.tables import TableSource, read_table
 from rpd.stability.continuation import Growth
 
@@ -42,7 +43,7 @@ def direction_of(
     if outage is not None:
         powers = powers[~powers.index.isin(outage.elements) & ~powers.node.isin(outage.dead)]
     kinds = powers.index.get_level_values("element")
-    loads = growing = powers[kinds == "load"]
+    loads = growing = powers[kinds.isin(LOADS)]
     if grow_at is not None:
         growing = loads[loads.node.isin(energised_nodes(model, grow_at, "grow_at"))]
     if table is not None:

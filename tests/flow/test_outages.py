@@ -35,7 +35,8 @@ def check(evaluator, outages=None, q_limits=False):
         np.testing.assert_allclose(ours, theirs, rtol=0, atol=1e-6, err_msg=one.name)
         dark = theirs.index[theirs.isna()]
         assert one.outage.islanded == (len(dark) > 0 or one.outage.new_slack is not None)
-        assert one.outage.cut_load_mw == pytest.approx(net.load.p_mw[net.load.bus.isin(dark)].sum())
+        cut = [*net.load.p_mw[net.load.bus.isin(dark)], *net.xward.ps_mw[net.xward.bus.isin(dark)]]
+        assert one.outage.cut_load_mw == pytest.approx(sum(cut))
     return {one.name: one.outage for one in named}
 
 
@@ -80,7 +81,7 @@ def test_generators_too_small_for_the_island_leave_it_dark():
     net.gen.max_p_mw = 25.0
     outage = Topology(compiled(net).model).outage([("ext_grid", 0)])
     assert (outage.islanded, outage.new_slack) == (True, None)
-    assert outage.cut_load_mw == pytest.approx(101)
+    assert outage.cut_load_mw == pytest.approx(102)  # the ward's 1 MW too
 
 
 def test_losing_one_of_two_slacks_is_no_island():

@@ -1,0 +1,65 @@
+"""What a user should know of how their network was modelled."""
+
+import numpy as np
+
+from rpd.errors import listed
+from rpd.flow import reference
+from rpd.flow.model import Model
+from rpd.grid.case import Case
+from rpd.grid.elements import Net, flags, load_mw, numbers
+
+_RATED = ("line", "trafo", "trafo3w")
+
+
+def model_notes(case: Case, model: Model) -> list[str]:
+    net = case.net
+    notes = [] if "ratings" in case.ignore else _missing_ratings(net, model)
+    notes += [] if "q-limits" in case.ignore else _missing_q_limits(model)
+    notes += _unsupplied(net, model)
+    if reference.has_zip_loads(net):
+        notes.append(
+            "Each voltage-dependent load follows its own model. Plain runpp differs, and does not "
+            "balance, where such a load shares a bus with other loads or generation."
+        )
+    if unused := reference.unused_options(net):
+        notes.append(f"These options stored in the net are not used: {listed(unused)}.")
+    return notes
+
+
+def _missing_ratings(net: Net, model: Model) -> list[str]:
+    total = int(model.branches.drop_duplicates().element.isin(_RATED).sum())
+    unstated = sum(
+        np.isnan(numbers(net[element].loc[rows["index"]], "max_loading_percent")).sum()
+        for element, rows in model.rated.groupby("element")
+    )
+    notes = []
+    if unrated := total - len(model.rated):
+        notes.append(f"{unrated} of {total} branches lack a rating: no limit is assumed.")
+    if unstated:
+        notes.append(f"{unstated} of {total} branches lack max_loading_percent: 100 is assumed.")
+    return notes
+
+
+def _missing_q_limits(model: Model) -> list[str]:
+    sources = model.sources
+    if not (lacking := int(np.isinf(sources.max_q_mvar - sources.min_q_mvar).sum())):
+        return []
+    return [f"{lacking} of {len(sources)} voltage sources lack reactive limits: none is assumed."]
+
+
+def _unsupplied(net: Net, model: Model) -> list[str]:
+    notes = []
+    live = net.bus.index[flags(net.bus, "in_service")]
+    if len(cut := live.difference(model.buses)):
+        notes.append(
+            f"No slack supplies bus {listed(cut)}. These buses and their "
+            f"{load_mw(net, cut):g} MW of load are left out."
+        )
+    lines = net.dcline[flags(net.dcline, "in_service")]
+    halved = lines.from_bus.isin(model.buses) != lines.to_bus.isin(model.buses)
+    if halved.any():
+        notes.append(
+            f"One end of dcline {listed(lines.index[halved])} has no supply. As in pandapower, "
+            "the other end still runs at its set power."
+        )
+    return notes
