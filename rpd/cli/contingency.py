@@ -33,6 +33,7 @@ def command(
         int, Option(metavar="N", help="Give the worst N of each group their largest load factor.")
     ] = 0,
     jobs: options.Jobs = None,
+    cluster: options.Cluster = None,
     json: options.Json = False,
     out: options.Out = None,
     force: options.Force = False,
@@ -52,6 +53,7 @@ def command(
         "order": order,
         "confirm": confirm,
         "jobs": jobs,
+        "cluster": cluster,
     }
 
     def study() -> "Result":

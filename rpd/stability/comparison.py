@@ -57,6 +57,7 @@ def compare_dispatches(
     order: str = "severity",
     confirm: int = 3,
     jobs: int | None = None,
+    cluster: str | None = None,
 ) -> DispatchComparison:
     """Screen the same outages with `settings` and with `against`. None is the case as it is set."""
     if settings is None and against is None:
@@ -74,6 +75,7 @@ def compare_dispatches(
                 order=order,
                 confirm=confirm,
                 jobs=jobs,
+                cluster=cluster,
             )
         except NoSolutionError as error:
             raise NoSolutionError(f"{role}: {error}") from None

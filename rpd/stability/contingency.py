@@ -80,6 +80,7 @@ def screen_contingencies(
     confirm: int = 3,
     margins: int = 0,
     jobs: int | None = None,
+    cluster: str | None = None,
 ) -> ContingencyResult:
     """Solve the network after each outage, all of N-1 unless `outages` lists some.
 
@@ -90,7 +91,7 @@ def screen_contingencies(
     check_choice("order", order, ORDERS)
     check_count("confirm", confirm, 0)
     check_count("margins", margins, 0)
-    pool = Pool(jobs=jobs)
+    pool = Pool(jobs=jobs, cluster=cluster)
     evaluator = compile_case(load_with_settings(case, settings), controls=False)
     case = evaluator.case
     if margins or any(flags(case.net[link], "in_service").any() for link in ("tcsc", "vsc")):
@@ -176,9 +177,10 @@ def _confirm(
     for done, row in enumerate(rows if evaluator.engine is evaluator.fast else ()):
         progress.report("Confirming with pandapower", done, len(rows))
         point, nodes = Points(outages=[cases[row].outage]), evaluator.model.bus_node
-        theirs = evaluator.judge.solve(point, q_limits=q_limits)
+        solved = measured.columns["converged"][row]
+        theirs = evaluator.judge.solve_one(point, q_limits=q_limits, once=not solved)[1]
         vm = np.full(len(nodes), np.nan)
-        if measured.columns["converged"][row]:
+        if solved:
             vm = evaluator.fast.solve(point, q_limits=q_limits, retry=True).vm[0, nodes]
         if not np.allclose(vm, theirs.vm[0, nodes], 0, _AGREEMENT_PU, equal_nan=True):
             overruled.append(cases[row].name)

@@ -12,7 +12,7 @@ from rpd.flow.evaluator import Evaluator
 from rpd.flow.lanes import WIDTH
 from rpd.flow.limits import TOLERANCE_PU, Limits
 from rpd.flow.model import Flows
-from rpd.flow.points import Points
+from rpd.flow.points import Outage, Points
 from rpd.parallel import Pool
 from rpd.stability.eigen import critical_modes
 from rpd.stability.outage_list import NamedOutage
@@ -51,7 +51,9 @@ class Screen:
     """Holds voltages and ratings to their post-outage limits. `intact` has no outage."""
 
     def __init__(self, evaluator: Evaluator, intact: Flows, q_limits: bool) -> None:
-        self._evaluator, self._q_limits = evaluator, q_limits
+        # Not the whole evaluator: a screen travels to other workers.
+        self._engine, self._modelled = evaluator.engine, evaluator.mismatch is None
+        self._q_limits = q_limits
         model = evaluator.model
         self.limits = Limits.of(evaluator.case.ignoring("q-limits"), model, post_outage=True)
         self._before: Floats = np.fmax(self.limits.excess(intact)[0], 0)
@@ -60,25 +62,22 @@ class Screen:
         self._rated = np.array([*(f"{kind} {index}" for kind, index in rated), None], dtype=object)
 
     def run(self, outages: Sequence[NamedOutage], pool: Pool) -> Measured:
-        engine = self._evaluator.engine
-
-        def solve(part: slice) -> Measured:
-            points = Points(outages=[named.outage for named in outages[part]])
-            return self.measure(engine.solve(points, q_limits=self._q_limits, retry=True))
-
-        parts = chunks(len(outages), self._evaluator.model.size)
-        if engine is self._evaluator.fast:
-            done = pool.map(solve, parts, stage="Outages", threads=True)
-        else:
-            done = Pool(jobs=1).map(solve, parts, stage="Outages")
+        fast = self._engine.name == "fast"
+        parts = chunks(len(outages), self._engine.model.size if fast else _CHUNK_VALUES)
+        items = [[named.outage for named in outages[part]] for part in parts]
+        done = pool.map(self._solve, items, stage="Outages", threads=fast)
         columns = {
             name: np.concatenate([m.columns[name] for m in done]) for name in done[0].columns
         }
         return Measured(columns, [rows for m in done for rows in m.violations])
 
+    def _solve(self, outages: list[Outage]) -> Measured:
+        points = Points(outages=outages)
+        return self.measure(self._engine.solve(points, q_limits=self._q_limits, retry=True))
+
     def measure(self, flows: Flows) -> Measured:
-        model, count = self._evaluator.model, len(flows.converged)
-        if self._evaluator.mismatch is None:
+        model, count = self._engine.model, len(flows.converged)
+        if self._modelled:
             eigenvalues, nodes = critical_modes(model, flows)
         else:
             eigenvalues, nodes = np.full(count, np.nan), np.full(count, -1)
