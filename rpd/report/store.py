@@ -9,6 +9,7 @@ import tempfile
 import warnings
 from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,7 @@ from rpd.result import Result, plain
 
 RESULT_FILE, REPORT_FILE = "result.json", "report.html"
 _NETWORK_FILES = ("network.json", "network.m")
-_OUR_NAMES = re.compile(r"\w+\.csv|network\.(json|m)|report\.html|result\.json")
+_OUR_NAMES = re.compile(r"\w+\.(csv|tex)|network\.(json|m)|report\.html|result\.json")
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 
 
@@ -71,7 +72,8 @@ def write_result(
     """Save the result, and return a remark on each file that had to be left out."""
     from rpd.report.html import report_html
 
-    files = {f"{name}.csv": _csv(frame) for name, frame in tables_of(result).items()}
+    files = {f"{name}.csv": csv_text(frame) for name, frame in tables_of(result).items()}
+    files |= _own_files(result)
     remarks = []
     if result.net is not None:
         from pandapower import to_json
@@ -123,6 +125,12 @@ def rebuild_report(path: Path, folder: Path | None, *, force: bool) -> Path:
         raise damaged(path, error) from error
     _write(target.parent, {REPORT_FILE: page})
     return target
+
+
+def _own_files(result: Result) -> dict[str, str]:
+    """A page's module may define `files(result)`: further texts to save, by file name."""
+    module = import_module(f"rpd.report.pages.{result.kind}")
+    return module.files(result) if hasattr(module, "files") else {}
 
 
 def _write(folder: Path, files: dict[str, str], remove: Collection[str] = ()) -> None:
@@ -177,7 +185,7 @@ def _json(document: dict[str, Any]) -> str:
     return "{\n" + ",\n".join(lines) + "\n}\n"
 
 
-def _csv(frame: pd.DataFrame) -> str:
+def csv_text(frame: pd.DataFrame) -> str:
     file = io.StringIO()
     rows = frame.itertuples(index=False, name=None)
     csv.writer(file).writerows(map(_csv_cell, row) for row in (frame.columns, *rows))

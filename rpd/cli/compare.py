@@ -1,0 +1,109 @@
+"""`rpd compare`."""
+
+import io
+import sys
+from contextlib import redirect_stdout
+from functools import partial
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+import rpd
+from rpd.cli import econ, options
+from rpd.cli.run import checkpoint_in, run_study
+from rpd.errors import InputError
+
+if TYPE_CHECKING:
+    from rpd.comparison import MethodComparison
+
+
+def command(
+    case: Annotated[str, Argument(metavar="CASE", help="A case, or an economic system.")],
+    method: Annotated[
+        list[str] | None,
+        Option(
+            metavar="NAME|FILE.py:CLASS",
+            help="pso, qpso, dqpso, ema, qema, qpso-mu, or your own class; hybrid, nlp or exact "
+            "for reference. May be repeated. By default, all the population methods.",
+        ),
+    ] = None,
+    evaluations: Annotated[int, Option(help="Candidates that each run may score.")] = 12_000,
+    bound: Annotated[bool, Option(help="Prove a lower bound, and give the gaps.")] = True,
+    ignore: Annotated[
+        list[str] | None,
+        Option(help="Drop q-limits or ratings; or zones, ramps or losses. May be repeated."),
+    ] = None,
+    demand: econ.Demand = None,
+    zones: econ.Zones = None,
+    ramps: econ.Ramps = None,
+    losses: econ.Losses = None,
+    valve_origin: econ.ValveOrigin = None,
+    seed: options.Seed = 0,
+    runs: options.Runs = 10,
+    population: options.Population = None,
+    jobs: options.Jobs = None,
+    cluster: options.Cluster = None,
+    resume: options.Resume = False,
+    csv: Annotated[
+        bool, Option("--csv", help="Print the table alone, as CSV.", rich_help_panel="Output")
+    ] = False,
+    latex: Annotated[
+        bool, Option("--latex", help="Print the table alone, as LaTeX.", rich_help_panel="Output")
+    ] = False,
+    json: options.Json = False,
+    out: options.Out = None,
+    force: options.Force = False,
+) -> None:
+    """Compare optimisers, ours or yours, at equal budgets and with a rank test.
+
+    Example: rpd compare ieee30-orpd --method pso --method dqpso --method hybrid
+    """
+    if csv + latex + json > 1:
+        raise InputError("--csv, --latex and --json each take the whole output. Give one of them.")
+    results: list[MethodComparison] = []
+
+    def study() -> "MethodComparison":
+        result = rpd.compare_methods(
+            case,
+            methods=[name for text in method for name in _names(text)] if method else None,
+            evaluations=evaluations,
+            runs=runs,
+            seed=seed,
+            population=population,
+            bound=bound,
+            ignore=ignore,
+            demand=demand,
+            zones=zones,
+            ramps=ramps,
+            losses=losses,
+            valve_origin=valve_origin,
+            jobs=jobs,
+            cluster=cluster,
+            checkpoint=checkpoint_in(out),
+            resume=resume,
+        )
+        results.append(result)
+        return result
+
+    run = partial(run_study, study, out=out, force=force, resume=resume)
+    if not (csv or latex):
+        return run(as_json=json)
+    try:
+        with redirect_stdout(io.StringIO()):  # as with --json, the notes go to standard error
+            run(as_json=True)
+    finally:
+        for result in results:
+            _print_table(result, latex)
+
+
+def _names(text: str) -> list[str]:
+    """Names may be joined by commas; a file's name may hold one."""
+    return [text] if ".py" in text else [name.strip() for name in text.split(",")]
+
+
+def _print_table(result: "MethodComparison", latex: bool) -> None:
+    from rpd.cli.console import write
+    from rpd.report.store import csv_text
+
+    text = result.to_latex() if latex else csv_text(result.methods)
+    write("\n".join(text.splitlines()), sys.stdout)
