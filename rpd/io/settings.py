@@ -57,6 +57,8 @@ def apply_settings(net: Net, settings: SettingsLike) -> dict[Control, float]:
     table = _read(settings)
     if "value" not in table.columns and "after" not in table.columns:
         raise InputError(f"{table.name}: the column 'value' is missing. Add it to the header.")
+    if "value" in table.columns and "after" in table.columns:
+        raise InputError(f"{table.name}: there are both 'value' and 'after'. Remove one of them.")
     if not len(table):
         raise InputError(f"{table.name}: there are no settings in it. Add a row for each control.")
     matcher = _Matcher(net)
