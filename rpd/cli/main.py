@@ -2,7 +2,6 @@
 
 import sys
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
@@ -18,8 +17,6 @@ _COMMANDS = (
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
 for _name in _COMMANDS:
-    if find_spec(f"rpd.cli.{_name}") is None:
-        continue
     _module = import_module(f"rpd.cli.{_name}")
     if hasattr(_module, "app"):
         app.add_typer(_module.app, name=_name)

@@ -308,5 +308,5 @@ def _bound(
     notes += [found.note] if found.note else []
     if found.loss_mw is None or found.loss_mw == math.inf:
         return {}
-    gap = 100 * (1 - found.loss_mw / known) if known else None
+    gap = 100 * (known - found.loss_mw) / abs(known) if known else None
     return {"lower_bound_mw": found.loss_mw, "gap_percent": gap, "bound_method": found.method}

@@ -36,8 +36,10 @@ def pareto_front(
         return verdicts[-1]
 
     first, last = solve(least_loss, known), solve(other, known)
-    # From the far end, so that each point starts from one that already meets its limit.
-    for limit in np.linspace(last.objective, first.objective, POINTS)[1:-1].tolist():
+    # From the far end, so that each point starts from one that already meets its limit. The loss
+    # is steep there and flat at its own minimum, so the points begin close together.
+    for share in np.linspace(0, 1, POINTS)[1:-1].tolist():
+        limit = last.objective + share**2 * (first.objective - last.objective)
         if method.clock.expired() or not (first.feasible and last.feasible):
             break
         bound = {"min_eigenvalue": -limit} if stability else {"max_deviation": limit}

@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from rpd.flow.evaluator import Evaluator
     from rpd.flow.judge import PandapowerEngine
 
+_BLOCK_VALUES = 50_000
+
 
 @dataclass(frozen=True, kw_only=True)
 class Goal:
@@ -99,12 +101,21 @@ class Task:
         return Problem(self._score_encoded, self.low, self.high, integer=self.integer)
 
     def _score_encoded(self, x: Floats) -> tuple[Floats, Floats]:
-        return self.score(self.decode(x))
+        scores = [self.score(self.decode(rows)) for rows in self.blocks(x)]
+        objective, violation = np.hstack(scores)
+        return objective, violation
+
+    def blocks(self, rows: Floats) -> list[Floats]:
+        """Pieces whose flows take a few megabytes, however many rows there are."""
+        size = max(48, _BLOCK_VALUES // self.model.size)
+        return [rows[first : first + size] for first in range(0, len(rows), size)]
 
     def decode(self, x: Floats) -> Floats:
         """The allowed settings nearest to each row: on steps, and with only the largest moves."""
         settings = np.clip(np.where(self.integer, np.rint(x), x), self.low, self.high) + 0.0
         if self.max_moves is not None:
+            # Staying is allowed, even between steps or out of range.
+            settings = np.where(self.integer & (x == self.present), x, settings)
             stepped = np.flatnonzero(self.integer)
             span = np.maximum(self.high - self.low, 1)[stepped]
             size = np.abs(settings - self.present)[:, stepped] / span

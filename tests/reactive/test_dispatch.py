@@ -280,3 +280,12 @@ def test_a_saved_dispatch_verifies_from_each_of_its_files(cli, tmp_path):
         assert check["loss_mw"] == pytest.approx(saved.loss_mw, abs=1e-6)
     for name in ("network.json", "network.m"):
         assert rpd.power_flow(tmp_path / name).loss_mw == pytest.approx(saved.loss_mw, abs=1e-6)
+
+
+def test_a_bank_that_stays_out_of_range_does_not_use_up_a_move(losses):
+    net = substation()
+    pp.create_shunt(net, 1, q_mvar=-1e-6, step=-9, max_step=2)
+    result = rpd.reactive_dispatch(net, method="nlp", max_moves=1)
+    best = min(loss for setting, loss in losses.items() if 0 in setting)
+    assert result.loss_mw == pytest.approx(best, abs=1e-6)
+    assert result.net.shunt.step[1] == -9

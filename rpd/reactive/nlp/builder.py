@@ -52,7 +52,7 @@ class Builder:
             rows = np.flatnonzero(np.isfinite(bound))
             slack = self.variable(np.full(len(rows), 1e-3), 0.0)
             value = value + sign * scatter(slack, rows, len(bound))
-            self.breach += ca.sum1(slack)
+            self.breach = ca.mmax(ca.vertcat(self.breach, slack))
             self.penalty += price * ca.sum1(slack)
         margin = np.clip((upper - lower) / 2, 0, MARGIN)
         self.require(value, lower + margin, upper - margin)

@@ -29,8 +29,10 @@ def outage_cuts(task: Task, settings: Floats) -> tuple[Floats, Floats]:
     excesses: list[Floats] = [np.empty(0)]
     for outage, (columns, excess) in zip(task.outages, _near(task, settings), strict=True):
         if columns.size:
-            flows = task.fast.solve(Points(settings=probes, outages=[outage]))
-            change = task.outage_limits.excess(flows)[:, columns] - excess
+            flows = (
+                task.fast.solve(Points(settings=b, outages=[outage])) for b in task.blocks(probes)
+            )
+            change = np.vstack([task.outage_limits.excess(f)[:, columns] for f in flows]) - excess
             slopes.append(np.nan_to_num(change.T / moved))
             excesses.append(excess)
     matrix = np.vstack(slopes)

@@ -25,6 +25,15 @@ _WARM = {
     "warm_start_slack_bound_push": 1e-5,
     "warm_start_mult_bound_push": 1e-5,
 }
+# While steps are free, the optimum only guides the rounding. Where the loss is not convex in the
+# taps, Ipopt would creep on for hundreds of iterations for nothing.
+_ROUGH = {
+    "acceptable_iter": 6,
+    "acceptable_tol": 1e-1,
+    "acceptable_constr_viol_tol": 1e-1,
+    "acceptable_compl_inf_tol": 1e-3,
+    "acceptable_obj_change_tol": 5e-5,
+}
 _STIFFEST = 1e9
 _BARRIER = 1e-4
 """Gives the quadratic model a feeling for limits that are near, but not yet binding."""
@@ -89,23 +98,30 @@ class Program:
 
         self._breach = ca.Function("breach", [x], [builder.breach])
         self._watchdog = _Watchdog(self._clock)
-        options = {
+        self._problem = problem
+        self._options = {
             "print_time": False,
             "show_eval_warnings": False,
             "no_nlp_grad": True,
             "calc_lam_p": False,
             "iteration_callback": self._watchdog,
         }
-        self._cold = ca.nlpsol("cold", "ipopt", problem, options | {"ipopt": _QUIET | _COLD})
-        names = ("grad_f", "jac_g", "hess_l")
+        self._solvers: dict[tuple[bool, bool], Any] = {}
+        first = self._solver(warm=False, rough=True)
         self._gradient, self._jacobian, self._hessian = (
-            self._cold.get_function(f"nlp_{name}") for name in names
+            first.get_function(f"nlp_{name}") for name in ("grad_f", "jac_g", "hess_l")
         )
-        options |= {"grad_f": self._gradient, "jac_g": self._jacobian, "hess_lag": self._hessian}
-        self._warm = ca.nlpsol(
-            "warm", "ipopt", problem, options | {"ipopt": _QUIET | _COLD | _WARM}
-        )
+        # Differentiating takes the time, so the other solvers share the first one's work.
+        self._options |= {"grad_f": self._gradient, "jac_g": self._jacobian}
+        self._options["hess_lag"] = self._hessian
         clock.check()
+
+    def _solver(self, *, warm: bool, rough: bool) -> Any:
+        if (warm, rough) not in self._solvers:
+            ipopt = _COLD | (_WARM if warm else {}) | (_ROUGH if rough else {})
+            options = self._options | {"ipopt": _QUIET | ipopt}
+            self._solvers[warm, rough] = ca.nlpsol("dispatch", "ipopt", self._problem, options)
+        return self._solvers[warm, rough]
 
     @property
     def size(self) -> int:
@@ -118,11 +134,11 @@ class Program:
         low[self._columns[held]] = high[self._columns[held]] = fixed[held]
         given = {"lbx": low, "ubx": high, "lbg": self._row_low, "ubg": self._row_high}
         given["p"] = self._errors(fixed)
-        if near is None:
-            solver, given["x0"] = self._cold, self._start.clip(low, high)
-        else:
-            solver, given["x0"] = self._warm, near.raw["x"].clip(low, high)
+        given["x0"] = (self._start if near is None else near.raw["x"]).clip(low, high)
+        if near is not None:
             given["lam_x0"], given["lam_g0"] = near.raw["lam_x"], near.raw["lam_g"]
+        rough = bool((self.task.integer & ~held.reshape(len(self._curves), -1)).any())
+        solver = self._solver(warm=near is not None, rough=rough)
         raw = {name: value.full().ravel() for name, value in solver(**given).items()}
         self._clock.check()
         stats = solver.stats()

@@ -60,7 +60,8 @@ class PathSearch:
         return steps + self._rules.price * self._rules.counts(path).sum()
 
     def _offer(self, path: Floats) -> bool:
-        better = self._cost(path) < self._cost(self.path) * (1 - _GAIN)
+        cost = self._cost(self.path)
+        better = self._cost(path) < cost - _GAIN * abs(cost)
         self.path = path if better else self.path
         return better
 

@@ -55,7 +55,7 @@ def _facts(result: DispatchResult) -> list[tuple[str, str]]:
         facts.append(("Feasible runs", f"{result.runs.feasible.sum()} of {len(result.runs)}"))
         known = {name: value for name, value in result.statistics.items() if value is not None}
         if known:
-            text = ", ".join(f"{name} {value:.7g}" for name, value in known.items())
+            text = ", ".join(f"{name} {round(value, 7):.7g}" for name, value in known.items())
             facts.append((f"Over the runs ({result.objective})", text))
     return facts
 
