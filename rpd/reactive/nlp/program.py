@@ -94,7 +94,7 @@ class Program:
         self.scale = len(points) * max(self.task.model.size / 10, 1) / max(abs(at_start), 1e-9)
         """Cost per unit of the objective, which brings the limits' multipliers near one."""
         cost = self.scale * objective + builder.penalty
-        problem = {"x": x, "p": errors, "f": cost, "g": ca.densify(ca.vertcat(*rows))}
+        problem = {"x": x, "p": errors, "f": ca.densify(cost), "g": ca.densify(ca.vertcat(*rows))}
 
         self._breach = ca.Function("breach", [x], [builder.breach])
         self._watchdog = _Watchdog(self._clock)
