@@ -15,7 +15,7 @@ from rpd.flow.model import SLACK, Flows, Model
 from rpd.flow.points import Points, Units
 from rpd.flow.study import solve_present
 from rpd.grid.case import IGNORABLE
-from rpd.grid.elements import in_service
+from rpd.grid.elements import load_powers
 from rpd.io.cases import CaseLike
 from rpd.io.settings import SettingsLike, load_with_settings
 
@@ -69,9 +69,8 @@ class Baseline:
     @property
     def load(self) -> complex:
         """The supplied load, in MW and Mvar."""
-        loads = in_service(self.evaluator.case.net, "load")
-        loads = loads[loads.bus.isin(self.model.buses) & (loads.p_mw * loads.scaling >= 0)]
-        return complex(((loads.p_mw + 1j * loads.q_mvar) * loads.scaling).sum())
+        loads = load_powers(self.evaluator.case.net, self.model.buses)
+        return complex(loads[loads.real >= 0].sum())
 
     def solve(self, units: Units) -> Flows:
         return self.evaluator.engine.solve(Points(units=units), q_limits=self.q_limits)

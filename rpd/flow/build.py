@@ -121,7 +121,9 @@ def _ratings(net: Net, internal: Internal) -> tuple[pd.DataFrame, Ints, Floats, 
             kv = table[["vn_hv_kv", "vn_mv_kv", "vn_lv_kv"]].to_numpy(float)[each, winding]
             outer = np.minimum(winding, 1)
             mva[rows, outer] = size * end_kv[rows, outer] / kv
-        apparent[rows] = flags(table, "rating_is_mva")
+        apparent[rows] = in_mva = flags(table, "rating_is_mva") & (element != "trafo3w")
+        # A rating in MVA is the same at both ends, whatever their rated voltages.
+        mva[rows[in_mva]] = (mva[rows, 0] if element == "line" else size)[in_mva, None]
 
         limit = numbers(table, "max_loading_percent", 100)
         known = (size > 0) & (size < _UNRATED) & (limit > 0)

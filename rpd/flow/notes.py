@@ -6,7 +6,7 @@ from rpd.errors import listed
 from rpd.flow import reference
 from rpd.flow.model import Model
 from rpd.grid.case import Case
-from rpd.grid.elements import Net, flags, load_mw, numbers
+from rpd.grid.elements import Net, flags, load_powers, numbers
 
 _RATED = ("line", "trafo", "trafo3w")
 
@@ -53,7 +53,7 @@ def _unsupplied(net: Net, model: Model) -> list[str]:
     if len(cut := live.difference(model.buses)):
         notes.append(
             f"No slack supplies bus {listed(cut)}. These buses and their "
-            f"{load_mw(net, cut):g} MW of load are left out."
+            f"{load_powers(net, cut).real.sum():g} MW of load are left out."
         )
     lines = net.dcline[flags(net.dcline, "in_service")]
     halved = lines.from_bus.isin(model.buses) != lines.to_bus.isin(model.buses)

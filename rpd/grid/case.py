@@ -8,10 +8,13 @@ import numpy as np
 
 from rpd.errors import InputError, check_choice, listed
 from rpd.grid.controls import Control, find_controls, set_controls, voltage_controls
-from rpd.grid.elements import Net, flags, numbers, voltage_sources
+from rpd.grid.elements import LOADS, Net, flags, in_service, numbers, voltage_sources
 from rpd.grid.step_tables import separate_tap_tables
 
 DEFAULT_VM_PU = (0.9, 1.1)
+_MOST_ADMITTANCE_PU = 1e7
+_MOST_BASE_MVA = 1000.0
+_INJECTING = (*LOADS, "sgen", "asymmetric_sgen", "storage", "shunt", "ward", "xward")
 IGNORABLE = ("q-limits", "ratings")
 
 
@@ -67,7 +70,8 @@ def prepare(case: Case) -> Case:
     """Complete and check the case's net, in place."""
     net = case.net
     try:
-        notes = _complete_voltage_limits(net)
+        _fill_gaps(net)
+        notes = _complete_voltage_limits(net) + _raise_base(net)
         _check_sources(net)
         notes += _agree_set_points(net) + separate_tap_tables(net)
     except InputError as error:
@@ -75,6 +79,37 @@ def prepare(case: Case) -> Case:
     if "controller" in net and flags(net.controller, "in_service").any():
         notes.append("The net's pandapower controllers are not run.")
     return case.noting(*notes)
+
+
+def _fill_gaps(net: Net) -> None:
+    """pandapower multiplies what is out of service by zero, so a gap there spoils every bus."""
+    for element in _INJECTING:
+        table = net[element]
+        for column in table.columns:
+            name = str(column)
+            power = name.endswith(("_mw", "_mvar")) and not name.startswith(("min_", "max_"))
+            if name.startswith("const_"):
+                table[column] = numbers(table, column, 0)
+            elif (power or name in ("scaling", "step")) and table[column].isna().any():
+                table.loc[table[column].isna() & ~flags(table, "in_service"), column] = 0.0
+
+
+def _raise_base(net: Net) -> list[str]:
+    """Rounding in a very short branch exceeds the tolerance, unless the base power is large."""
+    lines, trafos = in_service(net, "line"), in_service(net, "trafo")
+    per_km = np.hypot(numbers(lines, "r_ohm_per_km"), numbers(lines, "x_ohm_per_km"))
+    ohm = per_km * numbers(lines, "length_km") / numbers(lines, "parallel")
+    of_lines = net.bus.vn_kv[lines.from_bus].to_numpy() ** 2 / ohm
+    of_trafos = 100 * numbers(trafos, "sn_mva") / numbers(trafos, "vk_percent")
+    mva = np.abs(np.append(of_lines, of_trafos)).max(initial=1)
+    needed = min(10 ** np.ceil(np.log10(mva / _MOST_ADMITTANCE_PU)), _MOST_BASE_MVA)
+    if mva / net.sn_mva <= _MOST_ADMITTANCE_PU or needed <= net.sn_mva:
+        return []
+    net.sn_mva = float(needed)
+    return [
+        f"A branch has almost no impedance, so the base power was raised to {needed:g} MVA for "
+        "the power flow to converge. A closed bus-bus switch would model it better."
+    ]
 
 
 def _complete_voltage_limits(net: Net) -> list[str]:

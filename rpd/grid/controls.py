@@ -79,6 +79,12 @@ def find_controls(net: Net) -> tuple[tuple[Control, ...], list[str]]:
             raise InputError(
                 f"{control.name} has more than {MAX_POSITIONS} positions. Use larger steps."
             )
+        ends = (control.low, control.high) if control.quantity == TAP else ()
+        if any(physical_value(net, control, end) <= 0 for end in ends):
+            raise InputError(
+                f"{control.name}: its range includes a ratio of 0 or less. "
+                "Correct tap_min, tap_max or tap_step_percent."
+            )
     return movable, _remarks(idle, movable)
 
 

@@ -99,11 +99,11 @@ def scale_power(net: Net, element: str, rows: Any, factor: Any) -> None:
         assign(table, rows, column, table.loc[rows, column] * factor)
 
 
-def load_mw(net: Net, buses: Any) -> float:
-    """The load in service at these buses."""
+def load_powers(net: Net, buses: Any) -> Complexes:
+    """The MW and Mvar of each load in service at these buses."""
     tables = {element: in_service(net, element) for element in LOADS}
     powers = [rated_power(t[t.bus.isin(buses)], element) for element, t in tables.items()]
-    return float(np.concatenate(powers).real.sum())
+    return np.concatenate(powers)
 
 
 def dc_loss_mw(net: Net) -> float:

@@ -1,5 +1,6 @@
 """Faults in a pandapower net that would end in a traceback or a wrong answer."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -7,9 +8,11 @@ import pandas as pd
 
 from rpd.arrays import Bools, Floats
 from rpd.errors import InputError, listed
+from rpd.grid.elements import numbers
 from rpd.io.matpower_format import MAX_BUS_NUMBER, MAX_BUSES
 
 _POWER = "p_mw q_mvar scaling"
+_PHASES = "p_a_mw p_b_mw p_c_mw q_a_mvar q_b_mvar q_c_mvar scaling"
 _WARD = "ps_mw qs_mvar pz_mw qz_mvar"
 # For each table: the columns that name buses, that must be positive, and that must be finite.
 _NEEDS = {
@@ -40,11 +43,18 @@ _NEEDS = {
     "shunt": ("bus", "", "p_mw q_mvar step"),
     "ward": ("bus", "", _WARD),
     "xward": ("bus", "vm_pu", f"{_WARD} r_ohm x_ohm"),
+    "motor": ("bus", "cos_phi efficiency_percent", "pn_mech_mw loading_percent scaling"),
+    "asymmetric_load": ("bus", "", _PHASES),
+    "asymmetric_sgen": ("bus", "", _PHASES),
     "tcsc": ("from_bus to_bus", "", ""),
-    **dict.fromkeys(
-        ("switch", "motor", "asymmetric_load", "asymmetric_sgen", "svc", "ssc"), ("bus", "", "")
-    ),
+    **dict.fromkeys(("switch", "svc", "ssc"), ("bus", "", "")),
 }
+# Columns that may be missing or have gaps, but hold no text.
+_OPTIONAL = re.compile(
+    r"(min|max)_\w+_(pu|mw|mvar|percent)|max_(i_ka|step)|const_[iz]_[pq]_percent|z_ohm|vn_kv|df"
+    r"|tap_(pos|neutral|min|max|step_percent|step_degree)|rpd_control|rating_is_mva|vm_pu"
+)
+_NUMBER = (int, float, np.number, np.bool_)
 _SWITCHED = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
 
 
@@ -76,6 +86,7 @@ def check_network(net: Any, *, name: str = "the network") -> None:
             elements.refuse(on & ~np.isfinite(values), column, "is not a finite number. Give one.")
             if column in positive:
                 elements.refuse(on & (values <= 0), column, "is not positive. Correct it.")
+        _check_optional(elements, on)
         if table in ("line", "trafo"):
             _check_impedances(elements, on)
         if table == "switch":
@@ -130,6 +141,20 @@ class _Elements:
             raise InputError(
                 f"{self.name}, {self.table} {self.frame.index[i]}: {column} ({value}) {complaint}"
             )
+
+
+def _check_optional(elements: _Elements, on: Bools) -> None:
+    frame = elements.frame
+    for column in frame.columns:
+        if _OPTIONAL.fullmatch(str(column)) and frame[column].dtype.kind not in "iufb":
+            plain = [v is None or v is pd.NA or isinstance(v, _NUMBER) for v in frame[column]]
+            elements.refuse(~np.array(plain), column, "is not a number. Store it as one.")
+    for column, most in (("vm_pu", 2), ("cos_phi", 1), ("tap_pos", 1e6)):
+        if column in frame and (column != "cos_phi" or elements.table == "motor"):
+            large = np.abs(numbers(frame, column)) > most
+            elements.refuse(on & large, column, f"is above {most:g}. Check its unit.")
+    if elements.table == "shunt":
+        elements.refuse(numbers(frame, "vn_kv") <= 0, "vn_kv", "is not positive. Correct it.")
 
 
 def _check_impedances(branches: _Elements, on: Bools) -> None:

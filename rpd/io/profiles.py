@@ -12,12 +12,13 @@ from rpd.errors import InputError, did_you_mean, listed
 from rpd.flow.points import Scaling
 from rpd.grid.elements import DG_TYPE, LOADS, Element, Net, in_service
 from rpd.io.catalogue import DATA
-from rpd.io.tables import Table, TableSource, read_table
+from rpd.io.tables import REMARKS, Table, TableSource, read_table
 
 MAX_STEPS = 2000
 _TIME = ("time", "hour")
 _WHOLE = ("load", "dg", "gen", "storage")
 _KINDS = {"solar": "solar|pv|photovoltaic", "wind": "wind|wp|wt"}
+_TOTALS = ("total", "totals", "grand_total", "sum")
 _TABLES = (*LOADS, "sgen", "gen", "storage")
 
 
@@ -59,9 +60,15 @@ def read_profiles(source: TableSource, net: Net) -> Profiles:
 def read_scenarios(source: TableSource, net: Net) -> Factors:
     labels = ("scenario", *_TIME)
     known = (*labels, *_WHOLE, *_KINDS)
-    return _factors(
-        read_table(source, optional=known, others="keep", name="scenarios"), net, labels
-    )
+    table = read_table(source, optional=known, others="keep", name="scenarios")
+    for column in labels:
+        for row, label in enumerate(table.texts(column, "")):
+            if _word(label) in _TOTALS:
+                raise InputError(
+                    f"{table.where(row)}: '{label}' looks like a sum, not a scenario. "
+                    "Remove the row, or rename it."
+                )
+    return _factors(table, net, labels)
 
 
 def table_name(source: TableSource) -> str:
@@ -128,7 +135,7 @@ def _step(table: Table, labels: list[str], hours: Floats) -> float:
 
 
 def _factors(table: Table, net: Net, labels: tuple[str, ...]) -> Factors:
-    columns = [column for column in table.columns if column not in labels]
+    columns = [column for column in table.columns if column not in (*labels, *REMARKS)]
     if not columns or not len(table):
         raise InputError(
             f"{table.name}: there are no factors. Add a column such as 'load' or 'dg'."

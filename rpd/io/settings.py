@@ -16,7 +16,7 @@ from rpd.grid.controls import Control, physical_value, set_controls
 from rpd.grid.elements import Net, electrical_buses
 from rpd.io.cases import CaseLike, load_case
 from rpd.io.documents import read_result
-from rpd.io.tables import Table, read_table
+from rpd.io.tables import REMARKS, Table, read_table
 from rpd.result import Result
 
 SettingsLike: TypeAlias = "str | os.PathLike[str] | pd.DataFrame | Result"
@@ -32,7 +32,7 @@ _QUANTITIES = {
 }
 _OPTIONAL = (
     *("bus", "to_bus", "element", "index", "value", "after"),
-    *("before", "min", "max", "ratio", "mvar"),
+    *("before", "min", "max", "ratio", "mvar", "name", *REMARKS),
 )
 _NONE = -1
 

@@ -15,7 +15,7 @@ MAX_SETUP_CHARACTERS = 10_000_000
 
 Positive = Annotated[float, Field(gt=0, le=1e9)]
 Voltage = Annotated[float, Field(gt=0, lt=2)]
-Ratio = Annotated[float, Field(gt=0, lt=10)]
+Ratio = Annotated[float, Field(ge=0.1, le=10)]
 Scale = Annotated[float, Field(ge=0, le=1000)]
 Power = Annotated[float, Field(ge=-1e9, le=1e9)]
 Position = Annotated[int, Field(gt=-10_000, lt=10_000)]

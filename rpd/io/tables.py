@@ -21,6 +21,9 @@ from rpd.io.text import PathLike
 
 TableSource: TypeAlias = PathLike | pd.DataFrame
 
+REMARKS = ("remark", "remarks", "comment", "comments", "note", "notes", "description")
+"""Columns that are meant for people."""
+
 
 @dataclass(frozen=True, eq=False)
 class Table:

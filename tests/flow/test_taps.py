@@ -100,6 +100,11 @@ def test_only_tabulated_positions_are_used():
         plain.compiled(net)
 
 
+def test_a_range_that_reaches_a_ratio_of_zero_is_refused():
+    with pytest.raises(InputError, match=r"trafo 0 \(1-2\): its range includes a ratio of 0"):
+        plain.compiled(substation([{"tap_step_percent": 50}]))
+
+
 def test_banks_at_another_voltage_and_from_a_table():
     net = substation()
     pp.create_shunt(net, 2, -2, 0.02, vn_kv=24, step=2, max_step=4)

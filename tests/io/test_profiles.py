@@ -16,6 +16,12 @@ def test_the_closest_column_wins_and_motors_are_load():
     assert found == {("load", 0): 5, ("load", 1): 2, ("motor", 0): 3, ("sgen", 0): 4}
 
 
+def test_remarks_are_skipped_and_a_row_of_totals_is_refused():
+    assert factors(substation(), Remarks="windy", dg=2) == {("sgen", 0): 2}
+    with pytest.raises(InputError, match="'Total' looks like a sum"):
+        factors(substation(), scenario="Total", dg=2)
+
+
 def test_a_tie_is_refused_until_a_closer_column_settles_it():
     net = substation()
     net.sgen["name"] = "Wind and PV park"

@@ -47,7 +47,7 @@ def test_every_kind_of_row(apply):
 
 
 def test_a_spreadsheets_spelling(apply):
-    text = "Settings\r\nControl;Bus;To bus;Element;Index;Value\r\n" + ROWS.upper()
+    text = "Settings\r\nControl;Bus;To bus;Element;Index;Value;Remarks\r\n" + ROWS.upper()
     assert apply(text.replace(",", ";").replace(".", ","), encoding="utf-16") == apply(
         HEADER + ROWS
     )

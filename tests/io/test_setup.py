@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 import rpd
 from rpd.errors import InputError
 from rpd.flow.limits import Limits
+from rpd.flow.points import Points
 from rpd.io import cases
 from rpd.io.setup_schema import Setup
 from tests.flow import plain
@@ -167,6 +168,12 @@ def test_every_key_has_its_effect(load):
     evaluator = plain.compiled(case)
     assert evaluator.engine.name == "fast"
     assert Limits.of(case, evaluator.model).loading_max.tolist() == [90] * 5 + [70]
+
+
+def test_a_rating_in_mva_does_not_depend_on_the_rated_voltages(load):
+    evaluator = plain.compiled(load("branches = [{trafos = [0, 1], rating_mva = 20}]"))
+    ours = evaluator.fast.solve(Points()).loading
+    np.testing.assert_allclose(ours, evaluator.base.loading, 1e-7)
 
 
 def test_new_steps_keep_the_present_ratio_and_mvar(load):

@@ -99,6 +99,46 @@ def test_faults_are_named_and_power_balances(study):
         np.testing.assert_allclose(arriving + made, [8 * vm**2 + 1, 4 * vm], atol=1e-5)
 
 
+def test_a_very_short_line_on_a_small_base_converges():
+    net = tidy()
+    net.sn_mva, net.load.loc[1, "bus"] = 1, pp.create_bus(net, 100)
+    pp.create_line_from_parameters(net, 3, 6, 1e-4, 0.02, 0.1, 0, 1)
+    result = rpd.power_flow(net)
+    np.testing.assert_allclose(result.buses.vm_pu[:5], nets.runpp(tidy()), 0, 1e-6)
+    assert any("raised to 100 MVA" in note for note in result.notes)
+
+
+def test_a_single_bus_is_dispatched():
+    assert run("dispatch", nets.grid([1])).loss_mw == 0
+
+
+def test_gaps_in_spare_elements_do_no_harm():
+    net = tidy()
+    pp.create_load(net, 3, np.nan, in_service=False)
+    pp.create_shunt(net, 3, np.nan, in_service=False)
+    net.load.const_z_p_percent = np.nan
+    np.testing.assert_allclose(rpd.power_flow(net).buses.vm_pu, nets.runpp(tidy()), 0, 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("table", "column", "value"),
+    [
+        ("gen", "rpd_control", "yes"),
+        ("bus", "min_vm_pu", "0,9"),
+        ("gen", "vm_pu", 102.0),
+        ("shunt", "vn_kv", 0.0),
+        ("motor", "cos_phi", 85.0),
+        ("motor", "efficiency_percent", np.nan),
+    ],
+)
+def test_a_faulty_number_is_not_taken_for_an_overload(table, column, value):
+    net = tidy()
+    pp.create_motor(net, 4, 1, 0.85)
+    net[table][column] = value
+    with pytest.raises(rpd.InputError, match=rf"{table} \d: {column}"):
+        rpd.power_flow(net)
+
+
 @pytest.fixture(scope="module")
 def unusable(tmp_path_factory):
     folder = tmp_path_factory.mktemp("unusable")

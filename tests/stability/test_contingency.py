@@ -152,6 +152,31 @@ def test_threads_do_not_change_the_answer():
     assert one.to_dict() == two.to_dict()
 
 
+def test_a_cluster_does_not_change_the_answer(cli, tmp_path):
+    distributed = pytest.importorskip("distributed")
+    where = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
+    words = ["contingency", "ieee14", "--q-limits", "--confirm", 0, "--json"]
+    with distributed.LocalCluster(
+        n_workers=1, processes=False, local_directory=str(tmp_path), **where
+    ) as cluster:
+        remote = cli(*words, "--cluster", cluster.scheduler_address)
+        assert cluster.workers[0].state.executed_count > 0
+    assert remote.json == cli(*words).json
+
+
+def test_an_outage_without_a_solution_is_confirmed_in_one_try(monkeypatch):
+    net, starts, runpp = nets.two_bus(600, 0), [], pp.runpp
+    nets.line(net, 0, 1)
+
+    def counted(net, **options):
+        starts.append(options.get("init"))
+        runpp(net, **options)
+
+    monkeypatch.setattr(pp, "runpp", counted)
+    (row,) = rpd.screen_contingencies(net, outages=["line 0"]).outages.itertuples()
+    assert (row.status, row.confirmed, starts[1:]) == ("diverged", True, ["results"])
+
+
 def test_two_dispatches_under_the_same_outages(cli, tmp_path):
     raised = tmp_path / "raised.csv"
     raised.write_text("control,bus,value\nvm_pu,8,1.05\n")
