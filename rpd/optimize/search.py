@@ -38,8 +38,8 @@ class Solution:
         return self.violation, self.objective
 
 
-class _OutOfBudget(Exception):
-    """Unwinds an algorithm, so that none has to count for itself."""
+class _OutOfBudget(BaseException):
+    """Unwinds an algorithm, so that none has to count. A user's `except Exception` lets it by."""
 
 
 class Search:
