@@ -81,7 +81,8 @@ def _starts(net: Net, start: Start | None) -> Iterator[dict[str, Any]]:
 
 
 def _runpp(net: Net, q_limits: bool, options: dict[str, Any]) -> bool:
-    gens = net.gen.index
+    # pandapower models DC lines as gens, and leaves traces of them in the table.
+    gens = net.gen.copy() if len(net.dcline) else net.gen
     try:
         with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
             # Without numba: compiling pandapower's functions takes longer than a whole study.
@@ -97,12 +98,13 @@ def _runpp(net: Net, q_limits: bool, options: dict[str, Any]) -> bool:
     except pp.LoadflowNotConverged:
         return False
     except Exception as error:  # pandapower raises every kind of exception for a faulty net
-        net.gen = net.gen.loc[gens]  # it leaves behind those it added for DC lines
         hint = " Look for a branch with no impedance." * isinstance(error, FloatingPointError)
         raise InputError(
             f"pandapower cannot model the network: {type(error).__name__}: {error}.{hint} "
             "pandapower.diagnostic(net) may show what to correct."
         ) from error
+    finally:
+        net.gen = gens
     return bool(np.isfinite(net.res_bus.vm_pu).any())
 
 

@@ -83,6 +83,10 @@ def prepare(case: Case) -> Case:
 
 def _fill_gaps(net: Net) -> None:
     """pandapower multiplies what is out of service by zero, so a gap there spoils every bus."""
+    if "step_dependency_table" in net.shunt:  # half filled, where a bank is added to an older net
+        net.shunt["step_dependency_table"] = flags(net.shunt, "step_dependency_table")
+        if "id_characteristic_table" not in net.shunt:
+            net.shunt["id_characteristic_table"] = np.nan
     for element in _INJECTING:
         table = net[element]
         for column in table.columns:

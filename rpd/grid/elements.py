@@ -130,7 +130,7 @@ def voltage_sources(net: Net) -> pd.DataFrame:
     for element, bus, column, low, high in _SOURCES:
         table = in_service(net, element, bus)
         q_min, q_max = numbers(table, low, -np.inf), numbers(table, high, np.inf)
-        for row in np.flatnonzero(flags(table, "reactive_capability_curve")):
+        for row in np.flatnonzero(has_curve(table)):
             q_min[row], q_max[row] = _capability(net, table.iloc[row])
         part = {
             "element": np.full(len(table), element, dtype=object),
@@ -149,11 +149,16 @@ def voltage_sources(net: Net) -> pd.DataFrame:
     return pd.DataFrame({name: values[order] for name, values in columns.items()})
 
 
+def has_curve(gens: pd.DataFrame) -> Bools:
+    """Adding a gen to an older net sets the flag on all others, so it is not enough."""
+    named = np.isfinite(numbers(gens, "id_q_capability_characteristic"))
+    return flags(gens, "reactive_capability_curve") & named
+
+
 def _capability(net: Net, gen: pd.Series) -> tuple[float, float]:
     """A generator's reactive limits at its present output, from its capability curve."""
     curves = net.get("q_capability_curve_table", pd.DataFrame())
-    own = gen.get("id_q_capability_characteristic")
-    curve = curves[numbers(curves, "id_q_capability_curve") == (np.nan if pd.isna(own) else own)]
+    curve = curves[numbers(curves, "id_q_capability_curve") == gen.id_q_capability_characteristic]
     if curve.empty:
         raise InputError(
             f"gen {gen.name} has reactive_capability_curve set, but no rows in "

@@ -19,6 +19,7 @@ from rpd.grid.elements import (
     Net,
     assign,
     flags,
+    has_curve,
     numbers,
     scale_power,
 )
@@ -113,7 +114,7 @@ def _generators(net: Net, entry: schema.Generators) -> None:
         assign(net.gen, gens, "scaling", 1.0)
     if entry.scale is not None:
         scale_power(net, "gen", gens, entry.scale)
-    curved = gens[flags(net.gen.loc[gens], "reactive_capability_curve")]
+    curved = gens[has_curve(net.gen.loc[gens])]
     if len(curved) and (entry.min_q_mvar, entry.max_q_mvar) != (None, None):
         if None in (entry.min_q_mvar, entry.max_q_mvar):
             raise InputError(

@@ -26,7 +26,9 @@ EXAMPLES = {
 
 @pytest.mark.filterwarnings("ignore:tap_dependency_table is missing")
 @pytest.mark.parametrize("case", [*BUNDLED, *EXAMPLES])
-def test_random_controls_agree_with_runpp(case):
+def test_random_controls_agree_with_runpp(case, monkeypatch):
+    # It solves itself when loaded, for which pandapower would compile its own Newton method.
+    monkeypatch.setitem(pn.mv_oberrhein.__globals__, "runpp", lambda *_, **__: None)
     evaluator = plain.compiled(EXAMPLES[case]() if case in EXAMPLES else case)
     # These two have no solution at most of their settings.
     reach = 0.2 if case in ("ieee300", "cigre_hv") else 1
@@ -79,6 +81,16 @@ def test_a_dc_line_with_a_dark_end_is_named_and_has_no_false_loss(in_service):
     assert evaluator.engine.name == "fast"
     assert evaluator.base.loss_mw[0] == pytest.approx(0, abs=1e-6)
     assert any("One end of dcline 0" in note for note in evaluator.case.notes)
+
+
+def test_adding_gens_to_an_older_net_gives_it_no_capability_curves():
+    net = nets.quirky()
+    net.gen = net.gen.drop(columns=["reactive_capability_curve", "id_q_capability_characteristic"])
+    pp.create_dcline(net, 70, 12, 5, 0, 0, 1.0, 1.0)
+    evaluator = plain.compiled(net)
+    assert evaluator.case.net.gen.columns.tolist() == net.gen.columns.tolist()
+    with_unit = rpd.load_case(net, dg=[rpd.DG(bus=5, vm_pu=1.0)])
+    assert plain.compiled(with_unit).model.sources.max_q_mvar[1] == 8
 
 
 def test_scaling_agrees_with_runpp_on_both_engines():

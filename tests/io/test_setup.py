@@ -176,6 +176,13 @@ def test_a_rating_in_mva_does_not_depend_on_the_rated_voltages(load):
     np.testing.assert_allclose(ours, evaluator.base.loading, 1e-7)
 
 
+def test_a_bank_is_added_to_an_older_net(load):
+    net = substation()
+    net.shunt = net.shunt.drop(columns=["step_dependency_table", "id_characteristic_table"])
+    case = load("banks = [{buses = [5], step_mvar = 1, steps = 2}]", net=net)
+    np.testing.assert_allclose(nets.runpp(case.net), nets.runpp(substation()), 0, 1e-9)
+
+
 def test_new_steps_keep_the_present_ratio_and_mvar(load):
     taps = "taps = [{trafos = [0], min_ratio = 0.905, max_ratio = 1.105, step_ratio = 0.02}]\n"
     case = load(taps + "shunts = [{step_mvar = 2, steps = 4}]")
