@@ -1,8 +1,5 @@
 """`rpd compare`."""
 
-import io
-import sys
-from contextlib import redirect_stdout
 from functools import partial
 from typing import TYPE_CHECKING, Annotated
 
@@ -60,10 +57,9 @@ def command(
     """
     if csv + latex + json > 1:
         raise InputError("--csv, --latex and --json each take the whole output. Give one of them.")
-    results: list[MethodComparison] = []
 
     def study() -> "MethodComparison":
-        result = rpd.compare_methods(
+        return rpd.compare_methods(
             case,
             methods=[name for text in method for name in _names(text)] if method else None,
             evaluations=evaluations,
@@ -82,18 +78,9 @@ def command(
             checkpoint=checkpoint_in(out),
             resume=resume,
         )
-        results.append(result)
-        return result
 
-    run = partial(run_study, study, out=out, force=force, resume=resume)
-    if not (csv or latex):
-        return run(as_json=json)
-    try:
-        with redirect_stdout(io.StringIO()):  # as with --json, the notes go to standard error
-            run(as_json=True)
-    finally:
-        for result in results:
-            _print_table(result, latex)
+    table = partial(_table, latex=latex) if csv or latex else None
+    run_study(study, as_json=json, out=out, force=force, resume=resume, as_text=table)
 
 
 def _names(text: str) -> list[str]:
@@ -101,9 +88,8 @@ def _names(text: str) -> list[str]:
     return [text] if ".py" in text else [name.strip() for name in text.split(",")]
 
 
-def _print_table(result: "MethodComparison", latex: bool) -> None:
-    from rpd.cli.console import write
+def _table(result: "MethodComparison", latex: bool) -> str:
     from rpd.report.store import csv_text
 
     text = result.to_latex() if latex else csv_text(result.methods)
-    write("\n".join(text.splitlines()), sys.stdout)
+    return "\n".join(text.splitlines())

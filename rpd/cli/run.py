@@ -6,7 +6,7 @@ import re
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import typer
 
@@ -35,15 +35,19 @@ def run_study(
     out: Path | None,
     force: bool,
     resume: bool = False,
+    as_text: Callable[[Any], str] | None = None,
 ) -> None:
-    """Check `out`, run the study, show and save its result, and exit with its status."""
+    """Check `out`, run the study, show and save its result, and exit with its status.
+
+    `as_text` gives the whole of standard output, for a command with a format of its own.
+    """
     from rpd.cli.console import say
 
     replace = _check_out(out, force, resume)
     try:
         result, interrupted = _run(study)
         try:
-            _show(result, as_json)
+            _show(result, _json_text if as_json else as_text)
         finally:
             if out is not None:
                 _save(result, out, replace, complete=not interrupted)
@@ -105,14 +109,19 @@ def _run(study: Callable[[], "Result"]) -> tuple["Result", bool]:
     return result, watch.count > 0
 
 
-def _show(result: "Result", as_json: bool) -> None:
-    from rpd.cli.console import say, show, write
+def _json_text(result: "Result") -> str:
     from rpd.report.document import answer_document
 
-    if not as_json:
+    return json.dumps(answer_document(result), allow_nan=False)
+
+
+def _show(result: "Result", as_text: Callable[[Any], str] | None) -> None:
+    from rpd.cli.console import say, show, write
+
+    if as_text is None:
         show(result)
         return
-    write(json.dumps(answer_document(result), allow_nan=False), sys.stdout)
+    write(as_text(result), sys.stdout)
     for note in result.notes:
         say(f"Note: {note}", aside=True)
 
