@@ -1,0 +1,92 @@
+"""The rules of docs/architecture.md."""
+
+import ast
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import rpd
+
+PACKAGE = Path(rpd.__file__).parent
+LAYERS = [
+    {"__init__", "arrays", "atomic", "errors", "interrupts", "progress"},
+    {"result"},
+    {"parallel"},
+    {"grid"},
+    {"io", "optimize"},
+    {"flow"},
+    {"stability"},
+    {"economic", "reactive"},
+    {"dg"},
+    {"comparison", "listing", "verification"},
+    {"report"},
+    {"cli"},
+    {"__main__"},
+]
+LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
+
+
+def modules():
+    for path in PACKAGE.rglob("*.py"):
+        relative = path.relative_to(PACKAGE)
+        yield relative, relative.parts[0].removesuffix(".py"), ast.parse(path.read_bytes())
+
+
+def imports(tree):
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_imports_point_one_way():
+    wrong = [
+        f"{path} imports {name}"
+        for path, own, tree in modules()
+        for name in imports(tree)
+        if name.startswith("rpd.")
+        and (other := name.split(".")[1]) not in (own, "__version__")
+        and LEVEL[other] >= max(LEVEL[own], 1)
+    ]
+    assert wrong == []
+
+
+def test_only_the_command_line_prints_or_exits():
+    calls = {"print", "exit", "sys.exit"}
+    wrong = {
+        str(path)
+        for path, own, tree in modules()
+        for node in ast.walk(tree)
+        if own != "cli" and isinstance(node, ast.Call) and ast.unparse(node.func) in calls
+    }
+    assert wrong == set()
+
+
+def test_one_module_touches_pandapowers_private_names():
+    private = re.compile(r"net\._(ppc|pd2ppc|options|is_elements)|pandapower.* import .*\b_")
+    found = [
+        path for path, _, _ in modules() if private.search((PACKAGE / path).read_text("utf-8"))
+    ]
+    assert found == [Path("flow/extract.py")]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "unwanted"), [(["--help"], "numpy"), (["econ", "valve3"], "pandapower")]
+)
+def test_a_command_imports_only_what_it_needs(arguments, unwanted):
+    command = [sys.executable, "-X", "importtime", "-m", "rpd", *arguments]
+    run = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert not re.search(rf"\| +{unwanted}$", run.stderr, re.MULTILINE)
+    assert re.search(r"\| +typer$", run.stderr, re.MULTILINE)
+
+
+def test_every_public_name_exists_and_is_in_the_manual():
+    manual = (PACKAGE.parent / "docs" / "api.md").read_text("utf-8")
+    for module in (rpd, rpd.optimize):
+        for name in module.__all__:
+            assert getattr(module, name).__doc__
+            assert f"`{name}" in manual
