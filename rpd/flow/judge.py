@@ -14,7 +14,7 @@ from rpd.flow.fast import FastEngine
 from rpd.flow.model import DEAD, PQ, PV, Batch, Flows, Model
 from rpd.flow.points import Points, Scaling, Units
 from rpd.grid.controls import Control, set_controls
-from rpd.grid.elements import Net, assign, flags, numbers, scale_power
+from rpd.grid.elements import Net, flags, numbers, scale_power
 from rpd.grid.units import DG, add_units
 
 
@@ -92,9 +92,8 @@ class PandapowerEngine:
                 net[element].at[index, "in_service"] = False
             if outage.new_slack is not None:
                 net.gen.at[outage.new_slack, "slack"] = True
-                if not numbers(net.gen.loc[[outage.new_slack]], "slack_weight", 0)[0]:
-                    # A distributed slack needs some weight in what is left.
-                    assign(net.gen, outage.new_slack, "slack_weight", 1.0)
+                # pandapower cannot share the slack in a network that has fallen apart.
+                (net.get("user_pf_options") or {}).pop("distributed_slack", None)
         return net
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 from typing import Any, TypeAlias
 
 from rpd.arrays import Complexes, Floats, Ints
-from rpd.grid.elements import Element
+from rpd.grid.elements import Element, Scaling
 
 SourceChange: TypeAlias = tuple[int, int, complex, float, float]
 """A node that loses generators: node, new kind, power lost, new q_min and q_max."""
@@ -39,17 +39,6 @@ class Units:
     """The set-point of a PV unit, NaN for a PQ unit. A PV unit needs a PQ node to itself."""
     min_q_mvar: Floats | None = None
     max_q_mvar: Floats | None = None
-
-
-@dataclass(frozen=True)
-class Scaling:
-    """Factors of shape (points, elements) on the power of loads, sgens, gens and storage.
-
-    Reactive power is scaled too, except where it is a control.
-    """
-
-    elements: Sequence[Element]
-    factors: Floats
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,6 +1,8 @@
 """Views of a pandapower net's tables that are the same for every kind of element."""
 
 import json
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -39,6 +41,17 @@ _SOURCES = (
     ("dcline", "from_bus", "vm_from_pu", "min_q_from_mvar", "max_q_from_mvar"),
     ("dcline", "to_bus", "vm_to_pu", "min_q_to_mvar", "max_q_to_mvar"),
 )
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """Factors of shape (points, elements) on the power of loads, sgens, gens and storage.
+
+    Reactive power is scaled too, except where it is a control.
+    """
+
+    elements: Sequence[Element]
+    factors: Floats
 
 
 def numbers(table: pd.DataFrame, column: str, default: float = np.nan) -> Floats:

@@ -9,8 +9,7 @@ import pandas as pd
 
 from rpd.arrays import Floats, Ints
 from rpd.errors import InputError, did_you_mean, listed
-from rpd.flow.points import Scaling
-from rpd.grid.elements import DG_TYPE, LOADS, Element, Net, in_service
+from rpd.grid.elements import DG_TYPE, LOADS, Element, Net, Scaling, in_service
 from rpd.io.catalogue import DATA
 from rpd.io.tables import REMARKS, Table, TableSource, read_table
 

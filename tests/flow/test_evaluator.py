@@ -170,11 +170,13 @@ def test_the_fallback_to_pandapower_says_why(cause):
         plain.compiled(net, engine="fast")
 
 
-def test_a_distributed_slack_survives_the_outage_of_its_only_member():
+def test_a_generator_takes_over_from_a_distributed_slack_that_is_cut_off():
     net = nets.quirky()
     net.xward = net.xward[:0]
+    net.ext_grid.bus = pp.create_bus(net, nets.KV)
+    link = nets.line(net, 70, net.ext_grid.bus[0])
     pp.set_user_pf_options(net, distributed_slack=True)
-    (row,) = rpd.screen_contingencies(net, outages=["ext_grid 0"]).outages.itertuples()
+    (row,) = rpd.screen_contingencies(net, outages=[f"line {link}"]).outages.itertuples()
     assert (row.status, row.converged) == ("islanded", True)
 
 
