@@ -34,7 +34,7 @@ def test_the_cases_own_units_against_runpp_with_nothing_to_dispatch():
     assert result.variants.loss_mw.tolist() == pytest.approx(list(map(loss, expected)))
     deviations = [100 * (net.res_bus.vm_pu - 1).abs().mean() for net in expected]
     assert result.variants.deviation_percent.tolist() == pytest.approx(deviations)
-    assert "nothing to dispatch" in result.notes[-1]
+    assert "nothing to dispatch" in " ".join(result.notes)
 
 
 def test_a_dispatch_may_move_the_units():

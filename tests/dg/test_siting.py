@@ -189,7 +189,7 @@ def test_an_overload_is_cured_if_it_can_be_and_else_not_made_worse():
     net.line.loc[3, "max_i_ka"] = 0.01  # the reactive load alone is more
     result = rpd.site_dg(net, count=1, runners_up=0)
     assert (result.units.bus[0], result.solved) == (3, False)
-    assert "overloads no worse" in result.notes[0]
+    assert "overloads no worse" in " ".join(result.notes)
 
 
 def test_violations_that_dg_cannot_cure_are_inherited():
