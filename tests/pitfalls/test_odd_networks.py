@@ -88,8 +88,7 @@ def test_faults_are_named_and_power_balances(study):
         table = result.settings if study == "schedule" else result.controls
         assert "tap_pos" not in set(table.control)
         steps = table["value" if "value" in table else "after"][table.control == "shunt_step"]
-        # A schedule counts operations, and may leave a bank where it stands.
-        assert steps.isin([0, 1, 2, 3]).all() or (study == "schedule" and (steps == 4).all())
+        assert steps.isin([0, 1, 2, 3]).all()
     if study == "scenarios":
         assert result.checked_error_pu < 1e-7
     elif getattr(result, "net", None) is not None and study != "hosting":

@@ -49,16 +49,16 @@ def test_the_schedule_equals_brute_force(tables, monkeypatch, exhaustive, cap, p
 
 @given(st.integers(0, 2**32), st.integers(0, 4), st.sampled_from([0, 0.1]), st.booleans())
 def test_the_cheapest_path_equals_brute_force(seed, cap, price, two_days):
-    present, day = np.array([0.4, 1.0]), np.array([0, 0, two_days, two_days], dtype=int)
-    rules = Switching(present, np.zeros(2), np.array([1.0, 2.0]), cap, price, day)
-    positions = [np.array([0, 0.4, 1]), np.arange(3.0)]
+    present, day = np.array([2.0, 1.0]), np.array([0, 0, two_days, two_days], dtype=int)
+    rules = Switching(present, np.zeros(2), np.full(2, 2.0), cap, price, day)
+    positions = [np.arange(3.0)] * 2
     cost = np.random.default_rng(seed).random((4, 3, 3))
 
     index = np.array(list(product(product(range(3), repeat=2), repeat=4)))
     paths = np.stack([positions[k][index[:, :, k]] for k in range(2)], axis=2)
     before = np.concatenate([np.tile(present, (len(paths), 1, 1)), paths[:, :-1]], axis=1)
-    moves = np.ceil(np.abs(paths - before))
-    allowed = ~((paths == 0.4) & (moves > 0)).any(axis=(1, 2))
+    moves = np.abs(paths - before)
+    allowed = np.ones(len(paths), bool)
     for number in set(day):
         allowed &= (moves[:, day == number].sum(axis=1) <= cap).all(axis=1)
     totals = cost[range(4), index[:, :, 0], index[:, :, 1]].sum(axis=1) + price * moves.sum((1, 2))
@@ -78,6 +78,8 @@ def test_a_day_with_dg_beats_holding_and_runpp_agrees_at_each_step():
     assert result.feasible
     assert alone <= schedule < held
     assert result.operations.operations.max() == 2
+    stepped = result.settings.value[result.settings.control.isin(["tap_pos", "shunt_step"])]
+    assert (stepped == stepped.round()).all()
     for step, row in day.iterrows():
         net = result.apply(rpd.load_case(case).net, step)
         net.load.scaling, net.sgen.p_mw = row.load, 30 * row.solar

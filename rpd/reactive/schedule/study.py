@@ -111,9 +111,9 @@ def reactive_schedule(
     evaluator.require_model("a schedule")
     base, count = dispatch_task(evaluator, Goal()), len(day.labels)
     tasks = [replace(base, scaling=day.factors.scaling(slice(t, t + 1))) for t in range(count)]
-    stepped = base.integer
+    stepped, start = base.integer, base.decode(base.present[None])[0]
     rules = Switching(
-        present=base.present[stepped],
+        present=start[stepped],
         low=base.low[stepped],
         high=base.high[stepped],
         cap=max_operations,
@@ -131,6 +131,13 @@ def reactive_schedule(
     fingerprint = inputs | {"network": loaded, "factors": pd.DataFrame(day.factors.values)}
     pool = Pool(jobs, cluster, checkpoint, resume, fingerprint)
     notes = [*evaluator.case.notes, *day.factors.notes]
+    if snapped := [
+        evaluator.controls[k].name for k in np.flatnonzero(stepped & (start != base.present))
+    ]:
+        notes.append(
+            f"Operations are counted from the nearest allowed step for {listed(snapped, 4)}, "
+            "whose present setting is not one."
+        )
 
     # The baselines are always completed; the time limit is for the search that follows them.
     alone = np.array(pool.map(_best_alone, tasks, stage="Steps alone"))
@@ -229,7 +236,8 @@ def _result(
         for t, table in enumerate(tables)
     )
     place = ["control", "element", "index", "bus", "to_bus"]
-    operations = tables[0].loc[stepped, [*place, "before"]].reset_index(drop=True)
+    operations = tables[0].loc[stepped, place].reset_index(drop=True)
+    operations["before"] = rules.present
     operations["operations"] = counts["schedule"].sum(axis=0)
     operations["most_in_a_day"] = counts["schedule"].max(axis=0)
     broken = [

@@ -9,8 +9,8 @@ from rpd.arrays import Floats, Ints
 
 
 def operations(before: Floats, after: Floats) -> Ints:
-    """One for each step moved. From between two steps, reaching the next counts as one."""
-    return np.ceil(np.abs(after - before) - 1e-9).astype(np.int64)
+    """One for each step moved."""
+    return np.rint(np.abs(after - before)).astype(np.int64)
 
 
 @dataclass(frozen=True)
@@ -18,6 +18,7 @@ class Switching:
     """The rules for the taps and banks. A path has a row for each time step."""
 
     present: Floats
+    """On a step, and within range."""
     low: Floats
     high: Floats
     cap: int
@@ -39,19 +40,17 @@ class Switching:
         return bool((self.counts(path) <= self.cap).all())
 
     def positions(self, control: int) -> Floats:
-        """Those that the control can reach, and its present one."""
+        """Those that the control can reach."""
         steps = np.arange(self.low[control], self.high[control] + 1)
         reach = self.cap * len(np.unique(self.day))
-        return np.union1d(
-            steps[operations(self.present[control], steps) <= reach], self.present[control]
-        )
+        return steps[operations(self.present[control], steps) <= reach]
 
     def states(self, positions: Sequence[Floats]) -> float:
         return float(np.prod([len(p) * (self._budget(p) + 1.0) for p in positions]))
 
     def _budget(self, positions: Floats) -> int:
         """The operations that are worth counting: none where the cap cannot bind."""
-        most = (np.ptp(positions) + 1) * np.bincount(self.day).max()
+        most = np.ptp(positions) * np.bincount(self.day).max()
         return self.cap if self.cap < most else 0
 
     def cheapest(
@@ -62,7 +61,7 @@ class Switching:
         `cost` has an axis for time, and one for each control's `positions`, which include its
         present one.
         """
-        moves = [self._moves(k, p) for k, p in zip(controls, positions, strict=True)]
+        moves = [self._moves(p) for p in positions]
         size = len(positions)
         counted = tuple(range(size, 2 * size))
         value = np.full([*map(len, positions), *(self._budget(p) + 1 for p in positions)], np.inf)
@@ -89,17 +88,11 @@ class Switching:
             path.append(state[:size])
         return np.array([[p[i] for p, i in zip(positions, at, strict=True)] for at in path[::-1]])
 
-    def _moves(self, control: int, positions: Floats) -> tuple[Ints, Floats]:
+    def _moves(self, positions: Floats) -> tuple[Ints, Floats]:
         """From each position to each: the operations that count, and their price."""
         used = operations(positions[:, None], positions)
         # A tiny price breaks ties in favour of staying put.
         price = (self.price + 1e-9) * used
-        off = (
-            (positions % 1 != 0)
-            | (positions < self.low[control])
-            | (positions > self.high[control])
-        )
-        price[(used > 0) & off] = np.inf  # a setting that is no step can be kept, but not reached
         price[used > self.cap] = np.inf
         return used * (self._budget(positions) > 0), price
 
