@@ -8,11 +8,14 @@ from joblib import cpu_count
 
 import rpd
 
-RUNS, REPEATS = 30, 2
+RUNS, REPEATS = 30, 3
 
 EXPERIMENTS: dict[str, Callable[..., object]] = {
     "Reactive dispatch of ieee57-orpd": partial(
         rpd.reactive_dispatch, "ieee57-orpd", method="dqpso"
+    ),
+    "Reactive dispatch of ieee118-orpd": partial(
+        rpd.reactive_dispatch, "ieee118-orpd", method="dqpso"
     ),
     "Siting 3 DG units in feeder69": partial(rpd.site_dg, "feeder69", count=3, method="dqpso"),
     "Economic dispatch of valve40": partial(

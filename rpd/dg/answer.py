@@ -18,6 +18,7 @@ from rpd.flow.study import bus_table, q_limit_notes, solve_present
 from rpd.grid.elements import Net, sketch
 from rpd.grid.units import DG, add_units
 from rpd.io.units import units_of_rows, units_table
+from rpd.parallel import Pool
 from rpd.result import Result
 from rpd.stability.eigen import critical_eigenvalues
 
@@ -90,6 +91,7 @@ def judged(
     notes: Sequence[str],
     steps: pd.DataFrame,
     runs: pd.DataFrame,
+    jobs: int | None = None,
 ) -> SitingResult:
     """Solve the first placement and its runners-up with pandapower.
 
@@ -98,17 +100,19 @@ def judged(
     evaluator, model, units = baseline.evaluator, baseline.model, placements[0]
     base_net, base = solve_present(evaluator, q_limits=baseline.q_limits)
     stability = inputs["objective"] == "stability"
-    solutions = [_solved(baseline, placement) for placement in placements]
-    net, flows = solutions[0]
+    net, flows = _solved(baseline, units)
     if not flows.converged[0]:
         raise NoSolutionError(
             f"{evaluator.case.name}: pandapower does not converge with the units found. "
             "Allow smaller units."
         )
-    rows = [
-        _row(baseline, placement, solution[1], units, stability)
-        for placement, solution in zip(placements, solutions, strict=True)
-    ]
+
+    def runner_up(placement: Sequence[DG]) -> dict[str, Any]:
+        solution = evaluator.judge.solve(_points(baseline, placement), q_limits=baseline.q_limits)
+        return _row(baseline, placement, solution, units, stability)
+
+    rows = [_row(baseline, units, flows, units, stability)]
+    rows += Pool(jobs).map(runner_up, placements[1:], stage="Verifying")
     violations = _violations(baseline, flows, allowed)
     buses = bus_table(net).drop(columns="va_degree")
     buses.insert(2, "base_vm_pu", bus_table(base_net).vm_pu)

@@ -149,6 +149,7 @@ def site_dg(
         [_units_of(scorer, buses, placement) for placement in placements],
         strict.allowed,
         inputs=inputs,
+        jobs=jobs,
         notes=[*notes, *_remarks(strict, placements[0], inputs)],
         steps=pd.DataFrame(columns=["step", "rank", "bus"]),
         runs=_runs_table(scorer, buses, done),

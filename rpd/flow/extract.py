@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from pandapower.auxiliary import _add_auxiliary_elements
+from pandapower.build_branch import _build_branch_ppc
 from pandapower.pd2ppc import _pd2ppc
 from pandapower.pf.run_dc_pf import _run_dc_pf
 from pandapower.pypower import idx_brch, idx_bus, idx_gen
@@ -45,13 +46,11 @@ class Extractor:
             init_vm_pu="flat", init_va_degree="flat", init_results=False, enforce_q_lims=False
         )
         _add_auxiliary_elements(self._net)
-
-    def _convert(self) -> dict:
         with warnings.catch_warnings(action="ignore"):
-            return _pd2ppc(self._net)[1]
+            self._ppc, self._ppci = _pd2ppc(self._net)
 
     def internal(self) -> Internal:
-        net, ppci = self._net, self._convert()
+        net, ppci = self._net, self._ppci
         bus, gen, base = ppci["bus"].copy(), ppci["gen"], ppci["baseMVA"]
         gen_node = gen[:, idx_gen.GEN_BUS].astype(int)
         injection = -(bus[:, idx_bus.PD] + 1j * bus[:, idx_bus.QD])
@@ -71,7 +70,7 @@ class Extractor:
             injection=injection / base,
             shunt=(bus[:, idx_bus.GS] + 1j * bus[:, idx_bus.BS]) / base,
             ends=ppci["branch"][:, [idx_brch.F_BUS, idx_brch.T_BUS]].astype(np.int64),
-            stamps=_stamps(ppci),
+            stamps=_stamps(ppci["branch"]),
             branches=self._branches()[ppci["internal"]["branch_is"]].reset_index(drop=True),
         )
 
@@ -88,9 +87,11 @@ class Extractor:
     def stamps_at(self, taps: Sequence[Control], positions: Sequence[float]) -> Complexes:
         """All branches' admittances with the taps at these positions."""
         set_controls(self._net, taps, positions)
-        return _stamps(self._convert())
+        with warnings.catch_warnings(action="ignore"):
+            _build_branch_ppc(self._net, self._ppc)
+        return _stamps(self._ppc["branch"][self._ppci["internal"]["branch_is"]])
 
 
-def _stamps(ppci: dict) -> Complexes:
-    tt, ff, ft, tf = branch_vectors(ppci["branch"], len(ppci["branch"]))
+def _stamps(rows: Floats) -> Complexes:
+    tt, ff, ft, tf = branch_vectors(rows, len(rows))
     return np.column_stack([ff, ft, tf, tt]).astype(complex)

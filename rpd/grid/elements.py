@@ -72,14 +72,6 @@ def assign(table: pd.DataFrame, rows: Any, column: str, values: Any) -> None:
     table.loc[rows, column] = values
 
 
-def end_buses(net: Net, element: str, index: int) -> tuple[int, int | None]:
-    """The first and last bus of a branch; the bus and None of anything else."""
-    if element not in BRANCH_BUSES:
-        return int(net[element].at[index, "bus"]), None
-    first, *_, last = BRANCH_BUSES[element]
-    return int(net[element].at[index, first]), int(net[element].at[index, last])
-
-
 def in_service(net: Net, element: str, *ends: str) -> pd.DataFrame:
     """The rows that are in service, on buses that are: all of their buses, or those in `ends`."""
     table = net[element]

@@ -41,7 +41,7 @@ from rpd.reactive.methods import Method, choose_swarm
 from rpd.reactive.pareto import pareto_front
 from rpd.reactive.secure import outage_table, secure_runs
 from rpd.reactive.task import Goal, Task
-from rpd.reactive.verdict import Verdict, judge_settings
+from rpd.reactive.verdict import Verdict, judge_settings, verdict_on
 from rpd.result import plain
 from rpd.stability.outage_list import NamedOutage, resolve_outages
 
@@ -156,21 +156,21 @@ def reactive_dispatch(
     if clock.cut_short or watch.count:
         notes.append(clock.note)
 
-    before = judge_settings(evaluator.judge, task, task.present)
+    before = evaluator.base and verdict_on(task, task.present, evaluator.case.net, evaluator.base)
     buses = bus_table(best.net)
-    buses.insert(2, "base_vm_pu", bus_table(before.net).vm_pu if before.converged else np.nan)
+    buses.insert(2, "base_vm_pu", bus_table(before.net).vm_pu if before else np.nan)
     return DispatchResult(
         loss_mw=best.loss_mw,
-        base_loss_mw=before.loss_mw if before.converged else None,
+        base_loss_mw=before.loss_mw if before else None,
         feasible=best.feasible,
-        base_feasible=before.feasible,
+        base_feasible=before is not None and before.feasible,
         method=method_name(method) if modelled or not own else "dqpso",
         engine=evaluator.engine.name,
         objective=objective,
         deviation_pu=best.deviation_pu,
-        base_deviation_pu=before.deviation_pu if before.converged else None,
+        base_deviation_pu=before.deviation_pu if before else None,
         min_eigenvalue=best.min_eigenvalue,
-        base_min_eigenvalue=before.min_eigenvalue,
+        base_min_eigenvalue=before.min_eigenvalue if before else None,
         moves=int((best.settings != task.present)[task.integer].sum()),
         controls=controls_table(best.net, evaluator.controls, best.settings),
         violations=best.violations,

@@ -37,8 +37,12 @@ class Verdict:
 
 
 def judge_settings(judge: PandapowerEngine, task: Task, settings: Floats) -> Verdict:
+    return verdict_on(task, settings, *judge.solve_one(task.points(settings[None])))
+
+
+def verdict_on(task: Task, settings: Floats, net: Net, flows: Flows) -> Verdict:
+    """Of settings that pandapower has already solved."""
     goal, points = task.goal, task.points(settings[None])
-    net, flows = judge.solve_one(points)
     loss, spread = float(flows.loss_mw[0]), float(deviation(flows, task.load_nodes)[0])
     objective = goal.loss * loss + goal.deviation * spread
     violations, eigenvalue = task.limits.violations(flows), None
