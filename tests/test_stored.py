@@ -1,0 +1,46 @@
+"""Files that users stored with a release. Never change those in stored/: every release opens them."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+import rpd
+
+STORED = Path(__file__).parent / "stored"
+FILE_KEYS = {"format_version", "versions", "table_columns", "command", "files", "files_left_out"}
+
+
+def holds(new, old):
+    """Whether `new` has all that `old` has; a later release may add keys."""
+    if isinstance(old, dict):
+        return all(key in new and holds(new[key], value) for key, value in old.items())
+    if isinstance(old, list):
+        return len(new) == len(old) and all(map(holds, new, old))
+    return new == old
+
+
+@pytest.mark.parametrize(
+    "path", sorted(STORED.glob("*/*.json")), ids=lambda path: f"{path.parent.name}-{path.stem}"
+)
+def test_a_stored_result_opens_whole_and_gives_a_report(path, cli, tmp_path):
+    stored = json.loads(path.read_text("utf-8"))
+    result = rpd.load_result(path)
+    opened = result.to_dict() | {"network": result.network}
+    assert [k for k in stored.keys() - FILE_KEYS if not holds(opened[k], stored[k])] == []
+    assert cli("report", path, "--out", tmp_path).status == 0
+    assert "<img" in (tmp_path / "report.html").read_text("utf-8")
+
+
+def test_a_stored_set_up_means_what_it_meant():
+    setup = STORED / "1" / "setup.toml"
+    dispatch = rpd.load_result(STORED / "1" / "dispatch.json")
+    case = rpd.load_case(setup)
+    assert [(c.quantity, c.bus, c.low, c.high) for c in case.controls] == list(
+        dispatch.controls[["control", "bus", "min", "max"]].itertuples(index=False, name=None)
+    )
+    assert case.post_outage.max_vm_pu == 1.12
+    assert rpd.power_flow(setup).loss_mw == pytest.approx(dispatch.base_loss_mw, abs=1e-6)
+    check = rpd.verify(setup, STORED / "1" / "dispatch.json")
+    assert check.feasible
+    assert check.loss_mw == pytest.approx(dispatch.loss_mw, abs=1e-6)
