@@ -1,4 +1,4 @@
-"""Files that users stored with a release. Never change those in stored/: every release opens them."""
+"""Files that users stored with a release. Never change them: every later release opens them."""
 
 import json
 from pathlib import Path
