@@ -156,7 +156,8 @@ def reactive_dispatch(
     if clock.cut_short or watch.count:
         notes.append(clock.note)
 
-    before = evaluator.base and verdict_on(task, task.present, evaluator.case.net, evaluator.base)
+    base = evaluator.base
+    before = verdict_on(task, task.present, evaluator.case.net, base) if base else None
     buses = bus_table(best.net)
     buses.insert(2, "base_vm_pu", bus_table(before.net).vm_pu if before else np.nan)
     return DispatchResult(
