@@ -4,6 +4,7 @@ import math
 from collections.abc import Collection, Iterable
 from difflib import get_close_matches
 from numbers import Integral, Real
+from typing import Any
 
 MAX_POPULATION = 10_000
 MAX_ITERATIONS = 1_000_000
@@ -55,3 +56,28 @@ def check_number(name: str, value: object, *, above: float = -math.inf) -> None:
     if not isinstance(value, Real) or not above < float(value) < math.inf:
         span = f" above {above:g}" if math.isfinite(above) else ""
         raise InputError(f"{name}: {value!r} is not allowed. Give a finite number{span}.")
+
+
+def ignored_kinds(ignore: object, options: Collection[str]) -> list[str]:
+    """The argument `ignore`, checked and sorted: one word or several, or words joined by commas."""
+    given = () if ignore is None else _several(ignore)
+    kinds = sorted({kind.strip() for text in given for kind in str(text).split(",")})
+    for kind in kinds:
+        check_choice("ignore", kind, options)
+    return kinds
+
+
+def bus_list(name: str, buses: object) -> list[int] | None:
+    """One bus or several, as a list without repeats."""
+    if buses is None:
+        return None
+    given = _several(buses)
+    if not all(isinstance(bus, Integral) and abs(int(bus)) < 2**53 for bus in given):
+        raise InputError(
+            f"{name}: {buses!r} is no list of bus numbers. Give bus numbers as integers."
+        )
+    return list(dict.fromkeys(map(int, given)))
+
+
+def _several(value: object) -> list[Any]:
+    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]

@@ -2,13 +2,12 @@
 
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
-from numbers import Integral
 
 import numpy as np
 import pandas as pd
 
 from rpd.arrays import Floats, Ints
-from rpd.errors import InputError, check_choice, listed
+from rpd.errors import InputError, bus_list, ignored_kinds, listed
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.limits import TOLERANCE_PU, Limits
 from rpd.flow.model import SLACK, Flows, Model
@@ -36,7 +35,7 @@ class Baseline:
         cls,
         case: CaseLike,
         settings: "SettingsLike | None",
-        ignore: Collection[str] | None,
+        ignore: str | Collection[str] | None,
         engine: str,
         q_limits: bool,
     ) -> "Baseline":
@@ -75,12 +74,12 @@ class Baseline:
     def solve(self, units: Units) -> Flows:
         return self.evaluator.engine.solve(Points(units=units), q_limits=self.q_limits)
 
-    def chosen_buses(self, option: str, buses: Iterable[int] | None) -> Ints:
+    def chosen_buses(self, option: str, buses: int | Iterable[int] | None) -> Ints:
         """The user's list of buses, checked; without one, all that are energised."""
-        if buses is None:
+        given = bus_list(option, buses)
+        if given is None:
             return self.model.buses
-        given = list(buses) if isinstance(buses, Iterable) else [buses]
-        if not given or not all(isinstance(bus, Integral) for bus in given):
+        if not given:
             raise InputError(f"{option}: give a list of bus numbers.")
         known = self.evaluator.case.net.bus.index
         if unknown := [bus for bus in given if bus not in known]:
@@ -88,7 +87,7 @@ class Baseline:
                 f"{option}: there is no bus {listed(unknown)}. "
                 f"Bus numbers run from {known.min()} to {known.max()}."
             )
-        chosen = np.array(list(dict.fromkeys(given)), dtype=np.int64)
+        chosen = np.array(given, dtype=np.int64)
         if (dead := chosen[self.model.nodes_of(chosen) < 0]).size:
             raise InputError(
                 f"{option}: bus {listed(dead)} is out of service or cut off from the slack. "
@@ -105,11 +104,7 @@ class Baseline:
 
 def ignored(ignore: str | Collection[str] | None) -> list[str]:
     """The kinds of limit to drop. 'existing' stands for those that are violated without DG."""
-    given = [ignore] if isinstance(ignore, str) else ignore or ()
-    kinds = sorted({kind.strip() for text in given for kind in str(text).split(",")})
-    for kind in kinds:
-        check_choice("ignore", kind, (*IGNORABLE, "existing"))
-    return kinds
+    return ignored_kinds(ignore, (*IGNORABLE, "existing"))
 
 
 def _without_violated(limits: Limits, flows: Flows) -> Limits:

@@ -11,7 +11,7 @@ import pandas as pd
 from rpd import progress
 from rpd.dg.baseline import deviation_percent
 from rpd.dg.siting import site_dg
-from rpd.errors import InputError, NoSolutionError, check_count, check_number, listed
+from rpd.errors import InputError, NoSolutionError, bus_list, check_count, check_number, listed
 from rpd.flow.evaluator import compile_case
 from rpd.flow.limits import COLUMNS, Limits
 from rpd.flow.points import Points
@@ -75,13 +75,13 @@ def compare_dg(
     units: "UnitsLike | None" = None,
     count: int | None = None,
     vm_pu: float = 1.0,
-    pv_buses: Iterable[int] | None = None,
+    pv_buses: int | Iterable[int] | None = None,
     control: bool = False,
     method: str | None = None,
     seed: int = 0,
     settings: "SettingsLike | None" = None,
     q_limits: bool = False,
-    ignore: Collection[str] | None = None,
+    ignore: str | Collection[str] | None = None,
     jobs: int | None = None,
 ) -> DGComparison:
     """Compare the case without units, with them as PQ units, and with them holding `vm_pu`.
@@ -95,7 +95,7 @@ def compare_dg(
     bare = load_with_settings(case, settings).ignoring(ignore)
     given = None if units is None else read_units(units)
     placed, notes = _placed(bare, given, count, seed, q_limits)
-    wanted = None if pv_buses is None else list(pv_buses)
+    wanted = bus_list("pv_buses", pv_buses)
     as_pq = [_as_pq(unit, control) for unit in placed]
     as_pv = _as_pv(load_case(bare, dg=as_pq), placed, vm_pu, wanted, control)
     if fixed := [unit.bus for unit in as_pv if unit.vm_pu is None and wanted is None]:

@@ -17,7 +17,7 @@ import pandas as pd
 from rpd.arrays import Floats
 from rpd.economic.catalogue import bundled_file, usual_demands
 from rpd.economic.system import Interval, Label, Losses, Segment, System, Unit, merged
-from rpd.errors import InputError, check_choice, did_you_mean, listed
+from rpd.errors import InputError, check_choice, did_you_mean, ignored_kinds, listed
 from rpd.io.tables import Table, TableSource, read_table
 from rpd.result import plain
 
@@ -42,8 +42,7 @@ class ModelOptions:
 
     @property
     def ignored(self) -> list[str]:
-        parts = self.ignore if isinstance(self.ignore, list | tuple | set) else [self.ignore]
-        return sorted({str(part) for part in parts if part is not None})
+        return ignored_kinds(self.ignore, _PARTS)
 
     def as_inputs(self) -> dict[str, Any]:
         given = {field.name: plain(getattr(self, field.name)) for field in fields(self)}
@@ -54,8 +53,7 @@ def load_system(source: TableSource, options: ModelOptions | None = None) -> Sys
     """The system of a bundled name, a CSV or xlsx file, or a DataFrame."""
     options = options or ModelOptions()
     check_choice("valve_origin", options.valve_origin, ("segment", "unit"))
-    for part in options.ignored:
-        check_choice("ignore", part, _PARTS)
+    ignored = options.ignored
     parts = {part: getattr(options, part) for part in _PARTS}
     demands = usual_demands()
     name = Path(source).name if isinstance(source, str | os.PathLike) else "the units"
@@ -68,7 +66,7 @@ def load_system(source: TableSource, options: ModelOptions | None = None) -> Sys
             f"'{source}' is neither a bundled system nor a file.{did_you_mean(source, demands)} "
             f"The bundled systems are: {listed(demands)}."
         )
-    parts = {k: v for k, v in parts.items() if v is not None and k not in options.ignored}
+    parts = {k: v for k, v in parts.items() if v is not None and k not in ignored}
 
     table = read_table(
         source,
@@ -80,7 +78,7 @@ def load_system(source: TableSource, options: ModelOptions | None = None) -> Sys
     if "ramps" in parts:
         ramps = read_table(parts["ramps"], required=("unit", *_RAMPS), name="the ramps")
         _add_ramps(units, ramps)
-    elif "ramps" not in options.ignored:
+    elif "ramps" not in ignored:
         _add_ramps(units, table)
     if "zones" in parts:
         _add_zones(units, parts["zones"])

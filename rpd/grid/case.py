@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from rpd.errors import InputError, check_choice, listed
+from rpd.errors import InputError, ignored_kinds, listed
 from rpd.grid.controls import Control, find_controls, set_controls, voltage_controls
 from rpd.grid.elements import LOADS, Net, flags, in_service, numbers, voltage_sources
 from rpd.grid.step_tables import separate_tap_tables
@@ -53,11 +53,7 @@ class Case:
 
     def ignoring(self, limits: str | Collection[str] | None) -> "Case":
         """The same case without these kinds of limit."""
-        given = [limits] if isinstance(limits, str) else limits or ()
-        kinds = {kind.strip() for text in given for kind in str(text).split(",")}
-        for kind in sorted(kinds):
-            check_choice("ignore", kind, IGNORABLE)
-        return replace(self, ignore=self.ignore | kinds)
+        return replace(self, ignore=self.ignore.union(ignored_kinds(limits, IGNORABLE)))
 
     def noting(self, *notes: str) -> "Case":
         return replace(self, notes=tuple(dict.fromkeys([*self.notes, *notes])))

@@ -1,9 +1,7 @@
 """The direction in which a network's load grows."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from dataclasses import dataclass
-from numbers import Integral
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -59,17 +57,6 @@ def direction_of(
     return Direction(
         Growth(injection, current, shunt), float(growing_mw), float(total * model.base_mva)
     )
-
-
-def bus_list(name: str, buses: Any) -> list[int] | None:
-    """One bus or several, as a list."""
-    if buses is None:
-        return None
-    several = isinstance(buses, Iterable) and not isinstance(buses, str)
-    given = list(buses) if several else [buses]
-    if not all(isinstance(bus, Integral) and abs(int(bus)) < 2**53 for bus in given):
-        raise InputError(f"{name}: {buses!r} is not allowed. Give bus numbers.")
-    return list(dict.fromkeys(map(int, given)))
 
 
 def energised_nodes(model: Model, buses: Collection[int], where: str) -> Ints:

@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from rpd.errors import InputError, NoSolutionError, check_choice, listed
+from rpd.errors import InputError, NoSolutionError, bus_list, check_choice, listed
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.jacobian import Equations
 from rpd.flow.limits import TOLERANCE_PU, Limits
@@ -21,7 +21,7 @@ from rpd.io.tables import TableSource
 from rpd.result import Result
 from rpd.stability.collapse import Trace, trace_collapse, trace_relief
 from rpd.stability.continuation import Growth
-from rpd.stability.direction import PICKUPS, Direction, bus_list, direction_of, energised_nodes
+from rpd.stability.direction import PICKUPS, Direction, direction_of, energised_nodes
 from rpd.stability.present import solve_intact
 
 _CURVES = 5
