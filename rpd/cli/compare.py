@@ -3,10 +3,10 @@
 from functools import partial
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument, Option
+from typer import Option
 
 import rpd
-from rpd.cli import econ, options
+from rpd.cli import options
 from rpd.cli.run import checkpoint_in, run_study
 from rpd.errors import InputError
 
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 def command(
-    case: Annotated[str, Argument(metavar="CASE", help="A case, or an economic system.")],
+    case: options.CaseOrSystem,
     method: Annotated[
         list[str] | None,
         Option(
@@ -26,15 +26,12 @@ def command(
     ] = None,
     evaluations: Annotated[int, Option(help="Candidates that each run may score.")] = 12_000,
     bound: Annotated[bool, Option(help="Prove a lower bound, and give the gaps.")] = True,
-    ignore: Annotated[
-        list[str] | None,
-        Option(help="Drop q-limits or ratings; or zones, ramps or losses. May be repeated."),
-    ] = None,
-    demand: econ.Demand = None,
-    zones: econ.Zones = None,
-    ramps: econ.Ramps = None,
-    losses: econ.Losses = None,
-    valve_origin: econ.ValveOrigin = None,
+    ignore: options.IgnoreAny = None,
+    demand: options.Demand = None,
+    zones: options.Zones = None,
+    ramps: options.Ramps = None,
+    losses: options.Losses = None,
+    valve_origin: options.ValveOrigin = None,
     seed: options.Seed = 0,
     runs: options.Runs = 10,
     population: options.Population = None,

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from rpd.cli import options
-from rpd.cli.outage_options import OutageFile, OutageTexts, merge_outages
 from rpd.cli.run import run_study
 from rpd.errors import InputError
 
@@ -18,10 +17,11 @@ def command(
     case: options.CaseName,
     settings: options.Settings = None,
     against: Annotated[
-        Path | None, Option(help="Compare with these settings, under the same outages.")
+        Path | None,
+        Option(metavar="FILE", help="Compare with these settings, under the same outages."),
     ] = None,
-    outages: OutageFile = None,
-    outage: OutageTexts = None,
+    outages: options.OutageFile = None,
+    outage: options.OutageTexts = None,
     q_limits: options.QLimits = False,
     order: Annotated[
         str, Option(metavar="KEY", help="Rank by severity, eigenvalue, voltage or loading.")
@@ -48,7 +48,7 @@ def command(
         raise InputError("--margins does not go with --against. Run each dispatch by itself.")
     shared = {
         "settings": settings,
-        "outages": merge_outages(outages, outage),
+        "outages": options.merge_outages(outages, outage),
         "q_limits": q_limits,
         "order": order,
         "confirm": confirm,

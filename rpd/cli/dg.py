@@ -1,6 +1,5 @@
-"""rpd dg: siting, comparison of models, and hosting capacity."""
+"""`rpd dg`: siting, comparison of models, and hosting capacity."""
 
-import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -19,7 +18,6 @@ app = Typer(
     help="Study distributed generation.\n\nExample: rpd dg site feeder33 --count 3",
 )
 
-_LONGEST_RANGE = 1_000_000
 _SIZES = "Sizes"
 
 Count = Annotated[int | None, Option(help="How many units to site.")]
@@ -31,7 +29,10 @@ Unit = Annotated[
     ),
 ]
 Units = Annotated[
-    Path | None, Option(help="Given units: a CSV or xlsx table, or the result.json of a siting.")
+    Path | None,
+    Option(
+        metavar="FILE", help="Given units: a CSV or xlsx table, or the result.json of a siting."
+    ),
 ]
 PowerFactor = Annotated[
     str,
@@ -46,7 +47,7 @@ Ignore = Annotated[
     list[str] | None,
     Option(
         metavar="ratings|existing",
-        help="Drop the ratings, or the limits that are violated without DG. May be given twice.",
+        help="Drop the ratings, or the limits that are violated without DG. May be repeated.",
     ),
 ]
 
@@ -71,9 +72,7 @@ def site(
         str | None,
         Option(metavar="loss|deviation|stability", help="By default loss; for greedy, deviation."),
     ] = None,
-    candidates: Annotated[
-        str | None, Option(metavar="BUSES", help="Only these buses, as in 6,14,24-33.")
-    ] = None,
+    candidates: Annotated[list[str] | None, options.bus_option("Only these buses")] = None,
     power_factor: PowerFactor = "1",
     min_power_factor: Annotated[
         float | None, _size("The lowest that 'optimal' may choose.")
@@ -115,7 +114,7 @@ def site(
             units=_units(unit, units),
             method=method,
             objective=objective,
-            candidates=_buses("--candidates", candidates),
+            candidates=options.parse_buses("--candidates", candidates),
             power_factor=_power_factor(power_factor),
             min_power_factor=min_power_factor,
             min_mw=min_mw,
@@ -151,12 +150,14 @@ def compare(
     count: Count = None,
     vm_pu: Annotated[float, Option(help="The set-point of the units as PV units.")] = 1.0,
     pv_buses: Annotated[
-        str | None, Option(metavar="BUSES", help="Make only the units at these buses PV units.")
+        list[str] | None, options.bus_option("Make PV units only at these buses")
     ] = None,
     control: Annotated[
         bool, Option("--control", help="Let the dispatch move the units' set-points and Mvar.")
     ] = False,
-    method: Annotated[str | None, Option(help="That of 'rpd dispatch'.")] = None,
+    method: Annotated[
+        str | None, Option(help="Of the dispatch, as in 'rpd dispatch'; hybrid by default.")
+    ] = None,
     settings: options.Settings = None,
     q_limits: options.QLimits = False,
     ignore: options.Ignore = None,
@@ -179,7 +180,7 @@ def compare(
             units=_units(unit, units),
             count=count,
             vm_pu=vm_pu,
-            pv_buses=_buses("--pv-buses", pv_buses),
+            pv_buses=options.parse_buses("--pv-buses", pv_buses),
             control=control,
             method=method,
             seed=seed,
@@ -195,9 +196,7 @@ def compare(
 @app.command()
 def hosting(
     case: options.CaseName,
-    buses: Annotated[
-        str | None, Option("--buses", metavar="BUSES", help="Only these, as in 6,14,24-33.")
-    ] = None,
+    buses: Annotated[list[str] | None, options.bus_option("Only these buses")] = None,
     power_factor: PowerFactor = "1",
     min_power_factor: Annotated[
         float | None, _size("The lowest that 'optimal' may choose; 0.95 by default.")
@@ -227,7 +226,7 @@ def hosting(
 
         return hosting_capacity(
             case,
-            buses=_buses("--buses", buses),
+            buses=options.parse_buses("--buses", buses),
             power_factor=_power_factor(power_factor),
             min_power_factor=min_power_factor,
             max_mw=max_mw,
@@ -258,16 +257,3 @@ def _power_factor(text: str) -> float | str:
         return 1.0 if text == "unity" else float(text)
     except ValueError:
         return text
-
-
-def _buses(option: str, text: str | None) -> list[int] | None:
-    if text is None:
-        return None
-    buses: list[int] = []
-    for part in re.split(r"[,\s]+", text.strip()):
-        found = re.fullmatch(r"(\d{1,15})(?:-(\d{1,15}))?", part)
-        span = range(int(found[1]), int(found[2] or found[1]) + 1) if found else range(0)
-        if not 0 < len(span) <= _LONGEST_RANGE:
-            raise InputError(f"{option}: '{part}' is no bus or range of buses. Write 6,14,24-33.")
-        buses += span
-    return buses

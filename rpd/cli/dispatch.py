@@ -6,7 +6,6 @@ from typer import Option
 
 import rpd
 from rpd.cli import options
-from rpd.cli.outage_options import OutageFile, OutageTexts, merge_outages
 from rpd.cli.run import checkpoint_in, run_study
 
 
@@ -35,8 +34,8 @@ def command(
     secure: Annotated[
         bool, Option("--secure", help="Keep the post-outage limits too, by default under N-1.")
     ] = False,
-    outages: OutageFile = None,
-    outage: OutageTexts = None,
+    outages: options.OutageFile = None,
+    outage: options.OutageTexts = None,
     engine: options.Engine = "auto",
     seed: options.Seed = 0,
     runs: options.Runs = 1,
@@ -66,7 +65,7 @@ def command(
             bound=bound,
             pareto=pareto,
             secure=secure,
-            outages=merge_outages(outages, outage),
+            outages=options.merge_outages(outages, outage),
             engine=engine,
             seed=seed,
             runs=runs,

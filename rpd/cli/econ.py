@@ -1,7 +1,6 @@
 """`rpd econ`."""
 
 import math
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
@@ -13,32 +12,7 @@ from rpd.errors import InputError
 if TYPE_CHECKING:
     from rpd.result import Result
 
-_MODEL = "Economic model"
 _MOST_STEPS = 10_000
-
-Demand = Annotated[
-    float | None, Option(metavar="MW", help="The load; a bundled system has a usual one.")
-]
-Zones = Annotated[
-    Path | None,
-    Option(help="Prohibited zones: unit, zone_low_mw, zone_high_mw.", rich_help_panel=_MODEL),
-]
-Ramps = Annotated[
-    Path | None,
-    Option(help="Ramp limits: unit, p0_mw, ramp_up_mw, ramp_down_mw.", rich_help_panel=_MODEL),
-]
-Losses = Annotated[
-    Path | None,
-    Option(help="Loss coefficients: unit, b1, b2, ..., b0, b00_mw.", rich_help_panel=_MODEL),
-]
-ValveOrigin = Annotated[
-    str | None,
-    Option(
-        metavar="segment|unit",
-        help="Whose minimum output a valve term starts from; the segment's by default.",
-        rich_help_panel=_MODEL,
-    ),
-]
 
 
 def command(
@@ -48,7 +22,7 @@ def command(
             metavar="SYSTEM", help="A bundled name (see 'rpd cases'), or units in CSV or xlsx."
         ),
     ],
-    demand: Demand = None,
+    demand: options.Demand = None,
     sweep: Annotated[
         str | None, Option(metavar="FROM:TO:STEP", help="Solve a range of demands, in MW.")
     ] = None,
@@ -56,18 +30,11 @@ def command(
         str, Option(help="exact, or a population method: pso, qpso, dqpso, ema, qema, qpso-mu.")
     ] = "exact",
     gap: Annotated[float, Option(help="Relative gap at which the exact search stops.")] = 1e-8,
-    zones: Zones = None,
-    ramps: Ramps = None,
-    losses: Losses = None,
-    valve_origin: ValveOrigin = None,
-    ignore: Annotated[
-        list[str] | None,
-        Option(
-            metavar="zones|ramps|losses",
-            help="Leave this out. May be repeated.",
-            rich_help_panel=_MODEL,
-        ),
-    ] = None,
+    zones: options.Zones = None,
+    ramps: options.Ramps = None,
+    losses: options.Losses = None,
+    valve_origin: options.ValveOrigin = None,
+    ignore: options.IgnoreParts = None,
     seed: options.Seed = 0,
     runs: options.Runs = 1,
     population: options.Population = None,

@@ -14,8 +14,7 @@ def command(
     settings: options.Settings = None,
     q_limits: options.QLimits = False,
     grow_at: Annotated[
-        list[int] | None,
-        Option(metavar="BUS", help="Raise the load at this bus only. May be repeated."),
+        list[str] | None, options.bus_option("Raise the load only at these buses")
     ] = None,
     direction: Annotated[
         Path | None,
@@ -25,8 +24,7 @@ def command(
         str, Option(metavar="generators|slack", help="Who supplies the added load.")
     ] = "generators",
     qv: Annotated[
-        list[int] | None,
-        Option(metavar="BUS", help="Add this bus's Q-V curve and margin. May be repeated."),
+        list[str] | None, options.bus_option("Add Q-V curves and margins at these buses")
     ] = None,
     json: options.Json = False,
     out: options.Out = None,
@@ -43,10 +41,10 @@ def command(
             case,
             settings=settings,
             q_limits=q_limits,
-            grow_at=grow_at or None,
+            grow_at=options.parse_buses("--grow-at", grow_at),
             direction=direction,
             pickup=pickup,
-            qv=qv,
+            qv=options.parse_buses("--qv", qv),
         ),
         as_json=json,
         out=out,

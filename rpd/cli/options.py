@@ -1,10 +1,15 @@
 """Options that mean the same in every command. Importing this must stay cheap."""
 
+import re
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
+from rpd.errors import InputError
+
+_LONGEST_RANGE = 1_000_000
+_MODEL = "Economic model"
 _SEARCH = "Search"
 _WORK = "Parallel work"
 _OUTPUT = "Output"
@@ -16,22 +21,97 @@ CaseName = Annotated[
         help="A bundled name (see 'rpd cases'), a network (.m, .mat, .json) or a set-up (.toml).",
     ),
 ]
+CaseOrSystem = Annotated[
+    str,
+    Argument(
+        metavar="CASE",
+        help="A bundled name (see 'rpd cases'), a network (.m, .mat, .json), a set-up (.toml), "
+        "or an economic system's units in CSV or xlsx.",
+    ),
+]
 Settings = Annotated[
     Path | None,
-    Option(help="Apply these settings first: a result.json, or a CSV or xlsx table."),
+    Option(
+        metavar="FILE", help="Apply these settings first: a result.json, or a CSV or xlsx table."
+    ),
 ]
 QLimits = Annotated[
     bool, Option("--q-limits", help="Switch generators to fixed Q at a reactive limit.")
 ]
 Ignore = Annotated[
     list[str] | None,
-    Option(metavar="q-limits|ratings", help="Drop these limits. May be given twice."),
+    Option(metavar="q-limits|ratings", help="Drop these limits. May be repeated."),
+]
+IgnoreAny = Annotated[
+    list[str] | None,
+    Option(
+        metavar="KIND",
+        help="Drop q-limits or ratings; or zones, ramps or losses. May be repeated.",
+    ),
 ]
 Engine = Annotated[
     str,
     Option(
         metavar="auto|fast|pandapower",
         help="What solves candidates. 'auto' is the fast evaluator where it matches pandapower.",
+    ),
+]
+
+OutageFile = Annotated[
+    Path | None,
+    Option("--outages", metavar="FILE", help="A CSV or xlsx list of outages, instead of all N-1."),
+]
+OutageTexts = Annotated[
+    list[str] | None,
+    Option(
+        "--outage",
+        metavar="TEXT",
+        help="An outage: 28-27, 'line 4', 'gen at 13', 28-27+4-12; or each of the 'lines', "
+        "'transformers', 'branches' or 'generators'. May be repeated.",
+    ),
+]
+
+Demand = Annotated[
+    float | None, Option(metavar="MW", help="The load; a bundled system has a usual one.")
+]
+Zones = Annotated[
+    Path | None,
+    Option(
+        metavar="FILE",
+        help="Prohibited zones: unit, zone_low_mw, zone_high_mw.",
+        rich_help_panel=_MODEL,
+    ),
+]
+Ramps = Annotated[
+    Path | None,
+    Option(
+        metavar="FILE",
+        help="Ramp limits: unit, p0_mw, ramp_up_mw, ramp_down_mw.",
+        rich_help_panel=_MODEL,
+    ),
+]
+Losses = Annotated[
+    Path | None,
+    Option(
+        metavar="FILE",
+        help="Loss coefficients: unit, b1, b2, ..., b0, b00_mw.",
+        rich_help_panel=_MODEL,
+    ),
+]
+ValveOrigin = Annotated[
+    str | None,
+    Option(
+        metavar="segment|unit",
+        help="Whose minimum output a valve term starts from; the segment's by default.",
+        rich_help_panel=_MODEL,
+    ),
+]
+IgnoreParts = Annotated[
+    list[str] | None,
+    Option(
+        metavar="zones|ramps|losses",
+        help="Drop these parts. May be repeated.",
+        rich_help_panel=_MODEL,
     ),
 ]
 
@@ -63,3 +143,28 @@ Out = Annotated[
 Force = Annotated[
     bool, Option("--force", help="Replace a result in --out.", rich_help_panel=_OUTPUT)
 ]
+
+
+def merge_outages(file: Path | None, texts: list[str] | None) -> list[Path | str] | None:
+    """The `outages` argument of a study; None where neither option was given."""
+    merged: list[Path | str] = [] if file is None else [file]
+    return [*merged, *(texts or ())] or None
+
+
+def bus_option(meaning: str) -> object:
+    """An option whose values `parse_buses` reads."""
+    return Option(metavar="BUS,...", help=f"{meaning}, as in 6,14,24-33. May be repeated.")
+
+
+def parse_buses(option: str, texts: list[str] | None) -> list[int] | None:
+    """The buses of every use of an option; None where it was not given."""
+    if not texts:
+        return None
+    buses: list[int] = []
+    for part in re.split(r"[,\s]+", ",".join(texts).strip()):
+        found = re.fullmatch(r"(\d{1,15})(?:-(\d{1,15}))?", part)
+        span = range(int(found[1]), int(found[2] or found[1]) + 1) if found else range(0)
+        if not 0 < len(span) <= _LONGEST_RANGE:
+            raise InputError(f"{option}: '{part}' is no bus or range of buses. Write 6,14,24-33.")
+        buses += span
+    return buses

@@ -6,12 +6,12 @@ from typing import Annotated
 from typer import Argument, Option
 
 import rpd
-from rpd.cli import econ, options
+from rpd.cli import options
 from rpd.cli.run import run_study
 
 
 def command(
-    case: Annotated[str, Argument(metavar="CASE", help="A case, or an economic system.")],
+    case: options.CaseOrSystem,
     settings: Annotated[
         Path | None,
         Argument(metavar="SETTINGS", help="A result.json, or a table of settings or outputs."),
@@ -19,15 +19,12 @@ def command(
     claim: Annotated[
         float | None, Option(help="A loss in MW, or a cost, to hold against the lower bound.")
     ] = None,
-    ignore: Annotated[
-        list[str] | None,
-        Option(help="Drop q-limits or ratings; or zones, ramps or losses. May be repeated."),
-    ] = None,
-    demand: econ.Demand = None,
-    zones: econ.Zones = None,
-    ramps: econ.Ramps = None,
-    losses: econ.Losses = None,
-    valve_origin: econ.ValveOrigin = None,
+    ignore: options.IgnoreAny = None,
+    demand: options.Demand = None,
+    zones: options.Zones = None,
+    ramps: options.Ramps = None,
+    losses: options.Losses = None,
+    valve_origin: options.ValveOrigin = None,
     json: options.Json = False,
     out: options.Out = None,
     force: options.Force = False,

@@ -60,3 +60,8 @@ def test_no_feasible_placement_exits_with_3(cli, tmp_path):
 def test_bad_input_exits_with_2(cli, case, words, message):
     outcome = cli("dg", words[0], case, *words[1:])
     assert (outcome.status, message in outcome.err) == (2, True)
+
+
+def test_a_list_of_buses_may_be_repeated(cli, case):
+    answer = cli("dg", "hosting", case, "--buses", "1", "--buses", "3-4", "--json").json
+    assert answer["inputs"]["buses"] == [1, 3, 4]

@@ -147,3 +147,9 @@ def test_an_impedance_never_collapses():
 def test_bad_options(options, message):
     with pytest.raises(rpd.InputError, match=message):
         rpd.loading_margin("ieee14", **options)
+
+
+def test_buses_are_listed_as_in_other_commands(cli):
+    words = ("--grow-at", "9-10", "--grow-at", 14, "--qv", "13,14", "--json")
+    inputs = cli("margin", "ieee14", *words).json["inputs"]
+    assert (inputs["grow_at"], inputs["qv"]) == ([9, 10, 14], [13, 14])
