@@ -21,7 +21,7 @@ class Costed(Result):
     lower_bound: float
     """No feasible dispatch costs less."""
     gap: float
-    """(cost - lower_bound) / cost."""
+    """(cost - lower_bound) / max(|cost|, 1)."""
     feasible: bool
     system: str
     demand_mw: float

@@ -27,7 +27,7 @@ class EconomicVerification(Costed):
     kind: ClassVar[str] = "econ_verify"
 
     violations: pd.DataFrame
-    """kind, unit, value_mw, limit_mw, excess_mw, for each that exceeds 1e-6 MW."""
+    """limit, unit, value_mw, bound_mw, excess_mw, for each that exceeds 1e-6 MW."""
     violation_sum_mw: float
     """The sum of constraint violations: the imbalance plus each unit's excess."""
     claim: float | None
@@ -100,8 +100,8 @@ def verify_economic(
         claim_matches=None if claim is None else bool(abs(claim - cost) <= rounding),
         claim_below_bound=None if claim is None else bool(claim + rounding < bound),
         inputs={
-            "system": plain(system),
-            "dispatch": plain(dispatch.units if isinstance(dispatch, Costed) else dispatch),
+            "case": plain(system),
+            "settings": plain(dispatch.units if isinstance(dispatch, Costed) else dispatch),
             "demand": demand,
             "claim": claim,
             **options.as_inputs(),
@@ -159,9 +159,9 @@ def _excesses(system: System, demand: float, p: Floats) -> pd.DataFrame:
             if start < output < end:
                 edge = start if output - start <= end - output else end
                 rows.append(("zone", unit.name, output, edge))
-    frame = pd.DataFrame(rows, columns=["kind", "unit", "value_mw", "limit_mw"], dtype=object)
-    frame = frame.astype({"value_mw": float, "limit_mw": float})
-    return frame.assign(excess_mw=(frame["value_mw"] - frame["limit_mw"]).abs())
+    frame = pd.DataFrame(rows, columns=["limit", "unit", "value_mw", "bound_mw"], dtype=object)
+    frame = frame.astype({"value_mw": float, "bound_mw": float})
+    return frame.assign(excess_mw=(frame["value_mw"] - frame["bound_mw"]).abs())
 
 
 def _half_last_digit(number: float) -> float:

@@ -31,7 +31,7 @@ def test_a_claim_is_allowed_its_rounding(claim, below):
 def test_each_kind_of_violation_is_listed_and_summed():
     p = [360, 70, 270, 155, 165, 45]
     check = verify_economic("gaing6", outputs(p), demand=1000, ignore="losses")
-    found = check.violations[["kind", "unit", "excess_mw"]].to_numpy().tolist()
+    found = check.violations[["limit", "unit", "excess_mw"]].to_numpy().tolist()
     assert found == [
         ["balance", None, 65],
         ["zone", 1, 10],
@@ -64,3 +64,9 @@ def test_a_dispatch_must_name_each_unit_once(units, message):
 def test_a_sweep_is_not_a_dispatch():
     with pytest.raises(rpd.InputError, match="kind 'econ_sweep'"):
         verify_economic("valve3", rpd.economic_dispatch("valve3", [850]))
+
+
+def test_parts_to_ignore_may_be_joined_by_commas():
+    check = rpd.verify("gaing6", outputs([200] * 6), ignore="zones, losses")
+    assert check.inputs["ignore"] == ["losses", "zones"]
+    assert check.loss_mw == 0 and check.zones.empty

@@ -12,10 +12,10 @@ def page(result: EconomicVerification) -> Page:
     if result.claim is not None:
         facts.append(("Claimed cost", f"{result.claim:.12g} per hour"))
     violations = Table(
-        "Violations",
+        "Violated limits",
         result.violations,
         note="" if len(result.violations) else "Every constraint holds to within 1e-6 MW.",
-        decimals=dict.fromkeys(("value_mw", "limit_mw", "excess_mw"), 6),
+        decimals=dict.fromkeys(("value_mw", "bound_mw", "excess_mw"), 6),
     )
     return Page(
         f"Check of a dispatch of {result.system}",
