@@ -1,6 +1,6 @@
 """Pictures and tables that the pages of several network studies share."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -9,21 +9,33 @@ from rpd.report import plots
 from rpd.report.page import Picture, Table
 
 
-def profile_picture(buses: pd.DataFrame) -> Picture:
-    series = {"Voltage": buses.vm_pu}
-    if "base_vm_pu" in buses:
+def profile_picture(
+    buses: pd.DataFrame,
+    series: Mapping[str, pd.Series] | None = None,
+    title: str = "Voltage profile",
+) -> Picture:
+    """`series` between the buses' limits; by default their voltages, and any from before."""
+    if series is None and "base_vm_pu" in buses:
         series = {"Before": buses.base_vm_pu, "After": buses.vm_pu}
+    shown = series or {"Voltage": buses.vm_pu}
     return Picture(
-        "Voltage profile",
-        lambda ax: plots.voltage_profile(ax, buses.bus, series, buses.min_vm_pu, buses.max_vm_pu),
+        title,
+        lambda ax: plots.voltage_profile(ax, buses.bus, shown, buses.min_vm_pu, buses.max_vm_pu),
     )
 
 
-def voltage_map(network: Mapping[str, Any] | None, buses: pd.DataFrame) -> Picture:
+def voltage_map(
+    network: Mapping[str, Any] | None,
+    buses: pd.DataFrame,
+    title: str = "Voltages in the network",
+    units: Sequence[int] = (),
+) -> Picture:
+    """The network coloured by `buses.vm_pu`, with rings at the buses of `units`."""
     voltages = dict(zip(buses.bus, buses.vm_pu, strict=True))
     return Picture(
-        "Voltages in the network",
-        lambda ax: plots.network_map(ax, network, voltages, "Voltage, pu"),
+        title,
+        lambda ax: plots.network_map(ax, network, voltages, "Voltage (pu)", units),
+        "Rings mark the units." if units else "",
     )
 
 

@@ -15,9 +15,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
-BLUE, ORANGE, GREEN, PINK, SKY, RED = COLORS = (
-    "#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00",
-)  # fmt: skip
+BLUE, ORANGE, RED = "#0072B2", "#E69F00", "#D55E00"
+COLORS = (BLUE, ORANGE, "#009E73", "#CC79A7", "#56B4E9", RED)
 GREY = "#8A939B"
 
 _MARKERS = "os^Dv<"

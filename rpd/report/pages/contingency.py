@@ -16,7 +16,7 @@ RESULT = ContingencyResult
 _COLORS = {"violated": plots.RED, "islanded": plots.ORANGE, "ok": plots.BLUE}
 _MARKERS = {"violated": "^", "islanded": "s", "ok": "o"}
 _MEASURES = {
-    "min_eigenvalue": "Smallest eigenvalue",
+    "min_eigenvalue": "Critical eigenvalue",
     "min_vm_pu": "Lowest voltage (pu)",
     "max_loading_percent": "Highest loading (%)",
 }

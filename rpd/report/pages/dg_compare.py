@@ -4,6 +4,7 @@ from functools import partial
 
 from rpd.dg.compare import DGComparison, variant_name, voltage_column
 from rpd.report import plots
+from rpd.report.network_views import profile_picture, voltage_map
 from rpd.report.page import Page, Picture, Table
 
 RESULT = DGComparison
@@ -14,26 +15,15 @@ def page(result: DGComparison) -> Page:
     pictures = []
     for dispatched, rows in variants.groupby("dispatched"):
         after = bool(dispatched)
-        profile = partial(
-            plots.voltage_profile,
-            buses=buses.bus,
-            series={variant_name(dg, False): buses[voltage_column(dg, after)] for dg in rows.dg},
-            low=buses.min_vm_pu,
-            high=buses.max_vm_pu,
-        )
-        pictures.append(Picture("Voltage profile" + " after dispatch" * after, profile))
+        series = {variant_name(dg, False): buses[voltage_column(dg, after)] for dg in rows.dg}
+        title = "Voltage profile" + " after dispatch" * after
+        pictures.append(profile_picture(buses, series, title))
     names = list(map(variant_name, variants.dg, variants.dispatched))
     losses = partial(plots.bars, labels=names, values=variants.loss_mw, xlabel="Loss (MW)")
-    network = partial(
-        plots.network_map,
-        network=result.network,
-        values=dict(zip(buses.bus, buses[voltage_column("pq", False)], strict=True)),
-        label="Voltage (pu)",
-        marked=result.units.bus.tolist(),
-    )
+    with_pq = buses.assign(vm_pu=buses[voltage_column("pq", False)])
     pictures += [
         Picture("Loss", losses),
-        Picture("Voltages with PQ units", network, "Rings mark the units."),
+        voltage_map(result.network, with_pq, "Voltages with PQ units", result.units.bus.tolist()),
     ]
     shown = variants.drop(columns="converged") if variants.converged.all() else variants
     note = "A PV unit takes its bus out of the reduced Jacobian, which raises the eigenvalue."
@@ -42,7 +32,7 @@ def page(result: DGComparison) -> Page:
         Table("Units", result.units.dropna(axis="columns", how="all"), "vm_pu is for PV units."),
     ]
     if len(result.violations):
-        tables.append(Table("Violations", result.violations, terminal_rows=10))
+        tables.append(Table("Violated limits", result.violations, terminal_rows=10))
     if len(result.controls):
         tables.append(Table("Controls", result.controls, terminal_rows=0))
     tables.append(Table("Buses", buses, terminal_rows=0))

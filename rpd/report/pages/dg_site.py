@@ -8,6 +8,7 @@ import pandas as pd
 
 from rpd.dg.answer import SitingResult
 from rpd.report import plots
+from rpd.report.network_views import profile_picture, voltage_map
 from rpd.report.page import Page, Picture, Table
 
 if TYPE_CHECKING:
@@ -18,7 +19,7 @@ RESULT = SitingResult
 _OBJECTIVES = {
     "loss": ("loss_mw", "Loss (MW)"),
     "deviation": ("deviation_percent", "Voltage deviation (%)"),
-    "stability": ("min_eigenvalue", "Smallest eigenvalue"),
+    "stability": ("min_eigenvalue", "Critical eigenvalue"),
 }
 _LEADERS = 3  # of each greedy step, in the terminal
 
@@ -36,28 +37,14 @@ def page(result: SitingResult) -> Page:
         ),
         ("Lowest voltage", f"{buses.vm_pu.min():.4f} pu, from {buses.base_vm_pu.min():.4f} pu"),
     ]
-    profile = partial(
-        plots.voltage_profile,
-        buses=buses.bus,
-        series={"Without DG": buses.base_vm_pu, "With DG": buses.vm_pu},
-        low=buses.min_vm_pu,
-        high=buses.max_vm_pu,
-    )
-    network = partial(
-        plots.network_map,
-        network=result.network,
-        values=dict(zip(buses.bus, buses.vm_pu, strict=True)),
-        label="Voltage (pu)",
-        marked=units.bus.tolist(),
-    )
     pictures = [
-        Picture("Voltage profile", profile),
-        Picture("Voltages with DG", network, "Rings mark the units."),
+        profile_picture(buses, {"Without DG": buses.base_vm_pu, "With DG": buses.vm_pu}),
+        voltage_map(result.network, buses, "Voltages with DG", units.bus.tolist()),
     ]
     tables = [Table("Units", _units(units))]
     if len(result.violations):
         note = "An inherited one is there without DG too, and the units do not make it worse."
-        tables.append(Table("Violations", result.violations, note, terminal_rows=10))
+        tables.append(Table("Violated limits", result.violations, note, terminal_rows=10))
     if len(result.placements) > 1:
         note = "'without' names the chosen buses that a placement does not need."
         tables.append(Table("Best placements", _placements(result.placements), note))
