@@ -59,7 +59,7 @@ class SitingResult(Result):
             change += f", and voltage deviation from {before:.4f} to {after:.4f} %"
         if self.min_eigenvalue is not None:
             change += (
-                f", and the smallest eigenvalue from {self.base_min_eigenvalue:.4g} "
+                f", and the critical eigenvalue from {self.base_min_eigenvalue:.4g} "
                 f"to {self.min_eigenvalue:.4g}"
             )
         if self.feasible:

@@ -41,7 +41,7 @@ class DispatchComparison(Result):
         gain = self.outages.eigenvalue_gain
         first, second = self.dispatches.settings
         return (
-            f"Under {len(gain):,} outages of {self.inputs['case']}, the smallest eigenvalue is "
+            f"Under {len(gain):,} outages of {self.inputs['case']}, the critical eigenvalue is "
             f"higher with {first} in {(gain > _EQUAL).sum():,}, and with {second} in "
             f"{(gain < -_EQUAL).sum():,}."
         )

@@ -26,8 +26,8 @@ from rpd.stability.screening import VIOLATION_COLUMNS, Measured, Screen, outage_
 
 STATUSES = ("diverged", "islanded", "violated", "ok")
 ORDERS = {
-    "severity": "by how much they add to violations, then by the smallest eigenvalue",
-    "eigenvalue": "by the smallest eigenvalue",
+    "severity": "by how much they add to violations, then by the critical eigenvalue",
+    "eigenvalue": "by the critical eigenvalue",
     "voltage": "by the lowest voltage",
     "loading": "by the highest loading",
 }
@@ -56,7 +56,7 @@ class ContingencyResult(Result):
         text = f"{total:,} outage{'s' * (total != 1)} of {name}: {counts}."
         if (value := self.outages.min_eigenvalue).notna().any():
             (worst,) = labels(self.outages.loc[[value.idxmin()]])
-            text += f" The smallest eigenvalue, {value.min():.4f}, follows {worst}."
+            text += f" The critical eigenvalue, {value.min():.4f}, follows {worst}."
         return text
 
 

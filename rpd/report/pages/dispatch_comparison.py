@@ -26,7 +26,7 @@ def page(result: DispatchComparison) -> Page:
         [("Order", result.order)],
         [
             Picture(
-                "The smallest eigenvalue after each outage", lambda ax: _pairs(ax, result, table)
+                "The critical eigenvalue after each outage", lambda ax: _pairs(ax, result, table)
             )
         ],
         [
@@ -49,5 +49,5 @@ def _pairs(ax: "Axes", result: DispatchComparison, table: pd.DataFrame) -> None:
     handles += ax.plot(ours, rows, "o", c=plots.BLUE, ms=5)
     ax.set_yticks(rows, [text[:40] for text in table.outage[worst]], fontsize="small")
     ax.set_ylim(max(len(worst), 4) - 0.4, -0.6)
-    ax.set_xlabel(f"Smallest eigenvalue; the worst {len(worst)} of {len(table):,}")
+    ax.set_xlabel(f"Critical eigenvalue; the worst {len(worst)} of {len(table):,}")
     ax.legend(handles[::-1], [first, second], loc="upper left", bbox_to_anchor=(1, 1))
