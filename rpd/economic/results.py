@@ -34,10 +34,6 @@ class Costed(Result):
     segments: pd.DataFrame
     zones: pd.DataFrame
 
-    @property
-    def solved(self) -> bool:
-        return self.feasible
-
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class EconomicDispatch(Costed):
@@ -53,6 +49,10 @@ class EconomicDispatch(Costed):
     statistics: dict[str, float | None]
     """Best, mean, worst and deviation of the feasible runs' costs."""
     convergence: pd.DataFrame
+
+    @property
+    def solved(self) -> bool:
+        return self.feasible
 
     def summary(self) -> str:
         task = f"{self.system} at {self.demand_mw:.10g} MW"

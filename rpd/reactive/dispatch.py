@@ -278,8 +278,8 @@ def _security(
 ) -> dict[str, Any]:
     table = outage_table(evaluator, task, outages, best.settings)
     free = judge_settings(evaluator.judge, task, best_run(unsecured).x)
-    failed = table.outage[table.status.isin(["violated", "diverged"])].tolist()
-    if islanding := table.outage[table.status == "islanded"].tolist():
+    failed = table.name[table.status.isin(["violated", "diverged"])].tolist()
+    if islanding := table.name[table.status == "islanded"].tolist():
         notes.append(
             f"No settings can secure the {len(islanding)} outages that cut off part of the "
             f"network: {listed(islanding)}."

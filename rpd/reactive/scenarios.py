@@ -152,7 +152,7 @@ def scenario_risk(
     ]
     names = "limit element index bus to_bus bound probability low high worst_excess_pu"
     probability, low, high = wilson(total.failed, samples)
-    buses = total.voltages().assign(min_limit_pu=limits.vm_min, max_limit_pu=limits.vm_max)
+    buses = total.voltages().assign(min_vm_pu=limits.vm_min, max_vm_pu=limits.vm_max)
     buses.insert(0, "bus", evaluator.model.buses)
     return ScenarioResult(
         scenarios=samples,

@@ -22,7 +22,7 @@ from rpd.stability.outage_list import NamedOutage
 _BINDING_PU = 1e-5
 _MOST_CONFIRMED = 40
 _SECOND_CHANCES = 5
-_COLUMNS = "outage from_bus to_bus status limit element index bus value bound excess_pu confirmed"
+_COLUMNS = "name from_bus to_bus status limit element index bus value bound excess_pu confirmed"
 
 
 def secure_runs(
@@ -88,7 +88,7 @@ def outage_table(
         progress.report("Screening the result", number, len(outages))
         points = Points(settings=settings[None], outages=[named.outage])
         rows.append(_row(task, named, task.engine.solve(points, retry=True), confirmed=False))
-    order = ("diverged", "violated", "binding", "islanded", "secure")
+    order = ("diverged", "violated", "binding", "islanded", "ok")
 
     def worst_first(k: int) -> tuple[int, float]:
         return order.index(rows[k]["status"]), -rows[k].get("excess_pu", 0)
@@ -104,7 +104,7 @@ def outage_table(
 
 
 def _row(task: Task, named: NamedOutage, flows: Flows, *, confirmed: bool) -> dict:
-    row = {"outage": named.name, "from_bus": named.from_bus, "to_bus": named.to_bus}
+    row = {"name": named.name, "from_bus": named.from_bus, "to_bus": named.to_bus}
     row |= {"status": "islanded" if named.outage.islanded else "diverged", "confirmed": confirmed}
     limits = task.outage_limits
     excess = np.nan_to_num(limits.excess(flows)[0], nan=-np.inf)
@@ -116,7 +116,7 @@ def _row(task: Task, named: NamedOutage, flows: Flows, *, confirmed: bool) -> di
     worst = int(excess.argmax())
     limit, element, index, bus, _, value, bound = limits.describe(flows, 0, worst)
     if not named.outage.islanded:
-        near = "binding" if excess[worst] > -_BINDING_PU else "secure"
+        near = "binding" if excess[worst] > -_BINDING_PU else "ok"
         row["status"] = "violated" if excess[worst] > TOLERANCE_PU else near
     place = {"limit": limit, "element": element, "index": index, "bus": bus}
     return row | place | {"value": value, "bound": bound, "excess_pu": excess[worst]}

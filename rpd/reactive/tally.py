@@ -103,7 +103,9 @@ class Tally:
         mean, half, std, std_half = (values[1:] for values in self._moments())
         columns = {"mean_vm_pu": mean, "mean_low_pu": mean - half, "mean_high_pu": mean + half}
         columns |= {"std_pu": std, "std_low_pu": std - std_half, "std_high_pu": std + std_half}
-        return pd.DataFrame(columns | {"min_vm_pu": self.least[1:], "max_vm_pu": self.most[1:]})
+        return pd.DataFrame(
+            columns | {"lowest_vm_pu": self.least[1:], "highest_vm_pu": self.most[1:]}
+        )
 
     def histogram_table(self, edges: Floats, bins: int = 50) -> pd.DataFrame:
         used = np.flatnonzero(self.histogram)

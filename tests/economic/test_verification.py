@@ -40,7 +40,7 @@ def test_each_kind_of_violation_is_listed_and_summed():
         ["p_max", 4, 5],
         ["p_min", 6, 5],
     ]
-    assert check.violation_sum_mw == 100 and not check.solved
+    assert check.violation_sum_mw == 100 and not check.feasible
 
 
 def test_a_saved_result_brings_its_demand_and_options(tmp_path):

@@ -185,7 +185,7 @@ def test_the_front_is_non_dominated_and_its_points_can_be_applied(objective, col
     check = rpd.verify(case, settings)
     assert check.feasible
     assert check.loss_mw == pytest.approx(front.loss_mw[1], abs=1e-7)
-    assert result.plot().axes[0].get_ylabel() == "Loss, MW"
+    assert result.plot().axes[0].get_ylabel() == "Loss (MW)"
 
 
 def test_with_no_feasible_point_the_least_violating_one_is_marked(cli, tmp_path):

@@ -33,7 +33,7 @@ def test_secure_dispatch_matches_brute_force(options):
     assert result.loss_mw == pytest.approx(best, abs=1e-7)
     assert result.security_price_mw == pytest.approx(best - free, abs=1e-7)
     assert result.security_price_mw > 1e-4
-    assert result.outages.set_index("outage").status["trafo 0"] == "islanded"
+    assert result.outages.set_index("name").status["trafo 0"] == "islanded"
     assert any("trafo 0" in note for note in result.notes)
 
 
@@ -43,7 +43,7 @@ def test_binding_outages_are_confirmed_and_hold_in_a_runpp_loop():
     binding = result.outages[result.outages.status == "binding"]
     assert len(binding)
     assert binding.confirmed.all()
-    for name in result.outages.outage[result.outages.status != "islanded"]:
+    for name in result.outages.name[result.outages.status != "islanded"]:
         element, index = name.split()
         assert holds_after(result.net, element, int(index), 0.9, 1.1)
 
@@ -55,6 +55,6 @@ def test_an_outage_that_cannot_be_secured_is_named_and_the_rest_are_kept(cli):
     assert run.json["feasible"]
     assert run.json["secure"] is False
     failed, kept = run.json["outages"]
-    assert run.json["unsecured"] == [failed["outage"]]
+    assert run.json["unsecured"] == [failed["name"]]
     assert (failed["from_bus"], failed["to_bus"], failed["confirmed"]) == (28, 27, True)
-    assert kept["status"] in ("secure", "binding")
+    assert kept["status"] in ("ok", "binding")

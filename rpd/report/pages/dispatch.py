@@ -14,9 +14,9 @@ if TYPE_CHECKING:
 RESULT = DispatchResult
 
 _OBJECTIVES = {
-    "loss": "Loss, MW",
-    "deviation": "Deviation, pu",
-    "weighted": "Loss plus weighted deviation, MW",
+    "loss": "Loss (MW)",
+    "deviation": "Deviation (pu)",
+    "weighted": "Loss plus weighted deviation (MW)",
     "stability": "Minus the critical eigenvalue",
 }
 
@@ -33,8 +33,8 @@ def _change(before: float | None, after: float) -> str:
 
 def _facts(result: DispatchResult) -> list[tuple[str, str]]:
     facts = [
-        ("Loss, MW", _change(result.base_loss_mw, result.loss_mw)),
-        ("Deviation, pu", _change(result.base_deviation_pu, result.deviation_pu)),
+        ("Loss (MW)", _change(result.base_loss_mw, result.loss_mw)),
+        ("Deviation (pu)", _change(result.base_deviation_pu, result.deviation_pu)),
     ]
     if result.min_eigenvalue is not None:
         change = _change(result.base_min_eigenvalue, result.min_eigenvalue)
@@ -45,7 +45,7 @@ def _facts(result: DispatchResult) -> list[tuple[str, str]]:
             ("Lower bound", f"{result.lower_bound_mw:.7g} MW ({result.bound_method}){gap}")
         )
     if result.security_price_mw is not None:
-        kept = int(result.outages.status.isin(["secure", "binding"]).sum())
+        kept = int(result.outages.status.isin(["ok", "binding"]).sum())
         facts.append(("Outages secured", f"{kept} of {len(result.outages)}"))
         facts.append(("Price of security", f"{result.security_price_mw:.4f} MW"))
     facts.append(("Taps and banks moved", str(result.moves)))
@@ -81,7 +81,7 @@ def _front(ax: "Axes", result: DispatchResult) -> None:
     ax.plot(front[column], front.loss_mw, "o-", color=plots.BLUE, label="Non-dominated")
     chosen = (getattr(result, column), result.loss_mw)
     ax.plot(*chosen, "o", color=plots.RED, fillstyle="none", markersize=13, label="This dispatch")
-    ax.set(xlabel="Critical eigenvalue" if stability else "Deviation, pu", ylabel="Loss, MW")
+    ax.set(xlabel="Critical eigenvalue" if stability else "Deviation (pu)", ylabel="Loss (MW)")
     ax.legend()
 
 
@@ -92,7 +92,7 @@ def _tables(result: DispatchResult) -> list[Table]:
         note = "Each point's settings are in the JSON, in the order of the controls."
         tables.append(Table("Pareto front", front, note, decimals={"loss_mw": 4}))
     if not result.outages.empty:
-        shown = int((result.outages.status != "secure").sum())
+        shown = int((result.outages.status != "ok").sum())
         rows = min(max(shown, 5), 25)
         tables.append(Table("Outages, worst first", result.outages, terminal_rows=rows))
     binding = result.binding.drop(columns="excess_pu")

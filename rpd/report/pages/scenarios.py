@@ -17,15 +17,15 @@ def page(result: ScenarioResult) -> Page:
     facts = [("Scenarios without a solution", str(result.diverged))]
     if result.checked_error_pu is not None:
         facts.append(("Worst scenario", f"pandapower agrees to {result.checked_error_pu:.0e} pu"))
-    band = {"Mean": buses.mean_vm_pu, "Lowest": buses.min_vm_pu, "Highest": buses.max_vm_pu}
-    bounds = (buses.min_limit_pu, buses.max_limit_pu)
+    band = {"Mean": buses.mean_vm_pu, "Lowest": buses.lowest_vm_pu, "Highest": buses.highest_vm_pu}
+    bounds = (buses.min_vm_pu, buses.max_vm_pu)
     pictures = [
         Picture("Loss", lambda ax: _histogram(ax, result.loss_histogram)),
         Picture("Voltages", lambda ax: plots.voltage_profile(ax, buses.bus, band, *bounds)),
     ]
     if not limits.empty:
         names = limits.limit + ", " + limits.element + " " + limits["index"].astype(str)
-        percent, label = 100 * limits.probability, "Probability of violation, %"
+        percent, label = 100 * limits.probability, "Probability of violation (%)"
         pictures.insert(
             0, Picture("Limits at risk", lambda ax: plots.bars(ax, names, percent, label))
         )
@@ -44,4 +44,4 @@ def page(result: ScenarioResult) -> Page:
 
 def _histogram(ax: "Axes", bins: pd.DataFrame) -> None:
     ax.bar(bins.from_mw, bins.scenarios, bins.to_mw - bins.from_mw, align="edge", color=plots.BLUE)
-    ax.set(xlabel="Loss, MW", ylabel="Scenarios")
+    ax.set(xlabel="Loss (MW)", ylabel="Scenarios")

@@ -78,7 +78,7 @@ def _losses(ax: "Axes", result: ScheduleResult) -> None:
             name = None if marked else "Not feasible"
             ax.plot(steps.step[broken], loss[broken], "x", color=plots.RED, label=name)
             marked = True
-    ax.set_ylabel("Loss, MW")
+    ax.set_ylabel("Loss (MW)")
     ax.legend()
     _time_axis(ax, result)
 
