@@ -14,7 +14,7 @@ import pandas as pd
 
 from rpd.arrays import Floats
 from rpd.economic.catalogue import is_economic
-from rpd.errors import InputError, check_count, listed
+from rpd.errors import InputError, check_count, counted, listed
 from rpd.io.tables import TableSource
 from rpd.optimize.entrants import Entrant, MethodsLike, choose_entrants
 from rpd.optimize.problem import Problem
@@ -57,7 +57,7 @@ class MethodComparison(Result):
         ranked = self.methods[~self.methods["reference"]]
         first, others = ranked.iloc[0], list(ranked["method"][1:])
         name, count = first["method"], int(first["runs"])
-        effort = f"{count} run{'s' * (count != 1)} of {self.evaluations:,} evaluations"
+        effort = f"{counted(count, 'run')} of {self.evaluations:,} evaluations"
         if not ranked["feasible_percent"].any():
             return f"NOT FEASIBLE: in {effort}, no optimiser kept the limits of {self.case_name}."
         value = f"{first['best']:.8g}" + " MW" * (self.objective == "loss_mw")

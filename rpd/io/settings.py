@@ -85,6 +85,7 @@ def apply_settings(net: Net, settings: SettingsLike) -> dict[Control, float]:
 
 def _read(settings: SettingsLike) -> Table:
     source: Any = settings
+    name = "settings"
     if isinstance(settings, Result):
         source = _controls_of(settings.to_dict(), "settings")
     elif not isinstance(settings, pd.DataFrame | str | os.PathLike):
@@ -92,8 +93,8 @@ def _read(settings: SettingsLike) -> Table:
     elif not isinstance(settings, pd.DataFrame):
         path = Path(settings)
         if path.suffix.lower() == ".json" or path.is_dir():
-            source = _controls_of(read_result(path), path.name)
-    return read_table(source, required=("control",), optional=_OPTIONAL)
+            source, name = _controls_of(read_result(path), path.name), f"{path}, controls"
+    return read_table(source, required=("control",), optional=_OPTIONAL, name=name)
 
 
 def _controls_of(document: dict[str, Any], name: str) -> pd.DataFrame:

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -26,24 +25,24 @@ def repeat(
     run_seeds: Sequence[int],
     pool: Pool,
     *,
-    evaluations: int | None = None,
     time_limit: float | None = None,
 ) -> list[Solution]:
-    """One solution for each seed; fewer after Ctrl-C. `time_limit` covers all the runs."""
+    """One solution for each seed. `time_limit` covers all the runs.
+
+    Runs that Ctrl-C or the time limit cut short would distort any statistics. They are left out,
+    unless one is the best of all.
+    """
     deadline = None if time_limit is None else time.time() + time_limit
-    run = partial(_run, problem, algorithm, evaluations, deadline)
-    return pool.map(run, run_seeds, stage="Runs", keep_partial=True)
 
+    def run(seed: int) -> Solution | None:
+        left = None if deadline is None else deadline - time.time()
+        if left is not None and left <= 0 and seed != run_seeds[0]:
+            return None
+        return minimize(problem, algorithm, seed=seed, time_limit=left)
 
-def _run(
-    problem: Problem,
-    algorithm: Algorithm,
-    evaluations: int | None,
-    deadline: float | None,
-    seed: int,
-) -> Solution:
-    left = None if deadline is None else deadline - time.time()
-    return minimize(problem, algorithm, seed=seed, evaluations=evaluations, time_limit=left)
+    begun = [s for s in pool.map(run, run_seeds, stage="Runs", keep_partial=True) if s is not None]
+    best = best_run(begun)
+    return [s for s in begun if s is best or not (s.interrupted or s.timed_out)]
 
 
 def best_run(solutions: Sequence[Solution]) -> Solution:

@@ -27,6 +27,7 @@ class Solution:
     """Rows of (evaluations so far, objective, violation), one for each improvement."""
     interrupted: bool = False
     """Whether Ctrl-C ended the run."""
+    timed_out: bool = False
 
     @property
     def feasible(self) -> bool:
@@ -51,12 +52,14 @@ class Search:
         self.best_x: Floats = problem.lower.copy()
         self._budget = budget
         self._deadline = time.monotonic() + (np.inf if time_limit is None else time_limit)
+        self._timed_out = False
         self._history: list[tuple[float, float, float]] = []
 
     def evaluate(self, x: Floats) -> Scores:
         """Score a population, after snapping it to the bounds and to whole numbers."""
         room = len(x) if self._budget is None else self._budget - self.evaluations
-        if room <= 0 or (self._history and time.monotonic() > self._deadline):
+        self._timed_out = bool(room > 0 and self._history and time.monotonic() > self._deadline)
+        if room <= 0 or self._timed_out:
             raise _OutOfBudget
         points = self.problem.snap(x[:room])
         scores = self.problem.score(points)
@@ -120,6 +123,7 @@ def minimize(
         raise InputError(f"{type(algorithm).__name__} evaluated nothing. Call search.evaluate.")
     _, objective, violation = search._history[-1]
     history = np.array(search._history)
+    ending = {"interrupted": interrupted, "timed_out": search._timed_out}
     return Solution(
-        search.best_x, objective, violation, search.evaluations, seed, history, interrupted
+        search.best_x, objective, violation, search.evaluations, seed, history, **ending
     )

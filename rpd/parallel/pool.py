@@ -60,6 +60,8 @@ class Pool:
             raise InputError("cluster: give a Dask scheduler's address, such as tcp://HOST:8786.")
         if self.resume and self.checkpoint is None:
             raise InputError("resume: give the folder of the saved runs too (--out or checkpoint).")
+        if not in_worker.get():
+            _ = self._saved  # started now, so that work before the first map can be resumed too
 
     @property
     def interrupted(self) -> bool:

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import pandas as pd
 
-from rpd.errors import InputError, check_number, listed
+from rpd.errors import InputError, check_number, counted, listed
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.limits import Limits
 from rpd.flow.study import bus_table, solve_present
@@ -43,10 +43,11 @@ class Verification(Result):
 
     def summary(self) -> str:
         subject = "The settings lose" if self.inputs.get("settings") else "As it stands, it loses"
-        faults = [f"{len(self.violations)} violated limits"] * (not self.violations.empty)
-        faults += [f"{len(self.off_step)} values off step or range"] * (not self.off_step.empty)
+        faults = [counted(len(self.violations), "violated limit")] * (not self.violations.empty)
+        faults += [counted(len(self.off_step), "off-step value")] * (not self.off_step.empty)
         state = "feasible" if self.feasible else "NOT FEASIBLE"
-        text = f"{subject} {self.loss_mw:.7g} MW: {', with '.join([state, *faults])}."
+        state += f", with {' and '.join(faults)}" * bool(faults)
+        text = f"{subject} {self.loss_mw:.7g} MW: {state}."
         return text if self.claim_mw is None else f"{self._claim_text()} {text}"
 
     def _claim_text(self) -> str:

@@ -136,7 +136,11 @@ def reactive_dispatch(
         unsecured = solutions = solver.solve(task)
         if secure:
             solutions = secure_runs(task, solver, named, unsecured)
-        solutions = _leave_idle_banks(evaluator, task, solutions, notes)
+        else:  # after its generator's outage, no bank is idle
+            solutions = _leave_idle_banks(evaluator, task, solutions, notes)
+        distinct = {(solution.evaluations, solution.x.tobytes()) for solution in solutions}
+        if own and len(distinct) == 1 < len(solutions):
+            notes.append("No swarm ran, and nothing else is random: all runs are the same.")
         table = _runs_table(evaluator, task, solutions, jobs)
         best = judge_settings(evaluator.judge, task, _winner(solutions, table).x)
         if not best.converged:
@@ -151,6 +155,7 @@ def reactive_dispatch(
             extras["pareto"] = pareto_front(
                 evaluator, task, solver, best.settings, stability=objective == "stability"
             )
+            notes += ["No feasible point was found for the front."] * extras["pareto"].empty
         if bound:
             extras |= _bound(evaluator, task, best, clock, notes)
     if clock.cut_short or watch.count:
@@ -281,13 +286,12 @@ def _security(
     failed = table.name[table.status.isin(["violated", "diverged"])].tolist()
     if islanding := table.name[table.status == "islanded"].tolist():
         notes.append(
-            f"No settings can secure the {len(islanding)} outages that cut off part of the "
-            f"network: {listed(islanding)}."
+            f"No settings can secure an outage that islands the network: {listed(islanding)}."
         )
     return {
-        "secure": best.feasible and not failed,
+        "secure": best.feasible and not failed and len(islanding) < len(table),
         "security_price_mw": best.loss_mw - free.loss_mw,
-        "unsecured": failed,
+        "unsecured": islanding if len(islanding) == len(table) else failed,
         "outages": table,
     }
 

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import pandas as pd
 
-from rpd.errors import listed
+from rpd.errors import counted, listed
 from rpd.io.settings import apply_settings
 from rpd.result import Result
 
@@ -36,7 +36,7 @@ class DispatchResult(Result):
     bound_method: str | None = None
 
     secure: bool | None = None
-    """Whether the limits also hold after every outage that does not island the network."""
+    """Whether the limits also hold after each outage that does not island, if there is any."""
     security_price_mw: float | None = None
     unsecured: list[str] = field(default_factory=list)
 
@@ -76,4 +76,7 @@ class DispatchResult(Result):
         text += ". The dispatch is feasible, as verified by pandapower."
         if self.secure is False:
             text += f" NOT SECURE against {listed(self.unsecured, 5)}."
+        elif self.secure:
+            kept = int((self.outages.status != "islanded").sum())
+            text += f" It is secure against {kept} of {counted(len(self.outages), 'outage')}."
         return text

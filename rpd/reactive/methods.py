@@ -42,7 +42,7 @@ class Method:
         return replace(self, swarm=swarm, seeds=self.seeds[:1], thoroughness=0.25)
 
     def solve(self, task: Task, start: Floats | None = None) -> list[Solution]:
-        """One solution for each seed, as allowed settings; fewer after Ctrl-C."""
+        """One solution for each seed, as allowed settings; fewer when the clock stops it."""
         if not self.keeps_start:
             return self._swarms(task)
         best = Incumbent(task)
@@ -54,7 +54,9 @@ class Method:
             if self.program:
                 nlp = Nlp(task, best.settings, self.clock, self.thoroughness)
                 found = nlp.run(best, widely=self.swarm is not None and _suits_beam(task))
-        if self.swarm is None or self.clock.expired() or not _swarm_pays(task, found, best):
+        if self.clock.expired():
+            return [best.solution(self.seeds[0])]
+        if self.swarm is None or not _swarm_pays(task, found, best):
             return [best.solution(seed) for seed in self.seeds]
         return [self._merge(best.copy(), run, nlp) for run in self._swarms(task)]
 

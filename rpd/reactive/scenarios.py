@@ -11,12 +11,11 @@ import numpy as np
 import pandas as pd
 
 from rpd.arrays import Floats
-from rpd.errors import InputError, NoSolutionError, check_count, check_number
+from rpd.errors import InputError, NoSolutionError, check_count, check_number, counted
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.fast import FastEngine
 from rpd.flow.limits import TOLERANCE_PU, Limits
 from rpd.flow.points import Points, Scaling
-from rpd.flow.study import solve_present
 from rpd.grid.controls import reactive_controls
 from rpd.grid.elements import Element, Net, numbers, sketch
 from rpd.io.cases import CaseLike
@@ -60,7 +59,7 @@ class ScenarioResult(Result):
         low, high = 100 * self.violation_low, 100 * self.violation_high
         return (
             f"A limit is violated in {100 * self.violation_probability:.3g} % of "
-            f"{self.scenarios:,} scenarios (95 % interval {low:.3g} to {high:.3g} %). "
+            f"{counted(self.scenarios, 'scenario')} (95 % interval {low:.3g} to {high:.3g} %). "
             f"The mean loss is {self.loss.value_mw[0]:.6g} MW."
         )
 
@@ -127,28 +126,34 @@ def scenario_risk(
 
     # Reactive power that is a control stays at its setting, whatever the active power does.
     evaluator = compile_case(loaded, engine=engine, controls=bool(reactive_controls(loaded.net)))
-    base = solve_present(evaluator, q_limits=q_limits)[1]
     limits = Limits.of(loaded, evaluator.model)
     block = max(8, _BLOCK_VALUES // evaluator.model.size // 8 * 8)
-    first = Points(scaling=source.scaling(slice(0, min(block, samples))))
-    losses = np.append(evaluator.fast.solve(first, q_limits=q_limits).loss_mw, base.loss_mw)
-    span = max(np.nanmax(losses) - np.nanmin(losses), 1e-9)
-    edges = np.linspace(np.nanmin(losses) - span, np.nanmax(losses) + 3 * span, BINS + 1)
-
     part = block * -(-samples // (block * _MOST_PARTS))
     spans = list(pairwise([*range(0, samples, part), samples]))
-    work = partial(_tally, evaluator.engine, limits, source, q_limits, edges, block)
     pool = Pool(jobs, cluster, checkpoint, resume, described | fingerprint | {"network": loaded})
-    total = reduce(Tally.merge, pool.map(work, spans, stage="Scenarios"))
+
+    def tally(low: float, high: float) -> tuple[Tally, Floats]:
+        edges = np.linspace(low, max(high, low + 1e-9), BINS + 1)
+        work = partial(_tally, evaluator.engine, limits, source, q_limits, edges, block)
+        return reduce(Tally.merge, pool.map(work, spans, stage="Scenarios")), edges
+
+    # The histogram's range is guessed from the first scenarios. A wrong guess costs a second pass.
+    first = Points(scaling=source.scaling(slice(0, min(block, samples))))
+    pilot = evaluator.fast.solve(first, q_limits=q_limits)
+    losses = pilot.loss_mw[pilot.converged] if pilot.converged.any() else np.zeros(1)
+    total, edges = tally(losses.min() - np.ptp(losses), losses.max() + 3 * np.ptp(losses))
     if not total.solved:
         raise NoSolutionError(f"{loaded.name}: no scenario converges. Check their factors.")
+    if total.least[0] < edges[0] - 1e-6 or total.most[0] > edges[-1] + 1e-6:
+        total, edges = tally(total.least[0], total.most[0])
 
+    present = evaluator.fast.solve(Points())  # only for the limits that go with it
     risky = np.flatnonzero(total.violated)
     risky = risky[np.argsort(-total.violated[risky], kind="stable")]
     rows = [
         (*place, bound, *wilson(int(total.violated[k]), samples), total.worst_excess[k])
         for k in risky.tolist()
-        for *place, _, bound in [limits.describe(base, 0, k)]
+        for *place, _, bound in [limits.describe(present, 0, k)]
     ]
     names = "limit element index bus to_bus bound probability low high worst_excess_pu"
     probability, low, high = wilson(total.failed, samples)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from rpd import progress
-from rpd.errors import NoSolutionError, check_choice, check_count, listed
+from rpd.errors import NoSolutionError, check_choice, check_count, counted, listed
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.points import Outage, Points
 from rpd.flow.study import q_limit_notes
@@ -53,7 +53,7 @@ class ContingencyResult(Result):
         if not total:
             return f"{name} has nothing that can be taken out."
         counts = ", ".join(f"{count:,} {status}" for status, count in self.counts.items() if count)
-        text = f"{total:,} outage{'s' * (total != 1)} of {name}: {counts}."
+        text = f"{counted(total, 'outage')} of {name}: {counts}."
         if (value := self.outages.min_eigenvalue).notna().any():
             (worst,) = labels(self.outages.loc[[value.idxmin()]])
             text += f" The critical eigenvalue, {value.min():.4f}, follows {worst}."

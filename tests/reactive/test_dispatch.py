@@ -289,3 +289,23 @@ def test_a_bank_that_stays_out_of_range_does_not_use_up_a_move(losses):
     best = min(loss for setting, loss in losses.items() if 0 in setting)
     assert result.loss_mw == pytest.approx(best, abs=1e-6)
     assert result.net.shunt.step[1] == -9
+
+
+@pytest.mark.parametrize("method", ["hybrid", "dqpso"])
+def test_runs_that_had_no_time_are_not_counted(method):
+    result = rpd.reactive_dispatch("ieee14-orpd", method=method, runs=6, time_limit=1e-3)
+    assert result.runs.seed.tolist() == [0]
+
+
+def test_a_dispatch_interrupted_before_its_first_run_can_be_resumed(cli, tmp_path, monkeypatch):
+    arguments = ("dispatch", "ieee14-orpd", "--iterations", 5, "--json")
+
+    def interrupt(stage, *_):
+        if stage == "Solving the relaxation":
+            signal.raise_signal(signal.SIGINT)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(progress, "report", interrupt)
+        assert cli(*arguments, "--out", tmp_path).status == 130
+    assert (tmp_path / "result.json").exists()
+    assert cli(*arguments, "--out", tmp_path, "--resume").json == cli(*arguments).json

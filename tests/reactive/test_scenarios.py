@@ -81,3 +81,20 @@ def test_dispatched_reactive_power_does_not_scale_with_the_wind():
     result = rpd.scenario_risk(case, scenarios=pd.DataFrame({"dg": [0.0]}))
     case.net.sgen.p_mw = 0.0
     assert result.loss.value_mw[0] == pytest.approx(loss_of(case.net, tolerance=1), abs=1e-7)
+
+
+def test_quantiles_hold_when_the_first_rows_say_little_of_the_rest():
+    loads = np.r_[np.linspace(0.98, 1.02, 400), np.linspace(1.02, 1.3, 400)]
+    result = rpd.scenario_risk("ieee118", scenarios=pd.DataFrame({"load": loads}), jobs=1)
+    net = rpd.load_case("ieee118").net
+    net.load.scaling = np.quantile(loads, 0.95)
+    quantile = result.loss.set_index("statistic").value_mw["95% quantile"]
+    assert quantile == pytest.approx(loss_of(net, tolerance=1), rel=0.005)
+
+
+def test_the_unscaled_case_need_not_converge():
+    net = substation(load_mw=180)
+    with pytest.raises(rpd.NoSolutionError):
+        rpd.power_flow(net)
+    result = rpd.scenario_risk(net, scenarios=pd.DataFrame({"load": [0.05]}))
+    assert result.loss.value_mw[0] == pytest.approx(loss_of(substation(load_mw=9), 1), abs=1e-7)

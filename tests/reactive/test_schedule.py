@@ -116,3 +116,11 @@ def test_faulty_profiles_get_a_clear_error(cli, tmp_path, text, words):
     run = cli("schedule", "ieee14-orpd", tmp_path / "day.csv")
     assert run.status == 2
     assert words in run.err
+
+
+def test_a_step_without_a_solution_does_not_spoil_the_others(tables, monkeypatch):
+    monkeypatch.setattr(search, "_EXHAUSTIVE_SOLVES", 0)
+    day = pd.DataFrame({"hour": [0, 6, 12, 18], "load": [*LOADS[:3], 20]})
+    result = rpd.reactive_schedule(substation(), day, max_operations=4, jobs=1)
+    assert result.infeasible_steps == ["18"]
+    assert result.energy_loss_mwh == pytest.approx(brute_force(tables[:3], 4, 0), abs=1e-6)

@@ -58,3 +58,18 @@ def test_an_outage_that_cannot_be_secured_is_named_and_the_rest_are_kept(cli):
     assert run.json["unsecured"] == [failed["name"]]
     assert (failed["from_bus"], failed["to_bus"], failed["confirmed"]) == (28, 27, True)
     assert kept["status"] in ("ok", "binding")
+
+
+def test_a_bank_beside_a_generator_counts_once_that_trips():
+    net = substation(limits=(0.97, 1.04))
+    net.trafo["rpd_control"] = 0.0
+    pp.create_gen(net, 3, p_mw=0.0, vm_pu=1.0)
+    assert not holds_after(net, "gen", 0, 0.97, 1.04)
+    result = rpd.reactive_dispatch(net, method="nlp", outages="gen 0")
+    assert result.secure
+    assert holds_after(result.net, "gen", 0, 0.97, 1.04)
+
+
+def test_nothing_is_secure_where_every_outage_islands():
+    result = rpd.reactive_dispatch(substation(), method="nlp", outages="trafo 0")
+    assert (result.secure, result.unsecured, result.solved) == (False, ["trafo 0"], False)

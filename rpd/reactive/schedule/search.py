@@ -45,23 +45,32 @@ class PathSearch:
         if combinations == 1:
             self.exhaustive = True
             return
+        for step, row in zip(self.steps, alone, strict=True):
+            step.give_up_unless_solvable(rules.present, row)
+        solvable = np.flatnonzero([not step.hopeless for step in self.steps])
+        if not solvable.size:
+            return
         if jointly and combinations * len(self.steps) <= _EXHAUSTIVE_SOLVES:
             self._enumerate(everything, positions)
             return
         if rules.allows(alone):
             self._offer(alone)
-        affordable = len(self.steps) * self._tasks[0].model.size <= _JOINT_NODES
-        if affordable and (path := rounded_relaxation(self._tasks, rules, self._clock)) is not None:
+        # A step without a power flow would sink the joint program, so its neighbour stands in.
+        tasks = [self._tasks[solvable[np.abs(solvable - t).argmin()]] for t in range(len(alone))]
+        affordable = len(tasks) * tasks[0].model.size <= _JOINT_NODES
+        if affordable and (path := rounded_relaxation(tasks, rules, self._clock)) is not None:
             self._offer(path)
         self._descend([everything] if jointly else [])
 
-    def _cost(self, path: Floats) -> float:
-        steps = sum(step.solve(row)[0] for step, row in zip(self.steps, path, strict=True))
-        return steps + self._rules.price * self._rules.counts(path).sum()
-
     def _offer(self, path: Floats) -> bool:
-        cost = self._cost(self.path)
-        better = self._cost(path) < cost - _GAIN * abs(cost)
+        new, old = (
+            np.array([step.solve(row)[0] for step, row in zip(self.steps, rows, strict=True)])
+            for rows in (path, self.path)
+        )
+        extra = self._rules.counts(path).sum() - self._rules.counts(self.path).sum()
+        # Step by step, and against the cheapest: one infeasible step must not drown the others.
+        change = (new - old).sum() + self._rules.price * extra
+        better = change < -_GAIN * np.abs(old).min() * len(old)
         self.path = path if better else self.path
         return better
 

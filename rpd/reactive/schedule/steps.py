@@ -22,6 +22,11 @@ class Step:
         self._solved: dict[tuple[float, ...], tuple[float, Floats]] = {}
         self._planes = np.empty((0, 1 + len(self._stepped)))
         self._near: Optimum | None = None
+        self.hopeless = False
+
+    def give_up_unless_solvable(self, *positions: Floats) -> None:
+        """A failing solve is slow, and a step with too much load fails at every position."""
+        self.hopeless = all(self.solve(row)[0] == _UNSOLVED for row in positions)
 
     @property
     def solves(self) -> int:
@@ -42,7 +47,9 @@ class Step:
         task, program = self._task, self._program
         fixed = np.full(len(task.low), np.nan)
         fixed[self._stepped] = positions
-        point = (self._near and program.solve(fixed, self._near)) or program.solve(fixed)
+        point = self._near and program.solve(fixed, self._near)
+        if point is None and not self.hopeless:
+            point = program.solve(fixed)
         if point is None:
             return _UNSOLVED, np.where(task.integer, fixed, task.present.clip(task.low, task.high))
         if self._near is None or point.cost < self._near.cost:
@@ -66,7 +73,7 @@ class Step:
         It is exact where solved, and hopeful elsewhere, so that the search looks there.
         """
         cost, moves = self.solve(at)[0], options - at[controls]
-        estimate = np.full(len(options), cost - 1.0)
+        estimate = np.full(len(options), cost if self.hopeless else cost - 1.0)
         if cost < _UNSOLVED:
             here = self._planes[:, 0] + self._planes[:, 1:] @ at
             planes = np.minimum(here, cost)[:, None] + self._planes[:, 1 + controls] @ moves.T

@@ -14,7 +14,7 @@ import pandas as pd
 
 from rpd import interrupts, progress
 from rpd.arrays import Floats
-from rpd.errors import InputError, NoSolutionError, check_count, check_number, listed
+from rpd.errors import InputError, NoSolutionError, check_count, check_number, counted, listed
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.judge import PandapowerEngine
 from rpd.flow.limits import COLUMNS
@@ -71,8 +71,8 @@ class ScheduleResult(Result):
 
     def summary(self) -> str:
         text = (
-            f"The schedule loses {self.energy_loss_mwh:.6g} MWh over {len(self.steps)} steps, "
-            f"with {self.total_operations} operations."
+            f"The schedule loses {self.energy_loss_mwh:.6g} MWh over "
+            f"{counted(len(self.steps), 'step')}, with {counted(self.total_operations, 'operation')}."
         )
         if self.feasible:
             return f"{text} Every step is feasible, as verified by pandapower."
@@ -103,7 +103,6 @@ def reactive_schedule(
         raise InputError(f"operation_cost: {operation_cost:g} is negative. Give 0 or more MWh.")
     if time_limit is not None:
         check_number("time_limit", time_limit, above=0)
-    deadline = time.monotonic() + (time_limit or math.inf)
 
     loaded = load_case(case).ignoring(ignore)
     day = read_profiles(profiles, loaded.net)
@@ -149,7 +148,7 @@ def reactive_schedule(
             held = search.settings(search.held)
         except Stopped:
             raise KeyboardInterrupt from None
-        clock.deadline = deadline
+        clock.deadline = time.monotonic() + (time_limit or math.inf)
         with suppress(Stopped):
             search.run(alone[:, stepped])
         plan = search.settings(search.path)

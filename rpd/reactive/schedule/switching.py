@@ -78,7 +78,7 @@ class Switching:
                 value = fresh
             for axis, (used, price) in enumerate(moves):
                 value = _advance(value, axis, size + axis, used, price)
-            value = value + np.expand_dims(step_cost, counted)
+            value = value + np.expand_dims(step_cost - step_cost.min(), counted)
             values.append(value)
 
         state = np.unravel_index(value.argmin(), value.shape)

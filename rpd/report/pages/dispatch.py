@@ -3,6 +3,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from rpd.errors import counted
 from rpd.reactive.dispatch_result import DispatchResult
 from rpd.report import plots
 from rpd.report.network_views import profile_picture, violations_table, voltage_map
@@ -49,7 +50,7 @@ def _facts(result: DispatchResult) -> list[tuple[str, str]]:
         facts.append(("Outages secured", f"{kept} of {len(result.outages)}"))
         facts.append(("Price of security", f"{result.security_price_mw:.4f} MW"))
     facts.append(("Taps and banks moved", str(result.moves)))
-    evaluations = f"{result.runs.evaluations.mean():,.0f} evaluations a run"
+    evaluations = f"{counted(round(result.runs.evaluations.mean()), 'evaluation')} a run"
     facts.append(("Search", f"{result.method} on the {result.engine} engine, {evaluations}"))
     if len(result.runs) > 1:
         facts.append(("Feasible runs", f"{result.runs.feasible.sum()} of {len(result.runs)}"))
