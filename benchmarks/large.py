@@ -1,4 +1,4 @@
-"""The default dispatch on large networks: loss, time, memory and gap. It takes about 15 minutes.
+"""The default dispatch on large networks: loss, time, memory and gap. It takes about eight minutes.
 
 Each study runs in a process of its own, so that the peak memory is its own.
 """

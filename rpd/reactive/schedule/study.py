@@ -70,10 +70,8 @@ class ScheduleResult(Result):
         return net
 
     def summary(self) -> str:
-        text = (
-            f"The schedule loses {self.energy_loss_mwh:.6g} MWh over "
-            f"{counted(len(self.steps), 'step')}, with {counted(self.total_operations, 'operation')}."
-        )
+        steps, moves = counted(len(self.steps), "step"), counted(self.total_operations, "operation")
+        text = f"The schedule loses {self.energy_loss_mwh:.6g} MWh over {steps}, with {moves}."
         if self.feasible:
             return f"{text} Every step is feasible, as verified by pandapower."
         return f"NOT FEASIBLE at {listed(self.infeasible_steps, 12)}. {text}"
