@@ -107,7 +107,7 @@ def hosting_capacity(
         "ignore": ignored(ignore),
         "engine": engine,
     }
-    pool = Pool(jobs, cluster, checkpoint, resume, inputs)
+    pool = Pool(jobs, cluster, checkpoint, resume, inputs | {"network": loaded})
     size = min(baseline.batch_size, 64) if baseline.is_fast else 2
     chunks = np.split(nodes, range(size, len(nodes), size))
     work = partial(best_capacities, baseline, ratios, max_mw or np.inf)

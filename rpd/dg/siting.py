@@ -127,7 +127,7 @@ def site_dg(
         swarm = make_algorithm(method, population, iterations)
     inputs |= size_options | swarm_options
     inputs |= {"runners_up": runners_up, "seed": seed, "runs": runs, "time_limit": time_limit}
-    pool = Pool(jobs, cluster, checkpoint, resume, inputs)
+    pool = Pool(jobs, cluster, checkpoint, resume, inputs | {"network": baseline.evaluator.case})
     strict = Scorer.of(baseline, objective, sizes, baseline.model.nodes_of(buses))
     deadline = time.time() + (time_limit or np.inf)
     for scorer in (strict, strict.sparing_overloads()):
