@@ -69,6 +69,13 @@ class Result:
         return f"<{type(self).__name__}: {self.summary()}>"
 
 
+def source_name(source: object) -> str | None:
+    """How `inputs` records a file, a table or a result that a study was given."""
+    if isinstance(source, str | os.PathLike):
+        return os.fspath(source)
+    return None if source is None else f"<{type(source).__name__}>"
+
+
 def plain(value: Any) -> Any:
     """`value` in the types that JSON has."""
     if isinstance(value, pd.DataFrame):

@@ -20,10 +20,10 @@ from rpd.grid.case import Case
 from rpd.grid.elements import electrical_buses, sketch, voltage_sources
 from rpd.grid.units import DG, take_units
 from rpd.io.cases import CaseLike, load_case
-from rpd.io.settings import SettingsLike, load_with_settings, settings_name
+from rpd.io.settings import SettingsLike, load_with_settings
 from rpd.io.units import UnitsLike, read_units, units_table
 from rpd.reactive.dispatch import reactive_dispatch
-from rpd.result import Result, plain
+from rpd.result import Result, plain, source_name
 from rpd.stability.eigen import critical_eigenvalues
 
 _NAMES = {"none": "no DG", "pq": "PQ units", "pv": "PV units"}
@@ -146,7 +146,7 @@ def compare_dg(
             "control": control,
             "method": method,
             "seed": seed,
-            "settings": settings_name(settings),
+            "settings": source_name(settings),
             "q_limits": q_limits,
             "ignore": sorted(bare.ignore),
         },

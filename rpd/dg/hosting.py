@@ -18,9 +18,9 @@ from rpd.flow.model import SLACK
 from rpd.flow.points import Points, Units
 from rpd.grid.elements import sketch
 from rpd.io.cases import CaseLike
-from rpd.io.settings import SettingsLike, settings_name
+from rpd.io.settings import SettingsLike
 from rpd.parallel import Pool
-from rpd.result import Result
+from rpd.result import Result, source_name
 
 SUPPORT_POWER_FACTOR = 0.95
 """The lowest power factor of reactive support, unless another is given."""
@@ -102,7 +102,7 @@ def hosting_capacity(
         "min_power_factor": min_power_factor,
         "max_mw": max_mw,
         "verify": verify,
-        "settings": settings_name(settings),
+        "settings": source_name(settings),
         "q_limits": q_limits,
         "ignore": ignored(ignore),
         "engine": engine,

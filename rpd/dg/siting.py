@@ -22,13 +22,13 @@ from rpd.flow.limits import TOLERANCE_PU
 from rpd.flow.model import PQ
 from rpd.grid.units import DG
 from rpd.io.cases import CaseLike
-from rpd.io.settings import SettingsLike, settings_name
+from rpd.io.settings import SettingsLike
 from rpd.io.units import UnitsLike, read_units
 from rpd.optimize import Algorithm
 from rpd.optimize.methods import METHODS, make_algorithm, method_name
 from rpd.optimize.runs import seeds
 from rpd.parallel import Pool
-from rpd.result import plain
+from rpd.result import plain, source_name
 
 MAX_UNITS = 50
 _SLOW_SWARM = (12, 30)  # population and iterations where pandapower solves every candidate
@@ -108,7 +108,7 @@ def site_dg(
         "method": method_name(method),
         "objective": objective,
         "candidates": named,
-        "settings": settings_name(settings),
+        "settings": source_name(settings),
         "q_limits": q_limits,
         "ignore": ignored(ignore),
         "engine": engine,

@@ -13,8 +13,8 @@ from rpd.flow.model import PV, Flows, Model
 from rpd.flow.points import Points
 from rpd.grid.elements import BRANCH_BUSES, Net, numbers, sketch
 from rpd.io.cases import CaseLike
-from rpd.io.settings import SettingsLike, load_with_settings, settings_name
-from rpd.result import Result
+from rpd.io.settings import SettingsLike, load_with_settings
+from rpd.result import Result, source_name
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -51,7 +51,7 @@ def power_flow(
         generators=_generators(net),
         branches=_branches(net, model, flows),
         violations=Limits.of(case, model).violations(flows),
-        inputs={"case": case.name, "settings": settings_name(settings), "q_limits": q_limits},
+        inputs={"case": case.name, "settings": source_name(settings), "q_limits": q_limits},
         notes=(*case.notes, *q_limit_notes(evaluator, flows)),
         network=sketch(net),
         net=net,

@@ -12,6 +12,7 @@ import pandas as pd
 
 from rpd.errors import InputError, did_you_mean, listed
 from rpd.io.tables import read_table
+from rpd.result import source_name
 
 OutagesLike: TypeAlias = "str | os.PathLike[str] | pd.DataFrame | Iterable[Any]"
 
@@ -72,13 +73,11 @@ def read_outages(outages: OutagesLike) -> list[Request]:
 
 def outages_name(outages: "OutagesLike | None") -> Any:
     """How a result's inputs record the outages that it was given."""
-    if isinstance(outages, os.PathLike):
-        return os.fspath(outages)
     if isinstance(outages, list | tuple):
         return [outages_name(item) for item in outages]
     if isinstance(outages, Integral):
         return int(outages)
-    return outages if outages is None or isinstance(outages, str) else f"<{type(outages).__name__}>"
+    return source_name(outages)
 
 
 def _requests(item: Any) -> list[Request]:

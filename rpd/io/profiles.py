@@ -1,6 +1,5 @@
 """Tables of factors on load and generation: one row for each time step or scenario."""
 
-import os
 import re
 from dataclasses import dataclass
 
@@ -68,10 +67,6 @@ def read_scenarios(source: TableSource, net: Net) -> Factors:
                     "Remove the row, or rename it."
                 )
     return _factors(table, net, labels)
-
-
-def table_name(source: TableSource) -> str:
-    return "<DataFrame>" if isinstance(source, pd.DataFrame) else os.fspath(source)
 
 
 def scalable(net: Net) -> pd.DataFrame:

@@ -45,13 +45,6 @@ def load_with_settings(case: CaseLike, settings: "SettingsLike | None") -> Case:
     return loaded
 
 
-def settings_name(settings: "SettingsLike | None") -> str | None:
-    """How a result's inputs record the settings that it was given."""
-    if isinstance(settings, str | os.PathLike):
-        return os.fspath(settings)
-    return None if settings is None else f"<{type(settings).__name__}>"
-
-
 def apply_settings(net: Net, settings: SettingsLike) -> dict[Control, float]:
     """Write settings into `net`, all or none, and return them. Other controls stay as they are."""
     table = _read(settings)

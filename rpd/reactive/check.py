@@ -14,10 +14,10 @@ from rpd.flow.study import bus_table, solve_present
 from rpd.grid.controls import Control
 from rpd.grid.elements import sketch
 from rpd.io.cases import CaseLike, load_case
-from rpd.io.settings import SettingsLike, apply_settings, settings_name
+from rpd.io.settings import SettingsLike, apply_settings
 from rpd.reactive.bound.solve import loss_bound
 from rpd.reactive.task import deviation, load_nodes
-from rpd.result import Result
+from rpd.result import Result, source_name
 
 _ON_STEP = 1e-6
 
@@ -97,7 +97,7 @@ def verify_settings(
         **judged,
         inputs={
             "case": original.name,
-            "settings": settings_name(settings),
+            "settings": source_name(settings),
             "claim": claim,
             "ignore": sorted(original.ignore),
         },

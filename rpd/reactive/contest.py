@@ -33,7 +33,7 @@ class ReactiveContest:
         return self._task.problem()
 
     def decode(self, x: Floats) -> Floats:
-        return self._task.decode(x[None])[0]
+        return self._task.nearest(x)
 
     def judge(self, settings: Floats) -> tuple[float, bool]:
         verdict = judge_settings(self._evaluator.judge, self._task, settings)

@@ -247,7 +247,7 @@ def _leave_idle_banks(
     names = listed((evaluator.controls[k].name for k in idle), 4)
     notes.append(f"These banks change neither a voltage nor the loss: {names}.")
     staying = np.isin(np.arange(len(task.low)), idle)
-    rest = task.decode(task.present[None])[0]
+    rest = task.nearest(task.present)
     return [replace(solution, x=np.where(staying, rest, solution.x)) for solution in solutions]
 
 

@@ -64,7 +64,7 @@ class Method:
         assert self.swarm is not None
         runs = repeat(task.problem(), self.swarm, self.seeds, self.pool, time_limit=self.clock.left)
         self.clock.expired()
-        return [replace(run, x=task.decode(run.x[None])[0]) for run in runs]
+        return [replace(run, x=task.nearest(run.x)) for run in runs]
 
     def _merge(self, best: Incumbent, run: Solution, nlp: Nlp | None) -> Solution:
         best.evaluations += run.evaluations

@@ -19,12 +19,12 @@ from rpd.flow.points import Points, Scaling
 from rpd.grid.controls import reactive_controls
 from rpd.grid.elements import Element, Net, numbers, sketch
 from rpd.io.cases import CaseLike
-from rpd.io.profiles import Factors, read_scenarios, scalable, table_name
-from rpd.io.settings import SettingsLike, load_with_settings, settings_name
+from rpd.io.profiles import Factors, read_scenarios, scalable
+from rpd.io.settings import SettingsLike, load_with_settings
 from rpd.io.tables import TableSource
 from rpd.parallel import Pool
 from rpd.reactive.tally import BINS, Tally, wilson
-from rpd.result import Result
+from rpd.result import Result, source_name
 
 if TYPE_CHECKING:
     from rpd.flow.judge import PandapowerEngine
@@ -108,7 +108,7 @@ def scenario_risk(
     drawn with these relative standard deviations, and the slack takes up the difference.
     """
     loaded = load_with_settings(case, settings).ignoring(ignore)
-    inputs = {"case": loaded.name, "settings": settings_name(settings)}
+    inputs = {"case": loaded.name, "settings": source_name(settings)}
     source: Factors | _Sampler
     if scenarios is None:
         check_count("samples", samples, 2, MAX_SAMPLES)
@@ -119,7 +119,7 @@ def scenario_risk(
     else:
         source = read_scenarios(scenarios, loaded.net)
         samples, notes = len(source.values), source.notes
-        described = {"scenarios": table_name(scenarios)}
+        described = {"scenarios": source_name(scenarios)}
         fingerprint = {"factors": pd.DataFrame(source.values, columns=source.columns)}
     described = inputs | described | {"q_limits": q_limits, "ignore": sorted(loaded.ignore)}
     described["engine"] = engine

@@ -123,6 +123,10 @@ class Task:
             np.put_along_axis(settings, held, self.present[held], axis=1)
         return settings
 
+    def nearest(self, x: Floats) -> Floats:
+        """`decode` of a single row."""
+        return self.decode(x[None])[0]
+
     def score(self, settings: Floats, *, retry: bool = False) -> tuple[Floats, Floats]:
         """The objective and the violation of each row of settings."""
         goal, points = self.goal, self.points(settings)

@@ -9,8 +9,8 @@ import pandas as pd
 from rpd.errors import InputError, NoSolutionError
 from rpd.io.cases import CaseLike, load_case
 from rpd.io.outages import OutagesLike
-from rpd.io.settings import SettingsLike, settings_name
-from rpd.result import Result
+from rpd.io.settings import SettingsLike
+from rpd.result import Result, source_name
 from rpd.stability.contingency import screen_contingencies
 
 _KEYS = ["name", "element", "from_bus", "to_bus"]
@@ -79,7 +79,7 @@ def compare_dispatches(
             )
         except NoSolutionError as error:
             raise NoSolutionError(f"{role}: {error}") from None
-        name = settings_name(given) or "the case's own settings"
+        name = source_name(given) or "the case's own settings"
         intact = result.intact.iloc[0][["loss_mw", "min_eigenvalue", "min_vm_pu"]].to_dict()
         name = f"'{role}'" if name.startswith("<") else name
         rows.append({"role": role, "settings": name, **intact, **result.counts})
@@ -99,6 +99,6 @@ def compare_dispatches(
         order=ours.order,
         dispatches=pd.DataFrame(rows),
         outages=both[[*_KEYS, *pairs[:4], "eigenvalue_gain", *pairs[4:]]],
-        inputs=inputs | {"against": settings_name(against)},
+        inputs=inputs | {"against": source_name(against)},
         notes=tuple(dict.fromkeys(notes)),
     )

@@ -15,9 +15,9 @@ from rpd.flow.study import q_limit_notes
 from rpd.grid.elements import flags, numbers, sketch
 from rpd.io.cases import CaseLike
 from rpd.io.outages import OutagesLike, outages_name
-from rpd.io.settings import SettingsLike, load_with_settings, settings_name
+from rpd.io.settings import SettingsLike, load_with_settings
 from rpd.parallel import Pool
-from rpd.result import Result
+from rpd.result import Result, source_name
 from rpd.stability.collapse import trace_collapse
 from rpd.stability.direction import direction_of
 from rpd.stability.outage_list import NamedOutage, resolve_outages
@@ -132,7 +132,7 @@ def screen_contingencies(
         outages=ranked.reset_index(drop=True),
         violations=pd.DataFrame(rows, columns=VIOLATION_COLUMNS).astype({"to_bus": "Int64"}),
         inputs={
-            **{"case": case.name, "settings": settings_name(settings)},
+            **{"case": case.name, "settings": source_name(settings)},
             **{"outages": outages_name(outages), "q_limits": q_limits, "order": order},
             **{"confirm": confirm, "margins": margins},
         },

@@ -16,9 +16,9 @@ from rpd.flow.model import PQ, PV, Model
 from rpd.flow.study import q_limit_notes
 from rpd.grid.elements import in_service, sketch
 from rpd.io.cases import CaseLike
-from rpd.io.settings import SettingsLike, load_with_settings, settings_name
+from rpd.io.settings import SettingsLike, load_with_settings
 from rpd.io.tables import TableSource
-from rpd.result import Result
+from rpd.result import Result, source_name
 from rpd.stability.collapse import Trace, trace_collapse, trace_relief
 from rpd.stability.continuation import Growth
 from rpd.stability.direction import PICKUPS, Direction, direction_of, energised_nodes
@@ -127,8 +127,8 @@ def loading_margin(
         reactive_margins=reactive_margins,
         qv_curves=qv_curves,
         inputs={
-            **{"case": case.name, "settings": settings_name(settings), "q_limits": q_limits},
-            **{"grow_at": growing, "direction": settings_name(direction), "pickup": pickup},
+            **{"case": case.name, "settings": source_name(settings), "q_limits": q_limits},
+            **{"grow_at": growing, "direction": source_name(direction), "pickup": pickup},
             "qv": probed or None,
         },
         notes=(*case.notes, *notes),

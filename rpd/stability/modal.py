@@ -14,8 +14,8 @@ from rpd.flow.model import PQ, Flows, Model
 from rpd.flow.study import q_limit_notes
 from rpd.grid.elements import sketch
 from rpd.io.cases import CaseLike
-from rpd.io.settings import SettingsLike, load_with_settings, settings_name
-from rpd.result import Result
+from rpd.io.settings import SettingsLike, load_with_settings
+from rpd.result import Result, source_name
 from rpd.stability.eigen import BASE_MVA, home_nodes, sensitivities, upright
 from rpd.stability.present import solve_intact
 from rpd.stability.spectrum import Modes, ReducedJacobian
@@ -93,7 +93,7 @@ def modal_analysis(
     homes = model.node_buses()[home_nodes(model)]
     listing = _listing(model, found, equations.vm_nodes, homes)
     change = _voltage_change(equations, reduced, flows.voltage[0], found)
-    inputs = {"settings": settings_name(settings), "q_limits": q_limits, "modes": modes}
+    inputs = {"settings": source_name(settings), "q_limits": q_limits, "modes": modes}
     return ModalResult(
         min_eigenvalue=listing[0].eigenvalue,
         weakest_bus=listing[0].buses[0].bus,

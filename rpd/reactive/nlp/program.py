@@ -140,6 +140,7 @@ class Program:
         rough = bool((self.task.integer & ~held.reshape(len(self._curves), -1)).any())
         solver = self._solver(warm=near is not None, rough=rough)
         raw = {name: value.full().ravel() for name, value in solver(**given).items()}
+        raw["p"] = given["p"]
         self._clock.check()
         stats = solver.stats()
         self.iterations += stats["iter_count"] + 1
@@ -154,8 +155,8 @@ class Program:
 
     def slope(self, at: Optimum) -> Floats:
         """The derivative of the optimal cost by each fixed control."""
-        gradient = self._gradient(at.raw["x"], self._errors(at.fixed))[1].full().ravel()
-        jacobian = self._jacobian(at.raw["x"], self._errors(at.fixed))[1].sparse()
+        gradient = self._gradient(at.raw["x"], at.raw["p"])[1].full().ravel()
+        jacobian = self._jacobian(at.raw["x"], at.raw["p"])[1].sparse()
         return (gradient + jacobian.T @ at.raw["lam_g"])[self._columns]
 
     def quadratic_model(self, at: Optimum, controls: Ints) -> tuple[Floats, Floats]:
@@ -164,7 +165,7 @@ class Program:
         The curvature is the Schur complement of the interior-point system, in which a binding
         limit acts as a very stiff spring.
         """
-        x, multipliers, errors = at.raw["x"], at.raw["lam_g"], self._errors(at.fixed)
+        x, multipliers, errors = at.raw["x"], at.raw["lam_g"], at.raw["p"]
         rows, jacobian = self._jacobian(x, errors)
         jacobian, upper = jacobian.sparse(), self._hessian(x, errors, 1, multipliers).sparse()
         slope, hessian = self.slope(at), upper + sparse.triu(upper, 1).T

@@ -83,7 +83,7 @@ class Nlp:
             point = settled
 
     def _reform(self, settings: Floats) -> None:
-        self.program = Program.of(self._task, self._task.decode(settings[None])[0], self._clock)
+        self.program = Program.of(self._task, self._task.nearest(settings), self._clock)
 
     def _steps(self, settings: Floats) -> Floats:
-        return np.where(self._task.integer, self._task.decode(settings[None])[0], np.nan)
+        return np.where(self._task.integer, self._task.nearest(settings), np.nan)

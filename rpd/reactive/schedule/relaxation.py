@@ -42,7 +42,7 @@ def rounded_relaxation(tasks: Sequence[Task], rules: Switching, clock: Clock) ->
 
 def _program(tasks: Sequence[Task], rules: Switching, clock: Clock) -> Program:
     builder, stepped = Builder(), np.flatnonzero(tasks[0].integer)
-    start = tasks[0].decode(tasks[0].present[None])[0]
+    start = tasks[0].nearest(tasks[0].present)
     steps = []
     for task in tasks:
         clock.check()

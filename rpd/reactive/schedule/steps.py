@@ -34,7 +34,7 @@ class Step:
 
     @cached_property
     def _program(self) -> Program:
-        return Program.of(self._task, self._task.decode(self._task.present[None])[0], self._clock)
+        return Program.of(self._task, self._task.nearest(self._task.present), self._clock)
 
     def solve(self, positions: Floats) -> tuple[float, Floats]:
         """The cost at these positions, and all the settings that give it."""

@@ -20,7 +20,7 @@ from rpd.flow.judge import PandapowerEngine
 from rpd.flow.limits import COLUMNS
 from rpd.grid.controls import controls_table
 from rpd.io.cases import CaseLike, load_case
-from rpd.io.profiles import Profiles, read_profiles, table_name
+from rpd.io.profiles import Profiles, read_profiles
 from rpd.io.settings import apply_settings
 from rpd.io.tables import TableSource
 from rpd.parallel import Pool
@@ -31,7 +31,7 @@ from rpd.reactive.schedule.search import PathSearch
 from rpd.reactive.schedule.switching import Switching
 from rpd.reactive.task import Goal, Task
 from rpd.reactive.verdict import judge_settings
-from rpd.result import Result, plain
+from rpd.result import Result, plain, source_name
 
 _PLANS = ("schedule", "held", "alone")
 
@@ -108,7 +108,7 @@ def reactive_schedule(
     evaluator.require_model("a schedule")
     base, count = dispatch_task(evaluator, Goal()), len(day.labels)
     tasks = [replace(base, scaling=day.factors.scaling(slice(t, t + 1))) for t in range(count)]
-    stepped, start = base.integer, base.decode(base.present[None])[0]
+    stepped, start = base.integer, base.nearest(base.present)
     rules = Switching(
         present=start[stepped],
         low=base.low[stepped],
@@ -119,7 +119,7 @@ def reactive_schedule(
     )
     inputs = {
         "case": loaded.name,
-        "profiles": table_name(profiles),
+        "profiles": source_name(profiles),
         "max_operations": max_operations,
         "operation_cost": operation_cost,
         "ignore": sorted(loaded.ignore),
