@@ -1,6 +1,5 @@
 """The best sizes for units whose buses are given."""
 
-import warnings
 from dataclasses import replace
 from itertools import combinations
 
@@ -9,6 +8,7 @@ from scipy.optimize import minimize
 
 from rpd.arrays import Floats, Ints
 from rpd.dg.scoring import PENALTY, Placement, Scorer
+from rpd.host import ignoring_warnings
 
 _MARGIN_PU = 1e-7  # aims just inside each limit, which the solver meets only to rounding
 _WATCHED = 30  # limits added to the program in each round
@@ -82,7 +82,7 @@ class _Program:
         left = np.nanmax(self.values(y)[1][watched][old] / to_cure[old], initial=0)
         low, high = (np.tile(bound, count) / self.scale for bound in (sizes.low, sizes.high))
         fast = self.scorer.baseline.is_fast
-        with warnings.catch_warnings(action="ignore"):  # about steps that it clips to the bounds
+        with ignoring_warnings():  # about steps that it clips to the bounds
             found = minimize(
                 objective,
                 np.append(y, left),

@@ -1,6 +1,5 @@
 """Reads pandapower's internal per-unit model. No other module touches its private names."""
 
-import warnings
 from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import dataclass
@@ -17,6 +16,7 @@ from pandapower.pypower.makeYbus import branch_vectors
 from rpd.arrays import Complexes, Floats, Ints
 from rpd.grid.controls import Control, set_controls
 from rpd.grid.elements import Net
+from rpd.host import ignoring_warnings
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Extractor:
             init_vm_pu="flat", init_va_degree="flat", init_results=False, enforce_q_lims=False
         )
         _add_auxiliary_elements(self._net)
-        with warnings.catch_warnings(action="ignore"):
+        with ignoring_warnings():
             self._ppc, self._ppci = _pd2ppc(self._net)
 
     def internal(self) -> Internal:
@@ -87,7 +87,7 @@ class Extractor:
     def stamps_at(self, taps: Sequence[Control], positions: Sequence[float]) -> Complexes:
         """All branches' admittances with the taps at these positions."""
         set_controls(self._net, taps, positions)
-        with warnings.catch_warnings(action="ignore"):
+        with ignoring_warnings():
             _build_branch_ppc(self._net, self._ppc)
         return _stamps(self._ppc["branch"][self._ppci["internal"]["branch_is"]])
 

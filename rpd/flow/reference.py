@@ -1,6 +1,5 @@
 """pandapower's own power flow: the judge of every answer."""
 
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -12,6 +11,7 @@ from rpd.arrays import Complexes, Floats
 from rpd.errors import InputError
 from rpd.flow.newton import TOLERANCE
 from rpd.grid.elements import Net, assign, dc_loss_mw, electrical_buses, numbers, voltage_sources
+from rpd.host import ignoring_warnings
 
 # A net's stored options may describe its model, but not how it is solved or rated.
 _MODEL_OPTIONS = (
@@ -84,7 +84,7 @@ def _runpp(net: Net, q_limits: bool, options: dict[str, Any]) -> bool:
     # pandapower models DC lines as gens, and leaves traces of them in the table.
     gens = net.gen.copy() if len(net.dcline) else net.gen
     try:
-        with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        with ignoring_warnings(), np.errstate(all="ignore"):
             # Without numba: compiling pandapower's functions takes longer than a whole study.
             pp.runpp(
                 net,

@@ -1,6 +1,5 @@
 """Every branch of a pandapower net as a per-unit pi section behind an ideal transformer."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ from pandapower.converter.pypower.to_ppc import to_ppc
 
 from rpd.arrays import Bools, Floats
 from rpd.errors import InputError
+from rpd.host import ignoring_warnings
 from rpd.io.matpower import UNRATED, empty_net
 from rpd.io.matpower_format import COLUMNS
 
@@ -97,8 +97,7 @@ def _per_unit(net: Any, slack: int) -> dict[str, Any]:
     bare.ext_grid = pd.DataFrame(source).assign(in_service=True)
     options = net.get("user_pf_options") or {}
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with ignoring_warnings():
             ppc = to_ppc(
                 bare,
                 calculate_voltage_angles=bool(options.get("calculate_voltage_angles", True)),

@@ -5,12 +5,12 @@ parsed as plain data first, and only tables, numbers, containers and curves are 
 """
 
 import json
-import warnings
 from typing import Any
 
 import pandapower as pp
 
 from rpd.errors import InputError, listed
+from rpd.host import ignoring_warnings
 from rpd.io.documents import parse_json
 from rpd.io.matpower import empty_net
 from rpd.io.text import PathLike, read_text
@@ -143,8 +143,7 @@ def _load(content: dict[str, Any], emptied: list[str], name: str) -> pp.pandapow
     text = json.dumps({"_module": _NET[0], "_class": _NET[1], "_object": content})
     blank = empty_net()
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with ignoring_warnings():
             net = pp.from_json_string(text, empty_dict_like_object=empty_net())
             for key in emptied:
                 if net[key] is None:

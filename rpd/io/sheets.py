@@ -3,13 +3,13 @@
 import csv
 import io
 import re
-import warnings
 import zipfile
 from collections.abc import Collection, Iterable, Iterator
 from itertools import islice
 from typing import Any, TypeAlias
 
 from rpd.errors import InputError, listed
+from rpd.host import ignoring_warnings
 from rpd.io.text import MAX_FILE_BYTES, PathLike, decode, read_bytes
 
 Row: TypeAlias = tuple[int, list[Any]]
@@ -109,8 +109,7 @@ def _workbook_rows(data: bytes, name: str, wanted: set[str]) -> list[Row]:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             if sum(member.file_size for member in archive.infolist()) > 4 * MAX_FILE_BYTES:
                 raise InputError(f"{name} unpacks to more than the limit of 1 GB. Split it.")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles and extensions, which hold no data
+        with ignoring_warnings():  # about styles and extensions, which hold no data
             return _best_sheet(data, name, wanted)
     except InputError:
         raise

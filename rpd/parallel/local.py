@@ -5,7 +5,6 @@ import os
 import pickle
 import signal
 import sys
-import threading
 import time
 import warnings
 from collections import deque
@@ -20,6 +19,7 @@ from threadpoolctl import threadpool_limits
 
 from rpd import interrupts
 from rpd.errors import RpdError
+from rpd.host import ignoring_warnings, in_new_thread
 from rpd.parallel.task import Deliver, Outcome, attempt, pack_outcome, pack_work, working
 
 _POLL = 0.1  # seconds
@@ -146,6 +146,7 @@ def _fork(
             other.close()
         _serve(pipe, lambda index: function(todo[index]))
 
+    @ignoring_warnings(DeprecationWarning)  # about forking beside other threads
     def start() -> None:
         signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])  # until the worker is ready
         for _ in range(count):
@@ -157,25 +158,10 @@ def _fork(
 
     # HiGHS and OpenMP tie their helper threads to the thread that used them, and a fork of that
     # thread would wait for those helpers for ever. A new thread has none.
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*multi-threaded.*fork", DeprecationWarning)
-        _in_new_thread(start)
-
-
-def _in_new_thread(action: Callable[[], None]) -> None:
-    errors: list[OSError] = []
-
-    def run() -> None:
-        try:
-            action()
-        except OSError as error:
-            errors.append(error)
-
-    thread = threading.Thread(target=run)
-    thread.start()
-    thread.join()
-    if errors:
-        raise RpdError(f"A worker cannot be started ({errors[0]}). Try fewer with --jobs.")
+    try:
+        in_new_thread(start)
+    except OSError as error:
+        raise RpdError(f"A worker cannot be started ({error}). Try fewer with --jobs.") from None
 
 
 def _spawn(workers: dict[Connection, Any], count: int, function: Callable[[Any], Any]) -> None:

@@ -10,10 +10,9 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
-from threadpoolctl import threadpool_limits
-
 from rpd import interrupts, progress
 from rpd.errors import InputError, check_count
+from rpd.host import one_blas_thread
 from rpd.parallel import local
 from rpd.parallel.checkpoint import Checkpoint
 from rpd.parallel.task import Deliver, Outcome, attempt, in_worker, working
@@ -139,7 +138,7 @@ class Pool:
             return
         count = 1 if nested else min(self.jobs or _cores(), len(todo))
         # Inline too: the rounding of a BLAS routine can depend on its number of threads.
-        with nullcontext() if nested else threadpool_limits(1):
+        with nullcontext() if nested else one_blas_thread():
             if count > 1 and threads:
                 local.in_threads(function, todo, deliver, count)
             elif count > 1 and not multiprocessing.current_process().daemon:

@@ -1,7 +1,7 @@
 """A page's pictures as matplotlib figures. None needs a screen or touches pyplot's state."""
 
 import io
-import warnings
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 from matplotlib.text import Text
 
+from rpd.host import ignoring_warnings
 from rpd.report.cells import harmless
 from rpd.report.page import Picture, page_of
 from rpd.report.plots import COLORS
@@ -36,6 +37,7 @@ _STYLE: Any = {
     "grid.color": "#E3E6E9",
     "legend.frameon": False,
 }
+_drawing = threading.RLock()  # matplotlib has one style for all threads
 
 
 class _ResultFigure(Figure):
@@ -98,13 +100,12 @@ def _draw(picture: Picture, ax: Axes) -> None:
 
 @contextmanager
 def _styled() -> Iterator[None]:
-    with mpl.rc_context(_STYLE):
+    with _drawing, mpl.rc_context(_STYLE):
         yield
 
 
 def _png(figure: Figure, dpi: int) -> bytes:
     file = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+    with ignoring_warnings(UserWarning):  # about glyphs that the font lacks
         figure.savefig(file, format="png", dpi=dpi, facecolor="white")
     return file.getvalue()
