@@ -15,6 +15,7 @@ from rpd.io.matpower_format import MatpowerCase
 from rpd.io.matpower_writer import case_text, matpower_text
 from rpd.io.networks import read_network
 from rpd.io.tables import read_table
+from rpd.io.times import read_times
 
 
 def network_tables(buses):
@@ -52,7 +53,7 @@ def table_jobs(folder, rows):
 
     def read(path):
         table = read_table(path, required=["time"], others="keep")
-        return table.times("time"), [table.numbers(column) for column in "abcde"]
+        return read_times(table, "time"), [table.numbers(column) for column in "abcde"]
 
     for suffix in (".csv", ".xlsx"):
         yield f"read {suffix}", lambda suffix=suffix: read(folder / f"table{suffix}")

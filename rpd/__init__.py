@@ -16,6 +16,7 @@ _HOMES = {
     "compare_dispatches": "rpd.stability.comparison",
     "compare_methods": "rpd.comparison",
     "economic_dispatch": "rpd.economic.dispatch",
+    "file_encoding": "rpd.io.text",
     "hosting_capacity": "rpd.dg.hosting",
     "load_case": "rpd.io.cases",
     "load_result": "rpd.report.store",

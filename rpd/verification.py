@@ -5,9 +5,11 @@ from typing import Any
 
 from rpd.economic.catalogue import is_economic
 from rpd.errors import InputError
+from rpd.io.notes import with_reading_notes
 from rpd.result import Result
 
 
+@with_reading_notes
 def verify(
     case: Any,
     settings: Any = None,

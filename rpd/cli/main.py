@@ -1,13 +1,18 @@
 """The `rpd` command."""
 
+import inspect
 import sys
+from collections.abc import Callable
+from functools import wraps
 from importlib import import_module
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from rpd import __version__
+from rpd.cli.options import Encoding
 from rpd.errors import InputError, NoSolutionError
+from rpd.io.text import file_encoding
 
 _COMMANDS = (
     "cases", "flow", "dispatch", "verify", "modal", "margin", "contingency", "dg", "econ",
@@ -16,12 +21,33 @@ _COMMANDS = (
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
+
+def _with_encoding(command: Any) -> Callable[..., None]:
+    """The command with the option --encoding, which holds for every file that it reads."""
+
+    @wraps(command)
+    def run(*, encoding: str | None, **options: Any) -> None:
+        with file_encoding(encoding):
+            command(**options)
+
+    own = inspect.signature(command)
+    extra = inspect.Parameter(
+        "encoding", inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Encoding
+    )
+    vars(run)["__signature__"] = own.replace(parameters=[*own.parameters.values(), extra])
+    return run
+
+
 for _name in _COMMANDS:
     _module = import_module(f"rpd.cli.{_name}")
     if hasattr(_module, "app"):
+        for _command in _module.app.registered_commands:
+            _command.callback = _with_encoding(_command.callback)
         app.add_typer(_module.app, name=_name)
-    else:
+    elif _name in ("cases", "report"):
         app.command(_name)(_module.command)
+    else:
+        app.command(_name)(_with_encoding(_module.command))
 
 
 def _show_version(asked: bool) -> None:

@@ -135,6 +135,11 @@ Resume = Annotated[
     bool, Option("--resume", help="Continue the runs saved in --out.", rich_help_panel=_WORK)
 ]
 
+Encoding = Annotated[
+    str | None,
+    Option(metavar="NAME", help="Of text files that are not Unicode: cp1251, gbk, shift_jis, ..."),
+]
+
 Json = Annotated[bool, Option("--json", help="Print JSON alone.", rich_help_panel=_OUTPUT)]
 Out = Annotated[
     Path | None,

@@ -20,6 +20,7 @@ from rpd.grid.case import Case
 from rpd.grid.elements import electrical_buses, sketch, voltage_sources
 from rpd.grid.units import DG, take_units
 from rpd.io.cases import CaseLike, load_case
+from rpd.io.notes import with_reading_notes
 from rpd.io.settings import SettingsLike, load_with_settings
 from rpd.io.units import UnitsLike, read_units, units_table
 from rpd.reactive.dispatch import reactive_dispatch
@@ -69,6 +70,7 @@ def variant_name(dg: str, dispatched: bool) -> str:
     return _NAMES[dg] + ", dispatched" * bool(dispatched)
 
 
+@with_reading_notes
 def compare_dg(
     case: CaseLike,
     *,

@@ -18,6 +18,7 @@ from rpd.flow.model import SLACK
 from rpd.flow.points import Points, Units
 from rpd.grid.elements import sketch
 from rpd.io.cases import CaseLike
+from rpd.io.notes import with_reading_notes
 from rpd.io.settings import SettingsLike
 from rpd.parallel import Pool
 from rpd.result import Result, source_name
@@ -59,6 +60,7 @@ class HostingResult(Result):
         return f"{self.inputs['case']}: {answer}.{already}"
 
 
+@with_reading_notes
 def hosting_capacity(
     case: CaseLike,
     *,

@@ -22,6 +22,7 @@ from rpd.flow.limits import TOLERANCE_PU
 from rpd.flow.model import PQ
 from rpd.grid.units import DG
 from rpd.io.cases import CaseLike
+from rpd.io.notes import with_reading_notes
 from rpd.io.settings import SettingsLike
 from rpd.io.units import UnitsLike, read_units
 from rpd.optimize import Algorithm
@@ -34,6 +35,7 @@ MAX_UNITS = 50
 _SLOW_SWARM = (12, 30)  # population and iterations where pandapower solves every candidate
 
 
+@with_reading_notes
 def site_dg(
     case: CaseLike,
     *,

@@ -9,7 +9,6 @@ from dataclasses import dataclass, fields, replace
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
-from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -18,7 +17,9 @@ from rpd.arrays import Floats
 from rpd.economic.catalogue import bundled_file, usual_demands
 from rpd.economic.system import Interval, Label, Losses, Segment, System, Unit, merged
 from rpd.errors import InputError, check_choice, did_you_mean, ignored_kinds, listed
-from rpd.io.tables import Table, TableSource, read_table
+from rpd.io.names import likeness, visible
+from rpd.io.notes import note
+from rpd.io.tables import Spellings, Table, TableSource, read_table
 from rpd.result import plain
 
 _COSTS = ("p_min_mw", "p_max_mw", "c0", "c1", "c2")
@@ -26,6 +27,7 @@ _VALVE = ("valve_e", "valve_f")
 _RAMPS = ("p0_mw", "ramp_up_mw", "ramp_down_mw")
 _REMARKS = ("name", "notes", "remarks", "comment")
 _PARTS = ("zones", "ramps", "losses")
+_UNITS = {"c0": "$/h", "c1": "$/MWh", "c2": "$/MW²h", "valve_e": "$/h", "valve_f": "rad/MW"}
 _LARGEST = 1e12
 _MOST_VALVE_POINTS = 300_000
 
@@ -78,6 +80,8 @@ def load_system(source: TableSource, options: ModelOptions | None = None) -> Sys
     if "ramps" in parts:
         ramps = read_table(parts["ramps"], required=("unit", *_RAMPS), name="the ramps")
         _add_ramps(units, ramps)
+        if own := [column for column in _RAMPS if column in table.columns]:
+            note(f"{table.name}: {listed(own)} are not used, since {ramps.name} gives the ramps.")
     elif "ramps" not in ignored:
         _add_ramps(units, table)
     if "zones" in parts:
@@ -88,17 +92,16 @@ def load_system(source: TableSource, options: ModelOptions | None = None) -> Sys
     return system
 
 
-def labels(table: Table, column: str, default: str | None = None) -> list[Label]:
+def labels(texts: list[str]) -> list[Label]:
     """Names as the user wrote them, as numbers if all of them are whole numbers."""
-    texts = table.texts(column, default)
     whole = all(re.fullmatch(r"0|[1-9][0-9]{0,14}", text) for text in texts)
     return [int(text) if whole else text for text in texts]
 
 
 def known_units(table: Table, names: Sequence[Label]) -> list[Label]:
     """The unit that each row is about."""
-    by_text = {str(name): name for name in names}
-    texts = table.texts("unit")
+    by_text = {visible(str(name)): name for name in names}
+    texts = [visible(text) for text in table.texts("unit")]
     for i, text in enumerate(texts):
         if text not in by_text:
             raise InputError(
@@ -119,9 +122,12 @@ def row_of_each_unit(table: Table, system: System) -> list[int]:
     return [rows[name] for name in names]
 
 
-def numbers(table: Table, column: str, default: float | None = None) -> Floats:
+def numbers(
+    table: Table, column: str, default: float | None = None, unit: str | None = None
+) -> Floats:
     """A column's numbers, none so large that costs would overflow."""
-    values = table.numbers(column, default)
+    read = table.amounts if column in _RAMPS[1:] else table.numbers
+    values = read(column, default, unit or _UNITS.get(column))
     for i in np.flatnonzero(np.isfinite(values) & (np.abs(values) > _LARGEST))[:1]:
         raise InputError(
             f"{table.where(i)}: {column} ({values[i]:g}) is too large. Check its unit; "
@@ -142,7 +148,7 @@ def _read_units(table: Table, valve_origin: str) -> dict[Label, Unit]:
     rows = np.column_stack([*costs, *np.nan_to_num(valve), costs[0]]).tolist()
     segments = [Segment(*row) for row in rows]
     _check_segments(table, segments)
-    fuels = labels(table, "fuel", "1")
+    fuels = labels(table.texts("fuel", "1"))
     rows_of = defaultdict(list)
     for i, name in enumerate(_unit_names(table)):
         rows_of[name].append(i)
@@ -160,18 +166,12 @@ def _read_units(table: Table, valve_origin: str) -> dict[Label, Unit]:
 
 def _unit_names(table: Table) -> list[Label]:
     """The names, without the slips that would silently add a unit."""
-    names = labels(table, "unit")
-    spellings: dict[str, Label] = {}
+    spellings = Spellings(table, "unit")
+    names = [spellings.settle(name, i) for i, name in enumerate(table.texts("unit"))]
     for i, name in enumerate(names):
-        key = normalize("NFKC", str(name)).casefold().rstrip(".:")
-        if key in ("total", "totals", "sum"):
+        if likeness(name) in ("total", "totals", "sum", "grandtotal"):
             raise InputError(f"{table.where(i)}: '{name}' is no unit. Remove or rename this row.")
-        if spellings.setdefault(key, name) != name:
-            raise InputError(
-                f"{table.where(i)}: is '{name}' the unit '{spellings[key]}' above? "
-                "Spell them alike, or make them differ more."
-            )
-    return names
+    return labels(names)
 
 
 def _check_segments(table: Table, segments: list[Segment]) -> None:
@@ -207,7 +207,7 @@ def _check_joint(place: str, name: Label, below: Segment, above: Segment) -> Non
 
 def _add_ramps(units: dict[Label, Unit], table: Table) -> None:
     p0 = numbers(table, "p0_mw", math.nan)
-    up, down = (numbers(table, column, math.inf) for column in _RAMPS[1:])
+    up, down = (numbers(table, column, math.inf, "MW/h") for column in _RAMPS[1:])
     given: dict[Label, Interval] = {}
     for i, name in enumerate(known_units(table, list(units))):
         if math.isinf(up[i]) and math.isinf(down[i]):
@@ -254,7 +254,8 @@ def _read_losses(system: System, source: TableSource) -> Losses:
         source, required=("unit", *columns), optional=("b0", "b00_mw"), name="the losses"
     )
     rows = row_of_each_unit(table, system)
-    b = np.column_stack([numbers(table, column) for column in columns])[np.ix_(rows, rows)]
+    b = np.column_stack([numbers(table, column, unit="1/MW") for column in columns])
+    b = b[np.ix_(rows, rows)]
     constants = pd.Series(numbers(table, "b00_mw", 0.0))
     constants = constants[constants != 0].drop_duplicates()
     if len(constants) > 1:
@@ -262,7 +263,7 @@ def _read_losses(system: System, source: TableSource) -> Losses:
             f"{table.where(constants.index[1])}: b00_mw differs from the value above. "
             "It is one number for the system: give it once."
         )
-    losses = Losses((b + b.T) / 2, numbers(table, "b0", 0.0)[rows], float(constants.sum()))
+    losses = Losses((b + b.T) / 2, numbers(table, "b0", 0.0, "pu")[rows], float(constants.sum()))
     steepest = losses.b0 + 2 * np.maximum(losses.b * system.low, losses.b * system.high).sum(axis=1)
     for i in np.flatnonzero(steepest >= 1)[:1]:
         raise InputError(

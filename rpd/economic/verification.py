@@ -130,6 +130,7 @@ def _read_dispatch(dispatch: TableSource | Result) -> tuple[Table, dict[str, Any
         source, inputs = _frame(document.get("units")), document.get("inputs", {})
         if not isinstance(source, pd.DataFrame) or source.empty or not isinstance(inputs, dict):
             raise InputError(f"{name} holds no dispatch. Run the study again.")
+        source = source.filter(["unit", "p_mw"])
     return read_table(source, required=("unit", "p_mw"), others="ignore", name=name), inputs
 
 

@@ -13,6 +13,7 @@ from rpd.flow.model import PV, Flows, Model
 from rpd.flow.points import Points
 from rpd.grid.elements import BRANCH_BUSES, Net, numbers, sketch
 from rpd.io.cases import CaseLike
+from rpd.io.notes import with_reading_notes
 from rpd.io.settings import SettingsLike, load_with_settings
 from rpd.result import Result, source_name
 
@@ -35,6 +36,7 @@ class FlowResult(Result):
         )
 
 
+@with_reading_notes
 def power_flow(
     case: CaseLike, *, settings: "SettingsLike | None" = None, q_limits: bool = False
 ) -> FlowResult:

@@ -15,6 +15,7 @@ from rpd.grid.elements import CONTROL_FLAG, Net, flags
 from rpd.grid.units import DG, add_units
 from rpd.io.catalogue import DATA, bundled
 from rpd.io.networks import check_network, read_network
+from rpd.io.notes import with_reading_notes
 from rpd.io.setup import apply_setup
 from rpd.io.setup_schema import read_setup
 
@@ -27,6 +28,7 @@ _TAPS_ASSUMED = (
 _SHUNTS_ASSUMED = "MATPOWER data has no shunt steps: its shunts stay fixed."
 
 
+@with_reading_notes
 def load_case(case: CaseLike, *, dg: Iterable[DG] = ()) -> Case:
     """A bundled case, a network file, a set-up file, a pandapower net or a Case, as a new Case.
 

@@ -7,18 +7,46 @@ import datetime as dt
 import math
 import re
 from collections.abc import Iterable
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
+
+from rpd.io.names import visible
 
 CLOCK_DAY = dt.datetime(2000, 1, 1)
 """The day on which clock times without a date fall."""
 
 _LONGEST = 100
-_NO_VALUE = {"", "-", "\u2013", "\u2014", "na", "n/a", "nan", "none", "null"}
+NO_VALUE = {"", "-", "\u2013", "\u2014", "na", "n/a", "nan", "none", "null"}
 _PLAIN = re.compile(r"[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?|inf|infinity)")
 _EITHER = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _FRACTION = re.compile(r"[+-]?(?:[0-9]+[., ])*[0-9]*([.,])[0-9]+(?:[eE][+-]?[0-9]+)?")
 _GROUPED = re.compile(r"([+-]?[1-9][0-9]{0,2}([.,'\u2019\s])[0-9]{3}(?:\2[0-9]{3})*)([.,][0-9]*)?")
+
+# #N/A, #DIV/0!, #NAME? and the like in any language, a column too narrow, and LibreOffice's codes.
+_ERROR = re.compile(r"#(N/[AD]|NV|N/B|Н/Д|¡?¿?[^\W\da-z]+(/0)?[!?]|#{2,})|Err:\d{3}")  # noqa: RUF001
+
+
+@dataclass(frozen=True)
+class Uncalculated:
+    """A workbook's formula without a value that can be trusted."""
+
+    address: str
+
+
+def is_error(cell: Any) -> bool:
+    """Whether a spreadsheet left an error, or no result, in this cell."""
+    return isinstance(cell, Uncalculated) or bool(isinstance(cell, str) and _ERROR.fullmatch(cell))
+
+
+def check_cell(cell: Any) -> None:
+    if isinstance(cell, Uncalculated):
+        raise ValueError(
+            f"the formula in cell {cell.address} was never calculated. Open the workbook in a "
+            "spreadsheet program, recalculate all formulas and save it."
+        )
+    if is_error(cell):
+        raise ValueError(f"'{cell}' is a spreadsheet's error, not a value. Correct the cell.")
 
 
 def decimal_marks(cells: Iterable[Any]) -> set[str]:
@@ -35,10 +63,13 @@ def to_number(cell: Any, marks: set[str]) -> float:
     """The number in a cell, or NaN for an empty one. `marks` are its table's decimal marks."""
     if isinstance(cell, Real) and not isinstance(cell, bool):
         return float(cell)
-    text = str(cell).lower().replace("\u2212", "-")
+    check_cell(cell)
+    text = str(cell).lower()
+    if not text.isascii():
+        text = visible(text).replace("\u2212", "-")
     if len(text) > _LONGEST:
         raise ValueError(f"'{text[:20]}...' is not a number. Write the number alone.")
-    if text in _NO_VALUE:
+    if text in NO_VALUE:
         return math.nan
     if _EITHER.fullmatch(text):
         if marks == {"."}:
@@ -78,7 +109,7 @@ def to_times(cell: Any) -> tuple[dt.datetime | None, dt.datetime | None]:
         return CLOCK_DAY + cell, CLOCK_DAY + cell
     if isinstance(cell, dt.datetime) and cell.date() == dt.date(1900, 1, 1):
         return to_times(cell - dt.datetime(1899, 12, 31))  # how a spreadsheet stores 24:00
-    text = " ".join(str(cell).lower().split())
+    text = visible(str(cell)).lower()
     text = re.sub(r"^(\d{8}t\d\d)(\d\d)(\d\d)", r"\1:\2:\3", text)  # ISO 8601's basic form
     bad = ValueError(f"'{cell}' is not a date or time. Write it like 2024-01-31 13:30, or 13:30.")
     since_midnight, zone = dt.timedelta(), None

@@ -11,7 +11,8 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from rpd.errors import InputError, did_you_mean, listed
-from rpd.io.tables import read_table
+from rpd.io.names import visible
+from rpd.io.tables import Spellings, read_table
 from rpd.result import source_name
 
 OutagesLike: TypeAlias = "str | os.PathLike[str] | pd.DataFrame | Iterable[Any]"
@@ -111,7 +112,7 @@ def _parts(item: Any, where: str) -> list[Part]:
 
 
 def _part(text: str, where: str) -> Part:
-    text = text.strip().lower()
+    text = visible(text).lower()
     found = _PART.fullmatch(text)
     if not found or not (found["kind"] or found["first"]):
         raise InputError(
@@ -138,14 +139,16 @@ def _table(source: Any) -> list[Request]:
             "'from_bus' and 'to_bus', or the columns 'element' and 'index'."
         )
     texts = (table.texts(column, "") for column in ("name", "outage", "element"))
-    numbers = (table.integers(name, -1).tolist() for name in ("index", "from_bus", "to_bus", "bus"))
+    numbers = (table.indices(name) for name in ("index", "from_bus", "to_bus", "bus"))
     requests: dict[str | int, Request] = {}
+    spellings = Spellings(table, "outage")
     for row, (name, outage, element, index, *places) in enumerate(
         zip(*texts, *numbers, strict=True)
     ):
         buses = tuple(dict.fromkeys(bus for bus in places if bus >= 0))
         if outage and (element or buses):  # then it only labels what the other columns state
             name, outage = name or outage, ""
+        name = spellings.settle(name, row)
         request = _row(outage or element, index, buses, table.where(row))
         if earlier := requests.get(name):
             if earlier.group or request.group:
@@ -158,9 +161,15 @@ def _table(source: Any) -> list[Request]:
 def _row(text: str, index: int, buses: tuple[int, ...], where: str) -> Request:
     if text and text.lower() not in _KINDS:
         request = _request(f"{text} {index}" if index >= 0 and text.isalpha() else text, where)
-        if len(request.parts) != 1:
+        if not buses and index < 0:
             return request
+        if len(request.parts) != 1 or (index >= 0 and request.parts[0].index not in (None, index)):
+            raise InputError(
+                f"{where}: '{text}' does not go with the index or buses beside it. Remove one."
+            )
         (part,) = request.parts
+        if index >= 0:
+            part = replace(part, index=index)
         return Request(where, (replace(part, buses=part.buses + buses),))
     if len(buses) < 2 and not (text and (buses or index >= 0)):
         raise InputError(f"{where}: give from_bus and to_bus, or the element and its index.")

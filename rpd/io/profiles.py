@@ -10,7 +10,11 @@ from rpd.arrays import Floats, Ints
 from rpd.errors import InputError, did_you_mean, listed
 from rpd.grid.elements import DG_TYPE, LOADS, Element, Net, Scaling, in_service
 from rpd.io.catalogue import DATA
-from rpd.io.tables import REMARKS, Table, TableSource, read_table
+from rpd.io.clock import uneven, usual_gap
+from rpd.io.names import visible
+from rpd.io.notes import note
+from rpd.io.tables import REMARKS, Table, TableSource, note_unused, read_table
+from rpd.io.times import are_serial_dates, read_times
 
 MAX_STEPS = 2000
 _TIME = ("time", "hour")
@@ -38,6 +42,8 @@ class Factors:
 class Profiles:
     labels: list[str]
     step_hours: float
+    days: Ints
+    """Each step's day, from 0. One with a clock change has 23 or 25 hours."""
     factors: Factors
 
 
@@ -51,8 +57,11 @@ def read_profiles(source: TableSource, net: Net) -> Profiles:
             f"{table.name}: {len(table):,} steps are more than the {MAX_STEPS:,} that one "
             "schedule may have. Split the period."
         )
-    labels, hours = _clock(table)
-    return Profiles(labels, _step(table, labels, hours), _factors(table, net, _TIME))
+    labels, hours, ahead = _clock(table)
+    step = _step(table, labels, hours)
+    days = np.floor((np.arange(len(table)) * step + ahead) / 24 + 1e-9).astype(np.int64)
+    days = np.maximum.accumulate(days)  # a clock may be put back across the start of a day
+    return Profiles(labels, step, days, _factors(table, net, _TIME))
 
 
 def read_scenarios(source: TableSource, net: Net) -> Factors:
@@ -88,10 +97,11 @@ def _bundled() -> dict[str, str]:
 
 
 def _word(text: str) -> str:
-    return re.sub(r"[\W_]+", "_", text.casefold()).strip("_")
+    return re.sub(r"[\W_]+", "_", visible(text).casefold()).strip("_")
 
 
-def _clock(table: Table) -> tuple[list[str], Floats]:
+def _clock(table: Table) -> tuple[list[str], Floats, Floats]:
+    """Each step's label, the hours that have passed, and those that the clock was put forward."""
     given = [column for column in _TIME if column in table.columns]
     if len(given) != 1 or not len(table):
         raise InputError(
@@ -99,12 +109,17 @@ def _clock(table: Table) -> tuple[list[str], Floats]:
             f"'hour' (numbers). Its columns are: {listed(table.headers.values())}."
         )
     if given == ["hour"]:
-        hours = table.numbers("hour")
-        return [f"{hour:g}" for hour in hours], hours
-    times = table.times("time")
-    hours = ((times - times[0]) / pd.Timedelta(hours=1)).to_numpy()
+        hours = table.numbers("hour", unit="h")
+        if are_serial_dates(hours) and (hours % 1).any():
+            raise InputError(
+                f"{table.where(0)}: hour ({hours[0]:.10g}) looks like a spreadsheet's serial date. "
+                "Name the column 'time', or count the hours from 0."
+            )
+        return [f"{hour:g}" for hour in hours], hours, np.zeros(len(hours))
+    times, hours = read_times(table, "time")
+    ahead = np.round(((times - times[0]) / pd.Timedelta(hours=1)).to_numpy() - hours, 6)
     dated = times[0].date().isoformat() != "2000-01-01"
-    return times.strftime("%Y-%m-%d %H:%M" if dated else "%H:%M").tolist(), hours
+    return times.strftime("%Y-%m-%d %H:%M" if dated else "%H:%M").tolist(), hours, ahead
 
 
 def _step(table: Table, labels: list[str], hours: Floats) -> float:
@@ -119,8 +134,8 @@ def _step(table: Table, labels: list[str], hours: Floats) -> float:
         )
     if not gaps.size:
         return 1.0
-    usual = float(np.sort(gaps)[(len(gaps) - 1) // 2])
-    for i in np.flatnonzero(np.abs(gaps - usual) > 0.01 * usual + 1e-4)[:1].tolist():
+    usual = usual_gap(gaps)
+    for i in np.flatnonzero(uneven(gaps))[:1].tolist():
         raise InputError(
             f"{table.where(i + 1)}: there is a gap of {gaps[i]:g} h from {labels[i]} to "
             f"{labels[i + 1]}, but the steps are {usual:g} h. Give one row for every step."
@@ -129,14 +144,17 @@ def _step(table: Table, labels: list[str], hours: Floats) -> float:
 
 
 def _factors(table: Table, net: Net, labels: tuple[str, ...]) -> Factors:
+    members = scalable(net)
     columns = [column for column in table.columns if column not in (*labels, *REMARKS)]
+    found = {column: _match(table, column, members) for column in columns}
+    note_unused(table.name, [table.headers[c] for c, match in found.items() if match is None])
+    columns = [column for column in columns if found[column] is not None]
+    matches = [match for match in found.values() if match is not None]
     if not columns or not len(table):
         raise InputError(
             f"{table.name}: there are no factors. Add a column such as 'load' or 'dg'."
         )
-    members = scalable(net)
     owner, closeness = np.full((2, len(members)), -1)
-    matches = [_match(table, column, members) for column in columns]
     # The closest first, so that it settles a tie between two others.
     for k in sorted(range(len(columns)), key=lambda k: -matches[k][0]):
         column, (level, chosen) = columns[k], matches[k]
@@ -149,8 +167,9 @@ def _factors(table: Table, net: Net, labels: tuple[str, ...]) -> Factors:
         closer = chosen & (closeness < level)
         owner[closer], closeness[closer] = k, level
 
-    values = np.column_stack([table.numbers(column) for column in columns])
     storage = np.isin(range(len(columns)), owner[members.group == "storage"])
+    readers = [table.numbers if signed else table.amounts for signed in storage]
+    values = np.column_stack([read(c, unit="pu") for read, c in zip(readers, columns, strict=True)])
     for row, k in np.argwhere(((values < 0) & ~storage) | (np.abs(values) > 20))[:1].tolist():
         raise InputError(
             f"{table.where(row)}: {columns[k]} is {values[row, k]:g}. Give a factor on the case's "
@@ -168,8 +187,8 @@ def _factors(table: Table, net: Net, labels: tuple[str, ...]) -> Factors:
     return Factors(tuple(columns), values, elements, owner[owner >= 0], tuple(notes))
 
 
-def _match(table: Table, column: str, members: pd.DataFrame) -> tuple[int, np.ndarray]:
-    """The members that a column scales, and how closely it names them. The closest wins."""
+def _match(table: Table, column: str, members: pd.DataFrame) -> tuple[int, np.ndarray] | None:
+    """How closely a column names the members that it scales, and these. None for other text."""
     if column in _WHOLE:
         return 0, (members.group == column).to_numpy()
     if column in _KINDS:
@@ -182,10 +201,15 @@ def _match(table: Table, column: str, members: pd.DataFrame) -> tuple[int, np.nd
     elif found := re.fullmatch(rf"({'|'.join(_TABLES)})_index_(\d{{1,15}})", word):
         level, chosen = 4, (members.element == found[1]) & (members["index"] == int(found[2]))
     if not chosen.any():
+        if not found and table.is_text(column):
+            return None
         hint = "" if found else did_you_mean(word, [*_WHOLE, *_KINDS, *_TIME, *members.name])
         raise InputError(
             f"{table.name}: column '{table.headers[column]}' names nothing in service in this "
             f"case.{hint} Use load, dg, gen, storage, solar or wind; load_at_BUS or dg_at_BUS; "
             "load_index_N or sgen_index_N; or an element's name."
         )
+    if level == 3 and chosen.sum() > 1:
+        alike = (f"{element} {index}" for element, index in members[chosen].iloc[:, :2].to_numpy())
+        note(f"{table.name}: '{table.headers[column]}' names, and scales, each of {listed(alike)}.")
     return level, chosen.to_numpy()

@@ -16,6 +16,7 @@ from rpd.grid.controls import Control, physical_value, set_controls
 from rpd.grid.elements import Net, electrical_buses
 from rpd.io.cases import CaseLike, load_case
 from rpd.io.documents import read_result
+from rpd.io.names import visible
 from rpd.io.tables import REMARKS, Table, read_table
 from rpd.result import Result
 
@@ -59,13 +60,13 @@ def apply_settings(net: Net, settings: SettingsLike) -> dict[Control, float]:
     columns = (
         table.texts("control"),
         table.texts("element", ""),
-        *(table.integers(name, _NONE).tolist() for name in ("index", "bus", "to_bus")),
+        *(table.indices(name) for name in ("index", "bus", "to_bus")),
         table.numbers("value" if "value" in table.columns else "after").tolist(),
-        np.fmax(table.numbers("ratio", np.nan), table.numbers("mvar", np.nan)).tolist(),
+        np.fmax(table.numbers("ratio", np.nan, "pu"), table.numbers("mvar", np.nan)).tolist(),
     )
     for number, cells in enumerate(zip(*columns, strict=True)):
         try:
-            row = _Row(cells[0].lower(), cells[1].lower(), *cells[2:])
+            row = _Row(visible(cells[0]).lower(), visible(cells[1]).lower(), *cells[2:])
             control = matcher.find(row)
             if control in values:
                 raise InputError(f"{control.name} is set twice. Remove one of the rows.")

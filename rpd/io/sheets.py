@@ -1,15 +1,21 @@
 """The rows of a CSV file or a workbook, and which of them is the header."""
 
 import csv
+import datetime as dt
 import io
 import re
 import zipfile
+from bisect import bisect_left, bisect_right
 from collections.abc import Collection, Iterable, Iterator
+from dataclasses import dataclass
 from itertools import islice
 from typing import Any, TypeAlias
 
 from rpd.errors import InputError, listed
 from rpd.host import ignoring_warnings
+from rpd.io.cells import Uncalculated
+from rpd.io.names import INVISIBLE, visible
+from rpd.io.notes import note
 from rpd.io.text import MAX_FILE_BYTES, PathLike, decode, read_bytes
 
 Row: TypeAlias = tuple[int, list[Any]]
@@ -17,15 +23,34 @@ Row: TypeAlias = tuple[int, list[Any]]
 
 MAX_CELLS = 20_000_000
 _HEADER_WITHIN = 50
+_BLANKS = INVISIBLE + "".join(filter(str.isspace, map(chr, range(0x3001))))
+# A workbook's own word that its formulas' stored values are not up to date.
+_STALE = re.compile(
+    rb"""\b(fullCalcOnLoad=["'](1|true)|(calcOnSave|calcCompleted)=["'](0|false))"""
+)
+
+
+@dataclass(frozen=True)
+class Sheet:
+    rows: list[Row]
+    """From the header on."""
+    delimiter: str = ""
+    guessed: bool = False
+    """Whether the encoding is a guess."""
+
+
+def trimmed(cell: Any) -> Any:
+    if isinstance(cell, str):
+        return cell.strip(_BLANKS)
+    return "" if cell is None else cell
 
 
 def squash(name: object) -> str:
     """What is left of a column's name without case, spacing and brackets."""
-    return re.sub(r"[\s_\-()\[\]/#]", "", str(name).casefold())
+    return re.sub(r"[\s_\-()\[\]/#]", "", visible(str(name)).casefold())
 
 
-def read_rows(path: PathLike, known: Collection[str]) -> tuple[list[Row], str]:
-    """The rows of a file from its header on, and its delimiter ('' for a workbook)."""
+def read_rows(path: PathLike, known: Collection[str]) -> Sheet:
     name, data = str(path), read_bytes(path)
     wanted = {squash(column) for column in known}
     if data.startswith(b"\xd0\xcf\x11\xe0"):
@@ -33,14 +58,15 @@ def read_rows(path: PathLike, known: Collection[str]) -> tuple[list[Row], str]:
             f"{name} is an old (.xls) or password-protected workbook. Save it as .xlsx or CSV."
         )
     if data.startswith(b"PK\x03\x04"):
-        rows, delimiter = _workbook_rows(data, name, wanted), ""
+        rows, delimiter, guessed = _workbook_rows(data, name, wanted), "", False
     else:
-        rows, delimiter = _csv_rows(decode(data, name), name, wanted)
+        text, guessed = decode(data, name)
+        rows, delimiter = _csv_rows(text, name, wanted)
     if not rows:
         raise InputError(f"{name} is empty. Give a header row, then one row for each entry.")
     rows = rows[_header(rows, wanted)[0] :]
     _check_size(len(rows) * len(rows[0][1]), name)
-    return rows, delimiter
+    return Sheet(rows, delimiter, guessed)
 
 
 def _check_size(cells: int, name: str) -> None:
@@ -64,7 +90,7 @@ def _filled(rows: Iterable[Row], name: str) -> Iterator[Row]:
     for number, raw in rows:
         count += len(raw) or 1
         _check_size(count, name)
-        cells = [c.strip() if isinstance(c, str) else "" if c is None else c for c in raw]
+        cells = list(map(trimmed, raw))
         while cells and cells[-1] == "":
             cells.pop()
         if cells:
@@ -142,7 +168,22 @@ def _best_sheet(data: bytes, name: str, wanted: set[str]) -> list[Row]:
             f"{name}: the sheets {listed(best)} could each be the table. "
             "Save the one you mean as a file of its own."
         )
-    written = list(rows(book[best[0]]))
+    title = best[0]
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        # In read-only mode openpyxl gives no merged cells, and it fills in missing flags.
+        sheet_xml = archive.read(book[title]._worksheet_path)
+        books = (part for part in archive.namelist() if part.endswith("workbook.xml"))
+        stale = any(_STALE.search(archive.read(part)) for part in books)
+    found = _with_values(list(rows(book[title])), data, name, title, stale)
+    _fill_merged(found[_header(found, wanted)[0] + 1 :], sheet_xml)
+    return found
+
+
+def _with_values(written: list[Row], data: bytes, name: str, title: str, stale: bool) -> list[Row]:
+    """The rows with each formula's stored value in its place."""
+    from openpyxl import load_workbook
+    from openpyxl.utils import get_column_letter
+
     formulas = [
         (number, column)
         for number, cells in written
@@ -151,14 +192,37 @@ def _best_sheet(data: bytes, name: str, wanted: set[str]) -> list[Row]:
     ]
     if not formulas:
         return written
-    sheet = load_workbook(io.BytesIO(data), read_only=True, data_only=True)[best[0]]
+    sheet = load_workbook(io.BytesIO(data), read_only=True, data_only=True)[title]
     sheet.reset_dimensions()
     stored = list(sheet.iter_rows())
+    values: list[list[Any]] = [[cell.value for cell in row] for row in stored]
+    doubtful = []
     for number, column in formulas:
-        cell = stored[number - 1][column]
-        if cell.value is None and cell.data_type == "n":
-            raise InputError(
-                f"{name}, row {number}: the formula in column {column + 1} has no stored value. "
-                "Open the workbook in a spreadsheet program and save it."
-            )
-    return list(_filled(enumerate(([c.value for c in row] for row in stored), 1), name))
+        cell, address = stored[number - 1][column], f"{get_column_letter(column + 1)}{number}"
+        # Libraries that cannot calculate store nothing, or 0, which a time format shows as 00:00.
+        placeholder = stale and cell.value in (None, 0, "0", dt.time(0))
+        if placeholder or (cell.value is None and cell.data_type == "n"):
+            values[number - 1][column] = Uncalculated(address)
+        elif stale and not str(cell.value).startswith("="):
+            doubtful.append(address)
+    if doubtful:
+        note(
+            f"{name} is marked as not recalculated. The stored values of its formulas are used, "
+            f"and may be out of date: {listed(doubtful)}."
+        )
+    return list(_filled(enumerate(values, 1), name))
+
+
+def _fill_merged(body: list[Row], sheet_xml: bytes) -> None:
+    """Give a cell that is merged over several rows to each of them."""
+    from openpyxl.utils import column_index_from_string
+
+    numbers = [number for number, _ in body]
+    merged = rb"""mergeCell ref=["']([A-Z]{1,3})(\d+):[A-Z]+(\d+)"""
+    for letters, top, bottom in re.findall(merged, sheet_xml):
+        column = column_index_from_string(letters.decode()) - 1
+        rows = body[bisect_left(numbers, int(top)) : bisect_right(numbers, int(bottom))]
+        if rows and rows[0][0] == int(top) and column < len(rows[0][1]):
+            for _, cells in rows[1:]:
+                cells.extend([""] * (column + 1 - len(cells)))
+                cells[column] = rows[0][1][column]

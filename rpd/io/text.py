@@ -3,10 +3,15 @@
 import codecs
 import locale
 import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import TypeAlias
 
 from rpd.errors import InputError
+from rpd.io.notes import note
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
@@ -19,6 +24,30 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+
+HOW_TO_STATE = (
+    "save it as UTF-8, or state its encoding (such as cp1250, cp1251, gbk or shift_jis) with "
+    "--encoding or rpd.file_encoding"
+)
+
+_stated: ContextVar[str | None] = ContextVar("encoding", default=None)
+
+
+@contextmanager
+def file_encoding(encoding: str | None) -> Iterator[None]:
+    """Within this block, text files that are not Unicode are read in `encoding`, not guessed."""
+    if encoding is not None:
+        try:
+            "a".encode(encoding)
+        except (LookupError, TypeError, ValueError):
+            raise InputError(
+                f"encoding: {encoding!r} is not known. Give one such as cp1251, gbk or shift_jis."
+            ) from None
+    token = _stated.set(encoding)
+    try:
+        yield
+    finally:
+        _stated.reset(token)
 
 
 def read_bytes(path: PathLike) -> bytes:
@@ -45,12 +74,12 @@ def read_bytes(path: PathLike) -> bytes:
 
 def read_text(path: PathLike) -> str:
     """The text of a file in UTF-8, UTF-16, UTF-32 or a Windows code page, with \\n line ends."""
-    return decode(read_bytes(path), str(path))
+    return decode(read_bytes(path), str(path))[0]
 
 
-def decode(data: bytes, name: str) -> str:
-    """`data` as text. `name` says in an error where it came from."""
-    encoding = _wide_encoding(data)
+def decode(data: bytes, name: str) -> tuple[str, bool]:
+    """`data` as text, and whether its encoding was guessed. `name` says where it came from."""
+    encoding, guess = _wide_encoding(data), None
     try:
         text = data.decode(encoding or "utf-8")
     except UnicodeDecodeError:
@@ -58,10 +87,54 @@ def decode(data: bytes, name: str) -> str:
             raise InputError(
                 f"{name} starts as {encoding.upper()} text but is damaged. Save it again as UTF-8."
             ) from None
-        text = data.decode(_narrow_encoding(data), errors="replace")
+        if (stated := _stated.get()) and not data.startswith(codecs.BOM_UTF8):
+            text = _as_stated(data, name, stated)
+        else:
+            guess = _narrow_encoding(data)
+            text = _as_guessed(data, guess)
     if "\0" in text:
         raise InputError(f"{name} is not a text file. Check that it is the right file.")
-    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    if guess:
+        _note_guess(text, name, guess)
+    return text, guess not in (None, "utf-8")
+
+
+def _as_stated(data: bytes, name: str, encoding: str) -> str:
+    try:
+        return data.decode(encoding)
+    except UnicodeError as error:
+        line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        raise InputError(
+            f"{name}, line {line}: this is not {encoding} text. State another encoding, or save "
+            "the file as UTF-8."
+        ) from None
+
+
+def _as_guessed(data: bytes, encoding: str) -> str:
+    if encoding == "utf-8":
+        return data.decode(errors="replace")
+    # Bytes that the code page lacks stay distinct, or two names could become one.
+    text = data.decode(encoding, errors="surrogateescape")
+    return text.translate({0xDC00 + byte: byte for byte in range(256)})
+
+
+def _note_guess(text: str, name: str, encoding: str) -> None:
+    """Quote the first place where the guess matters, which it does not in a comment."""
+    doubtful = re.compile("\ufffd" if encoding == "utf-8" else r"[^\x00-\x7f]")
+    for number, line in enumerate(text.split("\n"), 1):
+        found = doubtful.search(line)
+        if not found or line.lstrip().startswith(("%", "# ")):
+            continue
+        quoted = line[max(found.start() - 15, 0) : found.start() + 25].strip()
+        if encoding == "utf-8":
+            note(f"{name}, line {number}: a byte in '{quoted}' is not UTF-8, as the rest is.")
+        else:
+            note(
+                f"{name} is not UTF-8, so its encoding is guessed to be {encoding}: line {number} "
+                f"has '{quoted}'. If that is garbled, {HOW_TO_STATE}."
+            )
+        return
 
 
 def _narrow_encoding(data: bytes) -> str:

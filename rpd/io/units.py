@@ -89,9 +89,12 @@ def _of_result(document: dict[str, Any], name: str) -> list[DG]:
 
 
 def _of_table(source: "str | os.PathLike[str] | pd.DataFrame") -> list[DG]:
-    table = read_table(source, required=["p_mw"], optional=[k for k in _KEYS if k != "p_mw"])
+    table = read_table(
+        source, required=["p_mw"], optional=[k for k in _KEYS if k != "p_mw"], name="units"
+    )
     columns: dict[str, list[Any]] = {
-        key: table.numbers(key, math.nan).tolist() for key in _KEYS[2:-2]
+        key: table.numbers(key, math.nan, "pu" if key == "power_factor" else None).tolist()
+        for key in _KEYS[2:-2]
     }
     columns["p_mw"] = table.numbers("p_mw").tolist()
     columns["bus"] = [None if bus == -1 else bus for bus in table.integers("bus", -1).tolist()]

@@ -29,6 +29,7 @@ from rpd.flow.study import bus_table
 from rpd.grid.controls import controls_table
 from rpd.grid.elements import sketch
 from rpd.io.cases import CaseLike, load_case
+from rpd.io.notes import with_reading_notes
 from rpd.io.outages import OutagesLike
 from rpd.optimize.methods import method_name
 from rpd.optimize.runs import best_run, convergence, seeds, spread
@@ -49,6 +50,7 @@ OBJECTIVES = ("loss", "deviation", "weighted", "stability")
 _THREADED_NODES = 500
 
 
+@with_reading_notes
 def reactive_dispatch(
     case: CaseLike,
     *,

@@ -19,6 +19,7 @@ from rpd.flow.points import Points, Scaling
 from rpd.grid.controls import reactive_controls
 from rpd.grid.elements import Element, Net, numbers, sketch
 from rpd.io.cases import CaseLike
+from rpd.io.notes import with_reading_notes
 from rpd.io.profiles import Factors, read_scenarios, scalable
 from rpd.io.settings import SettingsLike, load_with_settings
 from rpd.io.tables import TableSource
@@ -84,6 +85,7 @@ class _Sampler:
         return Scaling(self.elements, (1 + self.sigma * noise).clip(0, self.most))
 
 
+@with_reading_notes
 def scenario_risk(
     case: CaseLike,
     *,

@@ -8,6 +8,7 @@ import pandas as pd
 
 from rpd.errors import InputError, NoSolutionError
 from rpd.io.cases import CaseLike, load_case
+from rpd.io.notes import with_reading_notes
 from rpd.io.outages import OutagesLike
 from rpd.io.settings import SettingsLike
 from rpd.result import Result, source_name
@@ -47,6 +48,7 @@ class DispatchComparison(Result):
         )
 
 
+@with_reading_notes
 def compare_dispatches(
     case: CaseLike,
     *,

@@ -14,6 +14,7 @@ from rpd.flow.points import Outage, Points
 from rpd.flow.study import q_limit_notes
 from rpd.grid.elements import flags, numbers, sketch
 from rpd.io.cases import CaseLike
+from rpd.io.notes import with_reading_notes
 from rpd.io.outages import OutagesLike, outages_name
 from rpd.io.settings import SettingsLike, load_with_settings
 from rpd.parallel import Pool
@@ -70,6 +71,7 @@ def labels(outages: pd.DataFrame) -> list[str]:
     return texts
 
 
+@with_reading_notes
 def screen_contingencies(
     case: CaseLike,
     *,

@@ -16,6 +16,7 @@ from rpd.flow.model import PQ, PV, Model
 from rpd.flow.study import q_limit_notes
 from rpd.grid.elements import in_service, sketch
 from rpd.io.cases import CaseLike
+from rpd.io.notes import with_reading_notes
 from rpd.io.settings import SettingsLike, load_with_settings
 from rpd.io.tables import TableSource
 from rpd.result import Result, source_name
@@ -71,6 +72,7 @@ class MarginResult(Result):
         )
 
 
+@with_reading_notes
 def loading_margin(
     case: CaseLike,
     *,

@@ -14,6 +14,7 @@ from rpd.flow.model import PQ, Flows, Model
 from rpd.flow.study import q_limit_notes
 from rpd.grid.elements import sketch
 from rpd.io.cases import CaseLike
+from rpd.io.notes import with_reading_notes
 from rpd.io.settings import SettingsLike, load_with_settings
 from rpd.result import Result, source_name
 from rpd.stability.eigen import BASE_MVA, home_nodes, sensitivities, upright
@@ -65,6 +66,7 @@ class ModalResult(Result):
         )
 
 
+@with_reading_notes
 def modal_analysis(
     case: CaseLike,
     *,

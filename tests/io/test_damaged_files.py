@@ -20,6 +20,7 @@ from rpd.io.matpower import to_net
 from rpd.io.matpower_reader import parse_m
 from rpd.io.networks import read_network
 from rpd.io.tables import read_table
+from rpd.io.times import read_times
 from tests.io.second_opinion import QUIRKS, tables
 
 CSV = 'Title\ntime;unit;p_mw\n31.01.2024 13:30+01:00;"a";1.250,5\n2024-02-01 1:00 pm Z;b;-3\n'
@@ -54,7 +55,7 @@ def sample(name):
 
 def read_all_of_a_table(path):
     table = read_table(path, required=["time", "unit", "p_mw"])
-    return table.texts("unit"), table.numbers("p_mw"), table.times("time")
+    return table.texts("unit"), table.numbers("p_mw"), read_times(table, "time")
 
 
 READERS = {

@@ -10,6 +10,7 @@ from openpyxl import Workbook
 from rpd.errors import InputError
 from rpd.io import sheets
 from rpd.io.tables import read_table
+from rpd.io.times import read_times
 
 CLEAN = "unit,p_mw,bus\nSüd,1250.5,7\n=1+1,-0.25,12\n"
 
@@ -73,8 +74,9 @@ def test_workbooks(tmp_path):
     assert table.where(1).endswith("a.xlsx, row 5")
     with pytest.raises(InputError, match="could each be the table"):
         read_table(workbook(tmp_path / "b.xlsx", rows, rows), **columns)
-    with pytest.raises(InputError, match="row 6: the formula in column 3 has no stored value"):
-        read_table(workbook(tmp_path / "c.xlsx", [*rows, [None, "x", "=C4", 1]]), **columns)
+    with pytest.raises(InputError, match="row 6, p_mw: the formula in cell C6 was never calc"):
+        path = workbook(tmp_path / "c.xlsx", [*rows, [None, "x", "=C4", 1]])
+        read_table(path, **columns).numbers("p_mw")
 
 
 def test_data_frames():
@@ -109,7 +111,7 @@ def test_defaults_and_other_columns(read):
         ("unit,p_mw\na,5 kW", "row 2, p_mw: '5 kW' is not a number"),
         ("unit,p_mw\na,1_0", "not a number"),
         ("unit,p_mw\na,1 5", "not a number"),
-        ("unit,p_mw\na,#DIV/0!", "not a number"),
+        ("unit,p_mw\na,#DIV/0!", "a spreadsheet's error"),
         ("unit,p_mw\na,1e999", "infinite"),
         ('unit,p_mw\na,"1,250"', "may mean 1.250 or 1250"),
         ("unit;p_mw\na;1.250\nb;0,5", "may mean 1.250 or 1250"),
@@ -142,7 +144,7 @@ def test_too_many_cells(read, monkeypatch):
 
 
 def times(*cells):
-    return list(read_table(pd.DataFrame({"time": cells}), required=["time"]).times("time"))
+    return list(read_times(read_table(pd.DataFrame({"time": cells}), required=["time"]), "time")[0])
 
 
 @pytest.mark.parametrize(
@@ -178,7 +180,7 @@ def test_clock_times_and_summer_time():
         (["01/02/2024"], "may mean 2024-02-01 or 2024-01-02"),
         (["13/01/2024", "01/14/2024"], "different orders"),
         (["2024-02-30"], "not a date"),
-        (["45322.5"], "not a date"),
+        (["0.25", "0.5"], "not a date.*name the column 'hour'"),
         (["2024-01-01 10:00Z", "2024-01-01 11:00"], "only some times have an offset"),
         (["2024-01-01 10:00", "11:00"], "only some times have a date"),
     ],

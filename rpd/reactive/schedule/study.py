@@ -20,6 +20,7 @@ from rpd.flow.judge import PandapowerEngine
 from rpd.flow.limits import COLUMNS
 from rpd.grid.controls import controls_table
 from rpd.io.cases import CaseLike, load_case
+from rpd.io.notes import with_reading_notes
 from rpd.io.profiles import Profiles, read_profiles
 from rpd.io.settings import apply_settings
 from rpd.io.tables import TableSource
@@ -77,6 +78,7 @@ class ScheduleResult(Result):
         return f"NOT FEASIBLE at {listed(self.infeasible_steps, 12)}. {text}"
 
 
+@with_reading_notes
 def reactive_schedule(
     case: CaseLike,
     profiles: TableSource,
@@ -115,7 +117,7 @@ def reactive_schedule(
         high=base.high[stepped],
         cap=max_operations,
         price=operation_cost / day.step_hours,
-        day=(np.arange(count) * day.step_hours / 24 + 1e-9).astype(np.int64),
+        day=day.days,
     )
     inputs = {
         "case": loaded.name,
