@@ -15,6 +15,7 @@ import pandas as pd
 from rpd.arrays import Floats
 from rpd.economic.catalogue import is_economic
 from rpd.errors import InputError, check_count, counted, listed
+from rpd.host import guarded
 from rpd.io.notes import with_reading_notes
 from rpd.io.tables import TableSource
 from rpd.optimize.entrants import Entrant, MethodsLike, choose_entrants
@@ -110,6 +111,7 @@ class _Run:
         return self.solution is not None and self.solution.interrupted
 
 
+@guarded
 @with_reading_notes
 def compare_methods(
     case: Any,

@@ -1,20 +1,23 @@
-"""Changes settings of the whole process so that studies in several threads leave none behind."""
+"""Leaves the calling program's settings as they were, also when studies run in several threads."""
 
 import os
 import threading
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ContextDecorator, ExitStack, contextmanager
 from contextvars import ContextVar
-from typing import TypeVar
+from typing import ParamSpec, TypeVar
 
 from threadpoolctl import threadpool_limits
 
+from rpd import signals
+
+P = ParamSpec("P")
 T = TypeVar("T")
 
 
-class SharedSetting:
+class SharedSetting(ContextDecorator):
     """Made by the first thread to enter, and undone by the last to leave."""
 
     def __init__(self, setting: Callable[[], AbstractContextManager[object]]) -> None:
@@ -57,15 +60,27 @@ _FILTER = ("ignore", None, _Ignored, None, 0)
 
 
 @contextmanager
-def _removing_filter() -> Iterator[None]:
+def _tidying_filters() -> Iterator[None]:
+    filters, before = warnings.filters, list(warnings.filters)
     try:
         yield
     finally:
-        with suppress(ValueError):
-            warnings.filters.remove(_FILTER)  # type: ignore[attr-defined]
+        # pandas and others use catch_warnings, and where threads overlap in it, its copy of the
+        # list stays in place.
+        swapped = warnings.filters is not filters
+        warnings.filters[:] = [  # type: ignore[index]
+            entry
+            for entry in warnings.filters
+            if entry != _FILTER and (entry in before or not swapped)
+        ]
 
 
-_filter_in_use = SharedSetting(_removing_filter)
+_tidy_filters = SharedSetting(_tidying_filters)
+
+
+def guarded(study: Callable[P, T]) -> Callable[P, T]:
+    """For public functions: keep the caller's warning filters and its handlers' exceptions."""
+    return signals.relaying(_tidy_filters(study))
 
 
 @contextmanager
@@ -73,7 +88,7 @@ def ignoring_warnings(category: type[Warning] = Warning) -> Iterator[None]:
     """Ignore warnings in this thread alone. `warnings.catch_warnings` is not thread-safe."""
     token = _ignored.set((*_ignored.get(), category))
     try:
-        with _filter_in_use:
+        with _tidy_filters:
             if _FILTER not in warnings.filters[:1]:
                 warnings.simplefilter("ignore", _Ignored)
             yield

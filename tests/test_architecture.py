@@ -12,7 +12,7 @@ import rpd
 
 PACKAGE = Path(rpd.__file__).parent
 LAYERS = [
-    {"__init__", "arrays", "atomic", "errors", "host", "interrupts", "progress"},
+    {"__init__", "arrays", "atomic", "errors", "host", "interrupts", "progress", "signals"},
     {"result"},
     {"parallel"},
     {"grid"},

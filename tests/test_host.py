@@ -1,4 +1,4 @@
-"""rpd inside another program, with that program's threads and signal handlers."""
+"""rpd inside another program, with that program's threads."""
 
 import threading
 import warnings
@@ -10,7 +10,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import rpd
-from rpd.host import ignoring_warnings, in_new_thread
+from rpd.host import guarded, ignoring_warnings, in_new_thread
 from rpd.parallel import Pool
 
 
@@ -47,6 +47,22 @@ def test_other_threads_and_other_categories_still_warn():
         assert isinstance(executor.submit(warnings.warn, "the host's").exception(), UserWarning)
         with pytest.raises(FutureWarning):
             warnings.warn("another kind", FutureWarning, stacklevel=1)
+
+
+def test_a_librarys_own_filter_is_not_left_behind_either():
+    @guarded
+    def within(body):
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            body()
+
+    before = list(warnings.filters)
+    overlap(within)
+    assert warnings.filters == before
+
+
+def test_a_filter_that_the_program_adds_during_a_study_stays():
+    guarded(warnings.simplefilter)("error", BytesWarning)
+    assert warnings.filters[0] == ("error", None, BytesWarning, None, 0)
 
 
 def test_only_the_command_line_swaps_the_warning_filters():

@@ -361,3 +361,14 @@ def test_stored_data_imports_and_calls_nothing():
         with pytest.raises((KeyError, ValueError)):
             decode(data)
     assert "this" not in sys.modules
+
+
+@forks
+def test_more_jobs_than_windows_can_wait_for(monkeypatch):
+    def wait(handles, timeout=None, real=local.wait):
+        if len(handles) > 63:
+            raise ValueError(f"need at most 63 handles, got a sequence of length {len(handles)}")
+        return real(handles, timeout)
+
+    monkeypatch.setattr(local, "wait", wait)
+    assert Pool(70).map(abs, range(80), stage="s") == list(range(80))

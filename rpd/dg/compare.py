@@ -19,6 +19,7 @@ from rpd.flow.study import bus_table, solve_present
 from rpd.grid.case import Case
 from rpd.grid.elements import electrical_buses, sketch, voltage_sources
 from rpd.grid.units import DG, take_units
+from rpd.host import guarded
 from rpd.io.cases import CaseLike, load_case
 from rpd.io.notes import with_reading_notes
 from rpd.io.settings import SettingsLike, load_with_settings
@@ -70,6 +71,7 @@ def variant_name(dg: str, dispatched: bool) -> str:
     return _NAMES[dg] + ", dispatched" * bool(dispatched)
 
 
+@guarded
 @with_reading_notes
 def compare_dg(
     case: CaseLike,

@@ -17,6 +17,7 @@ from rpd.flow.limits import TOLERANCE_PU
 from rpd.flow.model import SLACK
 from rpd.flow.points import Points, Units
 from rpd.grid.elements import sketch
+from rpd.host import guarded
 from rpd.io.cases import CaseLike
 from rpd.io.notes import with_reading_notes
 from rpd.io.settings import SettingsLike
@@ -60,6 +61,7 @@ class HostingResult(Result):
         return f"{self.inputs['case']}: {answer}.{already}"
 
 
+@guarded
 @with_reading_notes
 def hosting_capacity(
     case: CaseLike,

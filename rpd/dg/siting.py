@@ -21,6 +21,7 @@ from rpd.errors import InputError, check_choice, check_count, check_number, list
 from rpd.flow.limits import TOLERANCE_PU
 from rpd.flow.model import PQ
 from rpd.grid.units import DG
+from rpd.host import guarded
 from rpd.io.cases import CaseLike
 from rpd.io.notes import with_reading_notes
 from rpd.io.settings import SettingsLike
@@ -35,6 +36,7 @@ MAX_UNITS = 50
 _SLOW_SWARM = (12, 30)  # population and iterations where pandapower solves every candidate
 
 
+@guarded
 @with_reading_notes
 def site_dg(
     case: CaseLike,

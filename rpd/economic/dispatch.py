@@ -20,6 +20,7 @@ from rpd.economic.reader import ModelOptions, load_system
 from rpd.economic.results import DemandSweep, EconomicDispatch, costed_fields
 from rpd.economic.system import BALANCE_MW, System
 from rpd.errors import InputError, check_choice, check_number, listed
+from rpd.host import guarded
 from rpd.io.notes import with_reading_notes
 from rpd.io.tables import TableSource
 from rpd.optimize.methods import METHODS, make_algorithm, method_name
@@ -48,6 +49,7 @@ class _Method:
     time_limit: float | None
 
 
+@guarded
 @with_reading_notes
 def economic_dispatch(
     system: TableSource,

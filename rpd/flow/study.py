@@ -12,6 +12,7 @@ from rpd.flow.limits import TOLERANCE_PU, Limits
 from rpd.flow.model import PV, Flows, Model
 from rpd.flow.points import Points
 from rpd.grid.elements import BRANCH_BUSES, Net, numbers, sketch
+from rpd.host import guarded
 from rpd.io.cases import CaseLike
 from rpd.io.notes import with_reading_notes
 from rpd.io.settings import SettingsLike, load_with_settings
@@ -36,6 +37,7 @@ class FlowResult(Result):
         )
 
 
+@guarded
 @with_reading_notes
 def power_flow(
     case: CaseLike, *, settings: "SettingsLike | None" = None, q_limits: bool = False

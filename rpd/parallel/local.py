@@ -24,6 +24,7 @@ from rpd.parallel.task import Deliver, Outcome, attempt, pack_outcome, pack_work
 
 _POLL = 0.1  # seconds
 _GRACE = 10.0  # seconds in which interrupted workers may hand back what they have
+_MOST_WAITED = 60  # pipes in one call: Windows allows 63 handles
 
 
 def in_threads(
@@ -89,7 +90,7 @@ def _feed(
             _interrupt([workers[pipe] for pipe in busy])
         if deadline is not None and (watch.count > 1 or time.monotonic() > deadline):
             return
-        ready = wait(list(busy), _POLL)
+        ready = _readable(list(busy))
         for pipe in [pipe for pipe in busy if pipe in ready or not workers[pipe].is_alive()]:
             index = busy.pop(pipe)
             outcome = _receive(pipe)
@@ -100,6 +101,12 @@ def _feed(
             if outcome.error is None and not outcome.cut_short:
                 hand_out(pipe)
             deliver(index, outcome)
+
+
+def _readable(pipes: list[Connection]) -> list[Any]:
+    groups = [pipes[first : first + _MOST_WAITED] for first in range(0, len(pipes), _MOST_WAITED)]
+    timeout = _POLL if len(groups) == 1 else 0.001
+    return [pipe for group in groups for pipe in wait(group, timeout)]
 
 
 def _receive(pipe: Connection) -> Outcome | None:

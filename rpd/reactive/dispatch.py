@@ -28,6 +28,7 @@ from rpd.flow.model import PQ
 from rpd.flow.study import bus_table
 from rpd.grid.controls import controls_table
 from rpd.grid.elements import sketch
+from rpd.host import guarded
 from rpd.io.cases import CaseLike, load_case
 from rpd.io.notes import with_reading_notes
 from rpd.io.outages import OutagesLike
@@ -50,6 +51,7 @@ OBJECTIVES = ("loss", "deviation", "weighted", "stability")
 _THREADED_NODES = 500
 
 
+@guarded
 @with_reading_notes
 def reactive_dispatch(
     case: CaseLike,

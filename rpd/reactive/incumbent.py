@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from rpd import signals
 from rpd.arrays import Floats
 from rpd.interrupts import Watch
 from rpd.optimize.search import Solution
@@ -35,6 +36,7 @@ class Clock:
         return f"The search {why}: this is the best that it had found."
 
     def expired(self) -> bool:
+        signals.check()
         self.cut_short = bool(self.watch.count) or time.monotonic() > self.deadline
         return self.cut_short
 

@@ -18,6 +18,7 @@ from rpd.flow.limits import TOLERANCE_PU, Limits
 from rpd.flow.points import Points, Scaling
 from rpd.grid.controls import reactive_controls
 from rpd.grid.elements import Element, Net, numbers, sketch
+from rpd.host import guarded
 from rpd.io.cases import CaseLike
 from rpd.io.notes import with_reading_notes
 from rpd.io.profiles import Factors, read_scenarios, scalable
@@ -85,6 +86,7 @@ class _Sampler:
         return Scaling(self.elements, (1 + self.sigma * noise).clip(0, self.most))
 
 
+@guarded
 @with_reading_notes
 def scenario_risk(
     case: CaseLike,

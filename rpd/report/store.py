@@ -17,6 +17,7 @@ import pandas as pd
 
 from rpd.atomic import write_files
 from rpd.errors import InputError, listed
+from rpd.host import guarded
 from rpd.io.documents import read_result
 from rpd.report.document import damaged, full_document, result_from, tables_of
 from rpd.result import Result, plain
@@ -27,13 +28,15 @@ _OUR_NAMES = re.compile(r"\w+\.(csv|tex)|network\.(json|m)|report\.html|result\.
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 
 
+@guarded
 def save_result(result: Result, folder: str | os.PathLike[str], force: bool = False) -> Path:
     """Write the result's files into `folder`, all of them or none, and return the folder."""
     for remark in write_result(result, Path(folder), force=force):
-        warnings.warn(remark, stacklevel=3)
+        warnings.warn(remark, stacklevel=5)  # past the guard, to the caller of save
     return Path(folder)
 
 
+@guarded
 def load_result(path: str | os.PathLike[str]) -> Result:
     """The result in a result.json, or in the folder that holds one. Its `net` is None."""
     return result_from(read_result(path), path)

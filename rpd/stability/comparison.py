@@ -7,6 +7,7 @@ from typing import ClassVar
 import pandas as pd
 
 from rpd.errors import InputError, NoSolutionError
+from rpd.host import guarded
 from rpd.io.cases import CaseLike, load_case
 from rpd.io.notes import with_reading_notes
 from rpd.io.outages import OutagesLike
@@ -48,6 +49,7 @@ class DispatchComparison(Result):
         )
 
 
+@guarded
 @with_reading_notes
 def compare_dispatches(
     case: CaseLike,

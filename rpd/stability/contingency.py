@@ -13,6 +13,7 @@ from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.points import Outage, Points
 from rpd.flow.study import q_limit_notes
 from rpd.grid.elements import flags, numbers, sketch
+from rpd.host import guarded
 from rpd.io.cases import CaseLike
 from rpd.io.notes import with_reading_notes
 from rpd.io.outages import OutagesLike, outages_name
@@ -71,6 +72,7 @@ def labels(outages: pd.DataFrame) -> list[str]:
     return texts
 
 
+@guarded
 @with_reading_notes
 def screen_contingencies(
     case: CaseLike,

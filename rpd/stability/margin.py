@@ -15,6 +15,7 @@ from rpd.flow.limits import TOLERANCE_PU, Limits
 from rpd.flow.model import PQ, PV, Model
 from rpd.flow.study import q_limit_notes
 from rpd.grid.elements import in_service, sketch
+from rpd.host import guarded
 from rpd.io.cases import CaseLike
 from rpd.io.notes import with_reading_notes
 from rpd.io.settings import SettingsLike, load_with_settings
@@ -72,6 +73,7 @@ class MarginResult(Result):
         )
 
 
+@guarded
 @with_reading_notes
 def loading_margin(
     case: CaseLike,

@@ -13,6 +13,7 @@ from rpd.flow.jacobian import Equations
 from rpd.flow.model import PQ, Flows, Model
 from rpd.flow.study import q_limit_notes
 from rpd.grid.elements import sketch
+from rpd.host import guarded
 from rpd.io.cases import CaseLike
 from rpd.io.notes import with_reading_notes
 from rpd.io.settings import SettingsLike, load_with_settings
@@ -66,6 +67,7 @@ class ModalResult(Result):
         )
 
 
+@guarded
 @with_reading_notes
 def modal_analysis(
     case: CaseLike,

@@ -8,6 +8,7 @@ import clarabel
 import numpy as np
 from scipy import sparse
 
+from rpd import signals
 from rpd.arrays import Floats
 from rpd.reactive.bound.affine import Affine
 
@@ -141,9 +142,9 @@ class Program:
             [cone for block in self.blocks for cone in block.cones()],
             settings,
         )
-        solver.set_termination_callback(lambda info: stop(info.iterations))
+        solver.set_termination_callback(lambda info: signals.pending() or stop(info.iterations))
         try:
-            found = solver.solve()
+            found = signals.deferring(solver.solve)
         except BaseException as error:
             # A failed eigenvalue decomposition arrives as a Rust panic, which has no public class.
             if type(error).__name__ != "PanicException":

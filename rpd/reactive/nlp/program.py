@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from rpd import signals
 from rpd.arrays import Floats, Ints
 from rpd.reactive.incumbent import Clock
 from rpd.reactive.nlp.builder import MARGIN, Builder, Expression
@@ -65,7 +66,7 @@ class _Watchdog(ca.Callback):
         return ca.Sparsity(0, 0)
 
     def eval(self, _: Any) -> list[int]:
-        return [int(self._clock.expired())]
+        return [int(signals.pending() or self._clock.expired())]
 
 
 class Program:
@@ -139,7 +140,8 @@ class Program:
             given["lam_x0"], given["lam_g0"] = near.raw["lam_x"], near.raw["lam_g"]
         rough = bool((self.task.integer & ~held.reshape(len(self._curves), -1)).any())
         solver = self._solver(warm=near is not None, rough=rough)
-        raw = {name: value.full().ravel() for name, value in solver(**given).items()}
+        found = signals.deferring(lambda: solver(**given))
+        raw = {name: value.full().ravel() for name, value in found.items()}
         raw["p"] = given["p"]
         self._clock.check()
         stats = solver.stats()

@@ -19,6 +19,7 @@ from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.judge import PandapowerEngine
 from rpd.flow.limits import COLUMNS
 from rpd.grid.controls import controls_table
+from rpd.host import guarded
 from rpd.io.cases import CaseLike, load_case
 from rpd.io.notes import with_reading_notes
 from rpd.io.profiles import Profiles, read_profiles
@@ -78,6 +79,7 @@ class ScheduleResult(Result):
         return f"NOT FEASIBLE at {listed(self.infeasible_steps, 12)}. {text}"
 
 
+@guarded
 @with_reading_notes
 def reactive_schedule(
     case: CaseLike,
