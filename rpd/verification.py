@@ -6,14 +6,11 @@ from typing import Any
 from rpd.economic.catalogue import is_economic
 from rpd.errors import InputError
 from rpd.host import guarded
-from rpd.result import Result
-
-
-@guarded
 from rpd.io.notes import with_reading_notes
 from rpd.result import Result
 
 
+@guarded
 @with_reading_notes
 def verify(
     case: Any,
