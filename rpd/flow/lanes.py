@@ -1,20 +1,53 @@
-"""A numba type for eight floats that are computed on at once, one for each candidate.
+"""Eight floats that are computed on at once, one for each candidate.
 
-LLVM maps it to whatever vector instructions the machine has. Code written with it reads like
-scalar code, and does not depend on the auto-vectoriser. numba keys its cache on the calling
-file alone: after a change here, delete `__pycache__`.
+Each operation is stated twice. The numpy function says what it means, and runs under
+NUMBA_DISABLE_JIT=1. Compiled code gets an LLVM vector instead, which maps to whatever vector
+instructions the machine has and does not depend on the auto-vectoriser.
+
+numba keys its cache on the calling file alone: after a change here, delete `__pycache__`.
 """
 
 import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
-from numba import njit, types
-from numba.extending import intrinsic, models, overload, register_model
+from numba import config, njit, types
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+from rpd.arrays import Floats
 
 WIDTH = 8
-_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+
+
+def load(array: Floats, row: int) -> Floats:
+    """A row of a contiguous array with WIDTH columns."""
+    return array[row].copy()
+
+
+def store(array: Floats, row: int, value: Floats) -> None:
+    array[row] = value
+
+
+def splat(value: float) -> Floats:
+    """The same number in every lane."""
+    return np.full(WIDTH, value)
+
+
+def if_greater(a: Floats, b: Floats, then: Floats, otherwise: Floats) -> Floats:
+    return np.where(a > b, then, otherwise)
+
+
+def compiled(function: Callable[..., Any]) -> Any:
+    """Compile without the GIL, and cache on disk where any folder can be written."""
+    if config.DISABLE_JIT:
+        # A lane that diverges overflows, and must do so as silently as in compiled code.
+        return np.errstate(all="ignore")(function)
+    try:
+        return njit(nogil=True, error_model="numpy", cache=True)(function)
+    except RuntimeError:
+        return njit(nogil=True, error_model="numpy")(function)
 
 
 class _Lanes(types.Type):
@@ -22,7 +55,9 @@ class _Lanes(types.Type):
         super().__init__(name="Lanes")
 
 
-_lanes = _Lanes()
+_LANES = _Lanes()
+_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+_TABLE = types.float64[:, ::1]
 
 
 @register_model(_Lanes)
@@ -31,80 +66,62 @@ class _Model(models.PrimitiveModel):
         super().__init__(manager, numba_type, _VECTOR)
 
 
-def compiled(function: Callable[..., Any]) -> Any:
-    """Compile without the GIL, and cache on disk where any folder can be written."""
-    try:
-        return njit(nogil=True, error_model="numpy", cache=True)(function)
-    except RuntimeError:
-        return njit(nogil=True, error_model="numpy")(function)
+def _compiles(function: Any, signature: Any) -> Any:
+    """Compiled calls of `function` with this signature become what the decorated one emits."""
+
+    def typer(context: Any) -> Any:
+        def match(a: Any, b: Any = None, c: Any = None, d: Any = None) -> Any:
+            given = [kind for kind in (a, b, c, d) if kind is not None]
+            fits = len(given) == len(signature.args)
+            if fits and all(map(context.can_convert, given, signature.args)):
+                return signature
+            return None
+
+        return match
+
+    type_callable(function)(typer)
+    return lower_builtin(function, *signature.args)
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-    row = context.cast(builder, arguments[1], signature.args[1], types.intp)
+def _address(context: Any, builder: Any, array: Any, row: Any) -> Any:
+    data = context.make_array(_TABLE)(context, builder, array).data
     return builder.gep(builder.bitcast(data, _VECTOR.as_pointer()), [row])
 
 
-@intrinsic
-def load(_: Any, array: Any, row: Any) -> Any:
-    """`array[row]` of a contiguous array with WIDTH columns."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_address(context, builder, signature, arguments), align=8)
-
-    return _lanes(array, row), generate
+@_compiles(load, _LANES(_TABLE, types.intp))
+def _load(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+    return builder.load(_address(context, builder, *arguments), align=8)
 
 
-@intrinsic
-def store(_: Any, array: Any, row: Any, value: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
-
-    return types.void(array, row, _lanes), generate
-
-
-@intrinsic
-def splat(_: Any, value: Any) -> Any:
-    """The same number in every lane."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector = ir.Constant(_VECTOR, None)
-        for lane in range(WIDTH):
-            vector = builder.insert_element(vector, arguments[0], ir.IntType(32)(lane))
-        return vector
-
-    return _lanes(types.float64), generate
+@_compiles(store, types.void(_TABLE, types.intp, _LANES))
+def _store(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+    array, row, value = arguments
+    builder.store(value, _address(context, builder, array, row), align=8)
+    return context.get_dummy_value()
 
 
-@intrinsic
-def if_greater(_: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
-    """`then if a > b else otherwise`, lane by lane."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.select(builder.fcmp_ordered(">", *arguments[:2]), *arguments[2:])
-
-    return _lanes(_lanes, _lanes, _lanes, _lanes), generate
+@_compiles(splat, _LANES(types.float64))
+def _splat(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+    vector = ir.Constant(_VECTOR, None)
+    for lane in range(WIDTH):
+        vector = builder.insert_element(vector, arguments[0], ir.IntType(32)(lane))
+    return vector
 
 
-def _define(python_operator: Any, instruction: str) -> None:
-    @intrinsic
-    def operation(_: Any, a: Any, b: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            # "contract" allows fused multiply-add and nothing else: NaN must still spread.
-            return getattr(builder, instruction)(*arguments, flags=("contract",))
-
-        return _lanes(_lanes, _lanes), generate
-
-    # numba wants the two signatures to be the same, and a lambda cannot be annotated.
-    def implementation(a: Any, b: Any) -> Any:
-        return operation(a, b)
-
-    @overload(python_operator)
-    def _typing(a: Any, b: Any) -> Any:
-        return implementation if a == b == _lanes else None
+@_compiles(if_greater, _LANES(_LANES, _LANES, _LANES, _LANES))
+def _if_greater(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+    a, b, then, otherwise = arguments
+    return builder.select(builder.fcmp_ordered(">", a, b), then, otherwise)
 
 
-_define(operator.add, "fadd")
-_define(operator.sub, "fsub")
-_define(operator.mul, "fmul")
-_define(operator.truediv, "fdiv")
+def _arithmetic(python_operator: Any, instruction: str) -> None:
+    @_compiles(python_operator, _LANES(_LANES, _LANES))
+    def emit(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+        # "contract" allows fused multiply-add and nothing else: NaN must still spread.
+        return getattr(builder, instruction)(*arguments, flags=("contract",))
+
+
+_arithmetic(operator.add, "fadd")
+_arithmetic(operator.sub, "fsub")
+_arithmetic(operator.mul, "fmul")
+_arithmetic(operator.truediv, "fdiv")
