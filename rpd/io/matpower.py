@@ -198,13 +198,13 @@ def _add_branches(net: pp.pandapowerNet, case: MatpowerCase) -> None:
         r_ohm_per_km=z.real * ohms,
         x_ohm_per_km=z.imag * ohms,
         c_nf_per_km=case["BR_B"] / ohms / (2 * np.pi * net.f_hz) * 1e9,
-        g_us_per_km=0.0,
+        g_us_per_km=case.branch_g / ohms * 1e6,
         max_i_ka=np.where(rated, case["RATE_A"] / (np.sqrt(3) * vn_kv[start]), UNRATED),
         **shared,
     )
 
     # MATPOWER's transformer is a pi section, pandapower's a T section: star-delta conversion.
-    half = np.where(z == 0, 0, 0.5j * case["BR_B"])
+    half = np.where(z == 0, 0, (case.branch_g + 1j * case["BR_B"]) / 2)
     series, shunt = z / (1 + z * half / 2), half * (2 + z * half)
     rating = np.where(rated, case["RATE_A"], UNRATED)
     percent = 100 * rating / case.base_mva

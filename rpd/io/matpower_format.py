@@ -41,6 +41,8 @@ class MatpowerCase:
     lines: dict[str, list[int]] = field(default_factory=dict)
     """The line of the file on which each row of each table starts, where there are lines."""
     notes: list[str] = field(default_factory=list)
+    branch_g: Floats | float = 0.0
+    """Each branch's shunt conductance, shared between its ends as BR_B is."""
 
     def __getitem__(self, column: str) -> Floats:
         table, position = _PLACES[column]

@@ -8,6 +8,7 @@ import numpy as np
 from rpd.errors import InputError
 from rpd.io.matfile import read_variables
 from rpd.io.matlab import Unreadable, evaluate, matrix, scalar, statements, strip_comments
+from rpd.io.matpower_extras import branch_conductance, has_rows, unused_notes
 from rpd.io.matpower_format import COLUMNS, MatpowerCase, check_case
 from rpd.io.text import PathLike, read_text
 
@@ -48,7 +49,7 @@ def parse_m(text: str, name: str) -> MatpowerCase:
         except Unreadable as error:
             raise InputError(f"{name}, line {line + error.lines_down}: {error}") from None
     fields, lines = script.fields(script.values), script.fields(script.lines)
-    return _case(name, fields, script.bus_names, lines)
+    return _case(name, fields, script.bus_names, lines, struct=bool(script.prefix))
 
 
 class _Script:
@@ -229,15 +230,18 @@ def read_mat(path: PathLike) -> MatpowerCase:
         )
     cells = fields.get("bus_name")
     rows = [c if isinstance(c, list) else [c] for c in cells] if isinstance(cells, list) else []
-    return _case(str(path), fields, ["".join(map(str, row)) for row in rows], {})
-
-
-def _has_rows(fields: dict[str, Any], name: str) -> bool:
-    return name in fields and getattr(fields[name], "size", 1) > 0
+    return _case(
+        str(path), fields, ["".join(map(str, row)) for row in rows], {}, struct=bool(cases)
+    )
 
 
 def _case(
-    name: str, fields: dict[str, Any], bus_names: list[str], lines: dict[str, list[int]]
+    name: str,
+    fields: dict[str, Any],
+    bus_names: list[str],
+    lines: dict[str, list[int]],
+    *,
+    struct: bool,
 ) -> MatpowerCase:
     tables = {}
     for field in _NEEDED:
@@ -251,23 +255,19 @@ def _case(
             shape = "a number" if scalar_needed else "a matrix of real numbers"
             raise InputError(f"{name}: '{field}' is not {shape}. Correct it.")
         tables[field] = table.astype(float)
-    if _has_rows(fields, "bus3p"):
+    if has_rows(fields, "bus3p"):
         raise InputError(
             f"{name} has three-phase data (bus3p). Give a balanced, single-phase case."
         )
-    notes = []
-    if _has_rows(fields, "dcline"):
-        notes.append(
-            "The file's DC lines (mpc.dcline) are left out, as in MATPOWER's runpf by default. "
-            "To include one, enter it as two generators."
-        )
+    conductance = branch_conductance(fields, len(tables["branch"]))
     case = MatpowerCase(
         name=name,
         base_mva=tables.pop("baseMVA").item(),
         tables=tables,
         bus_names=[n.strip() for n in bus_names] if len(bus_names) == len(tables["bus"]) else [],
         lines=lines,
-        notes=notes,
+        notes=unused_notes(fields, tables, struct=struct),
+        branch_g=0.0 if conductance is None else conductance,
     )
     check_case(case)
     return case

@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from rpd.arrays import Bools, Floats, Ints
 from rpd.errors import InputError, listed
+from rpd.grid.elements import has_curve, voltage_sources
 from rpd.io.matpower_branches import branch_sections, column
 from rpd.io.matpower_format import COLUMNS, ISOLATED, PQ, PV, REF, MatpowerCase
 
@@ -214,7 +215,7 @@ def _gen_table(net: Any, buses: _Buses, comments: list[str]) -> Floats:
             buses.set("VA", at[on & slack], column(units, "va_degree", 0)[on & slack])
         values = [
             *(buses.number(at), p_mw, q_mvar),
-            *(column(units, "max_q_mvar", np.inf), column(units, "min_q_mvar", -np.inf)),
+            *_reactive_limits(net, table, comments),
             *(column(units, "vm_pu", 1), column(units, "sn_mva", net.sn_mva), on),
             *(column(units, "max_p_mw", np.inf), column(units, "min_p_mw", -np.inf)),
         ]
@@ -224,6 +225,19 @@ def _gen_table(net: Any, buses: _Buses, comments: list[str]) -> Floats:
     if not (buses.frame.BUS_TYPE == REF).any():
         raise InputError("A MATPOWER file needs a reference bus. Put an external grid in service.")
     return np.vstack(rows)[np.argsort(np.concatenate(order), kind="stable")]
+
+
+def _reactive_limits(net: Any, table: str, comments: list[str]) -> tuple[Floats, Floats]:
+    """QMAX and QMIN."""
+    units = net[table]
+    high, low = column(units, "max_q_mvar", np.inf), column(units, "min_q_mvar", -np.inf)
+    if has_curve(units).any():
+        sources = voltage_sources(net)
+        sources = sources[sources.element == table]
+        rows = units.index.get_indexer(sources["index"])
+        high[rows], low[rows] = sources.max_q_mvar, sources.min_q_mvar
+        comments.append("QMAX and QMIN of a capability curve are those at the present output.")
+    return high, low
 
 
 def _add_demand(net: Any, buses: _Buses) -> None:

@@ -25,6 +25,7 @@ from rpd.grid.elements import (
 )
 from rpd.grid.units import DG, add_units
 from rpd.io import setup_schema as schema
+from rpd.io.setup_effects import Applied, Rows, idle_notes
 
 
 def apply_setup(case: Case, setup: schema.Setup, file_name: str) -> Case:
@@ -33,7 +34,7 @@ def apply_setup(case: Case, setup: schema.Setup, file_name: str) -> Case:
     _copy(net.bus, net.bus.index, setup.limits, "min_vm_pu", "max_vm_pu")
     for element in ("line", "trafo", "trafo3w"):
         _copy(net[element], net[element].index, setup.limits, "max_loading_percent")
-    sections: dict[str, Callable[[Net, Any], object]] = {
+    sections: dict[str, Callable[[Net, Any], Rows]] = {
         "loads": _loads,
         "generators": _generators,
         "buses": _buses,
@@ -41,21 +42,28 @@ def apply_setup(case: Case, setup: schema.Setup, file_name: str) -> Case:
         "taps": _taps,
         "shunts": _shunts,
         "banks": _banks,
-        "dg": lambda net, unit: add_units(net, [DG(**unit.model_dump())]),
+        "dg": _dg,
     }
+    everything = {table: net[table].index for table in ("bus", "line", "trafo", "trafo3w")}
+    applied = [
+        Applied(f"{file_name}, [{section}]", getattr(setup, section), everything)
+        for section in ("limits", "post_outage")
+    ]
     for section, apply in sections.items():
         for number, entry in enumerate(getattr(setup, section), 1):
+            place = f"{file_name}, [[{section}]] entry {number}"
             try:
-                apply(net, entry)
+                applied.append(Applied(place, entry, apply(net, entry)))
             except InputError as error:
-                raise InputError(f"{file_name}, [[{section}]] entry {number}: {error}") from None
+                raise InputError(f"{place}: {error}") from None
     after = replace(case.post_outage, **setup.post_outage.model_dump(exclude_none=True))
     if (after.min_vm_pu or 0) > (after.max_vm_pu or math.inf):
         raise InputError(
             f"{file_name}, post_outage: with the set-up that it builds on, min_vm_pu "
             f"({after.min_vm_pu:g}) is above max_vm_pu ({after.max_vm_pu:g}). Give both."
         )
-    return replace(case, post_outage=after).ignoring(setup.limits.ignore)
+    case = replace(case, post_outage=after).ignoring(setup.limits.ignore)
+    return case.noting(*idle_notes(case, applied))
 
 
 def _copy(table: pd.DataFrame, rows: Any, entry: Any, *keys: str, **columns: str) -> None:
@@ -91,17 +99,20 @@ def _at(net: Net, buses: list[int] | None, *elements: str) -> list[pd.Index]:
     return [net[element].index[net[element].bus.isin(buses)] for element in elements]
 
 
-def _loads(net: Net, entry: schema.Loads) -> None:
-    for element, rows in zip(LOADS, _at(net, entry.buses, *LOADS), strict=True):
+def _loads(net: Net, entry: schema.Loads) -> Rows:
+    chosen = dict(zip(LOADS, _at(net, entry.buses, *LOADS), strict=True))
+    for element, rows in chosen.items():
         scale_power(net, element, rows, entry.scale)
+    return chosen
 
 
-def _buses(net: Net, entry: schema.Buses) -> None:
+def _buses(net: Net, entry: schema.Buses) -> Rows:
     _check_buses(net, entry.buses)
     _copy(net.bus, entry.buses, entry, "min_vm_pu", "max_vm_pu")
+    return {"bus": entry.buses}
 
 
-def _generators(net: Net, entry: schema.Generators) -> None:
+def _generators(net: Net, entry: schema.Generators) -> Rows:
     gens, grids = _at(net, entry.buses, "gen", "ext_grid")
     if entry.p_mw is not None:
         chosen = net.gen.loc[gens]
@@ -126,6 +137,10 @@ def _generators(net: Net, entry: schema.Generators) -> None:
         keys = ("vm_pu", "min_q_mvar", "max_q_mvar", "in_service")
         _copy(table, rows, entry, *keys, control=CONTROL_FLAG)
         _copy(net.bus, table.bus[rows].unique(), entry, "min_vm_pu", "max_vm_pu")
+        for key in ("min_vm_pu", "max_vm_pu"):
+            if getattr(entry, key) is not None and key in table:
+                assign(table, rows, key, np.nan)  # its own limit would narrow the stated one
+    return {"gen": gens, "ext_grid": grids}
 
 
 def _chosen(net: Net, entry: schema.BranchChoice, **keys: str) -> dict[str, pd.Index] | None:
@@ -149,13 +164,14 @@ def _chosen(net: Net, entry: schema.BranchChoice, **keys: str) -> dict[str, pd.I
     return {element: pd.Index(rows, dtype=int).unique() for element, rows in chosen.items()}
 
 
-def _branches(net: Net, entry: schema.Branches) -> None:
+def _branches(net: Net, entry: schema.Branches) -> Rows:
     keys = {"line": "lines", "trafo": "trafos", "trafo3w": "trafos3w"}
     chosen = _chosen(net, entry, **keys) or {element: net[element].index for element in keys}
     for element, rows in chosen.items():
         _copy(net[element], rows, entry, "max_loading_percent", "in_service")
         if entry.rating_mva is not None and len(rows):
             _rate(net, element, rows, entry.rating_mva)
+    return chosen
 
 
 def _rate(net: Net, element: str, rows: pd.Index, mva: float) -> None:
@@ -183,7 +199,7 @@ def _rate(net: Net, element: str, rows: pd.Index, mva: float) -> None:
     table["rating_is_mva"] = (flags(table, "rating_is_mva") | table.index.isin(rows)).astype(object)
 
 
-def _taps(net: Net, entry: schema.Taps) -> None:
+def _taps(net: Net, entry: schema.Taps) -> Rows:
     chosen = _chosen(net, entry, trafo="trafos", trafo3w="trafos3w") or {
         element: net[element].index[numbers(net[element], "tap_min") < net[element].tap_max]
         for element in ("trafo", "trafo3w")
@@ -212,6 +228,7 @@ def _taps(net: Net, entry: schema.Taps) -> None:
         columns = {"min_position": "tap_min", "max_position": "tap_max", "position": "tap_pos"}
         _copy(table, rows, entry, **columns, control=CONTROL_FLAG)
         _check_taps(table.loc[rows], entry)
+    return chosen
 
 
 def _check_taps(trafos: pd.DataFrame, entry: schema.Taps) -> None:
@@ -269,7 +286,7 @@ def _regrid(table: pd.DataFrame, rows: pd.Index, low: float, high: float, step: 
     assign(table, rows, "tap_max", lowest + round(count))
 
 
-def _shunts(net: Net, entry: schema.Shunts) -> None:
+def _shunts(net: Net, entry: schema.Shunts) -> Rows:
     (rows,) = _at(net, entry.buses, "shunt")
     if entry.step_mvar is not None:
         _check_step(entry.step_mvar)
@@ -293,17 +310,24 @@ def _shunts(net: Net, entry: schema.Shunts) -> None:
     if entry.position is not None and entry.position > top:
         raise InputError(f"position ({entry.position}) is above steps ({top:g}). Lower it.")
     _copy(net.shunt, rows, entry, "in_service", position="step", control=CONTROL_FLAG)
+    return {"shunt": rows}
 
 
-def _banks(net: Net, entry: schema.Banks) -> None:
+def _banks(net: Net, entry: schema.Banks) -> Rows:
     _check_buses(net, entry.buses)
     _check_step(entry.step_mvar)
     if entry.position > entry.steps:
         raise InputError(f"position ({entry.position}) is above steps ({entry.steps}). Lower it.")
     kv = net.bus.vn_kv[entry.buses].to_numpy()
-    pp.create_shunts(
+    added = pp.create_shunts(
         net, entry.buses, -entry.step_mvar, vn_kv=kv, step=entry.position, max_step=entry.steps
     )
+    return {"shunt": added}
+
+
+def _dg(net: Net, entry: schema.Unit) -> Rows:
+    add_units(net, [DG(**entry.model_dump())])
+    return {"bus": [entry.bus]}
 
 
 def _check_step(mvar: float) -> None:

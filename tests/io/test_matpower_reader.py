@@ -1,9 +1,12 @@
 import re
 
 import numpy as np
+import pandapower as pp
 import pytest
+from pandapower.converter.matpower.to_mpc import to_mpc
 from scipy.io import savemat
 
+import rpd
 from rpd.errors import InputError
 from rpd.io.matpower_reader import parse_m, read_m, read_mat
 from tests.io.second_opinion import QUIRKS, tables
@@ -163,3 +166,38 @@ def test_unusable_mat_files(tmp_path, content, message):
     path.write_bytes(content) if isinstance(content, bytes) else savemat(path, content)
     with pytest.raises(InputError, match=message):
         read_mat(path)
+
+
+@pytest.mark.parametrize("spare", [False, True])
+def test_pandapowers_branch_conductance_takes_effect(tmp_path, spare):
+    net = pp.create_empty_network()
+    pp.create_buses(net, 3, [110, 110, 20])
+    pp.create_ext_grid(net, 0)
+    for siemens, on in ((9, not spare), (2, True)):
+        pp.create_line_from_parameters(
+            net, 0, 1, 20, 0.1, 0.4, 9, 0.6, g_us_per_km=siemens, in_service=on
+        )
+    pp.create_transformer_from_parameters(net, 1, 2, 40, 110, 21, 0.3, 12, 90, 0.4)
+    pp.create_load(net, 2, 15, 4)
+    pp.runpp(net)
+    loss, voltages = net.res_ext_grid.p_mw[0] - 15, net.res_bus.vm_pu.tolist()
+    to_mpc(net, str(tmp_path / "net.mat"))
+    result = rpd.power_flow(tmp_path / "net.mat")
+    assert result.loss_mw == pytest.approx(loss, abs=1e-7)
+    assert result.buses.vm_pu.tolist() == pytest.approx(voltages, abs=1e-8)
+    assert not any("left out" in note for note in result.notes)
+
+
+@pytest.mark.parametrize(
+    ("statement", "named"),
+    [
+        ("mpc.branch_g = [1 2];", "branch_g is left out"),
+        ("mpc.branch_x_asym = [0.1; 0];", "branch_x_asym"),
+        ("mpc.if.map = [1 -2];", ": if"),
+        ("mpc.busdc = [1 1 0];", "busdc"),
+    ],
+)
+def test_other_fields_are_named_in_a_note(statement, named):
+    assert parse_m(f"{QUIRKS}\nmpc.svc = [];\nmpc.areas = [1 1];", "a.m").notes == []
+    (note,) = parse_m(f"{QUIRKS}\n{statement}", "a.m").notes
+    assert named in note

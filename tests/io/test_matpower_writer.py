@@ -4,6 +4,7 @@ import re
 import numpy as np
 import pandapower as pp
 import pandapower.networks as examples
+import pandas as pd
 import pytest
 
 from rpd.errors import InputError
@@ -137,3 +138,14 @@ def test_a_spare_branch_without_data_is_dropped_or_refused(substation):
     net.trafo.loc[1, ["in_service", "vk_percent"]] = False, np.nan
     with pytest.raises(InputError, match="unusable data"):
         matpower_text(net)
+
+
+def test_a_capability_curve_gives_the_reactive_limits():
+    net = examples.case9()
+    net.gen[["min_q_mvar", "max_q_mvar"]] = [[np.nan, np.nan], [-7, 8]]
+    net.gen["p_mw"] = 50.0
+    net.gen["reactive_capability_curve"] = [True, False]
+    net.gen["id_q_capability_characteristic"] = [0, np.nan]
+    curve = {"p_mw": [0.0, 200], "q_min_mvar": [-40.0, -20], "q_max_mvar": [60.0, 20]}
+    net["q_capability_curve_table"] = pd.DataFrame({"id_q_capability_curve": 0, **curve})
+    assert tables(matpower_text(net))["gen"][1:, 3:5].tolist() == [[50, -35], [8, -7]]

@@ -15,6 +15,7 @@ from rpd.errors import InputError
 from rpd.flow.limits import Limits
 from rpd.flow.points import Points
 from rpd.io import cases
+from rpd.io.catalogue import bundled
 from rpd.io.setup_schema import Setup
 from tests.flow import plain
 from tests.io.substation import substation
@@ -326,3 +327,48 @@ def test_damage_gives_our_own_error(load, seed):
     lines[k] = rng.choice([valued, valued, valued, "", other, lines[k][:-1]])
     with suppress(InputError):
         assert load("\n".join(lines)).controls
+
+
+def idle_notes(case):
+    return [note for note in case.notes if ".toml, " in note]
+
+
+@pytest.mark.parametrize(
+    ("text", "note"),
+    [
+        ("generators = [{buses = [1], scale = 2}]", "no effect on a slack.*ext_grid 0"),
+        ("generators = [{scale = 2}]", "no effect on sgen 0"),
+        ("generators = [{buses = [3]}]", "states no value"),
+        ("taps = [{trafos = [0]}]", "states no value"),
+        ("loads = [{buses = [6], scale = 2}]", "out of service: motor 0"),
+        ("buses = [{buses = [5, 6], max_vm_pu = 1.2}]", "out of service: bus 6"),
+        ("banks = [{buses = [6], step_mvar = 1, steps = 2}]", "out of service: shunt 1"),
+        ("dg = [{bus = 5, max_q_mvar = 1}]", "its range has no effect"),
+        ("shunts = [{position = 1}, {in_service = false}]", "out of service: shunt 0"),
+        ("branches = [{lines = [0, 1], max_loading_percent = 80}]", "without a rating: line 1\\."),
+        ("branches = [{lines = [0], rating_mva = 9}]\n[limits]\nignore = ['ratings']", "ignored"),
+        (
+            "buses = [{buses = [3], max_vm_pu = 1.2}]\n"
+            "generators = [{buses = [3], max_vm_pu = 1.1}]",
+            r"generators\]\] entry 1: max_vm_pu has no effect",
+        ),
+    ],
+)
+def test_an_entry_without_effect_gets_a_note(load, text, note):
+    net = substation()
+    net.bus.loc[6, "in_service"] = False
+    net.line["max_i_ka"] = [0.5, 99999, 0.5]
+    (found,) = idle_notes(load(text, net=net))
+    assert re.search(note, found)
+
+
+def test_entries_with_an_effect_get_no_note(load):
+    text = """loads = [{scale = 2}, {scale = 0.5}]
+generators = [{buses = [3], scale = 2, max_vm_pu = 1.1}]
+branches = [{lines = [0], in_service = false}, {rating_mva = 70, lines = [1]}]
+limits = {max_vm_pu = 1.05, max_loading_percent = 90}
+post_outage = {max_vm_pu = 1.2}"""
+    assert idle_notes(load(text)) == []
+    for name, path in bundled().items():
+        if path.suffix == ".toml":
+            assert idle_notes(rpd.load_case(name)) == []
