@@ -17,7 +17,7 @@ from rpd.arrays import Floats
 from rpd.economic.catalogue import bundled_file, usual_demands
 from rpd.economic.system import Interval, Label, Losses, Segment, System, Unit, merged
 from rpd.errors import InputError, check_choice, did_you_mean, ignored_kinds, listed
-from rpd.io.names import likeness, visible
+from rpd.io.names import is_total, visible
 from rpd.io.notes import note
 from rpd.io.tables import Spellings, Table, TableSource, read_table
 from rpd.result import plain
@@ -101,13 +101,14 @@ def labels(texts: list[str]) -> list[Label]:
 def known_units(table: Table, names: Sequence[Label]) -> list[Label]:
     """The unit that each row is about."""
     by_text = {visible(str(name)): name for name in names}
-    texts = [visible(text) for text in table.texts("unit")]
+    texts = table.texts("unit")
     for i, text in enumerate(texts):
-        if text not in by_text:
+        if visible(text) not in by_text:
             raise InputError(
                 f"{table.where(i)}: there is no unit '{text}'. The units are: {listed(names)}."
+                f"{table.encoding_hint}"
             )
-    return [by_text[text] for text in texts]
+    return [by_text[visible(text)] for text in texts]
 
 
 def row_of_each_unit(table: Table, system: System) -> list[int]:
@@ -169,7 +170,7 @@ def _unit_names(table: Table) -> list[Label]:
     spellings = Spellings(table, "unit")
     names = [spellings.settle(name, i) for i, name in enumerate(table.texts("unit"))]
     for i, name in enumerate(names):
-        if likeness(name) in ("total", "totals", "sum", "grandtotal"):
+        if is_total(name):
             raise InputError(f"{table.where(i)}: '{name}' is no unit. Remove or rename this row.")
     return labels(names)
 

@@ -6,10 +6,11 @@ A cell that cannot be read raises ValueError with the cause and remedy; the tabl
 import datetime as dt
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
+from unicodedata import normalize
 
 from rpd.io.names import visible
 
@@ -17,7 +18,9 @@ CLOCK_DAY = dt.datetime(2000, 1, 1)
 """The day on which clock times without a date fall."""
 
 _LONGEST = 100
-NO_VALUE = {"", "-", "\u2013", "\u2014", "na", "n/a", "nan", "none", "null"}
+_NO_VALUE = {"", "-", "\u2013", "\u2014", "na", "n/a", "nan", "none", "null"}
+# The minus sign, and the full-width digits and signs of East Asian keyboards.
+_AS_ASCII = {0x2212: ord("-")} | {code + 0xFEE0: code for code in range(0x21, 0x7F)}
 _PLAIN = re.compile(r"[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?|inf|infinity)")
 _EITHER = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _FRACTION = re.compile(r"[+-]?(?:[0-9]+[., ])*[0-9]*([.,])[0-9]+(?:[eE][+-]?[0-9]+)?")
@@ -49,6 +52,25 @@ def check_cell(cell: Any) -> None:
         raise ValueError(f"'{cell}' is a spreadsheet's error, not a value. Correct the cell.")
 
 
+def to_text(cell: Any) -> str:
+    if isinstance(cell, float) and cell.is_integer():
+        return str(int(cell))
+    # Our own CSV files put an apostrophe before text that a spreadsheet would take for a formula.
+    return re.sub(r"^'(?=[=+\-@])", "", normalize("NFC", str(cell).strip()))
+
+
+def _is_number(cell: Any) -> bool:
+    if isinstance(cell, str):
+        return bool(re.fullmatch(r"[-+\u2212]?[.,]?\d[\d\s.,']*([eE][-+]?\d+)?\s?%?", cell[:100]))
+    return isinstance(cell, Real | Uncalculated) and not isinstance(cell, bool)
+
+
+def is_mainly_text(cells: Sequence[Any]) -> bool:
+    """Whether a column is empty, or holds more words than numbers."""
+    filled = [cell for cell in cells if str(cell).lower() not in _NO_VALUE]
+    return not filled or 2 * sum(map(_is_number, filled)) < len(filled)
+
+
 def decimal_marks(cells: Iterable[Any]) -> set[str]:
     """The marks that some cell can only mean as decimal: 0,5 counts, and 1,234 does not."""
     marks = set()
@@ -66,10 +88,10 @@ def to_number(cell: Any, marks: set[str]) -> float:
     check_cell(cell)
     text = str(cell).lower()
     if not text.isascii():
-        text = visible(text).replace("\u2212", "-")
+        text = visible(text).translate(_AS_ASCII)
     if len(text) > _LONGEST:
         raise ValueError(f"'{text[:20]}...' is not a number. Write the number alone.")
-    if text in NO_VALUE:
+    if text in _NO_VALUE:
         return math.nan
     if _EITHER.fullmatch(text):
         if marks == {"."}:

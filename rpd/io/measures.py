@@ -8,7 +8,8 @@ from unicodedata import normalize
 _MONEY = re.compile(
     r"^(us\$|[$€£¥₹₽]|usd|eur|gbp|chf|inr|rs|cny|rmb|jpy|rub|cad|aud|brl|r\$|zar|sek|nok|dkk|pln)"
 )
-_NONE = {"", "-", "--", "\u2013", "\u2014", "1", "#", "no", "nr", "id", "n/a", "none"}
+_DASHES = {"", "-", "--", "\u2013", "\u2014"}
+_NONE = _DASHES | {"1", "#", "no", "nr", "id", "n/a", "none"}
 _LABELS = {"text", "name", "number", "index", "unit", "units"}
 _POWER = {"w": 1e-6, "kw": 1e-3, "mw": 1.0, "gw": 1e3}
 
@@ -50,12 +51,14 @@ def is_row_of_units(cells: Sequence[Any]) -> bool:
     """Whether a row holds mainly units, and nothing that could be a value."""
     if not all(isinstance(cell, str) for cell in cells):
         return False
+    if all(spelling(cell) in _DASHES for cell in cells):
+        return True
     stated = [cell for cell in cells if cell == "1" or spelling(cell) not in _NONE | _LABELS]
     units = sum(map(is_unit, stated))
     others = [cell for cell in stated if not is_unit(cell)]
     if any(re.search(r"\d", cell) and not re.search(r"\w/[^\W\d]", cell) for cell in others):
         return False
-    return units >= max(len(others), 1)
+    return units > len(others)
 
 
 def unit_of(column: str) -> str:

@@ -3,17 +3,13 @@
 import re
 from unicodedata import normalize
 
-# Soft hyphen, zero-width characters, marks of direction, byte-order mark, and control codes.
-INVISIBLE = "".join(
-    map(
-        chr,
-        (
-            *(*range(9), *range(0xE, 0x1C), 0x7F, 0xAD, 0x34F, 0x61C, 0x180E),
-            *(*range(0x200B, 0x2010), *range(0x202A, 0x202F), *range(0x2060, 0x206A)),
-            *(*range(0xFE00, 0xFE10), 0xFEFF),
-        ),
-    )
+_INVISIBLE_RANGES = (
+    *((0x00, 0x08), (0x0E, 0x1A), (0x7F, 0x7F)),  # control codes
+    *((0xAD, 0xAD), (0x200B, 0x200D), (0x2060, 0x2064), (0xFEFF, 0xFEFF)),  # of no width
+    *((0x61C, 0x61C), (0x200E, 0x200F), (0x202A, 0x202E), (0x2066, 0x2069)),  # of direction
 )
+INVISIBLE = "".join(chr(code) for low, high in _INVISIBLE_RANGES for code in range(low, high + 1))
+_TERMINAL_COLOUR = re.compile(r"\x1b\[[\d;]*m")
 _WITHOUT_INVISIBLE = dict.fromkeys(map(ord, INVISIBLE))
 _DASHES = re.compile("[\u2010-\u2015\u2212]")
 
@@ -23,11 +19,17 @@ def visible(text: str) -> str:
     return " ".join(normalize("NFC", text.translate(_WITHOUT_INVISIBLE)).split())
 
 
+def is_total(name: str) -> bool:
+    """Whether this is what spreadsheets call a row of sums."""
+    return likeness(name).replace("_", "") in ("total", "totals", "grandtotal", "sum")
+
+
 def likeness(name: str, *, guessed: bool = False) -> str:
     """A key that slips of the hand leave alone: case, spaces, the kind of dash, a final stop.
 
     Where the encoding is `guessed`, an odd letter in a Latin name may be a stray byte.
     """
+    name = _TERMINAL_COLOUR.sub("", name)
     if guessed:
         latin = name.encode("ascii", errors="ignore").decode()
         if sum(map(str.isalpha, latin)) >= len(name) - len(latin):

@@ -11,16 +11,16 @@ from rpd.errors import InputError, did_you_mean, listed
 from rpd.grid.elements import DG_TYPE, LOADS, Element, Net, Scaling, in_service
 from rpd.io.catalogue import DATA
 from rpd.io.clock import uneven, usual_gap
-from rpd.io.names import visible
+from rpd.io.headers import REMARKS
+from rpd.io.names import is_total, visible
 from rpd.io.notes import note
-from rpd.io.tables import REMARKS, Table, TableSource, note_unused, read_table
+from rpd.io.tables import Table, TableSource, note_unused, read_table
 from rpd.io.times import are_serial_dates, read_times
 
 MAX_STEPS = 2000
 _TIME = ("time", "hour")
 _WHOLE = ("load", "dg", "gen", "storage")
 _KINDS = {"solar": "solar|pv|photovoltaic", "wind": "wind|wp|wt"}
-_TOTALS = ("total", "totals", "grand_total", "sum")
 _TABLES = (*LOADS, "sgen", "gen", "storage")
 
 
@@ -70,7 +70,7 @@ def read_scenarios(source: TableSource, net: Net) -> Factors:
     table = read_table(source, optional=known, others="keep", name="scenarios")
     for column in labels:
         for row, label in enumerate(table.texts(column, "")):
-            if _word(label) in _TOTALS:
+            if is_total(_word(label)):
                 raise InputError(
                     f"{table.where(row)}: '{label}' looks like a sum, not a scenario. "
                     "Remove the row, or rename it."

@@ -16,8 +16,9 @@ from rpd.grid.controls import Control, physical_value, set_controls
 from rpd.grid.elements import Net, electrical_buses
 from rpd.io.cases import CaseLike, load_case
 from rpd.io.documents import read_result
+from rpd.io.headers import REMARKS
 from rpd.io.names import visible
-from rpd.io.tables import REMARKS, Table, read_table
+from rpd.io.tables import Table, read_table
 from rpd.result import Result
 
 SettingsLike: TypeAlias = "str | os.PathLike[str] | pd.DataFrame | Result"

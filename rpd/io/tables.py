@@ -5,28 +5,32 @@ import re
 from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from difflib import get_close_matches
 from functools import cached_property
 from itertools import chain, islice, zip_longest
-from numbers import Real
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from rpd.arrays import Floats, Ints
-from rpd.errors import InputError, did_you_mean, listed
-from rpd.io.cells import NO_VALUE, Uncalculated, check_cell, decimal_marks, is_error, to_number
-from rpd.io.measures import conversion, is_row_of_units, is_unit, spelling, unit_of
+from rpd.errors import InputError, listed
+from rpd.io.cells import (
+    check_cell,
+    decimal_marks,
+    is_error,
+    is_mainly_text,
+    to_number,
+    to_text,
+)
+from rpd.io.headers import REMARKS, add_stated_units, check_header, column_names, unused_columns
+from rpd.io.measures import conversion, is_row_of_units, unit_of
 from rpd.io.names import likeness, visible
 from rpd.io.notes import note
-from rpd.io.sheets import Sheet, read_rows, squash, trimmed
+from rpd.io.sheets import Sheet, read_rows, trimmed
 from rpd.io.text import HOW_TO_STATE, PathLike
 
 TableSource: TypeAlias = PathLike | pd.DataFrame
 
-REMARKS = ("remark", "remarks", "comment", "comments", "note", "notes", "description")
-"""Columns that are meant for people."""
 _ROUNDING = 1e-4
 
 
@@ -48,6 +52,11 @@ class Table:
     @property
     def columns(self) -> tuple[str, ...]:
         return tuple(self._cells)
+
+    @property
+    def encoding_hint(self) -> str:
+        """A sentence for an error about a name, with a leading space, or ''."""
+        return f" If the file is garbled, {HOW_TO_STATE}." if self.guessed else ""
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -116,7 +125,7 @@ class Table:
         return to_number(cell, self._marks)
 
     def is_text(self, column: str) -> bool:
-        return _is_text(self._cells[column])
+        return is_mainly_text(self._cells[column])
 
     def each(self, column: str, convert: Callable[[Any], Any]) -> list[Any]:
         """Every cell converted. A ValueError is given the cell's place."""
@@ -184,10 +193,9 @@ class Spellings:
             )
         first = self._first.setdefault(likeness(name, guessed=table.guessed), name)
         if visible(first) != visible(name):
-            garbled = f" If the file is garbled, {HOW_TO_STATE}." if table.guessed else ""
             raise InputError(
                 f"{table.where(i)}: is '{name}' the {self._noun} '{first}' above? "
-                f"Spell them alike, or make them differ more.{garbled}"
+                f"Spell them alike, or make them differ more.{table.encoding_hint}"
             )
         return first
 
@@ -220,13 +228,15 @@ def read_table(
             check_cell(cell)
         except ValueError as error:
             raise InputError(f"{name}, header: {error}") from None
-    names, units = _column_names(header, known, others)
+    names, units = column_names(header, known, others)
     if entries and is_row_of_units(entries[0][1]):
-        _add_units(name, units, dict(zip(names, entries.pop(0)[1], strict=False)))
+        add_stated_units(name, units, dict(zip(names, entries.pop(0)[1], strict=False)))
+    if not entries:
+        note(f"{name} has a header but no rows.")
     body = [cells for _, cells in entries]
     by_column = [cells for _, *cells in islice(zip_longest(names, *body, fillvalue=""), len(names))]
-    unused = _unused(dict(zip(names, by_column, strict=True)), known, others)
-    _check_header(name, names, required, known, others, unused)
+    unused = unused_columns(dict(zip(names, by_column, strict=True)), known, others)
+    check_header(name, names, required, known, others, unused)
     for row, cells in entries:
         if len(cells) > len(names):
             hint = " With decimal commas, separate cells by semicolons." * (sheet.delimiter == ",")
@@ -240,14 +250,14 @@ def read_table(
             columns[column] = cells
         elif not column and any(cell != "" for cell in cells):
             # pandas writes its row counter as a first column without a name.
-            if not position and list(map(_text, cells)) == [str(i) for i in range(len(cells))]:
+            if not position and list(map(to_text, cells)) == [str(i) for i in range(len(cells))]:
                 continue
-            if others != "ignore" and not _is_text(cells):
+            if others != "ignore" and not is_mainly_text(cells):
                 raise InputError(
                     f"{name}: column {position + 1} has values but no name. Name or remove it."
                 )
             note(f"{name}: column {position + 1} has no name, and is not used.")
-    written = {column: _text(cell) for column, cell in zip(names, header, strict=True)}
+    written = {column: to_text(cell) for column, cell in zip(names, header, strict=True)}
     note_unused(name, [written[column] for column in unused if column not in REMARKS])
     headers, rows = {column: written[column] for column in columns}, [row for row, _ in entries]
     return Table(name, headers, units, columns, rows, sheet.delimiter, sheet.guessed)
@@ -268,51 +278,6 @@ def _without_comments(sheet: Sheet) -> Sheet:
     return replace(sheet, rows=[header, *(row for row in entries if not is_comment(row[1]))])
 
 
-def _column_names(
-    header: list[Any], known: list[str], others: str
-) -> tuple[list[str], dict[str, str]]:
-    """Our name for each column, and the units in brackets: 'P max (kW)' is p_max_mw, in kW."""
-    spellings = {squash(column): column for column in known}
-    bare = {squash(column.rpartition("_")[0]): column for column in known if unit_of(column)}
-    names, units = [], {}
-    for text in map(_text, header):
-        column = spellings.get(squash(text))
-        found = re.fullmatch(r"(.*[^\s(\[])\s*(?:[(\[]([^()\[\]]+)[)\]]|(%))", text[:200])
-        if not column and found and is_unit(unit := found[2] or found[3]):
-            column = spellings.get(squash(found[1])) or bare.get(squash(found[1]))
-            if not column and others == "keep" and unit.strip() == "%":
-                column = _normalise(found[1])
-            if column:
-                units[column] = unit
-        names.append(column or _normalise(text))
-    return names, units
-
-
-def _add_units(name: str, units: dict[str, str], row: dict[str, str]) -> None:
-    for column, unit in row.items():
-        if unit and spelling(units.setdefault(column, unit)) != spelling(unit):
-            raise InputError(
-                f"{name}, {column}: the header says '{units[column]}', and the row under it "
-                f"'{unit}'. Remove one of the units."
-            )
-
-
-def _unused(columns: dict[str, list[Any]], known: list[str], others: str) -> list[str]:
-    """The columns to leave out. A misspelt optional one would quietly give way to its default."""
-    if others == "keep":
-        return []
-    absent = [column for column in known if column not in (*columns, *REMARKS)]
-    cutoff = 0.85 if others == "ignore" else 0.75
-    return [
-        column
-        for column, cells in columns.items()
-        if column
-        and column not in known
-        and (others == "ignore" or column in REMARKS or _is_text(cells))
-        and not get_close_matches(column, absent, cutoff=cutoff)
-    ]
-
-
 def _frame_cells(frame: pd.DataFrame) -> Sheet:
     labels = list(frame.index)
     if isinstance(frame.index, pd.DatetimeIndex) and frame.index.name is None:
@@ -326,67 +291,9 @@ def _frame_cells(frame: pd.DataFrame) -> Sheet:
     return Sheet([(0, list(frame.columns)), *((labels[i], body[i]) for i in filled)])
 
 
-def _check_header(
-    name: str,
-    names: list[str],
-    required: Collection[str],
-    known: list[str],
-    others: str,
-    unused: list[str],
-) -> None:
-    seen: set[str] = set()
-    for column in filter(None, names):
-        if column in seen and (column not in unused or others != "ignore"):
-            raise InputError(f"{name}: the column '{column}' appears twice. Remove or rename one.")
-        seen.add(column)
-    unknown = [column for column in names if column and column not in known]
-    absent = [column for column in known if column not in seen]
-    missing = [column for column in required if column not in seen]
-    for column in unknown:
-        if column in unused or others == "keep":
-            hint = did_you_mean(column, missing)
-        else:
-            hint = did_you_mean(column, absent)
-        if hint or (others == "refuse" and column not in unused and not missing):
-            raise InputError(
-                f"{name}: the column '{column}' is not known.{hint} "
-                f"The columns are: {listed(known, 30)}."
-            )
-    if missing:
-        raise InputError(
-            f"{name}: there is no column {listed(repr(column) for column in missing)}. The header "
-            f"has: {listed(filter(None, names))}. It needs: {listed(required, 30)}."
-        )
-
-
-def _normalise(name: str) -> str:
-    """'P max (MW)' as 'p_max_mw'."""
-    name = re.sub(r"\s*([:.])\s*", r"\1", visible(name).casefold())
-    return re.sub(r"[\s_\-()\[\]]+", "_", name).strip("_")
-
-
-def _text(cell: Any) -> str:
-    if isinstance(cell, float) and cell.is_integer():
-        return str(int(cell))
-    # Our own CSV files put an apostrophe before text that a spreadsheet would take for a formula.
-    return re.sub(r"^'(?=[=+\-@])", "", str(cell).strip())
-
-
 def _checked_text(cell: Any) -> str:
     check_cell(cell)
-    return _text(cell)
-
-
-def _is_number(cell: Any) -> bool:
-    if isinstance(cell, str):
-        return bool(re.fullmatch(r"[-+\u2212]?[.,]?\d[\d\s.,']*([eE][-+]?\d+)?\s?%?", cell[:100]))
-    return isinstance(cell, Real | Uncalculated) and not isinstance(cell, bool)
-
-
-def _is_text(cells: Sequence[Any]) -> bool:
-    """Whether a column is empty, or holds more words than numbers."""
-    filled = [cell for cell in cells if str(cell).lower() not in NO_VALUE]
-    return not filled or 2 * sum(map(_is_number, filled)) < len(filled)
+    return to_text(cell)
 
 
 def _all_plain(cells: Sequence[Any]) -> bool:

@@ -12,6 +12,7 @@ import pandas as pd
 from rpd.errors import InputError, check_choice
 from rpd.grid.units import DG
 from rpd.io.documents import read_result
+from rpd.io.names import is_total
 from rpd.io.tables import read_table
 from rpd.result import Result
 
@@ -99,9 +100,12 @@ def _of_table(source: "str | os.PathLike[str] | pd.DataFrame") -> list[DG]:
     columns["p_mw"] = table.numbers("p_mw").tolist()
     columns["bus"] = [None if bus == -1 else bus for bus in table.integers("bus", -1).tolist()]
     columns["name"] = [name or None for name in table.texts("name", "")]
-    units = []
+    units: list[DG] = []
     for i, control in enumerate(table.texts("control", "no")):
         given = {key: values[i] for key, values in columns.items() if pd.notna(values[i])}
+        above = sum(unit.p_mw for unit in units)
+        if is_total(given.get("name", "")) and units and math.isclose(given["p_mw"], above):
+            raise InputError(f"{table.where(i)}: this is a sum, not a unit. Remove the row.")
         try:
             units.append(DG(**given, control=_parsed("control", control)))
         except InputError as error:

@@ -9,6 +9,7 @@ from rpd.flow.evaluator import Evaluator
 from rpd.flow.outages import Topology
 from rpd.flow.points import Outage
 from rpd.grid.elements import BRANCH_BUSES, Element
+from rpd.io.notes import note
 from rpd.io.outages import GROUPS, OutagesLike, Part, read_outages
 
 
@@ -35,6 +36,8 @@ def resolve_outages(
     for request in read_outages("all" if outages is None else outages):
         if request.group:
             cases = [("", [element]) for element in finder.every(GROUPS[request.group])]
+            if not cases and outages is not None:
+                note(f"{request.where}: none of the {request.group} can be taken out.")
         else:
             cases = [(request.name, [finder.find(part, request.where) for part in request.parts])]
         for name, elements in cases:

@@ -248,7 +248,7 @@ def test_stated_units_are_converted(write, net):
     ("rows", "message"),
     [
         ("h,kW\n0,3", "load: values in 'kW' cannot be used"),
-        ("h,furlongs\n0,3", "load: values in 'furlongs' cannot be used"),
+        ("h,furlongs\n0,3", "row 2, hour: 'h' is not a number"),
         ("h,%\n0,0.8", "may be per unit already"),
         ("0,%\n1,80", "'%' is not a number"),
     ],
@@ -256,3 +256,17 @@ def test_stated_units_are_converted(write, net):
 def test_units_that_do_not_fit_are_refused(write, net, rows, message):
     with pytest.raises(InputError, match=message):
         read_profiles(write(f"hour,load\n{rows}\n"), net)
+
+
+def test_a_row_of_dashes_is_skipped_and_a_row_of_sums_is_refused(write):
+    units = "name,bus,p_mw\n,-,[-]\nTotal,4,\uff12.5\nRoof,5,1\n"
+    assert [unit.p_mw for unit in read_units(write(units))] == [2.5, 1]
+    with pytest.raises(InputError, match="row 5: this is a sum"):
+        read_units(write(units + "Sum,9,3.5\n"))
+
+
+def test_what_matches_nothing_is_noted(write):
+    zones = write("unit,zone_low_mw,zone_high_mw\n")
+    assert "no rows" in rpd.economic_dispatch("valve3", zones=zones).notes[0]
+    result = rpd.screen_contingencies("feeder33", outages=["transformers", "line 31"], jobs=1)
+    assert "none of the transformers" in result.notes[0]
