@@ -14,7 +14,7 @@ from rpd.errors import NoSolutionError, listed
 from rpd.flow.limits import TOLERANCE_PU
 from rpd.flow.model import Flows
 from rpd.flow.points import Points
-from rpd.flow.study import bus_table, q_limit_notes, solve_present
+from rpd.flow.study import bus_table, solution_notes, solve_present
 from rpd.grid.elements import Net, sketch
 from rpd.grid.units import DG, add_units
 from rpd.io.units import units_of_rows, units_table
@@ -136,7 +136,7 @@ def judged(
         runs=runs,
         buses=buses,
         inputs=inputs,
-        notes=(*evaluator.case.notes, *notes, *q_limit_notes(evaluator, flows)),
+        notes=(*evaluator.case.notes, *notes, *solution_notes(evaluator, flows)),
         network=sketch(net),
         net=net,
     )
@@ -151,9 +151,11 @@ def _solved(baseline: Baseline, units: Sequence[DG]) -> tuple[Net, Flows]:
     points = _points(baseline, units)
     net, flows = baseline.evaluator.judge.solve_one(points, q_limits=baseline.q_limits)
     # The judge knows nodes and powers only. Give its units the user's buses, names and flags.
+    set_points = net.gen.vm_pu  # those of generators at a reactive limit have changed
     for element in ("sgen", "gen"):
         net[element] = baseline.evaluator.case.net[element].copy()
     add_units(net, units)
+    net.gen["vm_pu"] = set_points
     return net, flows
 
 

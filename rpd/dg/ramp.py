@@ -1,13 +1,14 @@
 """Raises the power of a unit at each of many nodes until the first limit is reached."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from rpd.arrays import Bools, Complexes, Floats, Ints
 from rpd.dg.baseline import Baseline
 from rpd.flow.limits import TOLERANCE_PU
-from rpd.flow.model import PQ, Flows
+from rpd.flow.model import Flows
+from rpd.flow.operating_point import started_from
 from rpd.flow.points import Points, Units
 
 PRECISION = 1e-5
@@ -130,6 +131,4 @@ def _solve(baseline: Baseline, nodes: Ints, power: Complexes, last: Complexes) -
         return baseline.solve(units)
     fast = baseline.evaluator.fast
     batch = fast.batch(Points(units=units))
-    if baseline.q_limits:  # generators that were at a limit start from their set-points again
-        last = np.where(batch.kind == PQ, last, last * np.abs(batch.voltage / last))
-    return fast.newton.solve(replace(batch, voltage=last), q_limits=baseline.q_limits)
+    return fast.newton.solve(started_from(batch, last), q_limits=baseline.q_limits)

@@ -12,7 +12,8 @@ from rpd.grid.elements import (
     DG_TYPE,
     LOADS,
     Net,
-    dc_loss_mw,
+    capabilities,
+    dc_losses_mw,
     flags,
     numbers,
     rated_power,
@@ -60,15 +61,42 @@ def build_model(net: Net, internal: Internal) -> Model:
         ends=np.ascontiguousarray(internal.ends),
         stamps=internal.stamps,
         branches=internal.branches[["element", "index"]],
+        windings=internal.branches.winding.to_numpy(dtype=np.int64),
         counted=(internal.branches.element != "xward").to_numpy(),
-        fixed_loss_mw=dc_loss_mw(net),
+        dc_lines=_dc_lines(net, node_of),
         rated=rated,
         branch_rated=branch_rated,
         per_rating=per_rating,
         apparent=apparent,
         sources=sources,
         powers=powers,
+        capabilities={
+            (element, index): curve
+            for element in ("gen", "sgen")
+            for index, curve in capabilities(net, element).items()
+            if (element, index) in powers.index
+        },
+        circuits={
+            (element, int(index)): int(count)
+            for element in ("line", "trafo")
+            for index, count in net[element].parallel[net[element].parallel >= 2].items()
+        },
     )
+
+
+def _dc_lines(net: Net, node_of: pd.Series) -> pd.DataFrame:
+    """A node of -1 is an end without supply."""
+    lines = net.dcline[flags(net.dcline, "in_service")]
+    power, loss = numbers(lines, "p_mw"), dc_losses_mw(lines)
+    sent, received = -np.abs(power), np.abs(power) - loss
+    columns = {
+        "from_node": node_of[lines.from_bus].to_numpy(),
+        "to_node": node_of[lines.to_bus].to_numpy(),
+        "from_mw": np.where(power > 0, sent, received),
+        "to_mw": np.where(power > 0, received, sent),
+        "loss_mw": loss,
+    }
+    return pd.DataFrame(columns, index=lines.index)
 
 
 def _powers(net: Net, node_of: pd.Series) -> pd.DataFrame:

@@ -1,7 +1,7 @@
 """Compiles a case into an evaluator, and checks that against pandapower before it is trusted."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,11 +13,15 @@ from rpd.flow.extract import Extractor
 from rpd.flow.fast import Effect, Effects, FastEngine
 from rpd.flow.judge import PandapowerEngine
 from rpd.flow.model import Flows, Model
+from rpd.flow.newton import Newton
 from rpd.flow.notes import model_notes
+from rpd.flow.operating_point import SAME_STATE_PU
 from rpd.flow.points import Points
+from rpd.flow.reference_start import seed_results, store_start, stored_start
 from rpd.grid.case import Case
 from rpd.grid.controls import REACTIVE, STEP, TAP, VOLTAGE, Control, find_controls, setting_notes
 from rpd.grid.elements import Net, flags, shunt_power
+from rpd.grid.statements import control_notes
 from rpd.grid.step_tables import check_tabulated
 
 ENGINES = ("auto", "fast", "pandapower")
@@ -67,23 +71,26 @@ def compile_case(case: Case, *, engine: str = "auto", controls: bool = True) -> 
     check_tabulated(net)
     if controls:
         found, notes = find_controls(net)
-        notes += case.control_notes
+        notes += [*case.control_notes, *control_notes(net, found)]
     else:
         found, notes = (), setting_notes(net, tap_ranges=not case.control_notes)
-    solved = reference.solve(net)
-    extractor = Extractor(net, solved)
-    model = build_model(net, extractor.internal())
+    extractor, model, stopped = _modelled(net)
+    if stopped:
+        notes.append(f"An end of dcline {listed(stopped)} has no supply, so it does not run.")
+    newton = _at_operating_point(net, Newton(model))
+    model = newton.model
     moving = _energised(found, model)
     effects = _effects(net, model, extractor, moving)
 
     powers = model.powers.copy()
     controlled = powers.index.isin([c.cells[0][:2] for c in moving if c.quantity == REACTIVE])
     powers.loc[controlled, "injection"] = powers.injection[controlled].to_numpy().real
-    fast = FastEngine(model, effects, powers)
+    fast = FastEngine(newton, effects, powers)
     judge = PandapowerEngine(net, moving, fast)
 
-    base = judge.read(net, model.base) if solved else None
+    base = judge.read(net, model.base) if net.converged else None
     mismatch = _unmodelled(net) or _disagreement(fast, judge, moving, base)
+    judge = PandapowerEngine(net, moving, fast, modelled=mismatch is None)
     if mismatch and engine == "fast":
         raise InputError(f"engine: 'fast' cannot be used, because {mismatch}. Use 'auto'.")
     if mismatch and engine == "auto":
@@ -91,6 +98,35 @@ def compile_case(case: Case, *, engine: str = "auto", controls: bool = True) -> 
     notes += model_notes(case, model)
     chosen = judge if mismatch or engine == "pandapower" else fast
     return Evaluator(case.noting(*notes), moving, fast, judge, chosen, mismatch, base)
+
+
+def _modelled(net: Net) -> tuple[Extractor, Model, list[int]]:
+    """Solve and model the net. DC lines with a dark end are switched off in it, and returned."""
+    extractor = Extractor(net, reference.solve(net))
+    model = build_model(net, extractor.internal())
+    lines = model.dc_lines
+    stopped = lines.index[(lines.from_node < 0) | (lines.to_node < 0)].tolist()
+    if not stopped:
+        return extractor, model, []
+    net.dcline.loc[stopped, "in_service"] = False
+    return *_modelled(net)[:2], stopped
+
+
+def _at_operating_point(net: Net, newton: Newton) -> Newton:
+    """pandapower's first solution may be spurious. If so, solve the net from a better start."""
+    model = newton.model
+    stored = np.full(model.size, np.nan, complex)
+    stored[model.bus_node] = stored_start(net)[net.bus.index.get_indexer(model.buses)]
+    voltage = newton.operating_point(stored)
+    if voltage is None:
+        return newton
+    same = np.abs(voltage - model.base.voltage[0]).max() < SAME_STATE_PU
+    if not (same and net.converged):
+        seed_results(net, model, voltage)
+        if reference.solve(net, seeded=True):
+            store_start(net)
+        newton.model = replace(model, base=replace(model.base, voltage=voltage[None]))
+    return newton
 
 
 def _energised(controls: Sequence[Control], model: Model) -> tuple[Control, ...]:
@@ -171,8 +207,9 @@ def _disagreement(
 
 
 def difference(ours: Flows, theirs: Flows, model: Model) -> float:
-    """The largest difference in bus voltages and, relatively, in loss and loading."""
+    """The largest difference in bus voltages and, relatively, in loss, Mvar and loading."""
     voltage = np.abs(ours.voltage - theirs.voltage)[:, model.bus_node]
     loss = np.abs(ours.loss_mw - theirs.loss_mw) / np.maximum(theirs.loss_mw, model.base_mva)
+    q = (np.abs(ours.q - theirs.q) / np.maximum(np.abs(theirs.q), 1))[:, model.bus_node]
     loading = np.abs(ours.loading - theirs.loading) / np.maximum(theirs.loading, 100)
-    return float(np.max([voltage.max(), loss.max(), loading.max(initial=0) / 100]))
+    return float(np.max([voltage.max(), loss.max(), q.max(), loading.max(initial=0) / 100]))

@@ -43,11 +43,11 @@ class Effects:
 class FastEngine:
     name = "fast"
 
-    def __init__(self, model: Model, effects: Effects, powers: pd.DataFrame) -> None:
+    def __init__(self, newton: Newton, effects: Effects, powers: pd.DataFrame) -> None:
         """`powers` is `model.powers` without the reactive power that is a control."""
-        self.model = model
+        self.model = model = newton.model
         self.effects = effects
-        self.newton = Newton(model)
+        self.newton = newton
         self._powers = powers
         nodes = effects.voltage.place
         self._phase = np.exp(1j * np.angle(model.base.voltage[0, nodes]))
@@ -56,7 +56,14 @@ class FastEngine:
         self, points: Points, *, q_limits: bool = False, retry: bool = False, threads: int = 1
     ) -> Flows:
         batch = self.batch(points)
-        return self.newton.solve(batch, q_limits=q_limits, retry=retry, threads=threads)
+        flows = self.newton.solve(batch, q_limits=q_limits, retry=retry, threads=threads)
+        for point, outage in enumerate(_each(points.outages or (), len(batch))):
+            if outage.dc_lines:
+                flows.loss_mw[point] -= self.model.dc_lines.loss_mw[list(outage.dc_lines)].sum()
+            for thinned in outage.thinned:
+                if (rated := self.model.branch_rated[thinned.branch]) >= 0:
+                    flows.loading[point, rated] /= thinned.share
+        return flows
 
     def batch(self, points: Points) -> Batch:
         count = len(points)
@@ -72,7 +79,8 @@ class FastEngine:
         if points.units is not None:
             batch = _connect(batch, points.units, self.model.base_mva)
         if points.outages is not None:
-            batch = _take_out(batch, points.outages)
+            outages = _each(points.outages, count)
+            batch = _take_out(_thin_out(batch, outages, self.model), outages)
         return batch
 
     def _set(self, batch: Batch, settings: Floats) -> Batch:
@@ -104,7 +112,20 @@ class FastEngine:
             if (values := powers[name].to_numpy()).any():
                 share = sparse.csr_array((values, (known, powers.node.to_numpy())), shape=shape)
                 scaled[name] = getattr(batch, name) + (scaling.factors - 1) @ share
-        return replace(batch, **scaled)
+        batch = replace(batch, **scaled)
+        curves = [
+            (column, element)
+            for column, element in enumerate(scaling.elements)
+            if element[0] == "gen" and element in self.model.capabilities
+        ]
+        if curves:
+            batch = batch.own("q_min", "q_max")
+        for column, element in curves:
+            curve, node = self.model.capabilities[element], self._powers.node[element]
+            moved = np.array(curve.limits(scaling.factors[:, column])).T - curve.limits()
+            batch.q_min[:, node] += moved[:, 0] / self.model.base_mva
+            batch.q_max[:, node] += moved[:, 1] / self.model.base_mva
+        return batch
 
 
 def _added(shared: Complexes, nodes: Ints, values: Complexes) -> Complexes:
@@ -135,8 +156,26 @@ def _connect(batch: Batch, units: Units, base_mva: float) -> Batch:
     return batch
 
 
+def _each(outages: Sequence[Outage], count: int) -> Sequence[Outage]:
+    return list(outages) * count if len(outages) == 1 else outages
+
+
+def _thin_out(batch: Batch, outages: Sequence[Outage], model: Model) -> Batch:
+    if not (most := max(len(outage.thinned) for outage in outages)):
+        return batch
+    tapped = batch.branches.shape[1]
+    branches = np.hstack([batch.branches, np.full((len(batch), most), -1)])
+    stamps = np.hstack([batch.stamps, np.zeros((len(batch), most, 4), complex)])
+    for point, outage in enumerate(outages):
+        for column, thinned in enumerate(outage.thinned, tapped):
+            if thinned.branch not in branches[point]:
+                branches[point, column] = thinned.branch
+                stamps[point, column] = model.stamps[thinned.branch]
+            stamps[point, branches[point] == thinned.branch] *= thinned.share
+    return replace(batch, branches=branches, stamps=stamps)
+
+
 def _take_out(batch: Batch, outages: Sequence[Outage]) -> Batch:
-    outages = list(outages) * (len(batch) // len(outages))
     if any(outage.dead.size for outage in outages):
         batch = batch.own("kind", "voltage")
     if any(outage.sources for outage in outages):

@@ -3,29 +3,35 @@
 from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from rpd.arrays import Complexes, Floats
-from rpd.flow import reference
+from rpd.arrays import Complexes, Floats, Ints
+from rpd.flow import reference, reference_results
 from rpd.flow.fast import FastEngine
-from rpd.flow.model import DEAD, PQ, PV, Batch, Flows, Model
+from rpd.flow.limits import TOLERANCE_PU
+from rpd.flow.model import DEAD, Batch, Flows, Model
 from rpd.flow.points import Points, Scaling, Units
+from rpd.flow.reactive_limits import at_limits, limit_q, settle, wanted_sides
+from rpd.flow.reference_start import seed_results, store_start
+from rpd.flow.state import State
 from rpd.grid.controls import Control, set_controls
-from rpd.grid.elements import Net, flags, numbers, scale_power
+from rpd.grid.elements import Net, assign, scale_power, voltage_sources
 from rpd.grid.units import DG, add_units
 
 
 class PandapowerEngine:
     name = "pandapower"
 
-    def __init__(self, net: Net, controls: Sequence[Control], fast: FastEngine) -> None:
-        """`fast` only numbers the nodes, and suggests a start where pandapower's own fail."""
+    def __init__(
+        self, net: Net, controls: Sequence[Control], fast: FastEngine, *, modelled: bool = False
+    ) -> None:
+        """`fast` numbers the nodes and gives the start. If `modelled`, it gives the solution."""
         self._net = net
         self._controls = controls
         self._fast = fast
+        self._modelled = modelled
         self.model = fast.model
 
     def solve(
@@ -46,37 +52,95 @@ class PandapowerEngine:
     ) -> tuple[Net, Flows]:
         """A new net with the point applied and solved, and its results.
 
-        `once` is for a point that is thought to have no solution: only one start is tried.
+        A generator at a reactive limit has the voltage that it reaches there as its set-point, so
+        that plain `runpp` solves the net. `once` is for a point that is thought to have no
+        solution: only one start is tried.
         """
         one = points.only(point)
-        net = self.applied(one)
-        batch = self._fast.batch(one)
+        net, batch = self.applied(one), self._fast.batch(one)
+        if (batch.kind == DEAD).all():
+            return net, replace(self._unsolved(batch), converged=np.array([True]))
+        ours = self._fast.solve(one, q_limits=q_limits, retry=True)
+        if seeded := bool(ours.converged[0]):
+            seed_results(net, self.model, ours.voltage[0])
+        if not q_limits:
+            solved = reference.solve(net, seeded=seeded, once=once)
+        elif (side := self._sides(net, batch, ours, once)) is not None:
+            solved, batch = True, at_limits(batch, side)
+        else:
+            solved = False
+        if not solved:
+            return net, self._unsolved(batch)
+        store_start(net)
+        flows = self.read(net, batch)
+        return net, replace(flows, gap_pu=self._gap(ours, flows)) if self._modelled else flows
 
-        def start() -> Complexes:
-            hint = self._fast.newton.solve(batch, q_limits=q_limits, retry=True).voltage[0]
-            by_bus = pd.Series(hint[self.model.bus_node], index=self.model.buses)
-            return by_bus.reindex(net.bus.index).to_numpy()
-
-        supplied = bool((batch.kind != DEAD).any())
-        if not (supplied and reference.solve(net, q_limits=q_limits, start=start, once=once)):
-            nodes, rated = (
-                np.full((1, n), np.nan) for n in (self.model.size, len(self.model.rated))
-            )
-            nothing = (np.array([not supplied]), nodes + 0j, nodes, np.array([np.nan]))
-            return net, Flows(*nothing, nodes, rated, batch)
-
-        return net, self.read(net, batch, q_limits=q_limits)
-
-    def read(self, net: Net, batch: Batch, *, q_limits: bool = False) -> Flows:
+    def read(self, net: Net, batch: Batch) -> Flows:
         """The results of a solved net, of which `batch` is the model."""
-        voltage, vm = _voltages(net, self.model)
-        q = np.where(np.isnan(vm), np.nan, _source_q(net, self.model))
-        if q_limits:
-            hit = (batch.kind == PV) & (np.abs(vm - np.abs(batch.voltage)) > 1e-9)
-            injection = batch.injection + 1j * np.where(hit, q, 0)
-            batch = replace(batch, kind=np.where(hit, PQ, batch.kind), injection=injection)
-        loss, loading = np.array([reference.loss_mw(net)]), _loading(net, self.model)
-        return Flows(np.array([True]), voltage, vm, loss, q, loading, batch)
+        state, loss = self._state(net), np.array([reference_results.loss_mw(net)])
+        loading = reference_results.loading_percent(net, self.model)
+        return Flows(state.converged, state.voltage, state.vm, loss, state.q, loading, batch)
+
+    def _state(self, net: Net) -> State:
+        voltage, vm = reference_results.node_voltages(net, self.model)
+        q = np.where(np.isnan(vm), np.nan, reference_results.node_q(net, self.model))
+        return State(np.array([net.converged]), voltage, vm, np.full_like(voltage, np.nan), q)
+
+    def _unsolved(self, batch: Batch) -> Flows:
+        nodes, rated = (np.full((1, n), np.nan) for n in (self.model.size, len(self.model.rated)))
+        return Flows(np.array([False]), nodes + 0j, nodes, np.array([np.nan]), nodes, rated, batch)
+
+    def _gap(self, ours: Flows, theirs: Flows) -> Floats:
+        if not ours.converged[0]:
+            return np.array([np.inf])
+        gaps = np.abs(ours.voltage - theirs.voltage)[:, self.model.bus_node]
+        return np.fmax.reduce(gaps, axis=1, initial=0)
+
+    def _sides(self, net: Net, batch: Batch, ours: Flows, once: bool) -> Ints | None:
+        """The limits that the generators stand at, or None. The net is left solved with them."""
+        if self._modelled and ours.converged[0]:
+            given_up = ours.batch.kind != batch.kind
+            side = np.where(given_up, np.where(ours.q >= batch.q_max, 1, -1), 0)
+            set_points = net.gen.copy(), net.dcline.copy()
+            if self._holds(net, batch, side, ours.vm[0]):
+                return side
+            net.gen, net.dcline = set_points
+
+        # pandapower has to solve every round.
+        if not reference.solve(net, seeded=bool(ours.converged[0]), once=once):
+            return None
+        sources = self._sources(net)
+
+        def solve_at(_: Ints, side: Ints, __: Complexes) -> State:
+            each = limit_q(batch, side)[0, sources.node] * self.model.base_mva
+            each /= np.bincount(sources.node)[sources.node]
+            fixed_q = sources.assign(q_mvar=each)[side[0, sources.node] != 0]
+            reference.solve(net, seeded=True, once=True, fixed_q=fixed_q)
+            return self._state(net)
+
+        state = self._state(net)
+        side = settle(batch, state, solve_at, TOLERANCE_PU / 2)
+        solved = state.converged[0] and self._holds(net, batch, side, state.vm[0])
+        return side if solved else None
+
+    def _holds(self, net: Net, batch: Batch, side: Ints, vm: Floats) -> bool:
+        """Freeze the state into set-points, and check each generator on `runpp`'s solution."""
+        sources = self._sources(net)
+        sources = sources[side[0, sources.node] != 0]
+        for element, column, rows in reference_results.by_set_point(sources):
+            frozen = sources[rows]
+            assign(net[element], frozen["index"], column, vm[frozen.node])
+        if not reference.solve(net, seeded=True, once=True):
+            return False
+        state = self._state(net)
+        on_limit = np.abs(state.q - limit_q(batch, side))[side != 0] <= TOLERANCE_PU
+        wanted = wanted_sides(batch, state, side, TOLERANCE_PU)[0]
+        return bool(on_limit.all() and (wanted == side).all())
+
+    def _sources(self, net: Net) -> pd.DataFrame:
+        sources = voltage_sources(net)
+        sources["node"] = self.model.nodes_of(sources.bus.to_numpy())
+        return sources[sources.node >= 0]
 
     def applied(self, point: Points) -> Net:
         """A new net with one point's changes made."""
@@ -90,6 +154,10 @@ class PandapowerEngine:
         for outage in point.outages or ():
             for element, index in outage.elements:
                 net[element].at[index, "in_service"] = False
+            net.dcline.loc[list(outage.dc_lines), "in_service"] = False
+            for thinned in outage.thinned:
+                element, index = thinned.element
+                net[element].at[index, "parallel"] = thinned.circuits_left
             if outage.new_slack is not None:
                 net.gen.at[outage.new_slack, "slack"] = True
                 # pandapower cannot share the slack in a network that has fallen apart.
@@ -119,47 +187,3 @@ def _as_units(units: Units, model: Model) -> list[DG]:
         )
         for k in np.flatnonzero(units.node[0] >= 0).tolist()
     ]
-
-
-def _voltages(net: Net, model: Model) -> tuple[Complexes, Floats]:
-    vm, va = np.full((2, 1, model.size), np.nan)
-    results = net.res_bus.loc[model.buses]
-    vm[0, model.bus_node], va[0, model.bus_node] = results.vm_pu, results.va_degree
-    return vm * np.exp(1j * np.radians(va)), vm
-
-
-def _source_q(net: Net, model: Model) -> Floats:
-    q = np.zeros(model.size + 1)
-    ends = [("ext_grid", "bus", "q_mvar", 1), ("gen", "bus", "q_mvar", 1)]
-    ends += [("dcline", f"{end}_bus", f"q_{end}_mvar", -1) for end in ("from", "to")]
-    for element, bus, column, sign in ends:
-        results = net[f"res_{element}"].reindex(net[element].index)
-        nodes = model.nodes_of(net[element][bus].to_numpy(dtype=int))
-        np.add.at(q, nodes, sign * numbers(results, column, 0))
-    return q[None, :-1] / model.base_mva
-
-
-def _loading(net: Net, model: Model) -> Floats:
-    loading = np.zeros((1, len(model.rated)))
-    for element, rows in model.rated.groupby("element").indices.items():
-        index = model.rated["index"].to_numpy()[rows]
-        table, results = net[element].loc[index], net[f"res_{element}"].loc[index]
-        percent = numbers(results, "loading_percent", 0)
-        if (apparent := flags(table, "rating_is_mva")).any():
-            percent = np.where(apparent, _apparent_percent(net, element, table, results), percent)
-        loading[0, rows] = percent
-    return loading
-
-
-def _apparent_percent(net: Net, element: str, table: Any, results: Any) -> Floats:
-    if element == "line":
-        ends = ("from", "to")
-        rating = np.sqrt(3) * numbers(table, "max_i_ka") * net.bus.vn_kv[table.from_bus].to_numpy()
-    else:
-        ends, rating = ("hv", "lv"), numbers(table, "sn_mva")
-    flows = [
-        np.hypot(numbers(results, f"p_{end}_mw", 0), numbers(results, f"q_{end}_mvar", 0))
-        for end in ends
-    ]
-    share = numbers(table, "parallel", 1) * numbers(table, "df", 1)
-    return 100 * np.maximum(*flows) / (rating * share)

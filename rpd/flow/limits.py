@@ -8,6 +8,7 @@ import pandas as pd
 from rpd.arrays import Floats, Ints
 from rpd.flow.model import Flows, Model
 from rpd.grid.case import Case
+from rpd.grid.elements import voltage_limits
 
 TOLERANCE_PU = 1e-6
 """A limit counts as violated beyond this: per unit of voltage, of the base power, of a rating."""
@@ -29,12 +30,13 @@ class Limits:
 
     @classmethod
     def of(cls, case: Case, model: Model, *, post_outage: bool = False) -> "Limits":
-        buses, base = case.net.bus.loc[model.buses], model.base
+        rows, base = case.net.bus.index.get_indexer(model.buses), model.base
+        low, high = voltage_limits(case.net)
         limited = np.isfinite(base.q_min[0]) | np.isfinite(base.q_max[0])
         limits = cls(
             model,
-            buses.min_vm_pu.to_numpy(dtype=float),
-            buses.max_vm_pu.to_numpy(dtype=float),
+            low[rows],
+            high[rows],
             np.flatnonzero(limited & ("q-limits" not in case.ignore)),
             model.rated.max_loading_percent.to_numpy(dtype=float),
         )

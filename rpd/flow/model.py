@@ -5,11 +5,14 @@ three-winding transformers, extended wards and open switches add nodes of their 
 """
 
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from rpd.arrays import Bools, Complexes, Floats, Ints
+from rpd.grid.capability import Capability
+from rpd.grid.elements import Element
 
 PQ, PV, SLACK, DEAD = 1, 2, 3, 4
 
@@ -66,10 +69,12 @@ class Model:
     stamps: Complexes
     branches: pd.DataFrame
     """For each branch, the user's `element` and `index`; a three-winding transformer has three."""
+    windings: Ints
+    """Which of those three a branch is; 0 for other elements."""
     counted: Bools
     """Whether a branch's loss is part of the network's; that inside an equivalent is not."""
-    fixed_loss_mw: float
-    """The loss in DC lines."""
+    dc_lines: pd.DataFrame
+    """By index: from_node, to_node, the MW injected there as from_mw and to_mw, and loss_mw."""
 
     rated: pd.DataFrame
     """The rated lines and transformers: element, index, bus, to_bus, max_loading_percent."""
@@ -84,6 +89,14 @@ class Model:
     """The table of `grid.elements.voltage_sources`, with each one's `node`."""
     powers: pd.DataFrame
     """Loads and generators by (element, index): node, and share of injection, current, shunt."""
+    capabilities: dict[Element, Capability]
+    """Of the gens and sgens whose reactive limits depend on their output."""
+    circuits: dict[Element, int]
+    """Of the lines and transformers that stand for several in parallel."""
+
+    @cached_property
+    def fixed_loss_mw(self) -> float:
+        return float(self.dc_lines.loss_mw.to_numpy().sum())
 
     @property
     def size(self) -> int:
@@ -115,3 +128,6 @@ class Flows:
     """In percent, for each row of `Model.rated`."""
     batch: Batch
     """The points, with the node kinds and injections that reactive limits left them with."""
+    gap_pu: Floats | None = None
+    """For pandapower's solutions, how far the fast engine's are from them; infinite if it has
+    none. None where they were not compared."""

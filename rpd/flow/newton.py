@@ -1,17 +1,22 @@
 """Batched power flow on a model: the kernel, with retries and reactive limits around it."""
 
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 
-from rpd.arrays import Bools, Complexes, Floats
+from rpd.arrays import Complexes, Ints
 from rpd.flow import kernel
 from rpd.flow.jacobian import Equations
 from rpd.flow.lanes import WIDTH
-from rpd.flow.model import DEAD, PQ, PV, Batch, Flows, Model
+from rpd.flow.model import DEAD, Batch, Flows, Model
+from rpd.flow.operating_point import doubtful, no_load_voltages, reconsider, started_from
 from rpd.flow.pattern import analyse
+from rpd.flow.reactive_limits import at_limits, limit_q, settle
+from rpd.flow.state import State
 
 TOLERANCE = 1e-8
 """The largest power mismatch of a solved point, in per unit. It is pandapower's default."""
@@ -37,30 +42,21 @@ class Newton:
     ) -> Flows:
         """Solve every point.
 
-        With `q_limits`, PV nodes beyond a reactive limit become PQ nodes at that limit, all at
-        once and for good, as in pandapower. With `retry`, a point that fails gets a second,
-        slower try with pivoting.
+        With `q_limits`, each PV node ends at its set-point, or at a reactive limit with its
+        voltage on the right side of it. With `retry`, a point that fails or ends in a doubtful
+        state gets slower tries: with pivoting, and from other starts.
         """
-        voltage, vm, power, converged = self._voltages(batch, retry, threads)
-        held_q: Floats | float = 0.0
-        q = _source_q(batch, vm, power)
-        while q_limits:
-            limit = np.clip(q, batch.q_min, batch.q_max)
-            hit = (limit != q) & (batch.kind == PV) & converged[:, None]
-            again = np.flatnonzero(hit.any(axis=1))
-            if not again.size:
-                break
-            fixed = np.where(hit, limit, 0.0)
-            held_q = held_q + fixed
-            batch = replace(
-                batch,
-                kind=np.where(hit, PQ, batch.kind),
-                injection=batch.injection + 1j * fixed,
-                voltage=voltage,
-            )
-            solved = self._voltages(batch[again], retry, threads)
-            voltage[again], vm[again], power[again], converged[again] = solved
-            q = _source_q(batch, vm, power)
+        state = self._solve(batch, retry, threads)
+        if q_limits:
+
+            def solve_at(points: Ints, side: Ints, start: Complexes) -> State:
+                some = batch[points]
+                limited = self._solve(started_from(at_limits(some, side), start), retry, threads)
+                limited.q = np.where(side != 0, limit_q(some, side), limited.q)
+                return limited
+
+            batch = at_limits(batch, settle(batch, state, solve_at, TOLERANCE))
+        converged, voltage, vm, power, q = vars(state).values()
 
         loading = np.zeros((len(batch), len(self.model.rated)))
         unlisted = np.zeros(len(batch))
@@ -70,8 +66,6 @@ class Newton:
         with np.errstate(all="ignore"):
             loss = (power.real - batch.shunt.real * vm * vm).sum(axis=1) - unlisted
         loss_mw = loss * self.model.base_mva + self.model.fixed_loss_mw
-        if q_limits:
-            q = np.where(batch.kind == PQ, held_q, q)
         if (dead := batch.kind == DEAD).any():
             vm, q = np.where(dead, np.nan, vm), np.where(dead, np.nan, q)
         if not converged.all():
@@ -79,9 +73,39 @@ class Newton:
                 values[~converged] = np.nan
         return Flows(converged, voltage, vm, loss_mw, q, loading, batch)
 
-    def _voltages(
-        self, batch: Batch, retry: bool, threads: int
-    ) -> tuple[Complexes, Floats, Complexes, Bools]:
+    def operating_point(self, stored: Complexes) -> Complexes | None:
+        """The model's own solution, wherever it starts. `stored` is a further start, with gaps."""
+        base = self.model.base
+        starts = [no_load_voltages(self.model, stored)] if np.isfinite(stored).any() else []
+        state = self._reconsidered(base, self._solve(base, False, 1), starts)
+        return state.voltage[0] if state.converged[0] else None
+
+    @cached_property
+    def _no_load(self) -> Complexes:
+        return no_load_voltages(self.model)
+
+    def _reconsidered(self, batch: Batch, state: State, starts: Sequence[Complexes]) -> State:
+        starts = [self._no_load, *starts]
+        with np.errstate(all="ignore"):
+            return reconsider(self.model, batch, state, starts, self._iterate, _MOST_STEPS)
+
+    def _solve(self, batch: Batch, retry: bool, threads: int) -> State:
+        state = self._iterate(batch, _MOST_STEPS, threads)
+        if not retry:
+            return state
+        for point in np.flatnonzero(~state.converged).tolist():
+            one = batch[[point]]
+            with np.errstate(all="ignore"):
+                pivoted = Equations.of(self.model, one).solve(one.voltage[0], TOLERANCE)
+            if pivoted is not None:
+                state[np.array([point])] = self._iterate(replace(one, voltage=pivoted[None]), 0)
+                state.converged[point] = True
+        if (points := np.flatnonzero(doubtful(batch, state))).size:
+            some = batch[points]
+            state[points] = self._reconsidered(some, state[points], [some.voltage])
+        return state
+
+    def _iterate(self, batch: Batch, most_steps: int, threads: int = 1) -> State:
         count, shape = len(batch), (len(batch), self.model.size)
         voltage, power = np.empty(shape, complex), np.empty(shape, complex)
         outputs = (voltage, vm := np.empty(shape), power, converged := np.empty(count, bool))
@@ -90,7 +114,7 @@ class Newton:
 
         def run(span: tuple[int, int]) -> None:
             network = (self.pattern, self.base_y, self.model.stamps)
-            kernel.newton(*network, inputs, outputs, span, TOLERANCE, _MOST_STEPS)
+            kernel.newton(*network, inputs, outputs, span, TOLERANCE, most_steps)
 
         if threads > 1 and count > WIDTH:
             share = -(-count // (threads * WIDTH)) * WIDTH
@@ -99,16 +123,6 @@ class Newton:
         else:
             run((0, count))
 
-        for point in np.flatnonzero(~converged).tolist() if retry else ():
-            equations = Equations.of(self.model, batch, point)
-            with np.errstate(all="ignore"):
-                v = equations.solve(batch.voltage[min(point, len(batch.voltage) - 1)], TOLERANCE)
-            if v is not None:
-                voltage[point], vm[point], power[point] = v, np.abs(v), equations.power(v)
-                converged[point] = True
-        return outputs
-
-
-def _source_q(batch: Batch, vm: Floats, power: Complexes) -> Floats:
-    with np.errstate(all="ignore"):  # points that diverged hold infinities
-        return power.imag + batch.current.imag * vm - batch.injection.imag
+        with np.errstate(all="ignore"):  # points that diverged hold infinities
+            q = power.imag + batch.current.imag * vm - batch.injection.imag
+        return State(converged, voltage, vm, power, q)

@@ -7,6 +7,7 @@ from rpd.flow import reference
 from rpd.flow.model import Model
 from rpd.grid.case import Case
 from rpd.grid.elements import Net, flags, load_powers, numbers
+from rpd.grid.statements import statement_notes
 
 _RATED = ("line", "trafo", "trafo3w")
 
@@ -16,6 +17,7 @@ def model_notes(case: Case, model: Model) -> list[str]:
     notes = [] if "ratings" in case.ignore else _missing_ratings(net, model)
     notes += [] if "q-limits" in case.ignore else _missing_q_limits(model)
     notes += _unsupplied(net, model)
+    notes += statement_notes(net)
     if reference.has_zip_loads(net):
         notes.append(
             "Each voltage-dependent load follows its own model. Plain runpp differs, and does not "
@@ -54,12 +56,5 @@ def _unsupplied(net: Net, model: Model) -> list[str]:
         notes.append(
             f"No slack supplies bus {listed(cut)}. These buses and their "
             f"{load_powers(net, cut).real.sum():g} MW of load are left out."
-        )
-    lines = net.dcline[flags(net.dcline, "in_service")]
-    halved = lines.from_bus.isin(model.buses) != lines.to_bus.isin(model.buses)
-    if halved.any():
-        notes.append(
-            f"One end of dcline {listed(lines.index[halved])} has no supply. As in pandapower, "
-            "the other end still runs at its set power."
         )
     return notes

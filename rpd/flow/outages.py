@@ -1,13 +1,13 @@
 """What an outage cuts off, found on the graph before any power flow is solved."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 
 import networkx as nx
 import numpy as np
 
 from rpd.flow.model import PQ, PV, SLACK, Model
-from rpd.flow.points import Outage, SourceChange
+from rpd.flow.points import Outage, SourceChange, Thinned
 from rpd.grid.elements import LOADS, Element
 
 _ROOT = -1  # joined to every slack, so that "energised" means "connected to the root"
@@ -25,25 +25,34 @@ class Topology:
             self._branches[element, index].append(row)
 
         self._at_node: dict[int, list[dict]] = defaultdict(list)
-        self._source_node: dict[Element, int] = {}
+        self._feeds: dict[Element, dict[int, complex]] = defaultdict(dict)
+        """What each generator and DC line injects, by node."""
         for source in model.sources.to_dict("records"):
             self._at_node[source["node"]].append(source)
-            if source["element"] != "dcline":
-                self._source_node[source["element"], source["index"]] = source["node"]
+            self._feeds[source["element"], source["index"]][source["node"]] = 0j
+        self._dc_lines = [("dcline", index) for index in model.dc_lines.index.tolist()]
+        dc_power = np.zeros(model.size)
+        for element, line in zip(self._dc_lines, model.dc_lines.to_dict("records"), strict=True):
+            for end in ("from", "to"):
+                node, power = line[f"{end}_node"], line[f"{end}_mw"] / model.base_mva
+                self._feeds[element][node] += power
+                dc_power[node] += power
 
         powers = model.powers
         drawn = (powers.current + powers.shunt - powers.injection).to_numpy().real * model.base_mva
         kinds = powers.index.get_level_values("element")
         is_load, generators = kinds.isin(LOADS), powers[kinds.isin(["gen", "sgen"])]
-        self._output = dict(zip(generators.index, generators.injection.tolist(), strict=True))
-        self._source_node |= dict(zip(generators.index, generators.node.tolist(), strict=True))
+        for element, node, power in zip(
+            generators.index, generators.node.tolist(), generators.injection.tolist(), strict=True
+        ):
+            self._feeds[element][node] = power
         self._load = np.bincount(powers.node, np.where(is_load, drawn, 0), model.size)
         self._generation = np.bincount(powers.node, np.where(is_load, 0, -drawn), model.size)
-        # Wards and DC lines are the rest of each node's power.
+        # Wards are the rest of each node's power.
         rest = model.base.injection[0].real - np.bincount(
             powers.node, powers.injection.to_numpy().real, model.size
         )
-        rest = (rest * model.base_mva).round(9)
+        rest = ((rest - dc_power) * model.base_mva).round(9)
         self._load, self._generation = self._load + (-rest).clip(0), self._generation + rest.clip(0)
         self._real = model.node_buses() >= 0
         self._slacks = set(np.flatnonzero(model.base.kind[0] == SLACK).tolist())
@@ -57,29 +66,35 @@ class Topology:
 
     def knows(self, element: Element) -> bool:
         """Whether the element is in service, energised, and of a kind that can be taken out."""
-        return element in self._branches or element in self._source_node
+        return element in self._branches or element in self._feeds
 
-    def outage(self, elements: Sequence[Element]) -> Outage:
+    def outage(self, named: Sequence[Element]) -> Outage:
+        """Each mention of an element takes out one of its parallel circuits."""
+        elements, thinned = self._split(named)
         rows = [row for element in elements for row in self._branches.get(element, ())]
-        if len(elements) == len(rows) == 1 and not self._is_bridge(rows[0]):  # most of N-1
-            return Outage(tuple(elements), np.array(rows, dtype=np.int64), _NO_NODES)
-        touched = {self._source_node[e] for e in elements if e in self._source_node}
-        changes = {node: self._remaining(node, elements) for node in sorted(touched)}
-        lost_slacks = {node for node in touched & self._slacks if changes[node][1] != SLACK}
+        if len(elements) == len(rows) <= 1 and not any(map(self._is_bridge, rows)):  # most of N-1
+            return Outage(elements, np.array(rows, dtype=np.int64), _NO_NODES, thinned=thinned)
+        fed = {node for element in elements for node in self._feeds.get(element, ())}
+        lost_slacks = {
+            node for node in fed & self._slacks if self._remaining(node, elements)[1] != SLACK
+        }
 
         dead = self._cut_off(rows, lost_slacks)
         new_slack = None
         if len(dead) > self._model.size / 2 or lost_slacks:
             island, new_slack = self._survivor(dead, rows, elements)
             dead -= island
-            if new_slack is not None:
-                node = self._source_node["gen", new_slack]
-                changes[node] = (node, SLACK, *self._remaining(node, elements)[2:])
+        stopped = self._stopped(dead)
+        fed |= {node for line in stopped for node in self._feeds[line]}
+        changes = {node: self._remaining(node, [*elements, *stopped]) for node in sorted(fed)}
+        if new_slack is not None:
+            (node,) = self._feeds["gen", new_slack]
+            changes[node] = (node, SLACK, *self._remaining(node, [*elements, *stopped])[2:])
 
         nodes = np.array(sorted(dead), dtype=np.int64)
         rows += [row for _, _, row in self._graph.edges(dead, keys=True) if row != _ROOT]
         return Outage(
-            elements=tuple(elements),
+            elements=elements,
             branches=np.array(sorted(set(rows)), dtype=np.int64),
             dead=nodes,
             sources=tuple(change for node, change in changes.items() if node not in dead),
@@ -87,11 +102,32 @@ class Topology:
             islanded=new_slack is not None or bool(self._real[nodes].any()),
             cut_load_mw=float(self._load[nodes].sum()),
             cut_generation_mw=float(self._generation[nodes].sum()),
+            thinned=thinned,
+            dc_lines=tuple(index for _, index in stopped),
         )
+
+    def _split(self, named: Sequence[Element]) -> tuple[tuple[Element, ...], tuple[Thinned, ...]]:
+        """The elements that go out whole, and those that keep some circuits."""
+        whole, thinned = [], []
+        for element, count in Counter(named).items():
+            circuits = self._model.circuits.get(element, 1)
+            if (left := circuits - count) > 0:
+                thinned.append(Thinned(element, self._branches[element][0], left, left / circuits))
+            else:
+                whole.append(element)
+        return tuple(whole), tuple(thinned)
+
+    def _stopped(self, dead: set[int]) -> list[Element]:
+        """A DC line needs a supply at both ends."""
+        return [line for line in self._dc_lines if not dead.isdisjoint(self._feeds[line])]
+
+    def _fed(self, elements: Sequence[Element], nodes: set[int]) -> complex:
+        feeds = (self._feeds.get(element, {}).items() for element in elements)
+        return sum((power for feed in feeds for node, power in feed if node in nodes), 0j)
 
     def _remaining(self, node: int, out: Sequence[Element]) -> SourceChange:
         left = [s for s in self._at_node[node] if (s["element"], s["index"]) not in out]
-        lost = sum(self._output.get(e, 0j) for e in out if self._source_node.get(e) == node)
+        lost = self._fed(out, {node})
         if not left:
             return node, PQ, lost, -np.inf, np.inf
         base = self._model.base_mva
@@ -133,7 +169,8 @@ class Topology:
         base = self._model.base_mva
         output = gens.injection.to_numpy().real * base
         capacity = np.fmax(gens.max_p_mw, output)
-        lost = sum(self._output.get(e, 0j) for e in out if self._source_node.get(e) in island)
+        running = [line for line in self._dc_lines if line not in self._stopped(dead - island)]
+        lost = self._fed(out, island) - self._fed(running, island)
         deficit = (self._load - self._generation)[list(island)].sum() + lost.real * base
         if gens.empty or (capacity - output).sum() < deficit:
             return set(), None

@@ -12,6 +12,17 @@ SourceChange: TypeAlias = tuple[int, int, complex, float, float]
 
 
 @dataclass(frozen=True)
+class Thinned:
+    """A line or transformer that loses some of its parallel circuits."""
+
+    element: Element
+    branch: int
+    circuits_left: int
+    share: float
+    """Of its admittance and its rating, what is left."""
+
+
+@dataclass(frozen=True)
 class Outage:
     """Elements out of service, and what that does to a model. `flow.outages` works it out."""
 
@@ -26,6 +37,10 @@ class Outage:
     islanded: bool = False
     cut_load_mw: float = 0.0
     cut_generation_mw: float = 0.0
+    thinned: tuple[Thinned, ...] = ()
+    """`elements` leaves these out, since some of their circuits stay in service."""
+    dc_lines: tuple[int, ...] = ()
+    """Those that stop, because an end is cut off."""
 
 
 @dataclass(frozen=True)

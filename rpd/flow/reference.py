@@ -1,16 +1,20 @@
 """pandapower's own power flow: the judge of every answer."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import pandapower as pp
+import pandas as pd
 
-from rpd.arrays import Complexes, Floats
+from rpd.arrays import Floats
 from rpd.errors import InputError
 from rpd.flow.newton import TOLERANCE
-from rpd.grid.elements import Net, assign, dc_loss_mw, electrical_buses, numbers, voltage_sources
+from rpd.flow.operating_point import SPURIOUS_VM_PU
+from rpd.flow.reference_results import by_set_point, share_reactive_power
+from rpd.flow.reference_start import has_only_buses, open_ends, seed_open_ends, stored_start
+from rpd.grid.elements import Net, assign, numbers
 from rpd.host import ignoring_warnings
 
 # A net's stored options may describe its model, but not how it is solved or rated.
@@ -20,34 +24,40 @@ _MODEL_OPTIONS = (
     "trafo_model", "voltage_depend_loads",
 )  # fmt: skip
 _ZIP = ("const_i_p_percent", "const_i_q_percent", "const_z_p_percent", "const_z_q_percent")
-_LOSSY = ("line", "trafo", "trafo3w", "impedance", "tcsc", "line_dc")
-
-Start = Callable[[], Complexes]
+_UNLIMITED_MVAR = 1e6
+_RESULTS = {"init": "results"}
 
 
 def solve(
-    net: Net, *, q_limits: bool = False, start: Start | None = None, once: bool = False
+    net: Net, *, seeded: bool = False, once: bool = False, fixed_q: pd.DataFrame | None = None
 ) -> bool:
-    """Run `runpp` on `net`, and say whether it converged.
+    """Run `runpp` on `net`, and say whether it found an operating point.
 
-    `start` gives a voltage for each bus, and is asked only after the usual starts have failed.
-    With `once`, the only start is the net's last solution, if it has one.
+    If `seeded`, the net's result tables are the first start. Only from there does a solution with
+    very low voltages count. With `once`, only the first start is tried. The sources in `fixed_q`,
+    which are rows of `voltage_sources`, supply their `q_mvar` and hold no voltage.
     """
-    starts = [{"init": "results"}] if once and net.converged else _starts(net, start)
     stored = net.get("user_pf_options") or {}
     options = {key: stored[key] for key in _MODEL_OPTIONS if key in stored}
-    with _swapped(net, user_pf_options=options, **(_pooled_limits(net) if q_limits else {})):
-        if not any(_runpp(net, q_limits, init) for init in starts):
-            return False
-        return _balance(net, q_limits) if has_zip_loads(net) else True
-
-
-def loss_mw(net: Net) -> float:
-    """The active loss in all branches of a solved net."""
-    loss = sum(np.nansum(numbers(net[f"res_{element}"], "pl_mw")) for element in _LOSSY)
-    switches = net.res_switch[(net.switch.et == "b").reindex(net.res_switch.index).to_numpy(bool)]
-    in_switches = np.nansum(numbers(switches, "p_from_mw") + numbers(switches, "p_to_mw"))
-    return float(loss + in_switches) + dc_loss_mw(net)
+    starts = list(_starts(net, seeded))[: 1 if once else None]
+    limited, solved = fixed_q is not None, False
+    tables = _stand_in_limits(net, fixed_q) | open_ends(net)
+    with _swapped(net, user_pf_options=options, **tables):
+        if seeded:
+            seed_open_ends(net)
+        for start in starts:
+            if _runpp(net, limited, start):
+                solved = start is _RESULTS or net.res_bus.vm_pu.min() >= SPURIOUS_VM_PU
+            if solved:
+                break
+        if solved and has_zip_loads(net):
+            solved = _balance(net, limited)
+    if "bus" in tables:
+        net.res_bus = net.res_bus.reindex(net.bus.index)
+    net.converged = bool(solved)
+    if solved:
+        share_reactive_power(net)
+    return net.converged
 
 
 def unused_options(net: Net) -> list[str]:
@@ -69,14 +79,12 @@ def zip_shares(net: Net) -> tuple[Floats, Floats, Floats, Floats]:
     return i_p, i_q, z_p, z_q
 
 
-def _starts(net: Net, start: Start | None) -> Iterator[dict[str, Any]]:
-    vm, va = numbers(net.bus, "start_vm_pu"), numbers(net.bus, "start_va_degree")
-    if (vm > 0).all() and np.isfinite(va).all():
-        yield {"init_vm_pu": vm, "init_va_degree": va}
+def _starts(net: Net, seeded: bool) -> Iterator[dict[str, Any]]:
+    if seeded:
+        yield _RESULTS
+    if np.isfinite(stored := stored_start(net)).all() and has_only_buses(net):
+        yield {"init_vm_pu": np.abs(stored), "init_va_degree": np.angle(stored, deg=True)}
     yield {}
-    if start is not None and np.isfinite(hint := start()).any():
-        hint = np.where(np.abs(hint) > 0, hint, 1)
-        yield {"init_vm_pu": np.abs(hint), "init_va_degree": np.angle(hint, deg=True)}
     yield {"init": "flat"}
 
 
@@ -124,33 +132,28 @@ def _balance(net: Net, q_limits: bool) -> bool:
             **dict.fromkeys(_ZIP, 0.0),
         )
         with _swapped(net, load=fixed):
-            if not _runpp(net, q_limits, {"init": "results"}):
+            if not _runpp(net, q_limits, _RESULTS):
                 return False
         if np.abs(numbers(net.res_bus, "vm_pu", 1) - before).max() < 1e-10:
             return True
     return False
 
 
-def _pooled_limits(net: Net) -> dict[str, Any]:
-    """Tables with which pandapower switches a bus only when all its sources are exhausted.
-
-    Left alone, it switches as soon as one of them is, and also clips the Q of sgens.
-    """
-    tables = {"sgen": net.sgen.assign(min_q_mvar=np.nan, max_q_mvar=np.nan)}
-    sources = voltage_sources(net)
-    groups = sources.groupby(electrical_buses(net)[sources.bus].to_numpy())
-    tables["dcline"] = net.dcline.copy()
-    # Capability curves are in the sources' limits already.
-    tables["gen"] = net.gen.assign(reactive_capability_curve=False)
-    at_slack = groups.slack.transform("any")
-    for side in ("min", "max"):
-        even = groups[f"{side}_q_mvar"].transform("mean")
-        even = even.where(np.isfinite(even) & ~at_slack)
-        for (element, set_point), rows in sources.groupby(["element", "column"]):
-            if element in tables:
-                column = f"{side}_q{str(set_point).removeprefix('vm').removesuffix('_pu')}_mvar"
-                assign(tables[element], rows["index"], column, even[rows.index].to_numpy())
-    return tables
+def _stand_in_limits(net: Net, fixed_q: pd.DataFrame | None) -> dict[str, Any]:
+    """Tables whose reactive limits fix these sources, and restrict nothing else."""
+    # Unless enforced, limits only divide a bus's reactive power, and small ones lose no digit.
+    reach = 1.0 if fixed_q is None else _UNLIMITED_MVAR
+    tables = {"gen": net.gen.assign(reactive_capability_curve=False), "dcline": net.dcline.copy()}
+    for element, end in (("gen", ""), ("dcline", "_from"), ("dcline", "_to")):
+        tables[element][f"min_q{end}_mvar"], tables[element][f"max_q{end}_mvar"] = -reach, reach
+    if fixed_q is None:
+        return tables
+    for element, set_point, rows in by_set_point(fixed_q):
+        end, fixed = set_point.removeprefix("vm").removesuffix("_pu"), fixed_q[rows]
+        for column in (f"min_q{end}_mvar", f"max_q{end}_mvar"):
+            assign(tables[element], fixed["index"], column, fixed.q_mvar.to_numpy())
+    unclipped = {"min_q_mvar": np.nan, "max_q_mvar": np.nan, "reactive_capability_curve": False}
+    return tables | {"sgen": net.sgen.assign(**unclipped)}
 
 
 @contextmanager

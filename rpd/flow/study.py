@@ -9,9 +9,10 @@ import pandas as pd
 from rpd.errors import NoSolutionError, listed
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.limits import TOLERANCE_PU, Limits
-from rpd.flow.model import PV, Flows, Model
+from rpd.flow.model import PQ, PV, Flows, Model
+from rpd.flow.operating_point import SAME_STATE_PU, SPURIOUS_VM_PU
 from rpd.flow.points import Points
-from rpd.grid.elements import BRANCH_BUSES, Net, numbers, sketch
+from rpd.grid.elements import BRANCH_BUSES, Net, numbers, reactive_limits, sketch, voltage_limits
 from rpd.host import guarded
 from rpd.io.cases import CaseLike
 from rpd.io.notes import with_reading_notes
@@ -56,7 +57,7 @@ def power_flow(
         branches=_branches(net, model, flows),
         violations=Limits.of(case, model).violations(flows),
         inputs={"case": case.name, "settings": source_name(settings), "q_limits": q_limits},
-        notes=(*case.notes, *q_limit_notes(evaluator, flows)),
+        notes=(*case.notes, *solution_notes(evaluator, flows)),
         network=sketch(net),
         net=net,
     )
@@ -76,29 +77,55 @@ def solve_present(evaluator: Evaluator, *, q_limits: bool = False) -> tuple[Net,
     return net, flows
 
 
-def q_limit_notes(evaluator: Evaluator, flows: Flows) -> list[str]:
-    """Names the generators that hold their voltage only by going past a reactive limit."""
-    batch, buses = flows.batch, evaluator.model.node_buses()
+def solution_notes(evaluator: Evaluator, flows: Flows) -> list[str]:
+    """What to know of one solved point: doubts about it, and its generators' reactive limits."""
+    notes, batch, buses = doubts(flows), flows.batch, evaluator.model.node_buses()
     excess = np.fmax(flows.q[0] - batch.q_max[0], batch.q_min[0] - flows.q[0])
     past = buses[(excess > TOLERANCE_PU) & (batch.kind[0] == PV)]
-    if not past.size or "q-limits" in evaluator.case.ignore:
-        return []
-    return [
-        f"Generators at bus {listed(np.sort(past))} are past a reactive limit. "
-        "--q-limits holds them at it."
-    ]
+    if past.size and "q-limits" not in evaluator.case.ignore:
+        notes.append(
+            f"Generators at bus {listed(np.sort(past))} are past a reactive limit. "
+            "--q-limits holds them at it."
+        )
+    limited = buses[(batch.kind[0] == PQ) & (evaluator.model.base.kind[0] == PV)]
+    if limited.size:
+        notes.append(
+            f"Generators at bus {listed(np.sort(limited))} stand at a reactive limit. In the "
+            "solved network, the voltage that they reach is their set-point."
+        )
+    return notes
+
+
+def doubts(flows: Flows) -> list[str]:
+    """Reasons why pandapower's solution of one point may not be the operating point."""
+    notes = []
+    if flows.gap_pu is not None and flows.gap_pu[0] > SAME_STATE_PU:
+        ours = "finds no solution"
+        if np.isfinite(flows.gap_pu[0]):
+            ours = f"ends in another solution, {flows.gap_pu[0]:.2g} pu away"
+        notes.append(
+            f"The figures are pandapower's, but rpd's own power flow {ours}. The network may be "
+            "near collapse, and this may not be the state that it would run in."
+        )
+    if (flows.vm < SPURIOUS_VM_PU).any():
+        notes.append(
+            f"A voltage is below {SPURIOUS_VM_PU} pu, and no other solution was found. "
+            "Check the rated voltages of buses and transformers, and the size of the loads."
+        )
+    return notes
 
 
 def bus_table(net: Net) -> pd.DataFrame:
     """Voltages and limits of a solved net; NaN at buses that are not energised."""
     results = net.res_bus.reindex(net.bus.index)
+    low, high = voltage_limits(net)
     columns = {
         "bus": net.bus.index,
         "name": net.bus.name.where(net.bus.name.notna(), "").astype(str),
         "vm_pu": results.vm_pu,
         "va_degree": results.va_degree,
-        "min_vm_pu": net.bus.min_vm_pu,
-        "max_vm_pu": net.bus.max_vm_pu,
+        "min_vm_pu": low,
+        "max_vm_pu": high,
     }
     return pd.DataFrame({name: np.asarray(values) for name, values in columns.items()})
 
@@ -108,7 +135,7 @@ def _generators(net: Net) -> pd.DataFrame:
     for element in ("ext_grid", "gen", "sgen"):
         table = net[element][net[element].in_service]
         results = net[f"res_{element}"].loc[table.index]
-        limits = (numbers(table, "min_q_mvar"), numbers(table, "max_q_mvar"))
+        limits = (np.where(np.isinf(q), np.nan, q) for q in reactive_limits(net, element, table))
         columns = (table.index, table.bus, results.p_mw, results.q_mvar, *limits)
         rows += [(element, *row) for row in zip(*columns, strict=True)]
     names = ["element", "index", "bus", "p_mw", "q_mvar", "min_q_mvar", "max_q_mvar"]

@@ -8,13 +8,27 @@ import numpy as np
 
 from rpd.errors import InputError, ignored_kinds, listed
 from rpd.grid.controls import Control, find_controls, set_controls, voltage_controls
-from rpd.grid.elements import LOADS, Net, flags, in_service, numbers, voltage_sources
+from rpd.grid.elements import LOADS, Net, assign, flags, in_service, numbers, voltage_sources
 from rpd.grid.step_tables import separate_tap_tables
 
 DEFAULT_VM_PU = (0.9, 1.1)
 _MOST_ADMITTANCE_PU = 1e7
 _MOST_BASE_MVA = 1000.0
 _INJECTING = (*LOADS, "sgen", "asymmetric_sgen", "storage", "shunt", "ward", "xward")
+_IDLE = {"scaling": 0, "step": 0, "loading_percent": 0, "cos_phi": 1, "efficiency_percent": 100}
+_TAP_FLAGS = {"tap_dependency_table": False, "tap_at_star_point": False}
+_DEFAULTS: dict[str, dict[str, float | bool]] = {
+    "switch": {"z_ohm": 0.0},
+    "gen": {"slack": False, "slack_weight": 0.0},
+    "ext_grid": {"slack_weight": 1.0},
+    "xward": {"slack_weight": 0.0},
+    "line": {"df": 1.0, "temperature_degree_celsius": 20.0},
+    "trafo": {"leakage_resistance_ratio_hv": 0.5, "leakage_reactance_ratio_hv": 0.5, **_TAP_FLAGS},
+    "trafo3w": {"shift_mv_degree": 0.0, "shift_lv_degree": 0.0, **_TAP_FLAGS},
+    "impedance": dict.fromkeys(("gf_pu", "bf_pu", "gt_pu", "bt_pu"), 0.0),
+    "shunt": {"step_dependency_table": False},
+    "load": {f"const_{kind}_{power}_percent": 0.0 for kind in "iz" for power in "pq"},
+}
 IGNORABLE = ("q-limits", "ratings")
 
 
@@ -78,20 +92,24 @@ def prepare(case: Case) -> Case:
 
 
 def _fill_gaps(net: Net) -> None:
-    """pandapower multiplies what is out of service by zero, so a gap there spoils every bus."""
-    if "step_dependency_table" in net.shunt:  # half filled, where a bank is added to an older net
-        net.shunt["step_dependency_table"] = flags(net.shunt, "step_dependency_table")
-        if "id_characteristic_table" not in net.shunt:
-            net.shunt["id_characteristic_table"] = np.nan
+    """Give each empty cell its default. pandapower would take it for true, or spread its NaN."""
+    for element, defaults in _DEFAULTS.items():
+        table = net[element]
+        for column, default in defaults.items():
+            if column in table and table[column].isna().any():
+                table[column] = numbers(table, column, default).astype(type(default))
+    if "step_dependency_table" in net.shunt and "id_characteristic_table" not in net.shunt:
+        net.shunt["id_characteristic_table"] = np.nan
+    # pandapower multiplies what is out of service by zero, so a gap there spoils every bus.
     for element in _INJECTING:
         table = net[element]
-        for column in table.columns:
-            name = str(column)
-            power = name.endswith(("_mw", "_mvar")) and not name.startswith(("min_", "max_"))
-            if name.startswith("const_"):
-                table[column] = numbers(table, column, 0)
-            elif (power or name in ("scaling", "step")) and table[column].isna().any():
-                table.loc[table[column].isna() & ~flags(table, "in_service"), column] = 0.0
+        if (on := flags(table, "in_service")).all():
+            continue
+        for column in map(str, table.columns):
+            power = column.endswith(("_mw", "_mvar")) and not column.startswith(("min_", "max_"))
+            if power or column in _IDLE:
+                gaps = ~on & ~np.isfinite(numbers(table, column))
+                assign(table, gaps, column, _IDLE.get(column, 0))
 
 
 def _raise_base(net: Net) -> list[str]:

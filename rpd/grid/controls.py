@@ -1,22 +1,27 @@
 """What a dispatch may move in a network."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
 from rpd.arrays import Floats
 from rpd.errors import InputError, listed
+from rpd.grid.capability import Capability
 from rpd.grid.elements import (
     CONTROL_FLAG,
     Net,
+    Scaling,
     assign,
+    capabilities,
     electrical_buses,
     flags,
     in_service,
     numbers,
+    reactive_limits,
     shunt_power,
+    voltage_limits,
     voltage_sources,
 )
 from rpd.grid.step_tables import tabulated_ranges
@@ -40,6 +45,8 @@ class Control:
     high: float
     present: float
     """This may lie between steps or out of range."""
+    curve: Capability | None = field(default=None, compare=False)
+    """Where the range depends on a unit's output."""
 
     @property
     def element(self) -> str:
@@ -115,8 +122,8 @@ def _remarks(idle: list[str], controls: Sequence[Control]) -> list[str]:
 def voltage_controls(net: Net, *, fixed_too: bool = False) -> list[Control]:
     """One for each electrical bus with a voltage source, within the limits of its buses."""
     group = electrical_buses(net)
-    limits = net.bus.reindex(columns=["min_vm_pu", "max_vm_pu"]).groupby(group)
-    low, high = limits.min_vm_pu.max().to_dict(), limits.max_vm_pu.min().to_dict()
+    lows, highs = (pd.Series(limit, net.bus.index).groupby(group) for limit in voltage_limits(net))
+    low, high = lows.max().to_dict(), highs.min().to_dict()
     sources = voltage_sources(net)
     members: dict[int, list[dict]] = {}
     for label, source in zip(group[sources.bus], sources.to_dict("records"), strict=True):
@@ -190,17 +197,33 @@ def step_controls(net: Net, *, fixed_too: bool = False) -> list[Control]:
 def reactive_controls(net: Net, *, fixed_too: bool = False) -> list[Control]:
     table = in_service(net, "sgen")
     table = table[flags(table, CONTROL_FLAG) | fixed_too]
-    low, high = numbers(table, "min_q_mvar"), numbers(table, "max_q_mvar")
-    if not fixed_too and (open_ended := ~np.isfinite(low + high)).any():
-        raise InputError(
-            f"sgen {table.index[open_ended][0]} is a control but has no range. "
-            "Give it min_q_mvar and max_q_mvar."
-        )
-    rows = zip(table.index, table.bus, low.tolist(), high.tolist(), table.q_mvar, strict=True)
-    return [
-        Control(REACTIVE, (("sgen", int(i), "q_mvar"),), int(bus), None, lowest, highest, q)
-        for i, bus, lowest, highest, q in rows
-    ]
+    curves, controls = capabilities(net, "sgen"), []
+    limits = np.transpose(reactive_limits(net, "sgen", table)).tolist()
+    rows = zip(table.index, table.bus, limits, table.q_mvar, table.scaling, strict=True)
+    for index, bus, (low, high), q, scaling in rows:
+        if curve := curves.get(index):
+            # A curve limits what the unit injects, which is its setting times its scaling.
+            ends = np.sort(np.array([curve.min_q_mvar, curve.max_q_mvar]) / (scaling or 1), axis=0)
+            curve = replace(curve, min_q_mvar=ends[0], max_q_mvar=ends[1])
+            low, high = map(float, curve.limits())
+        if not fixed_too and np.isinf(high - low):
+            raise InputError(
+                f"sgen {index} is a control but has no range. Give it min_q_mvar and max_q_mvar."
+            )
+        cell = ("sgen", int(index), "q_mvar")
+        controls.append(Control(REACTIVE, (cell,), int(bus), None, low, high, q, curve))
+    return controls
+
+
+def control_ranges(controls: Sequence[Control], scaling: Scaling) -> tuple[Floats, Floats]:
+    """The lowest and the highest setting of each control, at each point of `scaling`."""
+    low = np.tile([control.low for control in controls], (len(scaling.factors), 1))
+    high = np.tile([control.high for control in controls], (len(scaling.factors), 1))
+    columns = {element: column for column, element in enumerate(scaling.elements)}
+    for k, control in enumerate(controls):
+        if control.curve and (unit := (control.element, control.index)) in columns:
+            low[:, k], high[:, k] = control.curve.limits(scaling.factors[:, columns[unit]])
+    return low, high
 
 
 def set_controls(net: Net, controls: Sequence[Control], values: Sequence[float] | Floats) -> None:

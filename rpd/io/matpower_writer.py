@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from rpd.arrays import Bools, Floats, Ints
 from rpd.errors import InputError, listed
-from rpd.grid.elements import has_curve, voltage_sources
+from rpd.grid.elements import has_curve, reactive_limits, voltage_limits
 from rpd.io.matpower_branches import branch_sections, column
 from rpd.io.matpower_format import COLUMNS, ISOLATED, PQ, PV, REF, MatpowerCase
 
@@ -92,7 +92,7 @@ class _Buses:
         frame["VA"] = column(solved, "va_degree", column(bus, "start_va_degree", 0))
         frame["BASE_KV"] = bus.vn_kv
         frame["BUS_AREA"], frame["ZONE"] = column(bus, "matpower_area", 1), column(bus, "zone", 1)
-        frame["VMAX"], frame["VMIN"] = column(bus, "max_vm_pu", 2), column(bus, "min_vm_pu", 0)
+        frame["VMIN"], frame["VMAX"] = voltage_limits(net)
         frame["name"] = [str(i if pd.isna(name) else name) for i, name in bus.name.items()]
         if len(stars):
             # The star point is referred to the high-voltage side.
@@ -232,10 +232,7 @@ def _reactive_limits(net: Any, table: str, comments: list[str]) -> tuple[Floats,
     units = net[table]
     high, low = column(units, "max_q_mvar", np.inf), column(units, "min_q_mvar", -np.inf)
     if has_curve(units).any():
-        sources = voltage_sources(net)
-        sources = sources[sources.element == table]
-        rows = units.index.get_indexer(sources["index"])
-        high[rows], low[rows] = sources.max_q_mvar, sources.min_q_mvar
+        low, high = reactive_limits(net, table, units)
         comments.append("QMAX and QMIN of a capability curve are those at the present output.")
     return high, low
 

@@ -52,8 +52,11 @@ _NEEDS = {
 # Columns that may be missing or have gaps, but hold no text.
 _OPTIONAL = re.compile(
     r"(min|max)_\w+_(pu|mw|mvar|percent)|max_(i_ka|step)|const_[iz]_[pq]_percent|z_ohm|vn_kv|df"
-    r"|tap_(pos|neutral|min|max|step_percent|step_degree)|rpd_control|rating_is_mva|vm_pu"
+    r"|tap2?_(pos|neutral|min|max|step_percent|step_degree)|rpd_control|rating_is_mva|vm_pu"
+    r"|leakage_\w+_ratio_hv|shift_[ml]v_degree|[gb][ft]_pu|temperature_degree_celsius|alpha"
+    r"|slack_weight|id_q_capability_characteristic|id_characteristic_table|in_ka|parallel"
 )
+_OPEN_ENDED = ("min_", "max_", "tap_min", "tap_max", "in_ka")
 _NUMBER = (int, float, np.number, np.bool_)
 _SWITCHED = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
 
@@ -83,7 +86,10 @@ def check_network(net: Any, *, name: str = "the network") -> None:
             elements.refuse(missing, column, "is not in the bus table. Correct it.")
         for column in positive + finite:
             values = elements.numbers(column)
-            elements.refuse(on & ~np.isfinite(values), column, "is not a finite number. Give one.")
+            # pandapower works out the impedance of a transformer that is out of service too.
+            needed = on | (table.startswith("trafo") and column not in ("df", "shift_degree"))
+            lacking = needed & ~np.isfinite(values)
+            elements.refuse(lacking, column, "is not a finite number. Give one.")
             if column in positive:
                 elements.refuse(on & (values <= 0), column, "is not positive. Correct it.")
         _check_optional(elements, on)
@@ -145,10 +151,15 @@ class _Elements:
 
 def _check_optional(elements: _Elements, on: Bools) -> None:
     frame = elements.frame
-    for column in frame.columns:
-        if _OPTIONAL.fullmatch(str(column)) and frame[column].dtype.kind not in "iufb":
+    for column in filter(_OPTIONAL.fullmatch, map(str, frame.columns)):
+        if frame[column].dtype.kind not in "iufb":
             plain = [v is None or v is pd.NA or isinstance(v, _NUMBER) for v in frame[column]]
             elements.refuse(~np.array(plain), column, "is not a number. Store it as one.")
+        values = numbers(frame, column)
+        infinite = np.isinf(values)
+        if column.startswith(_OPEN_ENDED):  # no limit, if it is infinite on its own side
+            infinite &= on & ((values > 0) == ("min" in column))
+        elements.refuse(infinite, column, "is infinite. Give a number, or leave the cell empty.")
     for column, most in (("vm_pu", 2), ("cos_phi", 1), ("tap_pos", 1e6)):
         if column in frame and (column != "cos_phi" or elements.table == "motor"):
             large = np.abs(numbers(frame, column)) > most

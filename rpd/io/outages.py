@@ -37,6 +37,7 @@ _PART = re.compile(
     r"(?P<kind>trafo3w|[a-z_]+)?\s*(?:(?P<index>\d{1,15})"
     r"|(?:(?:at|@)\s*(?:bus)?|bus)\s*(?P<bus>\d{1,15})"
     r"|(?P<first>\d{1,15})\s*[-\u2013]\s*(?P<second>\d{1,15}))"
+    r"(?P<all>\s+all(?:\s+circuits)?)?"
 )
 _FORMS = "Write it like '28-27', 'line 4', 'gen 2' or 'gen at 13', and join several with '+'."
 _COLUMNS = ("outage", "element", "index", "from_bus", "to_bus", "bus", "name")
@@ -49,6 +50,8 @@ class Part:
     kinds: tuple[str, ...]
     index: int | None = None
     buses: tuple[int, ...] = ()
+    all_circuits: bool = False
+    """Of an element that stands for several in parallel. Otherwise one of them goes out."""
 
 
 @dataclass(frozen=True)
@@ -127,7 +130,8 @@ def _part(text: str, where: str) -> Part:
     if found["index"] and kind == "branch":
         raise InputError(f"{where}: lines and transformers are numbered separately. {_FORMS}")
     buses = tuple(int(found[key]) for key in ("bus", "first", "second") if found[key])
-    return Part(_KINDS[kind], int(found["index"]) if found["index"] else None, buses)
+    index = int(found["index"]) if found["index"] else None
+    return Part(_KINDS[kind], index, buses, all_circuits=bool(found["all"]))
 
 
 def _table(source: Any) -> list[Request]:

@@ -10,7 +10,7 @@ import pandas as pd
 from rpd.errors import InputError, check_number, counted, listed
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.limits import Limits
-from rpd.flow.study import bus_table, solve_present
+from rpd.flow.study import bus_table, doubts, solve_present
 from rpd.grid.controls import Control
 from rpd.grid.elements import sketch
 from rpd.io.cases import CaseLike, load_case
@@ -82,7 +82,7 @@ def verify_settings(
 
     free = {control.cells: control for control in original.controls}
     off_step = _off_step(given, free)
-    notes = list(evaluator.case.notes)
+    notes = [*evaluator.case.notes, *doubts(flows)]
     named = {control.cells for control in given}
     if given and (left := [c.name for cells, c in free.items() if cells not in named]):
         notes.append(f"The settings leave {len(left)} controls as they are: {listed(left, 4)}.")
@@ -126,7 +126,8 @@ def _off_step(given: dict[Control, float], free: dict[Any, Control]) -> pd.DataF
 
 
 def _judge_claim(evaluator: Evaluator, claim: float, notes: list[str]) -> dict[str, Any]:
-    bound = loss_bound(evaluator, Limits.of(evaluator.case, evaluator.model))
+    # Settings that leave a control off its steps count as feasible, so the bound must cover them.
+    bound = loss_bound(evaluator, Limits.of(evaluator.case, evaluator.model), may_stay=True)
     notes += [*evaluator.case.notes, *([bound.note] if bound.note else [])]
     if bound.loss_mw is None:
         return {"claim_mw": claim}

@@ -25,7 +25,7 @@ from rpd.errors import (
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.judge import PandapowerEngine
 from rpd.flow.model import PQ
-from rpd.flow.study import bus_table
+from rpd.flow.study import bus_table, doubts
 from rpd.grid.controls import controls_table
 from rpd.grid.elements import sketch
 from rpd.host import guarded
@@ -191,7 +191,7 @@ def reactive_dispatch(
         convergence=convergence(solutions),
         **extras,
         inputs=inputs,
-        notes=tuple(notes),
+        notes=(*notes, *doubts(best.flows)),
         network=sketch(best.net),
         net=best.net,
     )

@@ -15,9 +15,11 @@ from rpd.errors import InputError, NoSolutionError, check_count, check_number, c
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.fast import FastEngine
 from rpd.flow.limits import TOLERANCE_PU, Limits
+from rpd.flow.operating_point import SAME_STATE_PU
 from rpd.flow.points import Points, Scaling
-from rpd.grid.controls import reactive_controls
+from rpd.grid.controls import Control, control_ranges, reactive_controls
 from rpd.grid.elements import Element, Net, numbers, sketch
+from rpd.grid.statements import scaling_notes
 from rpd.host import guarded
 from rpd.io.cases import CaseLike
 from rpd.io.notes import with_reading_notes
@@ -86,6 +88,22 @@ class _Sampler:
         return Scaling(self.elements, (1 + self.sigma * noise).clip(0, self.most))
 
 
+@dataclass(frozen=True)
+class _Scenarios:
+    source: Factors | _Sampler
+    controls: tuple[Control, ...]
+
+    def points(self, rows: slice) -> Points:
+        """A unit keeps its reactive setting, as far as its capability curve lets it."""
+        scaling = self.source.scaling(rows)
+        curved = np.array([control.curve is not None for control in self.controls])
+        if not curved.any():
+            return Points(scaling=scaling)
+        present = np.array([control.present for control in self.controls])
+        allowed = present.clip(*control_ranges(self.controls, scaling))
+        return Points(settings=np.where(curved, allowed, present), scaling=scaling)
+
+
 @guarded
 @with_reading_notes
 def scenario_risk(
@@ -130,7 +148,7 @@ def scenario_risk(
 
     # Reactive power that is a control stays at its setting, whatever the active power does.
     evaluator = compile_case(loaded, engine=engine, controls=bool(reactive_controls(loaded.net)))
-    limits = Limits.of(loaded, evaluator.model)
+    limits, cases = Limits.of(loaded, evaluator.model), _Scenarios(source, evaluator.controls)
     block = max(8, _BLOCK_VALUES // evaluator.model.size // 8 * 8)
     part = block * -(-samples // (block * _MOST_PARTS))
     spans = list(pairwise([*range(0, samples, part), samples]))
@@ -138,11 +156,11 @@ def scenario_risk(
 
     def tally(low: float, high: float) -> tuple[Tally, Floats]:
         edges = np.linspace(low, max(high, low + 1e-9), BINS + 1)
-        work = partial(_tally, evaluator.engine, limits, source, q_limits, edges, block)
+        work = partial(_tally, evaluator.engine, limits, cases, q_limits, edges, block)
         return reduce(Tally.merge, pool.map(work, spans, stage="Scenarios")), edges
 
     # The histogram's range is guessed from the first scenarios. A wrong guess costs a second pass.
-    first = Points(scaling=source.scaling(slice(0, min(block, samples))))
+    first = cases.points(slice(0, min(block, samples)))
     pilot = evaluator.fast.solve(first, q_limits=q_limits)
     losses = pilot.loss_mw[pilot.converged] if pilot.converged.any() else np.zeros(1)
     total, edges = tally(losses.min() - np.ptp(losses), losses.max() + 3 * np.ptp(losses))
@@ -163,6 +181,9 @@ def scenario_risk(
     probability, low, high = wilson(total.failed, samples)
     buses = total.voltages().assign(min_vm_pu=limits.vm_min, max_vm_pu=limits.vm_max)
     buses.insert(0, "bus", evaluator.model.buses)
+    error = _check(evaluator, cases, total.worst[1], block, samples, q_limits)
+    if error is None or error > SAME_STATE_PU:
+        notes = (*notes, "pandapower does not confirm the voltages of the worst scenario.")
     return ScenarioResult(
         scenarios=samples,
         diverged=samples - total.solved,
@@ -173,9 +194,9 @@ def scenario_risk(
         loss=total.losses(edges),
         loss_histogram=total.histogram_table(edges),
         buses=buses,
-        checked_error_pu=_check(evaluator, source, total.worst[1], block, samples, q_limits),
+        checked_error_pu=error,
         inputs=described,
-        notes=(*evaluator.case.notes, *notes),
+        notes=(*evaluator.case.notes, *notes, *scaling_notes(loaded.net, evaluator.controls)),
         network=sketch(loaded.net),
     )
 
@@ -210,14 +231,14 @@ def _sampler(
 def _tally(
     engine: "FastEngine | PandapowerEngine",
     limits: Limits,
-    source: Factors | _Sampler,
+    cases: _Scenarios,
     q_limits: bool,
     edges: Floats,
     block: int,
     span: tuple[int, int],
 ) -> Tally:
     def one(first: int) -> Tally:
-        points = Points(scaling=source.scaling(slice(first, min(first + block, span[1]))))
+        points = cases.points(slice(first, min(first + block, span[1])))
         flows = engine.solve(points, q_limits=q_limits, retry=True)
         vm = flows.vm[:, limits.model.bus_node]
         return Tally.of(first, flows.loss_mw, vm, limits.excess(flows), TOLERANCE_PU, edges)
@@ -226,12 +247,10 @@ def _tally(
 
 
 def _check(
-    evaluator: Evaluator, source: Factors | _Sampler, row: int, block: int, count: int, q: bool
+    evaluator: Evaluator, cases: _Scenarios, row: int, block: int, count: int, q: bool
 ) -> float | None:
     first = row - row % block
-    points = Points(scaling=source.scaling(slice(first, min(first + block, count)))).only(
-        row - first
-    )
+    points = cases.points(slice(first, min(first + block, count))).only(row - first)
     ours, theirs = (
         e.solve(points, q_limits=q, retry=True) for e in (evaluator.engine, evaluator.judge)
     )

@@ -11,8 +11,8 @@ from rpd import progress
 from rpd.errors import NoSolutionError, check_choice, check_count, counted, listed
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.points import Outage, Points
-from rpd.flow.study import q_limit_notes
-from rpd.grid.elements import flags, numbers, sketch
+from rpd.flow.study import solution_notes
+from rpd.grid.elements import flags, sketch
 from rpd.host import guarded
 from rpd.io.cases import CaseLike
 from rpd.io.notes import with_reading_notes
@@ -106,7 +106,7 @@ def screen_contingencies(
 
     # The intact network goes along as the last row, so that its figures are made the same way.
     nothing = np.empty(0, np.int64)
-    cases = [*named, NamedOutage("intact", Outage((), nothing, nothing), None, None)]
+    cases = [*named, NamedOutage("intact", "", Outage((), nothing, nothing), None, None)]
     measured = screen.run(cases, pool)
     checked = _worst(outage_table(cases, measured)[:-1], order, confirm)
     overruled = _confirm(evaluator, screen, cases, measured, checked, q_limits)
@@ -120,7 +120,7 @@ def screen_contingencies(
 
     ranked, intact = _ranked(table[:-1], order), table[-1:]
     rows = [(cases[k].name, *row) for k in ranked.index for row in measured.violations[k]]
-    notes = [*q_limit_notes(evaluator, flows), *_notes(evaluator, named, ranked, intact.iloc[0])]
+    notes = [*solution_notes(evaluator, flows), *_notes(evaluator, named, ranked, intact.iloc[0])]
     if overruled:
         notes.append(f"pandapower disagrees on {listed(overruled)}; its figures are shown.")
     if lacking := [cases[row].name for row in wanted if np.isnan(table.max_load_factor[row])]:
@@ -210,7 +210,7 @@ def _max_load_factor(evaluator: Evaluator, outage: Outage, q_limits: bool) -> fl
 def _notes(
     evaluator: Evaluator, named: Sequence[NamedOutage], table: pd.DataFrame, intact: pd.Series
 ) -> list[str]:
-    net, notes = evaluator.case.net, []
+    notes = []
     if intact.violations:
         notes.append(
             f"The intact network already breaks {intact.violations} of the post-outage limits, "
@@ -227,13 +227,13 @@ def _notes(
             f"The eigenvalue nearest zero is negative after {listed(negative, 4)}: a series "
             "capacitor's mode, or a solution on the lower part of the PV curve."
         )
-    bundled = {
-        (kind, index)
-        for kind in ("line", "trafo")
-        for index in net[kind].index[numbers(net[kind], "parallel", 1) > 1]
-    }
-    if whole := [o.name for o in named if bundled.intersection(o.outage.elements)]:
-        notes.append(f"All parallel circuits go out together in {listed(whole, 4)}.")
+    if thinned := [o.name for o in named if o.outage.thinned]:
+        notes.append(
+            f"Parallel circuits stay in service after {listed(thinned, 4)}. "
+            "To take out all of them, add 'all', as in 'line 4 all'."
+        )
+    if stopping := [o.name for o in named if o.outage.dc_lines]:
+        notes.append(f"A DC line stops after {listed(stopping, 4)}, as one of its ends is cut off.")
     if evaluator.mismatch:
         notes.append("There are no eigenvalues, which need rpd's own model.")
     return notes

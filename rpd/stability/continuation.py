@@ -5,7 +5,6 @@ limit is met exactly: there both its voltage and its reactive power are known, w
 """
 
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -72,25 +71,11 @@ class Curve:
         """The limit that each node is at."""
 
     def start(self, voltage: Complexes, t: float, side: Ints) -> Floats:
-        """The state at a solution in which nodes are at these limits.
-
-        A power flow never takes a generator off a limit again; here it is, where that solves.
-        """
+        """The state at a solution in which nodes are at these limits."""
         rigid = self._limited & (self._q_min == self._q_max)
         self._limited = self._limited & ~rigid
         self.side = np.where(rigid, 1, side)
-        first = x = np.concatenate([np.angle(voltage), np.abs(voltage), [t]])
-        first_side = self.side.copy()
-        with suppress(Stalled):
-            for _ in range(20):
-                if not (wrong := np.flatnonzero(self._gaps(x) < -_ON_LIMIT)).size:
-                    return x
-                x = x.copy()
-                for limit in wrong.tolist():
-                    x = self._switch(x, limit)
-                x = self._correct(x, len(x) - 1)
-        self.side = first_side
-        return first
+        return np.concatenate([np.angle(voltage), np.abs(voltage), [t]])
 
     def trace(self, x: Floats, sign: int = 1) -> Iterator[Point]:
         """Points from `x` on, without end; t moves with `sign` at first. May raise `Stalled`."""

@@ -13,7 +13,7 @@ from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.jacobian import Equations
 from rpd.flow.limits import TOLERANCE_PU, Limits
 from rpd.flow.model import PQ, PV, Model
-from rpd.flow.study import q_limit_notes
+from rpd.flow.study import solution_notes
 from rpd.grid.elements import in_service, sketch
 from rpd.host import guarded
 from rpd.io.cases import CaseLike
@@ -111,7 +111,7 @@ def loading_margin(
     net, notes = None, _notes(evaluator, trace, q_limits)
     try:
         net, flows = solve_intact(evaluator, q_limits)
-        notes += q_limit_notes(evaluator, flows)
+        notes += solution_notes(evaluator, flows)
     except NoSolutionError:
         notes.append(f"The trace starts from the load factor {1 + trace.upper[0].t:g}.")
         if probed:
@@ -250,6 +250,12 @@ def _notes(evaluator: Evaluator, trace: Trace, q_limits: bool) -> list[str]:
         )
     if not q_limits and (_yielding(model, True) != _yielding(model, False)).any():
         notes.append("Without --q-limits generators are unlimited, so the margin is optimistic.")
+    curved = [index for element, index in model.capabilities if element == "gen"]
+    if q_limits and curved:
+        notes.append(
+            f"The reactive limits of gen {listed(curved)} are those of their capability curves at "
+            "the present output. They do not narrow as the output grows."
+        )
     kinds = ("storage", "ward", "xward", "motor", "asymmetric_load")
     if fixed := [kind for kind in kinds if len(in_service(evaluator.case.net, kind))]:
         notes.append(f"These elements do not grow with the load: {listed(fixed)}.")

@@ -11,7 +11,7 @@ from rpd.errors import InputError, check_count, listed
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.jacobian import Equations
 from rpd.flow.model import PQ, Flows, Model
-from rpd.flow.study import q_limit_notes
+from rpd.flow.study import solution_notes
 from rpd.grid.elements import sketch
 from rpd.host import guarded
 from rpd.io.cases import CaseLike
@@ -106,7 +106,7 @@ def modal_analysis(
         branches=_branches(model, flows.voltage[0], change, homes),
         generators=_generators(model, equations, flows, change),
         inputs={"case": case.name, **inputs, "negative": negative},
-        notes=(*case.notes, *q_limit_notes(evaluator, flows), *_notes(listing, found.complete)),
+        notes=(*case.notes, *solution_notes(evaluator, flows), *_notes(listing, found.complete)),
         network=sketch(net),
         net=net,
     )

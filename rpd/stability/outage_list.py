@@ -1,6 +1,6 @@
 """Finds the outages that a user lists, or all of N-1, in a compiled case."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -10,21 +10,19 @@ from rpd.flow.outages import Topology
 from rpd.flow.points import Outage
 from rpd.grid.elements import BRANCH_BUSES, Element
 from rpd.io.notes import note
-from rpd.io.outages import GROUPS, OutagesLike, Part, read_outages
+from rpd.io.outages import GROUPS, OutagesLike, Part, Request, read_outages
 
 
 @dataclass(frozen=True)
 class NamedOutage:
     name: str
     """The user's name for it, or else `element`."""
+    element: str
+    """What goes out, in words that name it again."""
     outage: Outage
     from_bus: int | None
     """A branch's first bus or a generator's bus; None for a multiple outage."""
     to_bus: int | None
-
-    @property
-    def element(self) -> str:
-        return _text(self.outage.elements)
 
 
 def resolve_outages(
@@ -32,20 +30,16 @@ def resolve_outages(
 ) -> list[NamedOutage]:
     """The listed outages, each once. None is every branch and generator but an only slack."""
     finder = _Finder(evaluator)
-    found: dict[tuple[str, frozenset[Element]], NamedOutage] = {}
+    found: dict[tuple[str, tuple[Element, ...]], NamedOutage] = {}
     for request in read_outages("all" if outages is None else outages):
         if request.group:
             cases = [("", [element]) for element in finder.every(GROUPS[request.group])]
             if not cases and outages is not None:
                 note(f"{request.where}: none of the {request.group} can be taken out.")
         else:
-            cases = [(request.name, [finder.find(part, request.where) for part in request.parts])]
+            cases = [(request.name, finder.circuits(request))]
         for name, elements in cases:
-            if len(set(elements)) < len(elements):
-                raise InputError(
-                    f"{request.where}: {_text(elements)} names an element twice. Remove one."
-                )
-            found.setdefault((name, frozenset(elements)), finder.named(name, elements))
+            found.setdefault((name, tuple(sorted(elements))), finder.named(name, elements))
     return list(found.values())
 
 
@@ -56,7 +50,7 @@ def _text(elements: Sequence[Element]) -> str:
 class _Finder:
     def __init__(self, evaluator: Evaluator) -> None:
         net, sources = evaluator.case.net, evaluator.model.sources
-        self._topology = Topology(evaluator.model)
+        self._topology, self._circuits = Topology(evaluator.model), evaluator.model.circuits
         self._buses: dict[Element, list[int]] = {}
         self._at_bus: dict[int, list[Element]] = defaultdict(list)
         for kind in GROUPS["all"]:
@@ -75,10 +69,29 @@ class _Finder:
         chosen = (e for e in self._buses if e[0] in kinds and e not in spared)
         return [element for element in chosen if self._topology.knows(element)]
 
+    def circuits(self, request: Request) -> list[Element]:
+        """The elements of a request, each once for every circuit of it that goes out."""
+        elements: list[Element] = []
+        for part in request.parts:
+            element = self.find(part, request.where)
+            circuits = self._circuits.get(element, 1)
+            elements += [element] * (circuits if part.all_circuits else 1)
+            if elements.count(element) > circuits:
+                often = "twice" if circuits == 1 else f"more often than its {circuits} circuits"
+                raise InputError(
+                    f"{request.where}: {_text(elements)} names an element {often}. Remove one."
+                )
+        return elements
+
     def named(self, name: str, elements: Sequence[Element]) -> NamedOutage:
-        first, *others = self._buses[elements[0]] if len(elements) == 1 else [None]
+        counts = Counter(elements)
+        first, *others = self._buses[elements[0]] if len(counts) == 1 else [None]
+        text = " + ".join(
+            f"{_text([e])} all" if 1 < count == self._circuits[e] else _text([e] * count)
+            for e, count in counts.items()
+        )
         outage = self._topology.outage(elements)
-        return NamedOutage(name or _text(elements), outage, first, others[-1] if others else None)
+        return NamedOutage(name or text, text, outage, first, others[-1] if others else None)
 
     def find(self, part: Part, where: str) -> Element:
         if part.index is None:

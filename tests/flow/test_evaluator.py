@@ -74,13 +74,14 @@ def test_a_dc_line_and_a_generator_on_one_bus_share_their_limits():
 
 
 @pytest.mark.parametrize("in_service", [True, False])
-def test_a_dc_line_with_a_dark_end_is_named_and_has_no_false_loss(in_service):
+def test_a_dc_line_with_a_dark_end_stops(in_service):
     net = nets.two_bus()
     pp.create_dcline(net, pp.create_bus(net, nets.KV, in_service=in_service), 1, 20, 0, 0, 1, 1)
     evaluator = plain.compiled(net)
     assert evaluator.engine.name == "fast"
     assert evaluator.base.loss_mw[0] == pytest.approx(0, abs=1e-6)
-    assert any("One end of dcline 0" in note for note in evaluator.case.notes)
+    assert evaluator.case.net.res_ext_grid.p_mw[0] == pytest.approx(net.load.p_mw.sum())
+    assert any("An end of dcline 0 has no supply" in note for note in evaluator.case.notes)
 
 
 def test_adding_gens_to_an_older_net_gives_it_no_capability_curves():

@@ -82,12 +82,26 @@ def quirky():
 
 
 def runpp(net, q_limits=False, **options):
-    """Bus voltages, or None."""
+    """Bus voltages, or None. A gen that pandapower leaves at the wrong limit loses that limit."""
+    gens = net.gen.copy()
     try:
-        pp.runpp(net, enforce_q_lims=q_limits, numba=False, lightsim2grid=False, **options)
+        while True:
+            pp.runpp(net, enforce_q_lims=q_limits, numba=False, lightsim2grid=False, **options)
+            if not q_limits or net.gen.empty:
+                return net.res_bus.vm_pu
+            above, q = net.res_gen.vm_pu - net.gen.vm_pu, net.res_gen.q_mvar
+            live = net.res_gen.vm_pu > 0
+            at_max, at_min = live & (q > net.gen.max_q_mvar - 1e-6), live & (above < -1e-7)
+            at_min &= q < net.gen.min_q_mvar + 1e-6
+            wrong = above.abs()[(at_max & (above > 1e-7)) | at_min]
+            if wrong.empty:
+                return net.res_bus.vm_pu
+            worst = wrong.idxmax()
+            net.gen.at[worst, "min_q_mvar" if at_min[worst] else "max_q_mvar"] = np.nan
     except pp.LoadflowNotConverged:
         return None
-    return net.res_bus.vm_pu
+    finally:
+        net.gen = gens
 
 
 def without(net, element):

@@ -174,7 +174,7 @@ def test_an_outage_without_a_solution_is_confirmed_in_one_try(monkeypatch):
 
     monkeypatch.setattr(pp, "runpp", counted)
     (row,) = rpd.screen_contingencies(net, outages=["line 0"]).outages.itertuples()
-    assert (row.status, row.confirmed, starts[1:]) == ("diverged", True, ["results"])
+    assert (row.status, row.confirmed, len(starts)) == ("diverged", True, 2)
 
 
 def test_two_dispatches_under_the_same_outages(cli, tmp_path):

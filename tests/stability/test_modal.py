@@ -37,12 +37,12 @@ def test_a_negative_mode_far_from_zero_is_shown_and_is_not_critical():
     assert len(rpd.modal_analysis("ieee300", modes=2, negative=False).modes) == 2
 
 
-def test_the_lower_solution_is_called_unstable():
+def test_a_start_on_the_lower_solution_gives_the_modes_of_the_upper_one():
     net = nets.two_bus(300, 0)
+    upper = rpd.modal_analysis(net).min_eigenvalue
     net.bus["start_vm_pu"], net.bus["start_va_degree"] = [1, 0.3], [0, -70]
-    result = rpd.modal_analysis(net)
-    assert result.min_eigenvalue < 0
-    assert "unstable" in result.modes[0].remark
+    assert rpd.modal_analysis(net).min_eigenvalue == pytest.approx(upper)
+    assert upper > 0
 
 
 @pytest.mark.parametrize("sn_mva", [1, 100, 250])

@@ -65,7 +65,7 @@ class Circuit:
         return cls(
             model,
             *magnitude_ranges(limits, effects, dict(taps)),
-            *_reactive_ranges(evaluator, limits),
+            *_reactive_ranges(evaluator, limits, may_stay),
             per_limit=model.per_rating / (percent[:, None] / 100 + TOLERANCE_PU),
             stamps=stamps,
             taps=Choices.of([(branch, table) for branch, table in taps if len(table) > 1], 4),
@@ -83,7 +83,7 @@ class Circuit:
         return pairs[pairs[:, 0] != pairs[:, 1]]
 
 
-def _reactive_ranges(evaluator: Evaluator, limits: Limits) -> tuple[Floats, Floats]:
+def _reactive_ranges(evaluator: Evaluator, limits: Limits, may_stay: bool) -> tuple[Floats, Floats]:
     base, limited = evaluator.model.base, limits.q_nodes
     high = np.where(base.kind[0] == PQ, 0.0, np.inf)
     low = -high
@@ -93,6 +93,8 @@ def _reactive_ranges(evaluator: Evaluator, limits: Limits) -> tuple[Floats, Floa
     for k, node, per_mvar in zip(effect.control, effect.place, effect.table.imag, strict=True):
         control = evaluator.controls[k]
         moves = (np.array([control.low, control.high]) - control.present) * per_mvar
+        if may_stay:
+            moves = np.append(moves, 0)
         low[node] += moves.min()
         high[node] += moves.max()
     return low, high

@@ -42,11 +42,10 @@ def rounded_relaxation(tasks: Sequence[Task], rules: Switching, clock: Clock) ->
 
 def _program(tasks: Sequence[Task], rules: Switching, clock: Clock) -> Program:
     builder, stepped = Builder(), np.flatnonzero(tasks[0].integer)
-    start = tasks[0].nearest(tasks[0].present)
     steps = []
     for task in tasks:
         clock.check()
-        steps.append(Formulation(builder, task, start))
+        steps.append(Formulation(builder, task, task.nearest(task.present)))
 
     before, travel = ca.SX(rules.present), []
     for step in steps:

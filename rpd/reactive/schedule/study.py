@@ -18,7 +18,9 @@ from rpd.errors import InputError, NoSolutionError, check_count, check_number, c
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.judge import PandapowerEngine
 from rpd.flow.limits import COLUMNS
-from rpd.grid.controls import controls_table
+from rpd.flow.study import doubts
+from rpd.grid.controls import control_ranges, controls_table
+from rpd.grid.statements import scaling_notes
 from rpd.host import guarded
 from rpd.io.cases import CaseLike, load_case
 from rpd.io.notes import with_reading_notes
@@ -111,7 +113,11 @@ def reactive_schedule(
     evaluator = compile_case(loaded)
     evaluator.require_model("a schedule")
     base, count = dispatch_task(evaluator, Goal()), len(day.labels)
-    tasks = [replace(base, scaling=day.factors.scaling(slice(t, t + 1))) for t in range(count)]
+    low, high = control_ranges(evaluator.controls, day.factors.scaling(slice(None)))
+    tasks = [
+        replace(base, scaling=day.factors.scaling(slice(t, t + 1)), low=low[t], high=high[t])
+        for t in range(count)
+    ]
     stepped, start = base.integer, base.nearest(base.present)
     rules = Switching(
         present=start[stepped],
@@ -132,6 +138,7 @@ def reactive_schedule(
     fingerprint = inputs | {"network": loaded, "factors": pd.DataFrame(day.factors.values)}
     pool = Pool(jobs, cluster, checkpoint, resume, fingerprint)
     notes = [*evaluator.case.notes, *day.factors.notes]
+    notes += scaling_notes(loaded.net, evaluator.controls)
     if snapped := [
         evaluator.controls[k].name for k in np.flatnonzero(stepped & (start != base.present))
     ]:
@@ -189,6 +196,7 @@ def _verify(judge: PandapowerEngine, work: tuple[Task, Floats]) -> dict[str, Any
         "min_vm_pu": vm.min(),
         "max_vm_pu": vm.max(),
         "violations": plain(verdict.violations),
+        "doubts": doubts(verdict.flows),
     }
 
 
@@ -214,18 +222,22 @@ def _result(
         raise NoSolutionError(
             f"{inputs['case']}: the power flow converges at no step. Check the profiles' factors."
         )
+    for time_label, remarks in zip(day.labels, ours.doubts, strict=True):
+        notes += [f"At {time_label}: {remark}" for remark in remarks]
 
+    # All plans are added up over the same steps. One that fails at any of them has no total.
+    losses = {name: figures[name].loss_mw[ours.loss_mw.notna()] for name in plans}
     comparison = pd.DataFrame(
         {
             "plan": name,
-            "energy_loss_mwh": figures[name].loss_mw.sum() * day.step_hours,
+            "energy_loss_mwh": losses[name].sum(skipna=False) * day.step_hours,
             "operations": counts[name].sum(),
             "most_in_a_day": counts[name].max(initial=0),
             "infeasible_steps": (~figures[name].feasible).sum(),
         }
         for name in plans
     )
-    steps = when.join(ours.drop(columns="violations"))
+    steps = when.join(ours.drop(columns=["violations", "doubts"]))
     steps["operations"] = rules.by_step(plans["schedule"][:, stepped]).sum(axis=1)
     for name in _PLANS[1:]:
         steps[f"{name}_loss_mw"] = figures[name].loss_mw

@@ -1,0 +1,100 @@
+"""Generators that go to a reactive limit, and come back from it, for a whole batch at once.
+
+A node's `side` is 1 at its upper limit, -1 at its lower one, and 0 while it holds its voltage.
+At the upper limit the voltage must be below the set-point, and at the lower limit above it.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from rpd.arrays import Complexes, Floats, Ints
+from rpd.flow.model import PQ, PV, Batch
+from rpd.flow.state import State
+
+Solver = Callable[[Ints, Ints, Complexes], State]
+"""Solves some points of a batch with their nodes at these sides, starting from these voltages."""
+
+# Changing all wrong nodes at once is quick, but can cycle. Once a node has left a limit this
+# often, its point changes one node a round; at the second count, it has no consistent state.
+_CAUTIOUS_RELEASES, _MOST_RELEASES = 3, 8
+_MOST_FAILURES = 4
+"""Rounds without a solution after which a point counts as collapsed. Each costs a slow retry."""
+
+
+def settle(batch: Batch, state: State, solve: Solver, tolerance: float) -> Ints:
+    """From `state`, in which all voltages are held, to one in which every side is right.
+
+    `state` is changed in place, and the sides are returned.
+    """
+    side = np.zeros(state.vm.shape, np.int8)
+    releases, failures = np.zeros_like(side), np.zeros(len(side), int)
+    failed = np.zeros(len(side), bool)
+    points = np.flatnonzero(state.converged)
+    while points.size:
+        wanted, urgency = wanted_sides(batch[points], state[points], side[points], tolerance)
+        wrong = (wanted != side[points]).any(axis=1)
+        most_releases = releases[points].max(axis=1)
+        hopeless = (most_releases >= _MOST_RELEASES) | (failures[points] >= _MOST_FAILURES)
+        state.converged[points[wrong & hopeless]] = False
+        going = wrong & ~hopeless
+        points, wanted, urgency = points[going], wanted[going], urgency[going]
+        if not points.size:
+            break
+
+        for row in np.flatnonzero(failed[points] | (most_releases[going] >= _CAUTIOUS_RELEASES)):
+            point = points[row]
+            if failed[point] and failures[point] == 1:
+                wanted[row] = _without_absorbing(side[point], wanted[row], urgency[row])
+            else:
+                wanted[row] = _most_urgent(side[point], wanted[row], urgency[row])
+        trial = solve(points, wanted, state.voltage[points])
+        failed[points] = ~trial.converged
+        failures[points] += ~trial.converged
+        moved, wanted = points[trial.converged], wanted[trial.converged]
+        releases[moved] += (side[moved] != 0) & (wanted == 0)
+        side[moved], state[moved] = wanted, trial[trial.converged]
+    return side
+
+
+def wanted_sides(batch: Batch, state: State, side: Ints, tolerance: float) -> tuple[Ints, Floats]:
+    """The side that each node's solution asks for, and by how much, in per unit."""
+    wanted, urgency = side.copy(), np.zeros(side.shape)
+    nodes = np.flatnonzero((batch.kind == PV).any(axis=0))
+    now, q = side[:, nodes], state.q[:, nodes]
+    low, high = batch.q_min[:, nodes], batch.q_max[:, nodes]
+    holding = (now == 0) & (batch.kind[:, nodes] == PV)
+    beyond = np.where(holding, np.maximum(q - high, low - q), 0)
+    # A generator without a range is at both of its limits, so either side is right.
+    past_set_point = now * (state.vm[:, nodes] - np.abs(batch.voltage[:, nodes]))
+    past_set_point = np.where((now != 0) & (low < high), past_set_point, 0)
+    reaching, leaving = beyond > tolerance, past_set_point > tolerance
+    wanted[:, nodes] = np.select([reaching, leaving], [np.where(q > high, 1, -1), 0], now)
+    urgency[:, nodes] = np.select([reaching, leaving], [beyond, past_set_point], 0)
+    return wanted, urgency
+
+
+def limit_q(batch: Batch, side: Ints) -> Floats:
+    """What the nodes at a limit supply, and zero for the others."""
+    return np.where(side > 0, batch.q_max, np.where(side < 0, batch.q_min, 0.0))
+
+
+def at_limits(batch: Batch, side: Ints) -> Batch:
+    """The same points, with a fixed reactive power in place of each voltage that is given up."""
+    return replace(
+        batch,
+        kind=np.where(side != 0, PQ, batch.kind).astype(batch.kind.dtype),
+        injection=batch.injection + 1j * limit_q(batch, side),
+    )
+
+
+def _most_urgent(side: Ints, wanted: Ints, urgency: Floats) -> Ints:
+    return np.where(np.arange(len(side)) == urgency.argmax(), wanted, side)
+
+
+def _without_absorbing(side: Ints, wanted: Ints, urgency: Floats) -> Ints:
+    """Voltages collapsed, so the generators that absorb their most would have stopped doing so."""
+    if (wanted < 0).any() and ((wanted > 0) & (side == 0)).any():
+        return wanted.clip(0)
+    return _most_urgent(side, wanted, urgency)

@@ -1,0 +1,29 @@
+"""A generator's reactive limits as a function of its active power."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rpd.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Capability:
+    """Beyond its first and last point, a curve keeps the values that it has there."""
+
+    p_mw: Floats
+    min_q_mvar: Floats
+    max_q_mvar: Floats
+    stepped: bool
+    """Whether each point's limits hold up to the next point, instead of a straight line."""
+    output_mw: float
+    """The generator's present output, with its scaling."""
+
+    def limits(self, factor: ArrayLike = 1.0) -> tuple[Floats, Floats]:
+        """The least and the most Mvar at this multiple of the present output."""
+        p = self.output_mw * np.asarray(factor)
+        if self.stepped:
+            point = np.maximum(np.searchsorted(self.p_mw, p, side="right") - 1, 0)
+            return self.min_q_mvar[point], self.max_q_mvar[point]
+        return np.interp(p, self.p_mw, self.min_q_mvar), np.interp(p, self.p_mw, self.max_q_mvar)
