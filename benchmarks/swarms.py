@@ -1,13 +1,14 @@
 """PSO, QPSO and DQPSO on the dispatch set-ups: 40 particles, 300 iterations, seeds 0 to 9.
 
-With --tuning, DQPSO's own parameters instead, on seeds from 1000, which are reported nowhere else.
+With --tuning, the settings of the aligned DQPSO, which `hybrid` uses, and then the other swarms, on
+seeds from 1000, which are reported nowhere else.
 """
 
 import sys
 import time
 
 from rpd import reactive_dispatch
-from rpd.optimize import DQPSO, QPSO
+from rpd.optimize import AlignedDQPSO
 
 CASES = ("ieee14-orpd", "ieee57-orpd", "ieee118-orpd", "ieee30-orpd")
 VARIANTS = [
@@ -16,7 +17,6 @@ VARIANTS = [
     *({"crossover": crossover} for crossover in (0.2, 0.9)),
     *({"mutation": ends} for ends in ((0.5, 0.1), (1.0, 0.5))),
     *({"scatter": scatter} for scatter in (0.0, 0.5)),
-    {"one_sign": False},
 ]
 
 
@@ -40,10 +40,9 @@ def experiment():
 
 def tuning():
     print(f"| Mean loss, MW | {' | '.join(CASES)} |\n" + "|---" * 5 + "|")
-    swarms = {f"DQPSO {options or ''}": DQPSO(**options) for options in VARIANTS}
-    for name, swarm in (
-        swarms | {"QPSO": QPSO(), "QPSO, a sign each": QPSO(one_sign=False)}
-    ).items():
+    swarms = {f"dqpso-aligned {options or ''}": AlignedDQPSO(**options) for options in VARIANTS}
+    swarms |= {name: name for name in ("dqpso", "qpso-aligned", "qpso")}
+    for name, swarm in swarms.items():
         results = [reactive_dispatch(case, method=swarm, seed=1000, runs=20) for case in CASES]
         print(f"| {name} | {' | '.join(f'{r.runs.loss_mw.mean():.4f}' for r in results)} |")
 

@@ -1,12 +1,14 @@
 """Jiao et al. (2015): PSO, QPSO and DQPSO on 14, 57 and 118 buses, and the effect of DG."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
+from types import SimpleNamespace
 
+import numpy as np
 from common import print_table, run, save_figure
 
 import rpd
-from rpd.optimize import QPSO
+from rpd.optimize import QPSO, Algorithm, AlignedQPSO
 
 # Tables 2 to 4: the best, mean and worst loss of ten runs, in MW.
 PUBLISHED = {
@@ -26,6 +28,7 @@ PUBLISHED = {
         "dqpso": (110.7368, 111.9606, 113.0413),
     },
 }
+ALIGNED = ["qpso-aligned", "dqpso-aligned"]
 UNIT, ABSORBER = rpd.DG(p_mw=10, q_mvar=2), rpd.DG(q_mvar=-10)
 # Section 4.4: the units by bus, and those that are then made PV units.
 DG_CASES = {
@@ -36,6 +39,23 @@ DG_CASES = {
 PUBLISHED_DEVIATIONS = {"ieee14": "6.14, 2.35", "ieee57": "2.38, 1.75"}
 
 
+@dataclass
+class Mirrored:
+    """An algorithm that sees every second variable's range from its other end."""
+
+    algorithm: Algorithm
+
+    def run(self, search, rng) -> None:
+        problem = search.problem
+        mirrored = np.arange(problem.size) % 2 == 1
+
+        def evaluate(x):
+            return search.evaluate(np.where(mirrored, problem.lower + problem.upper - x, x))
+
+        view = SimpleNamespace(problem=problem, iterate=search.iterate, evaluate=evaluate)
+        self.algorithm.run(view, rng)
+
+
 def main(out: Path, quick: bool) -> None:
     effort = {"runs": 2, "jobs": 1} if quick else {"runs": 10}
     swarm = {"population": 40, "iterations": 30 if quick else 300, **effort}
@@ -43,6 +63,9 @@ def main(out: Path, quick: bool) -> None:
     losses(list(PUBLISHED)[:systems], swarm)
     for case in list(PUBLISHED)[:systems]:
         equal_budgets(case, 40 * swarm["iterations"], effort, out)
+    largest = list(PUBLISHED)[systems - 1]
+    mirroring(largest, swarm["iterations"], effort)
+    iterations_needed(largest, range(30, 91, 30) if quick else range(300, 3001, 100), effort)
     if not quick:
         wider_limits(swarm)
     with_dg(list(DG_CASES)[:systems], swarm, out)
@@ -51,9 +74,10 @@ def main(out: Path, quick: bool) -> None:
 def losses(cases: list[str], swarm: dict) -> None:
     rows, optima = [], []
     for case in cases:
-        for method, published in PUBLISHED[case].items():
+        for method in [*PUBLISHED[case], *ALIGNED]:
+            published = PUBLISHED[case].get(method, [None] * 3)
             result = rpd.reactive_dispatch(case, method=method, **swarm)
-            row = {"Case": case, "Method": method.upper()}
+            row = {"Case": case, "Method": method}
             for figure, value in zip(("best", "mean", "worst"), published, strict=True):
                 row |= {f"Published {figure}": value, f"Our {figure}": result.statistics[figure]}
             rows.append(row | {"Feasible runs": int(result.runs.feasible.sum())})
@@ -74,15 +98,43 @@ def losses(cases: list[str], swarm: dict) -> None:
 
 def equal_budgets(case: str, evaluations: int, effort: dict, out: Path) -> None:
     """In as many iterations, DQPSO scores half as many candidates again as the others."""
-    methods = {name.upper(): name for name in PUBLISHED[case]}
-    methods["QPSO (many signs)"] = QPSO(one_sign=False)  # a jump's sign for each coordinate
+    methods = [*PUBLISHED[case], *ALIGNED]
     result = rpd.compare_methods(
         case, methods=methods, evaluations=evaluations, bound=False, **effort
     )
     columns = ["method", "best", "mean", "worst", "feasible_percent", "mean_rank"]
     print_table(f"{case} at {evaluations} evaluations", result.methods[columns])
-    print(result.summary(), end="\n\n")
+    print_table(f"The rank tests on {case}", result.pairs)
     save_figure(result.plot(), out, f"{case}-convergence")
+
+
+def mirroring(case: str, iterations: int, effort: dict) -> None:
+    """The same problem, written another way, should be no harder."""
+    rows = []
+    for name, kind in {"qpso": QPSO, "qpso-aligned": AlignedQPSO}.items():
+        swarm = kind(iterations=iterations)
+        plain, mirrored = (
+            rpd.reactive_dispatch(case, method=method, **effort).statistics["mean"]
+            for method in (swarm, Mirrored(swarm))
+        )
+        rows.append({"Method": name, "As given": plain, "Mirrored": mirrored})
+    print_table(f"Mirroring every second variable of {case}: mean loss in MW", rows)
+
+
+def iterations_needed(case: str, lengths: range, effort: dict) -> None:
+    """Lengthen DQPSO's runs until their mean reaches the published one.
+
+    Each length is run anew, because the coefficients fall over the whole of a run.
+    """
+    rows, published = [], PUBLISHED[case]["dqpso"][1]
+    for iterations in lengths:
+        result = rpd.reactive_dispatch(case, method="dqpso", iterations=iterations, **effort)
+        reached = bool(result.runs.feasible.all() and result.statistics["mean"] <= published)
+        row = {"Iterations": iterations, "Evaluations": round(result.runs.evaluations.mean())}
+        rows.append(row | result.statistics | {"Reached": reached})
+        if reached:
+            break
+    print_table(f"Iterations for DQPSO's published mean on {case}, {published} MW", rows)
 
 
 def wider_limits(swarm: dict) -> None:

@@ -30,11 +30,12 @@ def main(out: Path, quick: bool) -> None:
     effort = {"runs": 2, "iterations": 3, "jobs": 1} if quick else {"runs": 30, "iterations": 300}
     costs, checks = [], []
     for system, (demand, population, published) in CASES.items():
-        for method, cost in published.items():
+        for method, cost in (published | {"qema-local-search": published["qema"]}).items():
             result = rpd.economic_dispatch(
                 system, demand, method=method, population=population, **effort
             )
-            costs.append(against_paper(method.upper(), cost, result))
+            row = against_paper(method, cost, result)
+            costs.append(row | {"Evaluations": round(result.runs.evaluations.mean())})
             if not quick:
                 save_figure(result.plot(), out, f"{system}-{method}")
         checks.append(recosted("QEMA", system, demand, PRINTED[system], published["qema"]))

@@ -9,6 +9,7 @@ import pytest
 
 import rpd
 from rpd.optimize import PSO, QPSO
+from rpd.optimize.methods import METHODS
 
 SMALL = {"evaluations": 200, "runs": 4, "jobs": 1}
 FLAGS = ["--evaluations", 200, "--runs", 2, "--jobs", 1]
@@ -48,12 +49,12 @@ def best_settings(result, method):
 
 
 def test_economic_budgets_are_exact_and_figures_can_be_verified():
-    methods = ["pso", "qpso", "dqpso", "ema", "qema", "qpso-mu", Blind(), "exact"]
+    methods = [*METHODS, Blind(), "exact"]
     result = rpd.compare_methods("gaing6", methods=methods, evaluations=333, runs=3, jobs=1)
-    assert result.runs.evaluations.dropna().tolist() == [333] * 21
+    assert result.runs.evaluations.dropna().tolist() == [333] * 30
     assert result.lower_bound == pytest.approx(15449.8995, abs=1e-3)
-    assert result.methods.reference.tolist() == [False] * 7 + [True]
-    assert len(result.pairs) == 21
+    assert result.methods.reference.tolist() == [False] * 10 + [True]
+    assert len(result.pairs) == 45
     assert "too few runs" in result.notes[0]
     for row in result.methods.itertuples():
         check = rpd.verify("gaing6", best_settings(result, row.method))

@@ -54,6 +54,10 @@ def test_jiao(study, tmp_path):
     (bound,), (least,) = (printed.numbers("The least", name) for name in ("Lower bound", "Hybrid"))
     assert bound <= least <= 12.2646
     assert all(bound < loss < 12.5 for loss in printed.numbers("Loss in MW (T", "Our best"))
+    assert all(bound < loss < 12.5 for loss in printed.numbers("Mirroring", "Mirrored"))
+    means, reached = printed.numbers("Iterations", "mean"), printed.texts("Iterations", "Reached")
+    assert reached == ["yes" if mean <= 12.2662 else "no" for mean in means]
+    assert "yes" not in reached[:-1]
     assert printed.texts("Siting", "Our buses") == ["14, 13, 10"]
     assert printed.numbers("Mean voltage", "PV") < printed.numbers("Mean voltage", "PQ")
     assert printed.numbers("Loss in MW with DG", "Saving, %") == pytest.approx([24.3], abs=0.5)
@@ -73,7 +77,7 @@ def test_lenin(study):
 
 def test_zhang(study):
     printed = study("zhang")
-    assert_runs_respect_the_bound(printed, [17963.8292] * 2 + [121412.5355] * 2)
+    assert_runs_respect_the_bound(printed, [17963.8292] * 3 + [121412.5355] * 3)
     assert printed.numbers("The printed", "Generation (MW)") == [1799.96, 10500.40]
     assert printed.numbers("The printed", "Its cost here") == pytest.approx(
         [17965, 121570], abs=0.5

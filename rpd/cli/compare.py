@@ -20,8 +20,9 @@ def command(
         list[str] | None,
         Option(
             metavar="NAME|FILE.py:CLASS",
-            help="pso, qpso, dqpso, ema, qema, qpso-mu, or your own class; hybrid, nlp or exact "
-            "for reference. May be repeated. By default, all the population methods.",
+            help="qpso-mu (economic only), another population method, or your own class; hybrid, "
+            "nlp or exact for reference. May be repeated. By default, all the population methods. "
+            f"{options.POPULATION_METHODS}",
         ),
     ] = None,
     evaluations: Annotated[int, Option(help="Candidates that each run may score.")] = 12_000,

@@ -65,7 +65,8 @@ def site(
     method: Annotated[
         str | None,
         Option(
-            help="exchange (the default), qpso, dqpso or another swarm; greedy for given units."
+            help="exchange (the default), greedy for given units, qpso-mu or another population "
+            f"method. {options.POPULATION_METHODS}"
         ),
     ] = None,
     objective: Annotated[

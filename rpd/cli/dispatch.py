@@ -12,7 +12,7 @@ from rpd.cli.run import checkpoint_in, run_study
 def command(
     case: options.CaseName,
     method: Annotated[
-        str, Option(help="hybrid, nlp, or a population method: pso, qpso, dqpso, ema, qema.")
+        str, Option(help=f"hybrid, nlp, or a population method. {options.POPULATION_METHODS}")
     ] = "hybrid",
     objective: Annotated[str, Option(help="loss, deviation, weighted or stability.")] = "loss",
     weight: Annotated[

@@ -27,7 +27,8 @@ def command(
         str | None, Option(metavar="FROM:TO:STEP", help="Solve a range of demands, in MW.")
     ] = None,
     method: Annotated[
-        str, Option(help="exact, or a population method: pso, qpso, dqpso, ema, qema, qpso-mu.")
+        str,
+        Option(help=f"exact, qpso-mu or another population method. {options.POPULATION_METHODS}"),
     ] = "exact",
     gap: Annotated[float, Option(help="Relative gap at which the exact search stops.")] = 1e-8,
     zones: options.Zones = None,

@@ -14,6 +14,11 @@ _SEARCH = "Search"
 _WORK = "Parallel work"
 _OUTPUT = "Output"
 
+POPULATION_METHODS = (
+    "From the papers: pso, qpso, dqpso, ema, qema. Ours: qema-local-search, which refines its best "
+    "particle; qpso-aligned and dqpso-aligned, which are biased to move all variables the same way."
+)
+
 CaseName = Annotated[
     str,
     Argument(

@@ -136,7 +136,7 @@ def _choose(
         if value is not None:
             raise InputError(
                 f"{name}: the exact method has no use for this. "
-                f"Leave it out, or choose a population method: {listed(METHODS)}."
+                f"Leave it out, or choose a population method: {listed(METHODS, len(METHODS))}."
             )
     return _Method("exact", None, run_seeds, gap, time_limit)
 

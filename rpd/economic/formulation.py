@@ -28,7 +28,8 @@ class Formulation:
     @property
     def problem(self) -> Problem:
         """Its objective is the cost of the decoded candidate."""
-        return Problem(self.score, self.system.low, self.system.high, equalities=self.unbalanced)
+        low, high = self.system.low, self.system.high
+        return Problem(self.score, low, high, equalities=self.unbalanced, repair=self.repair)
 
     def decode(self, x: Floats) -> Floats:
         """Allowed outputs, which balance unless the chosen sides of the zones forbid it."""
@@ -37,6 +38,21 @@ class Formulation:
         if system.has_zones:
             p = self._balance(system.nearest_allowed(p), *system.nearest_interval(p))
         return p
+
+    def repair(self, x: Floats, rng: np.random.Generator) -> Floats:
+        """Balance each row by single units in random order, each going as far as it must or can.
+
+        Unlike `decode`, this leaves most units where they are, such as on their valve points.
+        """
+        system, p = self.system, x.copy()
+        rows = np.arange(len(p))
+        for units in rng.random(p.shape).argsort(axis=1).T:
+            if (np.abs(system.delivered(p) - self.demand) <= SLACK_MW).all():
+                break
+            low, high = p.copy(), p.copy()
+            low[rows, units], high[rows, units] = system.low[units], system.high[units]
+            p = self._balance(p, low, high)
+        return self.decode(p) if system.has_zones else p
 
     def score(self, x: Floats) -> tuple[Floats, Floats]:
         """The cost of each decoded candidate, and its imbalance in MW if it has one."""

@@ -1,10 +1,10 @@
 """Optimisers for any bounded mixed-integer function. They know nothing of power systems."""
 
-from rpd.optimize.electromagnetism import EMA, QEMA
+from rpd.optimize.electromagnetism import EMA, QEMA, LocalSearchQEMA
 from rpd.optimize.multipliers import QPSOMU
 from rpd.optimize.problem import Problem, Scores
 from rpd.optimize.search import Algorithm, Search, Solution, minimize
-from rpd.optimize.swarm import DQPSO, PSO, QPSO
+from rpd.optimize.swarm import DQPSO, PSO, QPSO, AlignedDQPSO, AlignedQPSO
 
 __all__ = [
     "DQPSO",
@@ -14,6 +14,9 @@ __all__ = [
     "QPSO",
     "QPSOMU",
     "Algorithm",
+    "AlignedDQPSO",
+    "AlignedQPSO",
+    "LocalSearchQEMA",
     "Problem",
     "Scores",
     "Search",

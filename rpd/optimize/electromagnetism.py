@@ -6,8 +6,8 @@ import numpy as np
 from numpy.random import Generator
 
 from rpd.arrays import Floats
-from rpd.errors import InputError, check_number
-from rpd.optimize.problem import Scores
+from rpd.errors import MAX_POPULATION, InputError, check_count, check_number
+from rpd.optimize.problem import Problem, Scores
 from rpd.optimize.search import Search
 from rpd.optimize.swarm import Population
 
@@ -90,14 +90,76 @@ class QEMA(Population):
 
     def run(self, search: Search, rng: Generator) -> None:
         phase = np.arccos(rng.random((self.population, search.problem.size)))
-        scores = self._observe(search, phase, rng)
+        scores = search.evaluate(self._read(search.problem, phase, rng))
         for _ in search.iterate(self.iterations):
             # The rotation gate of equation 18 adds its angle to the phase.
             phase = phase + movement(phase, scores, np.pi / 2, rng)
-            scores = self._observe(search, phase, rng)
+            scores = search.evaluate(self._read(search.problem, phase, rng))
 
-    def _observe(self, search: Search, phase: Floats, rng: Generator) -> Scores:
+    def _read(self, problem: Problem, phase: Floats, rng: Generator) -> Floats:
         """Equation 14."""
-        problem, alpha_squared = search.problem, np.cos(phase) ** 2
+        alpha_squared = np.cos(phase) ** 2
         share = np.where(rng.random(phase.shape) < self.choice, 1 - alpha_squared, alpha_squared)
-        return search.evaluate(problem.lower + share * (problem.upper - problem.lower))
+        return problem.lower + share * (problem.upper - problem.lower)
+
+
+@dataclass(frozen=True, kw_only=True)
+class LocalSearchQEMA(QEMA):
+    """QEMA with Birbil and Fang's local search on the best particle, which Zhang's text lacks.
+
+    Each reading is repaired, if the problem has a `repair`, and written back to its particle.
+    """
+
+    tries: int = 10
+    """For each coordinate, in each iteration."""
+    step: float = 0.01
+    """The longest try, as a share of the variable's range."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_count("tries", self.tries, 1, MAX_POPULATION)
+        check_number("step", self.step, above=0)
+
+    def run(self, search: Search, rng: Generator) -> None:
+        problem = search.problem
+        phase = np.arccos(rng.random((self.population, problem.size)))
+        x = _repaired(problem, self._read(problem, phase, rng), rng)
+        scores = search.evaluate(x)
+        for _ in search.iterate(self.iterations):
+            best = np.array([scores.best()])
+            x[best], improved = self._search_near(search, x[best], scores[best], rng)
+            scores.replace(best, improved)
+            phase = _phases(problem, x)
+            phase += movement(phase, scores, np.pi / 2, rng)
+            x = _repaired(problem, self._read(problem, phase, rng), rng)
+            scores = search.evaluate(x)
+
+    def _search_near(
+        self, search: Search, x: Floats, score: Scores, rng: Generator
+    ) -> tuple[Floats, Scores]:
+        """Move each coordinate of the one row `x` in a random direction, by its first good try."""
+        problem = search.problem
+        longest = rng.choice([-self.step, self.step], problem.size) * (
+            problem.upper - problem.lower
+        )
+        for k in range(problem.size):
+            trials = x.repeat(self.tries, axis=0)
+            trials[:, k] += longest[k] * rng.random(self.tries)
+            trials = _repaired(problem, trials, rng)
+            scores = search.evaluate(trials)
+            first = np.flatnonzero(scores.beats(score))[:1]
+            if first.size:
+                x, score = trials[first], scores[first]
+        return x, score
+
+
+def _repaired(problem: Problem, x: Floats, rng: Generator) -> Floats:
+    x = np.clip(x, problem.lower, problem.upper)
+    return x if problem.repair is None else problem.repair(x, rng)
+
+
+def _phases(problem: Problem, x: Floats) -> Floats:
+    """The phases whose cosines read as `x`."""
+    span = problem.upper - problem.lower
+    share = (x - problem.lower) / np.where(span > 0, span, 1.0)
+    return np.arccos(np.sqrt(share.clip(0, 1)))

@@ -88,7 +88,12 @@ class Entrant:
         function = _Counted(problem.function)
         equalities = problem.equalities and _Counted(problem.equalities)
         counted = Problem(
-            function, problem.lower, problem.upper, integer=problem.integer, equalities=equalities
+            function,
+            problem.lower,
+            problem.upper,
+            integer=problem.integer,
+            equalities=equalities,
+            repair=problem.repair,
         )
         started = time.thread_time()
         try:

@@ -1,12 +1,22 @@
 """The population methods by the names that `--method` takes."""
 
 from rpd.errors import InputError, check_choice
-from rpd.optimize.electromagnetism import EMA, QEMA
+from rpd.optimize.electromagnetism import EMA, QEMA, LocalSearchQEMA
 from rpd.optimize.multipliers import QPSOMU
 from rpd.optimize.search import Algorithm
-from rpd.optimize.swarm import DQPSO, PSO, QPSO
+from rpd.optimize.swarm import DQPSO, PSO, QPSO, AlignedDQPSO, AlignedQPSO
 
-METHODS = {"pso": PSO, "qpso": QPSO, "dqpso": DQPSO, "ema": EMA, "qema": QEMA, "qpso-mu": QPSOMU}
+METHODS = {
+    "pso": PSO,
+    "qpso": QPSO,
+    "dqpso": DQPSO,
+    "ema": EMA,
+    "qema": QEMA,
+    "qpso-mu": QPSOMU,
+    "qpso-aligned": AlignedQPSO,
+    "dqpso-aligned": AlignedDQPSO,
+    "qema-local-search": LocalSearchQEMA,
+}
 
 
 def make_algorithm(
@@ -29,4 +39,8 @@ def method_name(method: str | Algorithm) -> str:
     if isinstance(method, str):
         return method
     names = {kind: name for name, kind in METHODS.items()}
+    if isinstance(method, QPSO) and type(method) in names:
+        # The sign decides whether this is the papers' method, whichever class was given it.
+        name = "dqpso" if isinstance(method, DQPSO) else "qpso"
+        return f"{name}-aligned" if method.one_sign else name
     return names.get(type(method), type(method).__name__.lower())

@@ -53,6 +53,8 @@ class Problem:
     A `function` meets equality constraints by repairing candidates or by counting them as
     violation, and so hides them. `equalities` shows them to multiplier methods: it returns the
     unrepaired objective, and one signed residual or a row of them for each candidate.
+    `repair(x, rng)` returns the candidates moved onto those constraints, for methods that keep
+    the repaired point.
     """
 
     def __init__(
@@ -63,6 +65,7 @@ class Problem:
         *,
         integer: ArrayLike = False,
         equalities: Callable[[Floats], tuple[Floats, Floats]] | None = None,
+        repair: Callable[[Floats, np.random.Generator], Floats] | None = None,
     ) -> None:
         try:
             low, high, whole = np.broadcast_arrays(np.atleast_1d(lower), upper, integer)
@@ -70,6 +73,7 @@ class Problem:
             raise InputError("Problem: give lower, upper and integer the same length.") from None
         self.function = function
         self.equalities = equalities
+        self.repair = repair
         self.integer: Bools = whole.astype(bool)
         self.lower: Floats = np.where(whole, np.ceil(low), low).astype(float)
         self.upper: Floats = np.where(whole, np.floor(high), high).astype(float)

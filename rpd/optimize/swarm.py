@@ -109,8 +109,8 @@ class QPSO(_Particles):
 
     beta: tuple[float, float] = (1.0, 0.5)
     """The contraction-expansion coefficient at the start and at the end."""
-    one_sign: bool = True
-    """Whether a jump's sign is drawn once for each particle, or for each of its coordinates."""
+    one_sign: bool = False
+    """Draw a jump's sign for a whole particle, not for each coordinate: see `AlignedQPSO`."""
 
     def run(self, search: Search, rng: Generator) -> None:
         swarm = Swarm(search, search.problem.sample(rng, self.population))
@@ -150,6 +150,24 @@ class DQPSO(QPSO):
         swarm.x[members[better]] = trial[better]
         swarm.scores.replace(members[better], scores[better])
         swarm.remember(members, trial, scores)
+
+
+@dataclass(frozen=True, kw_only=True)
+class AlignedQPSO(QPSO):
+    """Our variant of QPSO, in which all of a particle's coordinates jump up, or all jump down.
+
+    That biases the swarm along the diagonal. It helps where the variables should rise or fall
+    together, as a network's voltages should, and harms where they should not.
+    """
+
+    one_sign: bool = True
+
+
+@dataclass(frozen=True, kw_only=True)
+class AlignedDQPSO(DQPSO):
+    """Our variant of DQPSO, with the jump and the bias of `AlignedQPSO`."""
+
+    one_sign: bool = True
 
 
 def _three_others(members: Ints, size: int, rng: Generator) -> Ints:

@@ -39,7 +39,7 @@ from rpd.parallel import Pool
 from rpd.reactive.bound.solve import loss_bound
 from rpd.reactive.dispatch_result import DispatchResult
 from rpd.reactive.incumbent import Clock
-from rpd.reactive.methods import Method, choose_swarm
+from rpd.reactive.methods import OWN_SWARM, Method, choose_swarm
 from rpd.reactive.pareto import pareto_front
 from rpd.reactive.secure import outage_table, secure_runs
 from rpd.reactive.task import Goal, Task
@@ -125,7 +125,7 @@ def reactive_dispatch(
     pool = Pool(jobs, cluster, checkpoint, resume, fingerprint)
     notes = list(evaluator.case.notes)
     if own and not modelled:
-        notes.append("The nonlinear program cannot represent this network, so DQPSO ran alone.")
+        notes.append("The nonlinear program cannot represent this network, so a swarm ran alone.")
 
     with interrupts.watching(hold=True) as watch:
         clock = Clock(watch, deadline)
@@ -174,7 +174,7 @@ def reactive_dispatch(
         base_loss_mw=before.loss_mw if before else None,
         feasible=best.feasible,
         base_feasible=before is not None and before.feasible,
-        method=method_name(method) if modelled or not own else "dqpso",
+        method=method_name(method) if modelled or not own else OWN_SWARM,
         engine=evaluator.engine.name,
         objective=objective,
         deviation_pu=best.deviation_pu,

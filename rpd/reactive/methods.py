@@ -20,6 +20,8 @@ NAMES = ("hybrid", "nlp", *(name for name in METHODS if name != "qpso-mu"))
 # Beyond these sizes a swarm costs more time than the program, and does not beat it.
 _SWARM_CONTROLS, _SWARM_NODES = 40, 2000
 _BEAM_STEPPED, _BEAM_NODES = 30, 200
+OWN_SWARM = "dqpso-aligned"
+"""On any network the voltages tend to rise together, which is what this swarm is biased towards."""
 _SLOW_SWARM = (16, 30)
 """Population and iterations when pandapower has to solve every candidate of a default search."""
 
@@ -96,9 +98,9 @@ def choose_swarm(
     if method not in ("hybrid", "nlp"):
         return make_algorithm(method, population, iterations)
     if not modelled:
-        return make_algorithm("dqpso", population or _SLOW_SWARM[0], iterations or _SLOW_SWARM[1])
+        return make_algorithm(OWN_SWARM, population or _SLOW_SWARM[0], iterations or _SLOW_SWARM[1])
     if method == "hybrid":
-        return make_algorithm("dqpso", population, iterations)
+        return make_algorithm(OWN_SWARM, population, iterations)
     if population is not None or iterations is not None:
         raise InputError("population and iterations: method 'nlp' has no swarm. Leave them out.")
     return None

@@ -154,7 +154,7 @@ def test_runners_up_are_the_next_best_and_one_avoids_each_site():
         assert avoiding.buses == next(buses for buses in every if bus not in buses)
 
 
-@pytest.mark.parametrize("method", ["qpso", "dqpso"])
+@pytest.mark.parametrize("method", ["qpso", "dqpso", "qpso-aligned", "dqpso-aligned"])
 def test_swarms(method):
     options = {"count": 1, "method": method, "iterations": 40, "runs": 2, "runners_up": 0}
     result = rpd.site_dg("feeder33", jobs=1, **options)

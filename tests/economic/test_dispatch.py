@@ -45,6 +45,25 @@ def test_decoded_candidates_are_allowed_and_say_when_they_do_not_balance(seed):
     assert len(sample.zones) or not violation.any()
 
 
+@given(st.integers(0, 2**32))
+def test_repaired_candidates_are_allowed_and_balance_unless_zones_forbid_it(seed):
+    sample, demand = random_sample(seed)
+    task = formulate(load_system(sample.units, ModelOptions(**sample.options)), demand)
+    rng = np.random.default_rng(seed)
+    p = task.repair(task.problem.sample(rng, 30), rng)
+    assert np.isfinite(sample.total(p)).all()
+    assert len(sample.zones) or sample.delivered(p) == pytest.approx(demand, abs=1e-8)
+
+
+def test_a_small_imbalance_is_repaired_by_one_random_unit():
+    system = load_system("valve13")
+    middle = (system.low + system.high) / 2
+    x = np.tile(middle, (200, 1))
+    moves = formulate(system, middle.sum() + 5).repair(x, np.random.default_rng(0)) - x
+    assert np.sort(moves, axis=1) == pytest.approx(np.tile([0] * 12 + [5], (200, 1)))
+    assert moves.any(axis=0).all()
+
+
 def test_a_run_can_be_repeated_alone():
     settings = {"method": "qpso", "iterations": 10, "jobs": 1}
     several = rpd.economic_dispatch("valve3", runs=3, seed=4, **settings)

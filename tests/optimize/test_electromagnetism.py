@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rpd import InputError
-from rpd.optimize import EMA, QEMA, Problem, Scores, minimize
+from rpd.optimize import EMA, QEMA, LocalSearchQEMA, Problem, Scores, minimize
 from rpd.optimize.electromagnetism import fitness, forces, movement
 
 
@@ -37,7 +37,7 @@ def test_fitness_follows_the_feasibility_rules():
     assert np.isfinite(value).all() and value.argsort().tolist() == scores.order().tolist()
 
 
-@pytest.mark.parametrize("method", [EMA, QEMA])
+@pytest.mark.parametrize("method", [EMA, QEMA, LocalSearchQEMA])
 def test_a_constrained_mixed_integer_problem_with_failures(method):
     def function(x):
         return np.where(x[:, 0] > 4, np.nan, (x**2).sum(axis=1)), 1.5 - x[:, 1]
@@ -55,3 +55,42 @@ def test_a_qubit_is_read_as_one_of_two_mirrored_values():
     assert seen[0] + seen[1] == pytest.approx(np.tile([40, 1], (4, 1)))
     with pytest.raises(InputError, match="choice"):
         QEMA(choice=2)
+
+
+def test_local_search_takes_the_first_good_try_along_each_coordinate_of_the_best():
+    def distance(x):
+        return (x**2).sum(axis=1)
+
+    seen, span = [], np.array([2, 20, 200, 2])
+    problem = Problem(lambda x: seen.append(x) or distance(x), -span / 2, span / 2)
+    minimize(problem, LocalSearchQEMA(population=5, iterations=1, choice=0))
+    first, *tries, last = seen
+    start = best = first[distance(first).argmin()]
+    assert [len(trials) for trials in tries] == [10] * 4
+    for k, trials in enumerate(tries):
+        steps = (trials - best) / span
+        assert not np.delete(steps, k, axis=1).any()
+        assert abs(np.sign(steps[:, k]).sum()) == 10 and np.abs(steps).max() <= 0.01
+        best = next((x for x in trials if x @ x < best @ best), best)
+    assert best @ best < start @ start
+    assert last[distance(first).argmin()] == pytest.approx(best)
+
+
+def test_a_repaired_reading_is_written_back_to_its_particle():
+    given, returned = [], []
+
+    def repair(x, rng):
+        given.append(x)
+        returned.append(x / 2)
+        return x / 2
+
+    # All score the same, so no force moves a particle and no try is better.
+    problem = Problem(lambda x: np.zeros(len(x)), [0, 0, 0], [1, 5, 0], repair=repair)
+    minimize(problem, LocalSearchQEMA(population=4, iterations=1, choice=0))
+    assert given[-1] == pytest.approx(returned[0])
+
+
+@pytest.mark.parametrize("setting", ["tries", "step"])
+def test_bad_local_search_settings_are_named(setting):
+    with pytest.raises(InputError, match=setting):
+        LocalSearchQEMA(**{setting: 0})

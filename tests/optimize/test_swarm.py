@@ -4,12 +4,14 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.stats import mannwhitneyu
 
 from rpd import InputError
-from rpd.optimize import DQPSO, PSO, QPSO, Problem, minimize
+from rpd.optimize import DQPSO, PSO, QPSO, AlignedDQPSO, AlignedQPSO, Problem, minimize
+from rpd.optimize.methods import METHODS, make_algorithm, method_name
 from rpd.optimize.swarm import _three_others, quantum_step
 
-SWARMS = [PSO, QPSO, DQPSO]
+SWARMS = [PSO, QPSO, DQPSO, AlignedQPSO, AlignedDQPSO]
 
 
 @pytest.mark.parametrize("swarm", SWARMS)
@@ -56,6 +58,57 @@ def test_a_quantum_jump_is_laplace_distributed_about_the_attractor(one_sign):
     assert np.abs(jump).mean() == pytest.approx(0.75 * 2, rel=0.02)
     assert jump.mean() == pytest.approx(0, abs=0.05)
     assert (jump.prod(axis=1) > 0).mean() == pytest.approx(1 if one_sign else 0.5, abs=0.02)
+
+
+def plain_and_mirrored(name):
+    """Each seed's result in a diagonal valley, and with every second variable mirrored."""
+
+    def results(signs):
+        def valley(x):
+            y = x * signs
+            return 20 * y.var(axis=1) + (y.mean(axis=1) - 0.7) ** 2
+
+        problem, swarm = Problem(valley, [-1] * 20, 1), make_algorithm(name, 20, 60)
+        return [minimize(problem, swarm, seed=seed).objective for seed in range(40)]
+
+    return results(np.ones(20)), results(np.resize([1, -1], 20))
+
+
+@pytest.mark.parametrize("name", ["pso", "qpso", "dqpso"])
+def test_mirroring_variables_does_not_matter_to_the_standard_swarms(name):
+    plain, mirrored = plain_and_mirrored(name)
+    assert mannwhitneyu(plain, mirrored).pvalue > 0.01
+    assert 1 / 2 < np.median(mirrored) / np.median(plain) < 2
+
+
+@pytest.mark.parametrize("name", ["qpso-aligned", "dqpso-aligned"])
+def test_mirroring_variables_harms_the_aligned_swarms(name):
+    plain, mirrored = plain_and_mirrored(name)
+    assert mannwhitneyu(plain, mirrored).pvalue < 1e-6
+    assert np.median(mirrored) / np.median(plain) > 4
+
+
+@pytest.mark.parametrize(("swarm", "name"), [(QPSO, "qpso"), (DQPSO, "dqpso")])
+def test_one_sign_is_the_aligned_method_and_is_named_so(swarm, name):
+    problem, aligned = Problem(lambda x: (x**2).sum(axis=1), [-1] * 3, 1), f"{name}-aligned"
+    by_option, by_name = (
+        minimize(problem, method, evaluations=400).history
+        for method in (swarm(one_sign=True), make_algorithm(aligned))
+    )
+    assert np.array_equal(by_option, by_name)
+    assert method_name(swarm(one_sign=True)) == aligned
+    assert method_name(METHODS[aligned](one_sign=False)) == name
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_an_algorithm_object_is_reported_under_its_name(name):
+    assert method_name(make_algorithm(name)) == name
+
+
+@pytest.mark.parametrize("command", ["dispatch", "dg site", "econ", "compare"])
+def test_help_names_the_methods(cli, command):
+    words = cli(*command.split(), "--help").out.replace(",", " ").replace(".", " ").split()
+    assert set(METHODS) - set(words) == ({"qpso-mu"} if command == "dispatch" else set())
 
 
 @given(st.integers(4, 9), st.integers(0, 1000))

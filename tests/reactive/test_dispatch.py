@@ -8,6 +8,7 @@ import pytest
 import rpd
 from rpd import progress
 from rpd.optimize import QPSO
+from rpd.reactive.methods import NAMES
 from tests.reactive.small import every_setting, loss_of, substation
 
 QUICK = {"population": 16, "iterations": 25}
@@ -27,7 +28,7 @@ def chosen(result):
     return tuple(result.controls.after[result.controls.control != "vm_pu"])
 
 
-@pytest.mark.parametrize("method", ["hybrid", "nlp", "pso", "qpso", "dqpso", "ema", "qema"])
+@pytest.mark.parametrize("method", NAMES)
 def test_every_method_finds_the_brute_force_optimum(losses, method):
     options = {} if method == "nlp" else QUICK
     result = rpd.reactive_dispatch(substation(), method=method, **options)
@@ -212,7 +213,7 @@ def test_the_swarm_runs_alone_where_the_program_has_no_model():
     net = substation(limits=(0.9, 1.1))
     pp.create_svc(net, 2, 1, -10, 1.0, 145)
     result = rpd.reactive_dispatch(net, population=4, iterations=1)
-    assert (result.method, result.engine) == ("dqpso", "pandapower")
+    assert (result.method, result.engine) == ("dqpso-aligned", "pandapower")
     assert any("cannot represent" in note for note in result.notes)
     assert result.loss_mw <= result.base_loss_mw
 
