@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 from functools import partial
 
-from joblib import cpu_count
+from loky import cpu_count
 
 import rpd
 

@@ -1,5 +1,7 @@
 import json
+import multiprocessing
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -8,16 +10,20 @@ import threading
 import time
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from pathlib import Path
+from types import SimpleNamespace
 
+import loky
 import numpy as np
-import pandas as pd
+import psutil
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 from threadpoolctl import threadpool_info
 
+import rpd
 from rpd import progress
 from rpd.errors import InputError, RpdError
 from rpd.optimize.search import Solution
@@ -57,7 +63,10 @@ def test_results_do_not_depend_on_the_workers(jobs, threads):
 
 @forks
 def test_processes_share_the_work_with_one_blas_thread_and_no_nested_pool():
+    both = multiprocessing.get_context("fork").Barrier(2)
+
     def look(_):
+        both.wait(60)
         inner = Pool(2).map(lambda _: os.getpid(), range(3), stage="inner")
         return os.getpid(), inner, {library["num_threads"] for library in threadpool_info()}
 
@@ -233,7 +242,7 @@ def test_ctrl_c_keeps_finished_items_and_what_running_ones_hand_back(tmp_path, j
 
 @forks
 def test_a_worker_that_ignores_ctrl_c_is_not_awaited_for_ever(monkeypatch):
-    monkeypatch.setattr(local, "_GRACE", 0.2)
+    monkeypatch.setattr("rpd.parallel.pool._GRACE", 0.2)
 
     def work(item):
         while item:
@@ -331,11 +340,6 @@ def test_arrays_come_back_bit_for_bit(array):
     assert back.tobytes() == array.T.tobytes()
 
 
-class Pair(NamedTuple):
-    bus: int
-    p_mw: float
-
-
 @dataclass(frozen=True)
 class Guarded:
     value: object
@@ -344,11 +348,17 @@ class Guarded:
         assert self.value != "stored", "reading must call nothing"
 
 
-def test_records_and_tables_come_back():
-    value = Guarded((Pair(3, np.float64(0.1)), {1, 2}, 1j))
+def test_records_come_back():
+    value = Guarded((3, np.float64(0.1), {"a": [1j]}))
     assert repr(through_json(value)) == repr(value)
-    frame = pd.DataFrame({"a": [1, 2], "b": ["x", None], "c": pd.array([1, None], "Int64")})
-    pd.testing.assert_frame_equal(through_json(frame), frame)
+
+
+@pytest.mark.parametrize("name", [["rpd.elsewhere", "Solution"], ["rpd.elsewhere", "Former"]])
+def test_a_record_comes_back_after_its_class_has_moved_or_changed_its_name(name):
+    tag, _, items = encode(solution(1))
+    assert encode(decode([tag, name, items])) == encode(solution(1))
+    with pytest.raises(ValueError, match="not a known class"):
+        decode([tag, name, items | {"other": 1}])
 
 
 def test_stored_data_imports_and_calls_nothing():
@@ -365,10 +375,103 @@ def test_stored_data_imports_and_calls_nothing():
 
 @forks
 def test_more_jobs_than_windows_can_wait_for(monkeypatch):
-    def wait(handles, timeout=None, real=local.wait):
+    def wait(handles, real=loky.process_executor.wait):
         if len(handles) > 63:
             raise ValueError(f"need at most 63 handles, got a sequence of length {len(handles)}")
-        return real(handles, timeout)
+        return real(handles)
 
-    monkeypatch.setattr(local, "wait", wait)
+    monkeypatch.setattr(loky.process_executor, "wait", wait)
+    monkeypatch.setattr(local, "sys", SimpleNamespace(**vars(sys) | {"platform": "win32"}))
+    monkeypatch.setattr(local, "_can_fork", lambda: True)
     assert Pool(70).map(abs, range(80), stage="s") == list(range(80))
+
+
+def has_ended(pid):
+    try:
+        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+@posix
+@pytest.mark.parametrize("fork", [True, False])
+def test_workers_end_with_a_parent_that_is_killed(tmp_path, fork):
+    script = f"""
+        import os, pathlib, time
+        from rpd.parallel import Pool, local
+        if not {fork}:
+            local._can_fork = lambda: False
+
+        def work(item):
+            pathlib.Path(f"{{os.getpid()}}.pid").touch()
+            time.sleep(100)
+
+        Pool(2).map(work, range(2), stage="s")
+    """
+    command = [sys.executable, "-c", textwrap.dedent(script)]
+    environment = os.environ | {"TMPDIR": str(tmp_path)}
+    with subprocess.Popen(command, cwd=tmp_path, env=environment) as process:
+        try:
+            wait_until(lambda: len(list(tmp_path.glob("*.pid"))) == 2)
+        finally:
+            process.kill()
+        wait_until(lambda: all(has_ended(int(path.stem)) for path in tmp_path.glob("*.pid")))
+
+
+@forks
+def test_no_worker_is_left_when_one_cannot_be_started(monkeypatch):
+    pids, fork = [], os.fork
+
+    def fork_once():
+        if pids:
+            raise BlockingIOError("no more processes")
+        pids.append(fork())
+        return pids[0]
+
+    monkeypatch.setattr(os, "fork", fork_once)
+    with pytest.raises(RpdError, match=r"cannot be started.*--jobs"):
+        Pool(2).map(abs, range(2), stage="s")
+    assert has_ended(pids[0])
+
+
+def test_an_error_ends_fresh_workers_while_large_items_wait(monkeypatch):
+    monkeypatch.setattr(local, "_can_fork", lambda: False)
+    with pytest.raises(TypeError, match="bad operand"):
+        Pool(2).map(abs, [bytes(2**20)] * 8, stage="s")
+
+
+@forks
+def test_workers_start_where_standard_error_is_no_file():
+    script = """
+        import io, sys
+        from rpd.parallel import Pool
+        sys.stderr = io.StringIO()
+        print(Pool(2).map(abs, [-1, -2], stage="s"))
+    """
+    assert b"[1, 2]" in subprocess.check_output([sys.executable, "-c", textwrap.dedent(script)])
+
+
+@forks
+def test_a_system_without_semaphores_runs_the_items_itself(monkeypatch):
+    def refuse(*_):
+        raise OSError("Function not implemented")
+
+    monkeypatch.setattr("_multiprocessing.SemLock", refuse)
+    assert Pool(2).map(lambda _: os.getpid(), range(2), stage="s") == [os.getpid()] * 2
+
+
+def test_a_worker_of_another_pool_runs_the_items_itself():
+    def nested():
+        return set(Pool(2).map(lambda _: os.getpid(), range(2), stage="s")) == {os.getpid()}
+
+    with loky.ProcessPoolExecutor(1) as executor:
+        assert executor.submit(nested).result()
+
+
+def test_a_checkpoint_of_the_first_release_resumes(tmp_path, monkeypatch):
+    shutil.copytree(Path(__file__).parent / "stored/checkpoints/econ", tmp_path, dirs_exist_ok=True)
+    study = partial(rpd.economic_dispatch, "valve3", 850, method="pso", runs=3, iterations=5)
+    cost = study(jobs=1).cost
+    monkeypatch.setattr(checkpoint, "__version__", "0.1.0")
+    monkeypatch.setattr("rpd.parallel.pool.attempt", lambda *_: pytest.fail("computed again"))
+    assert study(jobs=1, checkpoint=tmp_path, resume=True).cost == pytest.approx(cost)

@@ -1,21 +1,22 @@
 """Workers of an existing Dask cluster."""
 
 import asyncio
+import math
 import pickle
 import secrets
 import threading
 import time
-from collections.abc import Callable, Iterator
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from collections.abc import Iterator
+from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
-from itertools import islice
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
 from rpd import __version__
 from rpd.errors import InputError, RpdError
-from rpd.parallel.task import Deliver, attempt, pack_outcome, pack_work, working
+from rpd.host import in_new_thread
+from rpd.parallel.task import Function, Workers, attempt, pack_outcome, pack_work, working
 
 try:
     import distributed
@@ -27,7 +28,7 @@ except ImportError:
 
 _CONNECT = 3.0  # seconds to reach the scheduler, and again to find a worker
 _PATIENCE = 30.0  # seconds without any worker, once the work has begun
-_POLL = 1.0
+_POLL = 1.0  # seconds between two counts of the workers
 
 
 class _Function(distributed.WorkerPlugin):
@@ -57,27 +58,39 @@ def _work(name: str, version: str, item: bytes) -> bytes:
         return pack_outcome(attempt(call, item))
 
 
-def on_cluster(
-    function: Callable[[Any], Any], todo: dict[int, Any], deliver: Deliver, address: str
-) -> None:
+@contextmanager
+def on_cluster(function: Function, todo: dict[int, Any], address: str) -> Iterator[Workers]:
     name = f"rpd-{secrets.token_hex(8)}"
     plugin = _Function(pack_work(function))
-    with _connected(address) as client:
-        try:
-            client.register_plugin(plugin, name=name)
-            _feed(client, name, todo, deliver, address)
-        except ImportError as error:
-            raise InputError(
-                f"cluster: {error}. Install rpd on the scheduler and on every worker."
-            ) from None
-        except (OSError, CancelledError) as error:
+    client = _connect(address)
+    executor = client.get_executor(pure=False)
+
+    def submit(index: int) -> Any:
+        return executor.submit(_work, name, __version__, pack_work(todo[index]))
+
+    try:
+        _await_worker(client, address)
+        client.register_plugin(plugin, name=name)
+        yield Workers(submit, _Slots(client, address))
+    except ImportError as error:
+        raise InputError(
+            f"cluster: {error}. Install rpd on the scheduler and on every worker."
+        ) from None
+    except distributed.KilledWorker:
+        raise RpdError(
+            "cluster: one item ended every worker that tried it. "
+            "They may be out of memory; see their logs."
+        ) from None
+    except Exception as error:
+        if client.status == "running" and not isinstance(error, CancelledError):
+            raise
+        raise _lost(address) from error
+    finally:
+        with suppress(Exception):
             if client.status == "running":
-                raise
-            raise _lost(address) from error
-        finally:
-            with suppress(Exception):
-                if client.status == "running":
-                    client.unregister_worker_plugin(name)
+                client.unregister_worker_plugin(name)
+        with suppress(Exception):
+            client.close()
 
 
 async def _greet(address: str) -> None:
@@ -87,66 +100,49 @@ async def _greet(address: str) -> None:
     await link.close()
 
 
-@contextmanager
-def _connected(address: str) -> Iterator[Any]:
+def _connect(address: str) -> Any:
     try:
-        with ThreadPoolExecutor(1) as apart:  # a notebook's thread has an event loop already
-            apart.submit(asyncio.run, _greet(address)).result()
-        client = distributed.Client(address, timeout=_CONNECT, set_as_default=False)
+        in_new_thread(lambda: asyncio.run(_greet(address)))  # a notebook's has a loop already
+        return distributed.Client(address, timeout=_CONNECT, set_as_default=False)
     except Exception as error:  # another kind of server can answer anything
         raise InputError(
             f"cluster: no Dask scheduler answers at '{address}'. Start one with 'dask scheduler', "
             "and give the address that it prints, such as tcp://HOST:8786."
         ) from error
+
+
+def _await_worker(client: Any, address: str) -> None:
     try:
-        try:
-            client.wait_for_workers(1, timeout=_CONNECT)
-        except TimeoutError:
-            raise InputError(
-                f"cluster: the scheduler at '{address}' has no workers. "
-                f"Start some with 'dask worker {address}'."
-            ) from None
-        yield client
-    finally:
-        with suppress(Exception):
-            client.close()
+        client.wait_for_workers(1, timeout=_CONNECT)
+    except TimeoutError:
+        raise InputError(
+            f"cluster: the scheduler at '{address}' has no workers. "
+            f"Start some with 'dask worker {address}'."
+        ) from None
 
 
 def _lost(address: str) -> RpdError:
     return RpdError(f"cluster: the scheduler at '{address}' stopped answering. Start it again.")
 
 
-def _feed(client: Any, name: str, todo: dict[int, Any], deliver: Deliver, address: str) -> None:
-    waiting = iter(todo)
-    running: dict[Any, int] = {}
-    threads, checked, staffed = 0, 0.0, time.monotonic()
-    while True:
+class _Slots:
+    """Follows the cluster's size. Dask itself would wait for ever for workers to come back."""
+
+    def __init__(self, client: Any, address: str) -> None:
+        self._client, self._address = client, address
+        self._threads, self._asked, self._staffed = 0, -math.inf, time.monotonic()
+
+    def __call__(self) -> int:
         now = time.monotonic()
-        if now > checked + _POLL:
+        if now > self._asked + _POLL:
             try:
-                threads, checked = sum(client.nthreads().values()), now
+                self._threads, self._asked = sum(self._client.nthreads().values()), now
             except Exception as error:
-                raise _lost(address) from error
-            staffed = now if threads else staffed
-            if now > staffed + _PATIENCE:
-                raise RpdError(f"cluster: every worker of '{address}' has gone. Start them again.")
-        for index in islice(waiting, max(2 * threads + 1 - len(running), 0)):
-            item = pack_work(todo[index])
-            running[client.submit(_work, name, __version__, item, key=f"{name}-{index}")] = index
-        if not running:
-            return
-        time.sleep(0.005)
-        for future in [future for future in running if future.done()]:
-            try:
-                packed = future.result(timeout=_POLL)
-            except TimeoutError:
-                continue  # its worker died just now, and another computes it again
-            except distributed.KilledWorker:
+                raise _lost(self._address) from error
+            if self._threads:
+                self._staffed = now
+            elif now > self._staffed + _PATIENCE:
                 raise RpdError(
-                    "cluster: one item ended every worker that tried it. "
-                    "They may be out of memory; see their logs."
-                ) from None
-            except (OSError, CancelledError) as error:
-                raise _lost(address) from error
-            if not deliver(running.pop(future), pickle.loads(packed)):
-                return
+                    f"cluster: every worker of '{self._address}' has gone. Start them again."
+                )
+        return 2 * self._threads + 1

@@ -1,137 +1,91 @@
-"""Workers on this machine. Each holds one item at a time, so nothing queues up."""
+"""Workers on this machine: threads, or the processes of a loky executor."""
 
+import copy
+import gc
 import multiprocessing
 import os
 import pickle
+import re
 import signal
 import sys
+import threading
 import time
 import warnings
-from collections import deque
-from collections.abc import Callable, Sequence
-from concurrent import futures
-from contextlib import suppress
-from itertools import islice
-from multiprocessing.connection import Connection, wait
-from typing import Any
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cached_property, partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any, cast
 
+import loky
+import psutil
 from threadpoolctl import threadpool_limits
 
 from rpd import interrupts
 from rpd.errors import RpdError
 from rpd.host import ignoring_warnings, in_new_thread
-from rpd.parallel.task import Deliver, Outcome, attempt, pack_outcome, pack_work, working
+from rpd.parallel.task import Function, Workers, attempt, pack_outcome, pack_work, working
 
-_POLL = 0.1  # seconds
-_GRACE = 10.0  # seconds in which interrupted workers may hand back what they have
-_MOST_WAITED = 60  # pipes in one call: Windows allows 63 handles
+_MOST_ON_WINDOWS = 61  # it waits for 63 handles at most, and loky needs two for itself
 
 
-def in_threads(
-    function: Callable[[Any], Any], todo: dict[int, Any], deliver: Deliver, count: int
-) -> None:
-    def work(index: int) -> tuple[int, Outcome]:
-        with working():
-            return index, attempt(function, todo[index])
-
-    waiting = iter(todo)
-    with futures.ThreadPoolExecutor(count) as executor:
-        running = {executor.submit(work, index) for index in islice(waiting, count)}
-        while running:
-            done, running = futures.wait(running, return_when=futures.FIRST_COMPLETED)
-            for future in done:
-                if deliver(*future.result()):
-                    running |= {executor.submit(work, index) for index in islice(waiting, 1)}
+@contextmanager
+def threads(function: Function, todo: dict[int, Any], count: int) -> Iterator[Workers]:
+    with ThreadPoolExecutor(count) as executor:
+        work = working()(attempt)
+        yield Workers(lambda index: executor.submit(work, function, todo[index]), lambda: count)
 
 
-def in_processes(
-    function: Callable[[Any], Any], todo: dict[int, Any], deliver: Deliver, count: int
-) -> None:
-    forked = _can_fork()
-    workers: dict[Connection, Any] = {}
-    # Ctrl-C in the middle of a message would spoil the pipe, so it is held and passed on.
-    with interrupts.watching(hold=True) as watch:
+@contextmanager
+def processes(function: Function, todo: dict[int, Any], count: int) -> Iterator[Workers]:
+    if sys.platform == "win32":
+        count = min(count, _MOST_ON_WINDOWS)
+    context, started = _recording(_context())
+    forked = context.get_start_method() == "fork"
+
+    def inherited(index: int) -> Any:
+        return function(todo[index])
+
+    def submit(index: int) -> Future[bytes]:
+        send = partial(executor.submit, _work, pack_work(index if forked else todo[index]))
+        # loky starts its workers with the first item. HiGHS and OpenMP tie their helper threads to
+        # the thread that used them, and a fork of that thread would wait for those for ever.
+        return send() if started else in_new_thread(lambda: _start(send))
+
+    # Ctrl-C is held here and passed on, so that the workers can hand back what they have.
+    with interrupts.watching(hold=True) as watch, ExitStack() as cleanup:
+        source: Function | Path = inherited
+        if not forked:  # through a file, or each worker would have to start before the next one can
+            source = Path(cleanup.enter_context(TemporaryDirectory(prefix="rpd-")), "function")
+            source.write_bytes(pack_work(function))
+        executor = loky.ProcessPoolExecutor(
+            count, context=context, initializer=_Worker, initargs=(source, os.getpid())
+        )
+        cleanup.callback(_stop, executor, started)
         try:
-            if forked:
-                _fork(workers, count, function, todo)
-            else:
-                _spawn(workers, count, function)
-            _feed(workers, todo, deliver, watch, forked)
-        finally:
-            for pipe, process in workers.items():
-                pipe.close()
-                process.terminate()
-            for process in workers.values():
-                process.join()
+            yield Workers(submit, lambda: 2 * count, lambda: _interrupt(started))
+        except loky.BrokenProcessPool as error:
+            if not watch.count:
+                raise _death(error) from error
 
 
-def _feed(
-    workers: dict[Connection, Any],
-    todo: dict[int, Any],
-    deliver: Deliver,
-    watch: interrupts.Watch,
-    forked: bool,
-) -> None:
-    waiting = deque(todo)
-    busy: dict[Connection, int] = {}
-    deadline = None
-
-    def hand_out(pipe: Connection) -> None:
-        if waiting and not watch.count:
-            busy[pipe] = index = waiting.popleft()
-            with suppress(ConnectionError):  # a dead worker shows when its pipe is read
-                pipe.send_bytes(pack_work(index if forked else todo[index]))
-
-    for pipe in workers:
-        hand_out(pipe)
-    while busy:
-        if watch.count and deadline is None:
-            deadline = time.monotonic() + _GRACE
-            _interrupt([workers[pipe] for pipe in busy])
-        if deadline is not None and (watch.count > 1 or time.monotonic() > deadline):
-            return
-        ready = _readable(list(busy))
-        for pipe in [pipe for pipe in busy if pipe in ready or not workers[pipe].is_alive()]:
-            index = busy.pop(pipe)
-            outcome = _receive(pipe)
-            if outcome is None:
-                if watch.count:
-                    continue
-                raise _death(workers[pipe])
-            if outcome.error is None and not outcome.cut_short:
-                hand_out(pipe)
-            deliver(index, outcome)
-
-
-def _readable(pipes: list[Connection]) -> list[Any]:
-    groups = [pipes[first : first + _MOST_WAITED] for first in range(0, len(pipes), _MOST_WAITED)]
-    timeout = _POLL if len(groups) == 1 else 0.001
-    return [pipe for group in groups for pipe in wait(group, timeout)]
-
-
-def _receive(pipe: Connection) -> Outcome | None:
+def can_start_processes() -> bool:
+    """Not in another pool's worker, nor where the system has no semaphores for loky's queues."""
+    process = multiprocessing.current_process()
+    if process.daemon or type(process).__module__.startswith("loky."):
+        return False
     try:
-        message = pipe.recv_bytes() if pipe.poll() else None
-    except (EOFError, OSError):
-        return None
-    return None if message is None else pickle.loads(message)
+        _context().Lock()
+    except (OSError, ImportError):
+        return False
+    return True
 
 
-def _death(process: Any) -> RpdError:
-    process.join(1)
-    code = process.exitcode
-    how = f"was ended by signal {-code}" if code and code < 0 else f"exited with status {code}"
-    return RpdError(
-        f"A worker process {how} before it finished. The machine may be out of memory: "
-        "try fewer workers with --jobs."
-    )
-
-
-def _interrupt(processes: Sequence[Any]) -> None:
-    if sys.platform != "win32":  # there, the console tells every process itself
-        for process in processes:
-            if process.is_alive():
-                os.kill(process.pid, signal.SIGINT)
+def _context() -> Any:
+    """Unlike multiprocessing's fresh processes, loky's do not run the user's script again."""
+    return multiprocessing.get_context("fork" if _can_fork() else "loky")
 
 
 def _can_fork() -> bool:
@@ -143,88 +97,108 @@ def _can_fork() -> bool:
     return sys.platform == "linux"
 
 
-def _fork(
-    workers: dict[Connection, Any], count: int, function: Callable[[Any], Any], todo: dict[int, Any]
-) -> None:
-    context = multiprocessing.get_context("fork")
+def _recording(context: Any) -> tuple[Any, list[Any]]:
+    """A context that lists the processes that it makes, since an executor does not show them."""
+    made = []
 
-    def child(pipe: Connection, ours: Connection) -> None:
-        for other in (ours, *workers):  # held open, they would hide the parent's death
-            other.close()
-        _serve(pipe, lambda index: function(todo[index]))
+    def process(**options: Any) -> Any:
+        made.append(context.Process(daemon=True, **options))
+        return made[-1]
 
-    @ignoring_warnings(DeprecationWarning)  # about forking beside other threads
-    def start() -> None:
+    recording = copy.copy(context)
+    recording.Process = process
+    return recording, made
+
+
+def _start(send: Callable[[], Future[bytes]]) -> Future[bytes]:
+    if sys.platform != "win32":
         signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])  # until the worker is ready
-        for _ in range(count):
-            ours, theirs = context.Pipe()
-            process = context.Process(target=child, args=(theirs, ours), daemon=True)
-            process.start()
-            theirs.close()
-            workers[ours] = process
-
-    # HiGHS and OpenMP tie their helper threads to the thread that used them, and a fork of that
-    # thread would wait for those helpers for ever. A new thread has none.
     try:
-        in_new_thread(start)
+        with ignoring_warnings(DeprecationWarning):  # about forking beside other threads
+            return send()
     except OSError as error:
         raise RpdError(f"A worker cannot be started ({error}). Try fewer with --jobs.") from None
 
 
-def _spawn(workers: dict[Connection, Any], count: int, function: Callable[[Any], Any]) -> None:
-    # Unlike multiprocessing's, loky's processes do not run the user's script again.
-    from joblib.externals.loky.backend import get_context
-
-    context = get_context("loky")
-    payload = pack_work(function)
-    for _ in range(count):
-        ours, theirs = context.Pipe()
-        process = context.Process(target=_start_fresh, args=(theirs,), daemon=True)
-        process.start()
-        theirs.close()
-        workers[ours] = process
-    for pipe in workers:
-        with suppress(ConnectionError):
-            pipe.send_bytes(payload)
+def _interrupt(started: list[Any]) -> None:
+    for process in started:
+        if sys.platform != "win32" and process.is_alive():  # Windows' console tells them itself
+            with suppress(ProcessLookupError):
+                os.kill(process.pid, signal.SIGINT)
 
 
-def _start_fresh(pipe: Connection) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    warnings.simplefilter("ignore")  # the parent's filters are not known here
-    function = pickle.loads(pipe.recv_bytes())
-    with threadpool_limits(1):
-        _serve(pipe, function)
+def _stop(executor: Any, started: list[Any]) -> None:
+    executor.shutdown(kill_workers=True)
+    for process in started:
+        if process.is_alive():  # loky leaves them where another one could not be started
+            process.kill()
+            process.join()
 
 
-def _serve(pipe: Connection, function: Callable[[Any], Any]) -> None:
-    """A worker's life. Ctrl-C may come from both terminal and parent, and counts once."""
-    busy = stopped = False
+def _death(error: Exception) -> RpdError:
+    killed = re.search(r"SIG\w+\(-(\d+)\)", str(error))
+    how = f"was ended by signal {killed[1]}" if killed else "exited"
+    return RpdError(
+        f"A worker process {how} before it finished. The machine may be out of memory: "
+        "try fewer workers with --jobs."
+    )
 
-    def on_interrupt(*_: object) -> None:
-        nonlocal stopped
-        first, stopped = not stopped, True
-        if first and busy:
+
+class _Worker:
+    """The state of a worker process. Ctrl-C may come from terminal and parent, and counts once."""
+
+    current: "_Worker"
+
+    def __init__(self, source: Function | Path, parent: int) -> None:
+        _Worker.current = self
+        self.source = source
+        self.busy = self.stopped = False
+        threading.Thread(target=_exit_with, args=(parent,), daemon=True).start()
+        signal.signal(signal.SIGINT, self.on_interrupt)
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        if sys.platform != "win32":
+            signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGINT])
+        # Else loky turns it on, which fails where stderr is no file, as in a notebook.
+        os.environ.setdefault("PYTHONFAULTHANDLER", "")
+
+    def on_interrupt(self, *_: object) -> None:
+        first, self.stopped = not self.stopped, True
+        if first and self.busy:
             interrupts.note()
             raise KeyboardInterrupt
 
-    def work(item: Any) -> Any:
-        nonlocal busy
-        try:
-            busy = True
-            if stopped:
-                raise KeyboardInterrupt
-            return function(item)
-        finally:
-            busy = False
+    @cached_property
+    def function(self) -> Function:
+        function = self.source
+        if isinstance(function, Path):
+            warnings.simplefilter("ignore")  # the parent's filters are not known here
+            function = pickle.loads(function.read_bytes())
+        threadpool_limits(1)
+        gc.freeze()  # loky collects garbage between items, which would walk all of pandapower
+        return cast(Function, function)
 
-    signal.signal(signal.SIGINT, on_interrupt)
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    if sys.platform != "win32":
-        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGINT])
-    with working(), suppress(EOFError, ConnectionError):
-        while True:
-            outcome = attempt(work, pickle.loads(pipe.recv_bytes()))
-            for stream in (sys.stdout, sys.stderr):
-                with suppress(Exception):
-                    stream.flush()
-            pipe.send_bytes(pack_outcome(outcome))
+    def call(self, item: bytes) -> Any:
+        try:
+            self.busy = True
+            if self.stopped:
+                raise KeyboardInterrupt
+            return self.function(pickle.loads(item))
+        finally:
+            self.busy = False
+
+
+def _work(item: bytes) -> bytes:
+    with working():
+        outcome = attempt(_Worker.current.call, item)
+    for stream in (sys.stdout, sys.stderr):  # the worker will be killed, not asked to leave
+        with suppress(Exception):
+            stream.flush()
+    return pack_outcome(outcome)
+
+
+def _exit_with(parent: int) -> None:
+    """loky's workers would wait for ever for a parent that has been killed."""
+    first = os.getppid()
+    while os.getppid() == first and psutil.pid_exists(parent):
+        time.sleep(0.5)
+    os._exit(1)

@@ -1,26 +1,34 @@
 """Chooses where items run, and gathers what they return."""
 
-import multiprocessing
 import os
+import pickle
+import time
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import islice
 from pathlib import Path
 from typing import Any, TypeVar
+
+from loky import cpu_count
 
 from rpd import interrupts, progress
 from rpd.errors import InputError, check_count
 from rpd.host import one_blas_thread
 from rpd.parallel import local
 from rpd.parallel.checkpoint import Checkpoint
-from rpd.parallel.task import Deliver, Outcome, attempt, in_worker, working
+from rpd.parallel.task import Function, Outcome, Workers, attempt, in_worker, working
 
 T = TypeVar("T")
 R = TypeVar("R")
+_Deliver = Callable[[int, Outcome], None]
 
 MAX_JOBS = 1024
+_POLL = 0.1  # seconds
+_GRACE = 10.0  # seconds in which interrupted workers may hand back what they have
 
 
 @dataclass
@@ -89,7 +97,7 @@ class Pool:
         results: dict[int, R] = saved.load(key, items) if saved else {}
         todo = {index: item for index, item in enumerate(items) if index not in results}
 
-        def deliver(index: int, outcome: Outcome) -> bool:
+        def deliver(index: int, outcome: Outcome) -> None:
             if outcome.interrupted and not watch.count:
                 interrupts.note()
             if outcome.error is None:
@@ -100,13 +108,12 @@ class Pool:
                     progress.report(stage, len(results), len(items))
             elif not watch.count:
                 raise outcome.error
-            return not watch.count
 
         with interrupts.watching() as watch:
             try:
                 if todo:
                     progress.report(stage, len(results), len(items) if len(items) > 1 else None)
-                    self._run(function, todo, deliver, threads, alone=len(items) == 1)
+                    self._run(function, todo, deliver, watch, threads, alone=len(items) == 1)
             except KeyboardInterrupt:
                 if not watch.count:
                     interrupts.note()
@@ -124,9 +131,10 @@ class Pool:
 
     def _run(
         self,
-        function: Callable[[Any], Any],
+        function: Function,
         todo: dict[int, Any],
-        deliver: Deliver,
+        deliver: _Deliver,
+        watch: interrupts.Watch,
         threads: bool,
         alone: bool,
     ) -> None:
@@ -134,24 +142,47 @@ class Pool:
         if self.cluster is not None and not nested:
             from rpd.parallel.cluster import on_cluster
 
-            on_cluster(function, todo, deliver, self.cluster)
+            with on_cluster(function, todo, self.cluster) as workers:
+                _gather(workers, todo, deliver, watch)
             return
-        count = 1 if nested else min(self.jobs or _cores(), len(todo))
+        count = 1 if nested else min(self.jobs or cpu_count(), len(todo))
         # Inline too: the rounding of a BLAS routine can depend on its number of threads.
         with nullcontext() if nested else one_blas_thread():
-            if count > 1 and threads:
-                local.in_threads(function, todo, deliver, count)
-            elif count > 1 and not multiprocessing.current_process().daemon:
-                local.in_processes(function, todo, deliver, count)
-            else:
-                for index, item in todo.items():
-                    with nullcontext() if alone else working():
-                        outcome = attempt(function, item)
-                    if not deliver(index, outcome):
-                        break
+            if count > 1 and (threads or local.can_start_processes()):
+                start = local.threads if threads else local.processes
+                with start(function, todo, count) as workers:
+                    _gather(workers, todo, deliver, watch)
+                return
+            for index, item in todo.items():
+                with nullcontext() if alone else working():
+                    outcome = attempt(function, item)
+                deliver(index, outcome)
+                if watch.count:
+                    return
 
 
-def _cores() -> int:
-    from joblib import cpu_count  # it heeds CPU affinity and a container's quota
+def _gather(
+    workers: Workers, indices: Iterable[int], deliver: _Deliver, watch: interrupts.Watch
+) -> None:
+    """Keep the workers busy, and deliver each outcome as it comes, until the end or Ctrl-C."""
+    waiting = iter(indices)
+    running: dict[Future[Any], int] = {}
 
-    return cpu_count()
+    def deliver_finished() -> None:
+        for future in wait(running, _POLL, FIRST_COMPLETED).done:
+            outcome = future.result()
+            if isinstance(outcome, bytes):
+                outcome = pickle.loads(outcome)
+            deliver(running.pop(future), outcome)
+
+    while not watch.count:
+        for index in islice(waiting, max(workers.slots() - len(running), 0)):
+            running[workers.submit(index)] = index
+        if not running:
+            return
+        deliver_finished()
+    if workers.interrupt is not None:
+        workers.interrupt()
+        deadline = time.monotonic() + _GRACE
+        while running and watch.count == 1 and time.monotonic() < deadline:
+            deliver_finished()

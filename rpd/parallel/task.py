@@ -3,13 +3,18 @@
 import pickle
 import traceback
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
+import cloudpickle
+
 from rpd import interrupts, progress
 from rpd.errors import InputError, RpdError
+
+Function = Callable[[Any], Any]
 
 in_worker: ContextVar[bool] = ContextVar("in_worker", default=False)
 
@@ -26,11 +31,19 @@ class Outcome:
         return self.cut_short or isinstance(self.error, KeyboardInterrupt)
 
 
-Deliver = Callable[[int, Outcome], bool]
-"""Takes the outcome of the item with that index, and says whether to start further items."""
+@dataclass(frozen=True)
+class Workers:
+    """An executor that knows the function and the items: threads, processes or a cluster."""
+
+    submit: Callable[[int], Future[Any]]
+    """Starts the item with that index. The future gives its outcome, packed if it travels."""
+    slots: Callable[[], int]
+    """How many items may be submitted and not yet finished."""
+    interrupt: Callable[[], None] | None = None
+    """Passes Ctrl-C on, where running items can then hand back what they have."""
 
 
-def attempt(function: Callable[[Any], Any], item: Any) -> Outcome:
+def attempt(function: Function, item: Any) -> Outcome:
     try:
         with interrupts.watching() as watch:
             value = function(item)
@@ -53,8 +66,6 @@ def working() -> Iterator[None]:
 
 def pack_work(work: Any) -> bytes:
     """Work for another interpreter, with the code of closures and of `__main__` in it."""
-    import cloudpickle
-
     try:
         return cloudpickle.dumps(work)
     except Exception as error:
@@ -65,8 +76,6 @@ def pack_work(work: Any) -> bytes:
 
 def pack_outcome(outcome: Outcome) -> bytes:
     """An outcome for the way back. What cannot travel becomes an error that can."""
-    import cloudpickle
-
     error = outcome.error
     if error is not None and not isinstance(error, RpdError):
         error.add_note("In a worker:\n" + "".join(traceback.format_tb(error.__traceback__)))

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from joblib import cpu_count
+from loky import cpu_count
 
 from rpd import interrupts
 from rpd.arrays import Floats
