@@ -3,17 +3,14 @@
 Each operation is stated twice. The numpy function says what it means, and runs under
 NUMBA_DISABLE_JIT=1. Compiled code gets an LLVM vector instead, which maps to whatever vector
 instructions the machine has and does not depend on the auto-vectoriser.
-
-numba keys its cache on the calling file alone: after a change here, delete `__pycache__`.
 """
 
 import operator
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import config, njit, types
+from numba import types
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 from rpd.arrays import Floats
@@ -35,19 +32,12 @@ def splat(value: float) -> Floats:
     return np.full(WIDTH, value)
 
 
+def sqrt(value: Floats) -> Floats:
+    return np.sqrt(value)
+
+
 def if_greater(a: Floats, b: Floats, then: Floats, otherwise: Floats) -> Floats:
     return np.where(a > b, then, otherwise)
-
-
-def compiled(function: Callable[..., Any]) -> Any:
-    """Compile without the GIL, and cache on disk where any folder can be written."""
-    if config.DISABLE_JIT:
-        # A lane that diverges overflows, and must do so as silently as in compiled code.
-        return np.errstate(all="ignore")(function)
-    try:
-        return njit(nogil=True, error_model="numpy", cache=True)(function)
-    except RuntimeError:
-        return njit(nogil=True, error_model="numpy")(function)
 
 
 class _Lanes(types.Type):
@@ -106,6 +96,12 @@ def _splat(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
     for lane in range(WIDTH):
         vector = builder.insert_element(vector, arguments[0], ir.IntType(32)(lane))
     return vector
+
+
+@_compiles(sqrt, _LANES(_LANES))
+def _sqrt(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
+    kind, name = ir.FunctionType(_VECTOR, [_VECTOR]), f"llvm.sqrt.v{WIDTH}f64"
+    return builder.call(builder.module.declare_intrinsic(name, fnty=kind), arguments)
 
 
 @_compiles(if_greater, _LANES(_LANES, _LANES, _LANES, _LANES))
