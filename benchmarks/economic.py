@@ -13,7 +13,7 @@ from scipy.optimize import differential_evolution
 
 import rpd
 from rpd.economic.catalogue import bundled_file, usual_demands
-from rpd.economic.formulation import formulate
+from rpd.economic.problem import formulate
 from rpd.economic.reader import load_system
 from rpd.optimize import DQPSO, minimize
 

@@ -11,11 +11,11 @@ import pandapower as pp
 import pandas as pd
 from scipy.io import savemat
 
-from rpd.io.matpower_format import MatpowerCase
-from rpd.io.matpower_writer import case_text, matpower_text
+from rpd.io.matpower.format import MatpowerCase
+from rpd.io.matpower.writer import case_text, matpower_text
 from rpd.io.networks import read_network
-from rpd.io.tables import read_table
-from rpd.io.times import read_times
+from rpd.io.tables.table import read_table
+from rpd.io.tables.times import read_times
 
 
 def network_tables(buses):

@@ -14,7 +14,7 @@ _HOMES = {
     "DG": "rpd.grid.units",
     "compare_dg": "rpd.dg.compare",
     "compare_dispatches": "rpd.stability.comparison",
-    "compare_methods": "rpd.comparison",
+    "compare_methods": "rpd.general.comparison",
     "economic_dispatch": "rpd.economic.dispatch",
     "file_encoding": "rpd.io.text",
     "hosting_capacity": "rpd.dg.hosting",
@@ -23,12 +23,12 @@ _HOMES = {
     "loading_margin": "rpd.stability.margin",
     "modal_analysis": "rpd.stability.modal",
     "power_flow": "rpd.flow.study",
-    "reactive_dispatch": "rpd.reactive.dispatch",
+    "reactive_dispatch": "rpd.reactive.dispatch.study",
     "reactive_schedule": "rpd.reactive.schedule.study",
-    "scenario_risk": "rpd.reactive.scenarios",
+    "scenario_risk": "rpd.reactive.scenarios.study",
     "screen_contingencies": "rpd.stability.contingency",
     "site_dg": "rpd.dg.siting",
-    "verify": "rpd.verification",
+    "verify": "rpd.general.verification",
 }
 
 __all__ = sorted(_HOMES)

@@ -12,8 +12,8 @@ import rpd
 
 PACKAGE = Path(rpd.__file__).parent
 LAYERS = [
-    {"__init__", "arrays", "atomic", "errors", "host", "interrupts", "progress", "signals"},
-    {"result"},
+    {"__init__", "errors"},
+    {"core"},
     {"parallel"},
     {"grid"},
     {"io", "optimize"},
@@ -21,7 +21,7 @@ LAYERS = [
     {"stability"},
     {"economic", "reactive"},
     {"dg"},
-    {"comparison", "listing", "verification"},
+    {"general"},
     {"report"},
     {"cli"},
     {"__main__"},
@@ -50,7 +50,7 @@ def test_imports_point_one_way():
         for name in imports(tree)
         if name.startswith("rpd.")
         and (other := name.split(".")[1]) not in (own, "__version__")
-        and LEVEL[other] >= max(LEVEL[own], 1)
+        and LEVEL[other] >= LEVEL[own]
     ]
     assert wrong == []
 

@@ -7,7 +7,7 @@ import time
 
 import pytest
 
-from rpd import progress
+from rpd.core import progress
 from rpd.errors import InputError, RpdError
 from rpd.optimize.problem import Problem
 from rpd.optimize.search import minimize

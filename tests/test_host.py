@@ -10,7 +10,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import rpd
-from rpd.host import guarded, ignoring_warnings, in_new_thread
+from rpd.core.host import guarded, ignoring_warnings, in_new_thread
 from rpd.parallel import Pool
 
 

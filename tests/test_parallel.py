@@ -24,7 +24,7 @@ from hypothesis.extra.numpy import array_shapes, arrays
 from threadpoolctl import threadpool_info
 
 import rpd
-from rpd import progress
+from rpd.core import progress
 from rpd.errors import InputError, RpdError
 from rpd.optimize.search import Solution
 from rpd.parallel import Pool, checkpoint, local

@@ -8,8 +8,8 @@ import pandapower as pp
 import pytest
 
 import rpd
-from rpd import progress, signals
-from rpd.host import guarded
+from rpd.core import progress, signals
+from rpd.core.host import guarded
 from rpd.reactive.nlp import program
 
 

@@ -11,6 +11,6 @@ def command(
 
     Example: rpd cases
     """
-    from rpd.listing import list_cases
+    from rpd.general.listing import list_cases
 
     run_study(list_cases, as_json=json, out=out, force=force)

@@ -11,7 +11,7 @@ from rpd.cli.run import checkpoint_in, run_study
 from rpd.errors import InputError
 
 if TYPE_CHECKING:
-    from rpd.comparison import MethodComparison
+    from rpd.general.comparison import MethodComparison
 
 
 def command(

@@ -13,11 +13,11 @@ from contextlib import AbstractContextManager, contextmanager, redirect_stdout, 
 from pathlib import Path
 from typing import TextIO
 
-from rpd import progress
+from rpd.core import progress
+from rpd.core.result import Result
 from rpd.errors import InputError
 from rpd.report.cells import harmless
 from rpd.report.terminal import terminal_text
-from rpd.result import Result
 
 _FIRST_LINE_AFTER = 2.0  # seconds; a quick command prints no progress into a log
 

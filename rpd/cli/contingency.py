@@ -10,7 +10,7 @@ from rpd.cli.run import run_study
 from rpd.errors import InputError
 
 if TYPE_CHECKING:
-    from rpd.result import Result
+    from rpd.core.result import Result
 
 
 def command(

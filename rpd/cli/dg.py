@@ -10,8 +10,8 @@ from rpd.cli.run import checkpoint_in, run_study
 from rpd.errors import InputError
 
 if TYPE_CHECKING:
-    from rpd.io.units import UnitsLike
-    from rpd.result import Result
+    from rpd.core.result import Result
+    from rpd.io.tables.units import UnitsLike
 
 app = Typer(
     no_args_is_help=True,
@@ -246,7 +246,7 @@ def hosting(
 
 
 def _units(words: list[str] | None, table: Path | None) -> "UnitsLike | None":
-    from rpd.io.units import parse_unit
+    from rpd.io.tables.units import parse_unit
 
     if words and table is not None:
         raise InputError("--unit and --units exclude each other. Give only one.")

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any
 
 import typer
 
-from rpd import interrupts, progress
+from rpd.core import interrupts, progress
 from rpd.errors import InputError, NoSolutionError, RpdError
 
 if TYPE_CHECKING:
-    from rpd.result import Result
+    from rpd.core.result import Result
 
 _FAILED, _NO_SOLUTION, _INTERRUPTED = 1, 3, 130
 _RUNS = "runs"

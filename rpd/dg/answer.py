@@ -7,7 +7,8 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from rpd.arrays import Floats
+from rpd.core.arrays import Floats
+from rpd.core.result import Result
 from rpd.dg.baseline import Baseline, deviation_percent, violated
 from rpd.dg.greedy import as_points
 from rpd.errors import NoSolutionError, listed
@@ -17,9 +18,8 @@ from rpd.flow.points import Points
 from rpd.flow.study import bus_table, solution_notes, solve_present
 from rpd.grid.elements import Net, sketch
 from rpd.grid.units import DG, add_units
-from rpd.io.units import units_of_rows, units_table
+from rpd.io.tables.units import units_of_rows, units_table
 from rpd.parallel import Pool
-from rpd.result import Result
 from rpd.stability.eigen import critical_eigenvalues
 
 
@@ -82,7 +82,7 @@ def _described(unit: dict[str, Any]) -> str:
     return f"{' and '.join(shown)} at bus {unit['bus']}"
 
 
-def judged(
+def verified_siting(
     baseline: Baseline,
     placements: Sequence[Sequence[DG]],
     allowed: Floats,
@@ -108,7 +108,9 @@ def judged(
         )
 
     def runner_up(placement: Sequence[DG]) -> dict[str, Any]:
-        solution = evaluator.judge.solve(_points(baseline, placement), q_limits=baseline.q_limits)
+        solution = evaluator.reference.solve(
+            _points(baseline, placement), q_limits=baseline.q_limits
+        )
         return _row(baseline, placement, solution, units, stability)
 
     rows = [_row(baseline, units, flows, units, stability)]
@@ -149,8 +151,8 @@ def _points(baseline: Baseline, units: Sequence[DG]) -> Points:
 
 def _solved(baseline: Baseline, units: Sequence[DG]) -> tuple[Net, Flows]:
     points = _points(baseline, units)
-    net, flows = baseline.evaluator.judge.solve_one(points, q_limits=baseline.q_limits)
-    # The judge knows nodes and powers only. Give its units the user's buses, names and flags.
+    net, flows = baseline.evaluator.reference.solve_one(points, q_limits=baseline.q_limits)
+    # The engine knows nodes and powers only. Give its units the user's buses, names and flags.
     set_points = net.gen.vm_pu  # those of generators at a reactive limit have changed
     for element in ("sgen", "gen"):
         net[element] = baseline.evaluator.case.net[element].copy()

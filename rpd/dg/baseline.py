@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from rpd.arrays import Floats, Ints
+from rpd.core.arrays import Floats, Ints
 from rpd.errors import InputError, bus_list, ignored_kinds, listed
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.limits import TOLERANCE_PU, Limits
@@ -16,7 +16,7 @@ from rpd.flow.study import solve_present
 from rpd.grid.case import IGNORABLE
 from rpd.grid.elements import load_powers
 from rpd.io.cases import CaseLike
-from rpd.io.settings import SettingsLike, load_with_settings
+from rpd.io.tables.settings import SettingsLike, load_with_settings
 
 _VALUES_AT_ONCE = 30_000
 """Points times nodes in one solve. Larger batches fall out of the processor's cache."""

@@ -8,7 +8,9 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from rpd import progress
+from rpd.core import progress
+from rpd.core.host import guarded
+from rpd.core.result import Result, plain, source_name
 from rpd.dg.baseline import deviation_percent
 from rpd.dg.siting import site_dg
 from rpd.errors import InputError, NoSolutionError, bus_list, check_count, check_number, listed
@@ -19,13 +21,11 @@ from rpd.flow.study import bus_table, solve_present
 from rpd.grid.case import Case
 from rpd.grid.elements import electrical_buses, sketch, voltage_sources
 from rpd.grid.units import DG, take_units
-from rpd.host import guarded
 from rpd.io.cases import CaseLike, load_case
 from rpd.io.notes import with_reading_notes
-from rpd.io.settings import SettingsLike, load_with_settings
-from rpd.io.units import UnitsLike, read_units, units_table
-from rpd.reactive.dispatch import reactive_dispatch
-from rpd.result import Result, plain, source_name
+from rpd.io.tables.settings import SettingsLike, load_with_settings
+from rpd.io.tables.units import UnitsLike, read_units, units_table
+from rpd.reactive.dispatch.study import reactive_dispatch
 from rpd.stability.eigen import critical_eigenvalues
 
 _NAMES = {"none": "no DG", "pq": "PQ units", "pv": "PV units"}

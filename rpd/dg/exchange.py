@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.random import Generator
 
-from rpd import progress
-from rpd.arrays import Floats, Ints
+from rpd.core import progress
+from rpd.core.arrays import Floats, Ints
 from rpd.dg.losses import LossModel
 from rpd.dg.scoring import Placement, Scorer
 from rpd.dg.sizing import size_units

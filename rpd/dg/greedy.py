@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from rpd import progress
-from rpd.arrays import Ints
+from rpd.core import progress
+from rpd.core.arrays import Ints
 from rpd.dg.baseline import Baseline, deviation_percent
 from rpd.dg.scoring import objective_values
 from rpd.errors import InputError, NoSolutionError

@@ -9,20 +9,20 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from rpd.arrays import Ints
+from rpd.core.arrays import Ints
+from rpd.core.host import guarded
+from rpd.core.result import Result, source_name
 from rpd.dg.baseline import Baseline, ignored, reactive_range, violated
-from rpd.dg.ramp import NO_LIMIT, NO_SOLUTION, Capacities, allowances, best_capacities
+from rpd.dg.capacity_search import NO_LIMIT, NO_SOLUTION, Capacities, allowances, best_capacities
 from rpd.errors import InputError, check_number, listed
 from rpd.flow.limits import TOLERANCE_PU
 from rpd.flow.model import SLACK
 from rpd.flow.points import Points, Units
 from rpd.grid.elements import sketch
-from rpd.host import guarded
 from rpd.io.cases import CaseLike
 from rpd.io.notes import with_reading_notes
-from rpd.io.settings import SettingsLike
+from rpd.io.tables.settings import SettingsLike
 from rpd.parallel import Pool
-from rpd.result import Result, source_name
 
 SUPPORT_POWER_FACTOR = 0.95
 """The lowest power factor of reactive support, unless another is given."""
@@ -186,6 +186,8 @@ def _check(baseline: Baseline, table: pd.DataFrame, everything: bool, pool: Pool
 
 def _holds(baseline: Baseline, unit: tuple[int, complex]) -> bool:
     units = Units(baseline.model.nodes_of([unit[0]])[None], np.array([[unit[1]]]))
-    flows = baseline.evaluator.judge.solve_one(Points(units=units), q_limits=baseline.q_limits)[1]
+    flows = baseline.evaluator.reference.solve_one(Points(units=units), q_limits=baseline.q_limits)[
+        1
+    ]
     over = baseline.limits.excess(flows)[0] - allowances(baseline)
     return bool(flows.converged[0] and not (over > TOLERANCE_PU).any())

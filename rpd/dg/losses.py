@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from rpd.arrays import Floats, Ints
+from rpd.core.arrays import Floats, Ints
 from rpd.dg.scoring import Scorer
 from rpd.flow.jacobian import Equations
 from rpd.flow.points import Points

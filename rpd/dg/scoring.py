@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rpd.arrays import Bools, Floats, Ints
+from rpd.core.arrays import Bools, Floats, Ints
 from rpd.dg.baseline import Baseline, deviation_percent
 from rpd.dg.sizes import Sizes
 from rpd.errors import InputError

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rpd.arrays import Floats
+from rpd.core.arrays import Floats
 from rpd.dg.exchange import Exchange, shortlist
 from rpd.dg.scoring import Placement, Scorer
 from rpd.optimize import Algorithm, Problem, minimize

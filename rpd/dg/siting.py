@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rpd.arrays import Ints
-from rpd.dg.answer import SitingResult, judged
+from rpd.core.arrays import Ints
+from rpd.core.host import guarded
+from rpd.core.result import plain, source_name
+from rpd.dg.answer import SitingResult, verified_siting
 from rpd.dg.baseline import Baseline, ignored
 from rpd.dg.greedy import place_in_turn
 from rpd.dg.scoring import OBJECTIVES, Placement, Scorer, check_objective
@@ -21,16 +23,14 @@ from rpd.errors import InputError, check_choice, check_count, check_number, list
 from rpd.flow.limits import TOLERANCE_PU
 from rpd.flow.model import PQ
 from rpd.grid.units import DG
-from rpd.host import guarded
 from rpd.io.cases import CaseLike
 from rpd.io.notes import with_reading_notes
-from rpd.io.settings import SettingsLike
-from rpd.io.units import UnitsLike, read_units
+from rpd.io.tables.settings import SettingsLike
+from rpd.io.tables.units import UnitsLike, read_units
 from rpd.optimize import Algorithm
 from rpd.optimize.methods import METHODS, make_algorithm, method_name
 from rpd.optimize.runs import seeds
 from rpd.parallel import Pool
-from rpd.result import plain, source_name
 
 MAX_UNITS = 50
 _SLOW_SWARM = (12, 30)  # population and iterations where pandapower solves every candidate
@@ -148,7 +148,7 @@ def site_dg(
     if ended:
         cause = "Ctrl-C" if pool.interrupted else "The time limit"
         notes.append(f"{cause} ended the search. A better placement may exist.")
-    return judged(
+    return verified_siting(
         baseline,
         [_units_of(scorer, buses, placement) for placement in placements],
         strict.allowed,
@@ -225,7 +225,9 @@ def _greedy(
     placed = [replace(unit, bus=bus) for unit, bus in zip(units, chosen.tolist(), strict=True)]
     before = np.fmax(baseline.limits.excess(baseline.flows)[0], 0)
     runs = pd.DataFrame(columns=["seed", "buses", "solved", "evaluations"])
-    result = judged(baseline, [placed], before, inputs=inputs, notes=notes, steps=steps, runs=runs)
+    result = verified_siting(
+        baseline, [placed], before, inputs=inputs, notes=notes, steps=steps, runs=runs
+    )
     if result.violations.inherited.all():
         return result
     note = "The greedy method does not look at limits. --count without --unit respects them."

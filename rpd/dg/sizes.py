@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rpd.arrays import Complexes, Floats
+from rpd.core.arrays import Complexes, Floats
 from rpd.dg.baseline import reactive_range
 from rpd.errors import InputError, check_number
 

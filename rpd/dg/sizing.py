@@ -6,9 +6,9 @@ from itertools import combinations
 import numpy as np
 from scipy.optimize import minimize
 
-from rpd.arrays import Floats, Ints
+from rpd.core.arrays import Floats, Ints
+from rpd.core.host import ignoring_warnings
 from rpd.dg.scoring import PENALTY, Placement, Scorer
-from rpd.host import ignoring_warnings
 
 _MARGIN_PU = 1e-7  # aims just inside each limit, which the solver meets only to rounding
 _WATCHED = 30  # limits added to the program in each round
@@ -18,7 +18,7 @@ _UNSOLVED = 1e3
 
 def size_units(scorer: Scorer, sites: Ints, start: Floats) -> tuple[Placement, int]:
     """A local optimum near `start`, and the number of power flows that it took."""
-    program = _Program(scorer, sites, start)
+    program = _SizingProgram(scorer, sites, start)
     placement = program.solve()
     if not scorer.sizes.step:
         return placement, program.flows
@@ -26,7 +26,7 @@ def size_units(scorer: Scorer, sites: Ints, start: Floats) -> tuple[Placement, i
     return replace(whole, limited=placement.limited), program.flows + flows
 
 
-class _Program:
+class _SizingProgram:
     """Sequential quadratic programming, with derivatives from one batch of power flows.
 
     The variables are the scaled sizes, then the share of the existing violations that is left.

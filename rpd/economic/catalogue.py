@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from rpd.io.catalogue import DATA
-from rpd.io.tables import read_table
+from rpd.io.tables.table import read_table
 
 _FOLDER = DATA / "economic"
 

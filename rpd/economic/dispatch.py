@@ -12,22 +12,22 @@ from typing import Any
 
 import pandas as pd
 
-from rpd import progress
-from rpd.economic.exact import BOUND_EFFORT, GAP, Optimum, relative_gap
-from rpd.economic.formulation import DemandInGap, Formulation, formulate
+from rpd.core import progress
+from rpd.core.host import guarded
+from rpd.core.result import plain
+from rpd.economic.exact import BOUND_EFFORT, GAP, ProvedOptimum, relative_gap
 from rpd.economic.pieces import OPEN_END_MW
+from rpd.economic.problem import DemandInGap, EconomicProblem, formulate
 from rpd.economic.reader import ModelOptions, load_system
 from rpd.economic.results import DemandSweep, EconomicDispatch, costed_fields
 from rpd.economic.system import BALANCE_MW, System
 from rpd.errors import InputError, check_choice, check_number, listed
-from rpd.host import guarded
 from rpd.io.notes import with_reading_notes
-from rpd.io.tables import TableSource
+from rpd.io.tables.table import TableSource
 from rpd.optimize.methods import METHODS, make_algorithm, method_name
 from rpd.optimize.runs import convergence, repeat, seeds, spread
 from rpd.optimize.search import Algorithm, Solution
 from rpd.parallel import Pool
-from rpd.result import plain
 
 MAX_DEMANDS = 10_000
 _OPTIMAL_GAP = 1e-7
@@ -155,7 +155,7 @@ def _digest(system: System) -> str:
     return sha256(repr((system.units, plain(system.losses))).encode()).hexdigest()
 
 
-def _dispatch(task: Formulation, how: _Method, pool: Pool) -> EconomicDispatch:
+def _dispatch(task: EconomicProblem, how: _Method, pool: Pool) -> EconomicDispatch:
     solutions: list[Solution] = []
     notes = []
     if how.algorithm is None:
@@ -188,8 +188,8 @@ def _dispatch(task: Formulation, how: _Method, pool: Pool) -> EconomicDispatch:
 
 
 def _run_population(
-    task: Formulation, how: _Method, algorithm: Algorithm, pool: Pool
-) -> tuple[Optimum, list[Solution], bool]:
+    task: EconomicProblem, how: _Method, algorithm: Algorithm, pool: Pool
+) -> tuple[ProvedOptimum, list[Solution], bool]:
     """The bound, the runs, and whether the time limit, which both share, ran out."""
     started = time.monotonic()
     share = None if how.time_limit is None else how.time_limit / 4
@@ -222,7 +222,7 @@ def _breakpoint_notes(units: pd.DataFrame, segments: pd.DataFrame) -> list[str]:
     ]
 
 
-def _sweep(tasks: list[Formulation], how: _Method, pool: Pool) -> DemandSweep:
+def _sweep(tasks: list[EconomicProblem], how: _Method, pool: Pool) -> DemandSweep:
     deadline = None if how.time_limit is None else time.time() + how.time_limit
     solve = partial(_sweep_point, tasks[0].system, how, deadline)
     outcomes = pool.map(solve, [task.demand for task in tasks], stage="Demands", keep_partial=True)
@@ -249,7 +249,7 @@ def _sweep_point(
         how = replace(how, time_limit=max(deadline - time.time(), 1e-6))
     try:
         with progress.listening(None):
-            result = _dispatch(Formulation(system, demand), how, Pool(jobs=1))
+            result = _dispatch(EconomicProblem(system, demand), how, Pool(jobs=1))
     except DemandInGap:
         return {"demand_mw": demand, "status": "infeasible"}, [], ()
     point = {"demand_mw": demand, "status": "not found", "lower_bound": result.lower_bound}

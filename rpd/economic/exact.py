@@ -9,12 +9,12 @@ from typing import Literal
 
 import numpy as np
 
-from rpd import progress
-from rpd.arrays import Floats, Ints
-from rpd.economic.incumbent import Incumbent
+from rpd.core import progress
+from rpd.core.arrays import Floats, Ints
+from rpd.economic.incumbent import BestDispatch
 from rpd.economic.ordering import output_order
 from rpd.economic.pieces import Cut, Pieces
-from rpd.economic.relaxation import Relaxation, Relaxed
+from rpd.economic.relaxation import ConvexRelaxation, Relaxed
 from rpd.economic.system import SLACK_MW, System
 
 GAP = 1e-8
@@ -33,7 +33,7 @@ Stop = Literal["gap", "time", "effort", "interrupt"]
 
 
 @dataclass(frozen=True)
-class Optimum:
+class ProvedOptimum:
     p: Floats | None
     """The best dispatch found, if any."""
     cost: float
@@ -58,7 +58,7 @@ def solve_exact(
     gap: float = GAP,
     time_limit: float | None = None,
     effort: float = EFFORT,
-) -> Optimum:
+) -> ProvedOptimum:
     """Search until the gap closes or a limit is met. `time_limit` replaces `effort`."""
     deadline = time.monotonic() + (math.inf if time_limit is None else time_limit)
     tree = _Tree(system, demand, gap)
@@ -84,7 +84,7 @@ def solve_exact(
         if tree.best.p is None:
             raise
         stop = "interrupt"
-    return Optimum(tree.best.p, tree.best.cost, min(bound, tree.best.cost), tree.nodes, stop)
+    return ProvedOptimum(tree.best.p, tree.best.cost, min(bound, tree.best.cost), tree.nodes, stop)
 
 
 class _Tree:
@@ -93,10 +93,10 @@ class _Tree:
     def __init__(self, system: System, demand: float, gap: float) -> None:
         self.system, self.demand, self.gap = system, demand, gap
         self.pieces = Pieces(system)
-        self.relaxation = Relaxation(system, demand)
+        self.relaxation = ConvexRelaxation(system, demand)
         self.above = output_order(system)
         self.merit = np.argsort(self.above.sum(axis=0), kind="stable")
-        self.best = Incumbent(system, demand)
+        self.best = BestDispatch(system, demand)
         self.price = 0.0
         """The price at the root."""
         self.nodes = 0

@@ -5,7 +5,7 @@ import time
 
 import numpy as np
 
-from rpd.arrays import Floats
+from rpd.core.arrays import Floats
 from rpd.economic.pieces import Pieces
 from rpd.economic.system import SLACK_MW, System
 
@@ -14,7 +14,7 @@ _MOST_EXCHANGES = 20
 _PAIRED_CORNERS = 40
 
 
-class Incumbent:
+class BestDispatch:
     def __init__(self, system: System, demand: float) -> None:
         self.system, self.demand = system, demand
         self.p: Floats | None = None

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from rpd.arrays import Bools
+from rpd.core.arrays import Bools
 from rpd.economic.system import Losses, System, Unit
 
 

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from rpd.arrays import Floats, Ints
+from rpd.core.arrays import Floats, Ints
 from rpd.economic.system import Segment, System, Unit, curve_cost
 
 OPEN_END_MW = 1e-8

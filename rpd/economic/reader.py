@@ -13,14 +13,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rpd.arrays import Floats
+from rpd.core.arrays import Floats
+from rpd.core.result import plain
 from rpd.economic.catalogue import bundled_file, usual_demands
 from rpd.economic.system import Interval, Label, Losses, Segment, System, Unit, merged
 from rpd.errors import InputError, check_choice, did_you_mean, ignored_kinds, listed
-from rpd.io.names import is_total, visible
 from rpd.io.notes import note
-from rpd.io.tables import Spellings, Table, TableSource, read_table
-from rpd.result import plain
+from rpd.io.tables.names import is_total, visible
+from rpd.io.tables.table import Spellings, Table, TableSource, read_table
 
 _COSTS = ("p_min_mw", "p_max_mw", "c0", "c1", "c2")
 _VALVE = ("valve_e", "valve_f")

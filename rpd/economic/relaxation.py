@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rpd.arrays import Floats, Ints
+from rpd.core.arrays import Floats, Ints
 from rpd.economic.pieces import Cut
 from rpd.economic.system import System
 
@@ -67,7 +67,7 @@ class Relaxed:
         self.reduced = np.where(better[box_of_piece], other.reduced, self.reduced)
 
 
-class Relaxation:
+class ConvexRelaxation:
     def __init__(self, system: System, demand: float) -> None:
         self.system, self.demand = system, demand
         self.size = len(system.units)

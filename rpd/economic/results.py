@@ -7,9 +7,9 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from rpd.arrays import Floats
+from rpd.core.arrays import Floats
+from rpd.core.result import Result
 from rpd.economic.system import Segment, System
-from rpd.result import Result
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rpd.arrays import Floats, Ints
+from rpd.core.arrays import Floats, Ints
 
 BALANCE_MW = 1e-6
 """A dispatch balances, and keeps a limit, when it does so to within this."""

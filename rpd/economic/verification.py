@@ -10,16 +10,16 @@ from typing import Any, ClassVar
 
 import pandas as pd
 
-from rpd.arrays import Floats
+from rpd.core.arrays import Floats
+from rpd.core.result import Result, plain
 from rpd.economic.exact import BOUND_EFFORT, relative_gap, solve_exact
-from rpd.economic.formulation import demand_or_usual
+from rpd.economic.problem import demand_or_usual
 from rpd.economic.reader import ModelOptions, load_system, numbers, row_of_each_unit
 from rpd.economic.results import Costed, costed_fields
 from rpd.economic.system import BALANCE_MW, System
 from rpd.errors import InputError, check_number
 from rpd.io.documents import read_result
-from rpd.io.tables import Table, TableSource, read_table
-from rpd.result import Result, plain
+from rpd.io.tables.table import Table, TableSource, read_table
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

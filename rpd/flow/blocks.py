@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rpd.arrays import Floats
+from rpd.core.arrays import Floats
 from rpd.flow.jit import subroutine
 from rpd.flow.lanes import WIDTH, if_greater, load, splat, store
 from rpd.flow.model import DEAD, PQ, PV

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from rpd.arrays import Bools, Floats, Ints
+from rpd.core.arrays import Bools, Floats, Ints
 from rpd.flow.extract import Internal
 from rpd.flow.model import Batch, Model
-from rpd.flow.reference import zip_shares
+from rpd.flow.reference.runpp import zip_shares
 from rpd.grid.elements import (
     BRANCH_BUSES,
     DG_TYPE,

@@ -5,19 +5,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rpd.arrays import Floats
+from rpd.core.arrays import Floats
 from rpd.errors import InputError, check_choice, listed
-from rpd.flow import reference
 from rpd.flow.build import build_model
 from rpd.flow.extract import Extractor
 from rpd.flow.fast import Effect, Effects, FastEngine
-from rpd.flow.judge import PandapowerEngine
 from rpd.flow.model import Flows, Model
 from rpd.flow.newton import Newton
 from rpd.flow.notes import model_notes
 from rpd.flow.operating_point import SAME_STATE_PU
 from rpd.flow.points import Points
-from rpd.flow.reference_start import seed_results, store_start, stored_start
+from rpd.flow.reference import runpp
+from rpd.flow.reference.engine import PandapowerEngine
+from rpd.flow.reference.start import seed_results, store_start, stored_start
 from rpd.grid.case import Case
 from rpd.grid.controls import REACTIVE, STEP, TAP, VOLTAGE, Control, find_controls, setting_notes
 from rpd.grid.elements import Net, flags, shunt_power
@@ -31,13 +31,13 @@ _NOT_MODELLED = ("svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar")
 
 @dataclass(frozen=True)
 class Evaluator:
-    """Search with `engine`, and report what `judge` says."""
+    """Search with `engine`, and report what `reference` says."""
 
     case: Case
     """The case, with notes on what compiling it found."""
     controls: tuple[Control, ...]
     fast: FastEngine
-    judge: PandapowerEngine
+    reference: PandapowerEngine
     engine: FastEngine | PandapowerEngine
     mismatch: str | None
     """Why the model differs from pandapower's; None when they agree."""
@@ -86,23 +86,23 @@ def compile_case(case: Case, *, engine: str = "auto", controls: bool = True) -> 
     controlled = powers.index.isin([c.cells[0][:2] for c in moving if c.quantity == REACTIVE])
     powers.loc[controlled, "injection"] = powers.injection[controlled].to_numpy().real
     fast = FastEngine(newton, effects, powers)
-    judge = PandapowerEngine(net, moving, fast)
+    reference = PandapowerEngine(net, moving, fast)
 
-    base = judge.read(net, model.base) if net.converged else None
-    mismatch = _unmodelled(net) or _disagreement(fast, judge, moving, base)
-    judge = PandapowerEngine(net, moving, fast, modelled=mismatch is None)
+    base = reference.read(net, model.base) if net.converged else None
+    mismatch = _unmodelled(net) or _disagreement(fast, reference, moving, base)
+    reference = PandapowerEngine(net, moving, fast, modelled=mismatch is None)
     if mismatch and engine == "fast":
         raise InputError(f"engine: 'fast' cannot be used, because {mismatch}. Use 'auto'.")
     if mismatch and engine == "auto":
         notes.append(f"pandapower solves every candidate, which is slow, because {mismatch}.")
     notes += model_notes(case, model)
-    chosen = judge if mismatch or engine == "pandapower" else fast
-    return Evaluator(case.noting(*notes), moving, fast, judge, chosen, mismatch, base)
+    chosen = reference if mismatch or engine == "pandapower" else fast
+    return Evaluator(case.noting(*notes), moving, fast, reference, chosen, mismatch, base)
 
 
 def _modelled(net: Net) -> tuple[Extractor, Model, list[int]]:
     """Solve and model the net. DC lines with a dark end are switched off in it, and returned."""
-    extractor = Extractor(net, reference.solve(net))
+    extractor = Extractor(net, runpp.solve(net))
     model = build_model(net, extractor.internal())
     lines = model.dc_lines
     stopped = lines.index[(lines.from_node < 0) | (lines.to_node < 0)].tolist()
@@ -123,7 +123,7 @@ def _at_operating_point(net: Net, newton: Newton) -> Newton:
     same = np.abs(voltage - model.base.voltage[0]).max() < SAME_STATE_PU
     if not (same and net.converged):
         seed_results(net, model, voltage)
-        if reference.solve(net, seeded=True):
+        if runpp.solve(net, seeded=True):
             store_start(net)
         newton.model = replace(model, base=replace(model.base, voltage=voltage[None]))
     return newton
@@ -185,7 +185,7 @@ def _unmodelled(net: Net) -> str | None:
 
 
 def _disagreement(
-    fast: FastEngine, judge: PandapowerEngine, controls: Sequence[Control], base: Flows | None
+    fast: FastEngine, reference: PandapowerEngine, controls: Sequence[Control], base: Flows | None
 ) -> str | None:
     """Compare the engines at the present settings, and with every control moved a little."""
     probes = [(Points(), base)]
@@ -197,7 +197,7 @@ def _disagreement(
         move[(present + move < low) | (present + move > high)] *= -1
         moved = np.where(integer, np.rint(present + move), present + move)
         probe = Points(settings=moved.clip(low, high)[None])
-        probes.append((probe, judge.solve(probe)))
+        probes.append((probe, reference.solve(probe)))
     for probe, theirs in probes:
         if theirs is not None and theirs.converged[0]:
             gap = difference(fast.solve(probe, retry=True), theirs, fast.model)

@@ -13,10 +13,10 @@ from pandapower.pf.run_dc_pf import _run_dc_pf
 from pandapower.pypower import idx_brch, idx_bus, idx_gen
 from pandapower.pypower.makeYbus import branch_vectors
 
-from rpd.arrays import Complexes, Floats, Ints
+from rpd.core.arrays import Complexes, Floats, Ints
+from rpd.core.host import ignoring_warnings
 from rpd.grid.controls import Control, set_controls
 from rpd.grid.elements import Net
-from rpd.host import ignoring_warnings
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from rpd.arrays import Complexes, Floats, Ints
+from rpd.core.arrays import Complexes, Floats, Ints
 from rpd.flow.model import DEAD, PV, Batch, Flows, Model
 from rpd.flow.newton import Newton
 from rpd.flow.points import Outage, Points, Scaling, Units

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from rpd.arrays import Complexes, Floats, Ints
+from rpd.core.arrays import Complexes, Floats, Ints
 from rpd.flow.model import PQ, PV, Batch, Model
 
 

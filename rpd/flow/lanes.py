@@ -13,7 +13,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from rpd.arrays import Floats
+from rpd.core.arrays import Floats
 
 WIDTH = 8
 

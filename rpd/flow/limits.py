@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from rpd.arrays import Floats, Ints
+from rpd.core.arrays import Floats, Ints
 from rpd.flow.model import Flows, Model
 from rpd.grid.case import Case
 from rpd.grid.elements import voltage_limits

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from rpd.arrays import Bools, Complexes, Floats, Ints
+from rpd.core.arrays import Bools, Complexes, Floats, Ints
 from rpd.grid.capability import Capability
 from rpd.grid.elements import Element
 

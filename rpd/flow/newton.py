@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from rpd.arrays import Complexes, Ints
+from rpd.core.arrays import Complexes, Ints
 from rpd.flow import kernel
 from rpd.flow.jacobian import Equations
 from rpd.flow.lanes import WIDTH

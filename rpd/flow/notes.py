@@ -3,8 +3,8 @@
 import numpy as np
 
 from rpd.errors import listed
-from rpd.flow import reference
 from rpd.flow.model import Model
+from rpd.flow.reference import runpp
 from rpd.grid.case import Case
 from rpd.grid.elements import Net, flags, load_powers, numbers
 from rpd.grid.statements import statement_notes
@@ -18,12 +18,12 @@ def model_notes(case: Case, model: Model) -> list[str]:
     notes += [] if "q-limits" in case.ignore else _missing_q_limits(model)
     notes += _unsupplied(net, model)
     notes += statement_notes(net)
-    if reference.has_zip_loads(net):
+    if runpp.has_zip_loads(net):
         notes.append(
             "Each voltage-dependent load follows its own model. Plain runpp differs, and does not "
             "balance, where such a load shares a bus with other loads or generation."
         )
-    if unused := reference.unused_options(net):
+    if unused := runpp.unused_options(net):
         notes.append(f"These options stored in the net are not used: {listed(unused)}.")
     return notes
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from rpd.arrays import Bools, Complexes, Floats, Ints
+from rpd.core.arrays import Bools, Complexes, Floats, Ints
 from rpd.flow.jacobian import point_stamps
 from rpd.flow.model import DEAD, PQ, SLACK, Batch, Model
 from rpd.flow.state import State

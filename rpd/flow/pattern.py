@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rpd.arrays import Ints
+from rpd.core.arrays import Ints
 
 
 class Pattern(NamedTuple):

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rpd.arrays import Complexes, Floats, Ints
+from rpd.core.arrays import Complexes, Floats, Ints
 from rpd.flow.model import PQ, PV, Batch
 from rpd.flow.state import State
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from rpd.arrays import Bools, Complexes, Floats, Ints
+from rpd.core.arrays import Bools, Complexes, Floats, Ints
 
 
 @dataclass

@@ -6,6 +6,8 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
+from rpd.core.host import guarded
+from rpd.core.result import Result, source_name
 from rpd.errors import NoSolutionError, listed
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.limits import TOLERANCE_PU, Limits
@@ -13,11 +15,9 @@ from rpd.flow.model import PQ, PV, Flows, Model
 from rpd.flow.operating_point import SAME_STATE_PU, SPURIOUS_VM_PU
 from rpd.flow.points import Points
 from rpd.grid.elements import BRANCH_BUSES, Net, numbers, reactive_limits, sketch, voltage_limits
-from rpd.host import guarded
 from rpd.io.cases import CaseLike
 from rpd.io.notes import with_reading_notes
-from rpd.io.settings import SettingsLike, load_with_settings
-from rpd.result import Result, source_name
+from rpd.io.tables.settings import SettingsLike, load_with_settings
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -67,7 +67,7 @@ def solve_present(evaluator: Evaluator, *, q_limits: bool = False) -> tuple[Net,
     """pandapower's solution of the network as it is set."""
     if evaluator.base is not None and not q_limits:
         return evaluator.case.net, evaluator.base
-    net, flows = evaluator.judge.solve_one(Points(), q_limits=q_limits)
+    net, flows = evaluator.reference.solve_one(Points(), q_limits=q_limits)
     if not flows.converged[0]:
         raise NoSolutionError(
             f"{evaluator.case.name}: the power flow does not converge"

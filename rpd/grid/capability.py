@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rpd.arrays import Floats
+from rpd.core.arrays import Floats
 
 
 @dataclass(frozen=True)

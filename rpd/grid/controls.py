@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from rpd.arrays import Floats
+from rpd.core.arrays import Floats
 from rpd.errors import InputError, listed
 from rpd.grid.capability import Capability
 from rpd.grid.elements import (

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from rpd.arrays import Bools, Complexes, Floats
+from rpd.core.arrays import Bools, Complexes, Floats
 from rpd.errors import InputError
 from rpd.grid.capability import Capability
 

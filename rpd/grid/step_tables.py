@@ -9,7 +9,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from rpd.arrays import Floats
+from rpd.core.arrays import Floats
 from rpd.errors import InputError, listed
 from rpd.grid.elements import Net, flags, in_service, numbers
 

@@ -9,16 +9,16 @@ from typing import TypeAlias
 
 import pandapower as pp
 
+from rpd.core.host import guarded
 from rpd.errors import InputError, did_you_mean
 from rpd.grid.case import Case, prepare
 from rpd.grid.elements import CONTROL_FLAG, Net, flags
 from rpd.grid.units import DG, add_units
-from rpd.host import guarded
 from rpd.io.catalogue import DATA, bundled
 from rpd.io.networks import check_network, read_network
 from rpd.io.notes import with_reading_notes
-from rpd.io.setup import apply_setup
-from rpd.io.setup_schema import read_setup
+from rpd.io.setups.apply import apply_setup
+from rpd.io.setups.schema import read_setup
 
 CaseLike: TypeAlias = "str | os.PathLike[str] | Case | Net"
 

@@ -5,10 +5,10 @@ from pathlib import Path
 import pandapower as pp
 
 from rpd.errors import InputError
-from rpd.io.matpower import to_net
-from rpd.io.matpower_reader import read_m, read_mat
-from rpd.io.network_checks import check_network
-from rpd.io.pandapower_json import read_pandapower_json
+from rpd.io.matpower.conversion import to_net
+from rpd.io.matpower.reader import read_m, read_mat
+from rpd.io.pandapower.checks import check_network
+from rpd.io.pandapower.reader import read_pandapower_json
 from rpd.io.text import PathLike
 
 __all__ = ["check_network", "read_network"]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
-from rpd.arrays import Floats
+from rpd.core.arrays import Floats
 from rpd.errors import MAX_ITERATIONS, InputError, check_count, check_number
 from rpd.optimize.problem import Problem
 from rpd.optimize.search import Search

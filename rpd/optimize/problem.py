@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rpd.arrays import Bools, Floats, Ints
+from rpd.core.arrays import Bools, Floats, Ints
 from rpd.errors import InputError
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.stats import mannwhitneyu, rankdata
 
-from rpd.arrays import Bools, Floats
+from rpd.core.arrays import Bools, Floats
 
 LEVEL = 0.05
 _SAME = 1e-9

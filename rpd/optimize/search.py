@@ -8,8 +8,8 @@ from typing import Protocol
 
 import numpy as np
 
-from rpd import progress
-from rpd.arrays import Floats
+from rpd.core import progress
+from rpd.core.arrays import Floats
 from rpd.errors import InputError, check_count, check_number
 from rpd.optimize.problem import Problem, Scores
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
-from rpd.arrays import Floats, Ints
+from rpd.core.arrays import Floats, Ints
 from rpd.errors import MAX_ITERATIONS, MAX_POPULATION, check_count
 from rpd.optimize.problem import Problem, Scores
 from rpd.optimize.search import Search

@@ -13,10 +13,10 @@ from typing import Any
 import pandas as pd
 
 from rpd import __version__
-from rpd.atomic import write_files
+from rpd.core.atomic import write_files
+from rpd.core.result import plain
 from rpd.errors import InputError, listed
 from rpd.parallel.codec import decode, encode
-from rpd.result import plain
 
 _INPUTS = "inputs.checkpoint.json"
 _ITEMS = "*.item.checkpoint.json"

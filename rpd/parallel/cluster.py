@@ -14,8 +14,8 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 
 from rpd import __version__
+from rpd.core.host import in_new_thread
 from rpd.errors import InputError, RpdError
-from rpd.host import in_new_thread
 from rpd.parallel.task import Function, Workers, attempt, pack_outcome, pack_work, working
 
 try:

@@ -23,9 +23,9 @@ import loky
 import psutil
 from threadpoolctl import threadpool_limits
 
-from rpd import interrupts
+from rpd.core import interrupts
+from rpd.core.host import ignoring_warnings, in_new_thread
 from rpd.errors import RpdError
-from rpd.host import ignoring_warnings, in_new_thread
 from rpd.parallel.task import Function, Workers, attempt, pack_outcome, pack_work, working
 
 _MOST_ON_WINDOWS = 61  # it waits for 63 handles at most, and loky needs two for itself

@@ -15,9 +15,9 @@ from typing import Any, TypeVar
 
 from loky import cpu_count
 
-from rpd import interrupts, progress
+from rpd.core import interrupts, progress
+from rpd.core.host import one_blas_thread
 from rpd.errors import InputError, check_count
-from rpd.host import one_blas_thread
 from rpd.parallel import local
 from rpd.parallel.checkpoint import Checkpoint
 from rpd.parallel.task import Function, Outcome, Workers, attempt, in_worker, working

@@ -11,7 +11,7 @@ from typing import Any
 
 import cloudpickle
 
-from rpd import interrupts, progress
+from rpd.core import interrupts, progress
 from rpd.errors import InputError, RpdError
 
 Function = Callable[[Any], Any]

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from rpd import signals
-from rpd.arrays import Floats
-from rpd.interrupts import Watch
+from rpd.core import signals
+from rpd.core.arrays import Floats
+from rpd.core.interrupts import Watch
 from rpd.optimize.search import Solution
-from rpd.reactive.task import Task
+from rpd.reactive.problem import DispatchProblem
 
 
 class Stopped(Exception):
@@ -49,7 +49,7 @@ class Clock:
 class Incumbent:
     """Scores whole-step settings by a power flow, and keeps the best."""
 
-    task: Task
+    problem: DispatchProblem
     settings: Floats = field(default_factory=lambda: np.empty(0))
     evaluations: int = 0
     history: list[tuple[int, float, float]] = field(default_factory=list)
@@ -64,8 +64,8 @@ class Incumbent:
         return self.rank[0] == 0
 
     def offer(self, settings: Floats) -> None:
-        settings = self.task.decode(settings[None])
-        scores = np.nan_to_num(self.task.score(settings, retry=True), nan=np.inf, posinf=np.inf)
+        settings = self.problem.decode(settings[None])
+        scores = np.nan_to_num(self.problem.score(settings, retry=True), nan=np.inf, posinf=np.inf)
         objective, violation = scores[:, 0].tolist()
         self.evaluations += 1
         if not self.history or (violation, objective) < self.rank:
@@ -73,7 +73,7 @@ class Incumbent:
             self.history.append((self.evaluations, objective, violation))
 
     def copy(self) -> "Incumbent":
-        return Incumbent(self.task, self.settings, self.evaluations, list(self.history))
+        return Incumbent(self.problem, self.settings, self.evaluations, list(self.history))
 
     def solution(self, seed: int) -> Solution:
         violation, objective = self.rank

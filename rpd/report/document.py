@@ -14,10 +14,10 @@ import numpy as np
 import pandas as pd
 
 from rpd import __version__
+from rpd.core.result import Result, plain
 from rpd.errors import InputError
 from rpd.io.documents import FORMAT_VERSION
 from rpd.report.page import page_of
-from rpd.result import Result, plain
 
 _PACKAGES = ("pandapower", "numpy", "scipy", "pandas", "numba", "casadi", "clarabel")
 _COLUMN_TYPES = {"f": "number", "i": "integer", "u": "integer", "b": "boolean"}

@@ -12,11 +12,11 @@ from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 from matplotlib.text import Text
 
-from rpd.host import ignoring_warnings
+from rpd.core.host import ignoring_warnings
+from rpd.core.result import Result
 from rpd.report.cells import harmless
 from rpd.report.page import Picture, page_of
 from rpd.report.plots import COLORS
-from rpd.result import Result
 
 _WIDTH, _HEIGHT, _MAP_HEIGHT = 9.0, 4.2, 6.0  # inches
 _DPI = 160

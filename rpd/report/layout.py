@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from rpd.arrays import Floats, Ints
+from rpd.core.arrays import Floats, Ints
 
 _PIVOTS = 60
 _NEAR = 3  # branches

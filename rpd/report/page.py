@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from rpd.result import Result
+from rpd.core.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from rpd.arrays import Floats
+from rpd.core.arrays import Floats
 from rpd.errors import listed
 from rpd.report.cells import harmless
 

@@ -15,12 +15,12 @@ from typing import Any
 
 import pandas as pd
 
-from rpd.atomic import write_files
+from rpd.core.atomic import write_files
+from rpd.core.host import guarded
+from rpd.core.result import Result, plain
 from rpd.errors import InputError, listed
-from rpd.host import guarded
 from rpd.io.documents import read_result
 from rpd.report.document import damaged, full_document, result_from, tables_of
-from rpd.result import Result, plain
 
 RESULT_FILE, REPORT_FILE = "result.json", "report.html"
 _NETWORK_FILES = ("network.json", "network.m")
@@ -81,7 +81,7 @@ def write_result(
     if result.net is not None:
         from pandapower import to_json
 
-        from rpd.io.matpower_writer import matpower_text
+        from rpd.io.matpower.writer import matpower_text
 
         files["network.json"] = to_json(result.net)
         try:

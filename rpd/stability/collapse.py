@@ -7,8 +7,8 @@ from itertools import islice, takewhile
 
 import numpy as np
 
-from rpd import progress
-from rpd.arrays import Floats, Ints
+from rpd.core import progress
+from rpd.core.arrays import Floats, Ints
 from rpd.errors import NoSolutionError
 from rpd.flow.fast import FastEngine
 from rpd.flow.model import DEAD, PQ, PV, Batch

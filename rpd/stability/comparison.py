@@ -6,13 +6,13 @@ from typing import ClassVar
 
 import pandas as pd
 
+from rpd.core.host import guarded
+from rpd.core.result import Result, source_name
 from rpd.errors import InputError, NoSolutionError
-from rpd.host import guarded
 from rpd.io.cases import CaseLike, load_case
 from rpd.io.notes import with_reading_notes
-from rpd.io.outages import OutagesLike
-from rpd.io.settings import SettingsLike
-from rpd.result import Result, source_name
+from rpd.io.tables.outages import OutagesLike
+from rpd.io.tables.settings import SettingsLike
 from rpd.stability.contingency import screen_contingencies
 
 _KEYS = ["name", "element", "from_bus", "to_bus"]

@@ -7,19 +7,19 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from rpd import progress
+from rpd.core import progress
+from rpd.core.host import guarded
+from rpd.core.result import Result, source_name
 from rpd.errors import NoSolutionError, check_choice, check_count, counted, listed
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.points import Outage, Points
 from rpd.flow.study import solution_notes
 from rpd.grid.elements import flags, sketch
-from rpd.host import guarded
 from rpd.io.cases import CaseLike
 from rpd.io.notes import with_reading_notes
-from rpd.io.outages import OutagesLike, outages_name
-from rpd.io.settings import SettingsLike, load_with_settings
+from rpd.io.tables.outages import OutagesLike, outages_name
+from rpd.io.tables.settings import SettingsLike, load_with_settings
 from rpd.parallel import Pool
-from rpd.result import Result, source_name
 from rpd.stability.collapse import trace_collapse
 from rpd.stability.direction import direction_of
 from rpd.stability.outage_list import NamedOutage, resolve_outages
@@ -111,7 +111,7 @@ def screen_contingencies(
     checked = _worst(outage_table(cases, measured)[:-1], order, confirm)
     overruled = _confirm(evaluator, screen, cases, measured, checked, q_limits)
     table = outage_table(cases, measured)
-    table["confirmed"] = table.index.isin(checked) | (evaluator.engine is evaluator.judge)
+    table["confirmed"] = table.index.isin(checked) | (evaluator.engine is evaluator.reference)
     table["max_load_factor"] = np.nan
     wanted = [*_worst(table[:-1], order, margins), len(named)] if margins else []
     for done, row in enumerate(wanted):
@@ -182,7 +182,7 @@ def _confirm(
         progress.report("Confirming with pandapower", done, len(rows))
         point, nodes = Points(outages=[cases[row].outage]), evaluator.model.bus_node
         solved = measured.columns["converged"][row]
-        theirs = evaluator.judge.solve_one(point, q_limits=q_limits, once=not solved)[1]
+        theirs = evaluator.reference.solve_one(point, q_limits=q_limits, once=not solved)[1]
         vm = np.full(len(nodes), np.nan)
         if solved:
             vm = evaluator.fast.solve(point, q_limits=q_limits, retry=True).vm[0, nodes]

@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.optimize import brentq
 from scipy.sparse.linalg import splu
 
-from rpd.arrays import Complexes, Floats, Ints
+from rpd.core.arrays import Complexes, Floats, Ints
 from rpd.flow.jacobian import Equations
 from rpd.flow.model import PQ, PV, Batch, Model
 from rpd.flow.newton import TOLERANCE

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from rpd.arrays import Complexes, Ints
+from rpd.core.arrays import Complexes, Ints
 from rpd.errors import InputError
 from rpd.flow.model import Model
 from rpd.flow.points import Outage
 from rpd.grid.elements import LOADS
-from rpd.io.tables import TableSource, read_table
+from rpd.io.tables.table import TableSource, read_table
 from rpd.stability.continuation import Growth
 
 PICKUPS = ("generators", "slack")

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
-from rpd.arrays import Complexes, Floats, Ints
+from rpd.core.arrays import Complexes, Floats, Ints
 from rpd.errors import NoSolutionError
 from rpd.flow.jacobian import Equations
 from rpd.flow.model import DEAD, PQ, Flows, Model

@@ -8,6 +8,8 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
+from rpd.core.host import guarded
+from rpd.core.result import Result, source_name
 from rpd.errors import InputError, NoSolutionError, bus_list, check_choice, listed
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.jacobian import Equations
@@ -15,12 +17,10 @@ from rpd.flow.limits import TOLERANCE_PU, Limits
 from rpd.flow.model import PQ, PV, Model
 from rpd.flow.study import solution_notes
 from rpd.grid.elements import in_service, sketch
-from rpd.host import guarded
 from rpd.io.cases import CaseLike
 from rpd.io.notes import with_reading_notes
-from rpd.io.settings import SettingsLike, load_with_settings
-from rpd.io.tables import TableSource
-from rpd.result import Result, source_name
+from rpd.io.tables.settings import SettingsLike, load_with_settings
+from rpd.io.tables.table import TableSource
 from rpd.stability.collapse import Trace, trace_collapse, trace_relief
 from rpd.stability.continuation import Growth
 from rpd.stability.direction import PICKUPS, Direction, direction_of, energised_nodes

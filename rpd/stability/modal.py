@@ -6,18 +6,18 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from rpd.arrays import Complexes, Floats, Ints
+from rpd.core.arrays import Complexes, Floats, Ints
+from rpd.core.host import guarded
+from rpd.core.result import Result, source_name
 from rpd.errors import InputError, check_count, listed
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.jacobian import Equations
 from rpd.flow.model import PQ, Flows, Model
 from rpd.flow.study import solution_notes
 from rpd.grid.elements import sketch
-from rpd.host import guarded
 from rpd.io.cases import CaseLike
 from rpd.io.notes import with_reading_notes
-from rpd.io.settings import SettingsLike, load_with_settings
-from rpd.result import Result, source_name
+from rpd.io.tables.settings import SettingsLike, load_with_settings
 from rpd.stability.eigen import BASE_MVA, home_nodes, sensitivities, upright
 from rpd.stability.present import solve_intact
 from rpd.stability.spectrum import Modes, ReducedJacobian

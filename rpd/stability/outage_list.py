@@ -10,7 +10,7 @@ from rpd.flow.outages import Topology
 from rpd.flow.points import Outage
 from rpd.grid.elements import BRANCH_BUSES, Element
 from rpd.io.notes import note
-from rpd.io.outages import GROUPS, OutagesLike, Part, Request, read_outages
+from rpd.io.tables.outages import GROUPS, OutagesLike, Part, Request, read_outages
 
 
 @dataclass(frozen=True)

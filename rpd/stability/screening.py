@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rpd.arrays import Floats
+from rpd.core.arrays import Floats
 from rpd.flow.evaluator import Evaluator
 from rpd.flow.lanes import WIDTH
 from rpd.flow.limits import TOLERANCE_PU, Limits

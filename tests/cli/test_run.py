@@ -12,9 +12,9 @@ from types import SimpleNamespace
 import pytest
 import typer
 
-from rpd import progress
 from rpd.cli import console, main, options
 from rpd.cli.run import checkpoint_in, run_study
+from rpd.core import progress
 from rpd.errors import RpdError
 from rpd.parallel import Pool
 from tests.report import toy

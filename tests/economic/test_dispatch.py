@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import rpd
 from rpd.cli.econ import command
 from rpd.economic.exact import GAP
-from rpd.economic.formulation import formulate
+from rpd.economic.problem import formulate
 from rpd.economic.reader import ModelOptions, load_system
 from rpd.economic.verification import verify_economic
 from rpd.optimize.methods import METHODS

@@ -6,10 +6,10 @@ from hypothesis import strategies as st
 
 import rpd
 from rpd.economic import exact
-from rpd.economic.formulation import formulate
-from rpd.economic.incumbent import Incumbent
+from rpd.economic.incumbent import BestDispatch
 from rpd.economic.ordering import output_order
 from rpd.economic.pieces import Pieces
+from rpd.economic.problem import formulate
 from rpd.economic.reader import load_system
 from tests.economic.systems import copies, random_sample
 
@@ -135,7 +135,7 @@ def test_a_full_queue_changes_only_the_order_of_the_search(monkeypatch):
 
 def test_exchanges_improve_a_dispatch_and_keep_it_feasible():
     system = load_system("valve40")
-    best = Incumbent(system, 10500)
+    best = BestDispatch(system, 10500)
     best.offer(formulate(system).decode(system.high)[None])
     start = best.cost
     best.exchange(Pieces(system), 14.0, np.inf)

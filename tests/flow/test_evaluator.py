@@ -106,7 +106,7 @@ def test_scaling_agrees_with_runpp_on_both_engines():
     factors = np.random.default_rng(0).uniform(0, 1.5, (2, len(elements)))
     rows = plain.random_settings(evaluator, 2, reach=0.3)
     points = Points(settings=rows, scaling=Scaling(elements, factors))
-    solved = [engine.solve(points) for engine in (evaluator.fast, evaluator.judge)]
+    solved = [engine.solve(points) for engine in (evaluator.fast, evaluator.reference)]
     for point, row in enumerate(rows):
         changed = plain.with_settings(evaluator, row)
         for (table, index), factor in zip(elements, factors[point], strict=True):

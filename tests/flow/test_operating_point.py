@@ -76,7 +76,7 @@ def test_pandapower_starts_from_the_state_that_the_search_found(monkeypatch):
     evaluator, runpp = plain.compiled(net), pp.runpp
     monkeypatch.setattr(pp, "runpp", lambda net, **k: runpp(net, **k | {"max_iteration": 1}))
     settings = plain.random_settings(evaluator, 1, reach=0.3)
-    solved, flows = evaluator.judge.solve_one(Points(settings=settings))
+    solved, flows = evaluator.reference.solve_one(Points(settings=settings))
     assert flows.converged[0] and flows.gap_pu[0] < 1e-8
     assert solved.res_line.vm_to_pu[cable] > 0.9
     assert solved.res_bus.index.equals(net.bus.index)
@@ -92,7 +92,7 @@ def test_a_dispatch_says_so_when_the_engines_end_in_different_states(monkeypatch
             net.res_bus["vm_pu"], net.res_bus["va_degree"] = [1, vm[1]], [0, va[1]]
         calls.append(net)
 
-    monkeypatch.setattr("rpd.flow.judge.seed_results", lower_solution)
+    monkeypatch.setattr("rpd.flow.reference.engine.seed_results", lower_solution)
     net = nets.two_bus(450, 0)
     net.bus["min_vm_pu"], net.bus["max_vm_pu"] = [0.999, 0.5], [1.001, 1.1]
     assert any("another solution" in note for note in rpd.reactive_dispatch(net).notes)

@@ -72,7 +72,7 @@ def test_a_generator_takes_over_from_a_lost_slack():
     assert [outage.new_slack for outage in outages.values()] == [0]
     evaluator = compiled(nets.quirky())
     points = Points(outages=[Topology(evaluator.model).outage([("ext_grid", 0)])])
-    ours, theirs = (engine.solve(points) for engine in (evaluator.fast, evaluator.judge))
+    ours, theirs = (engine.solve(points) for engine in (evaluator.fast, evaluator.reference))
     assert ours.loss_mw == pytest.approx(theirs.loss_mw, abs=1e-6)
 
 

@@ -12,7 +12,7 @@ from rpd import DG, InputError
 from rpd.flow.evaluator import compile_case
 from rpd.flow.points import Points, Units
 from rpd.grid.units import take_units
-from rpd.io.units import parse_unit, read_units, units_table
+from rpd.io.tables.units import parse_unit, read_units, units_table
 from tests.dg.nets import feeder, loss, solved
 
 

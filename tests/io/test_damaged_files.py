@@ -16,11 +16,11 @@ from scipy.io import savemat
 
 from rpd.errors import InputError
 from rpd.io.documents import read_result
-from rpd.io.matpower import to_net
-from rpd.io.matpower_reader import parse_m
+from rpd.io.matpower.conversion import to_net
+from rpd.io.matpower.reader import parse_m
 from rpd.io.networks import read_network
-from rpd.io.tables import read_table
-from rpd.io.times import read_times
+from rpd.io.tables.table import read_table
+from rpd.io.tables.times import read_times
 from tests.io.second_opinion import QUIRKS, tables
 
 CSV = 'Title\ntime;unit;p_mw\n31.01.2024 13:30+01:00;"a";1.250,5\n2024-02-01 1:00 pm Z;b;-3\n'

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from rpd.errors import InputError
 from rpd.grid.elements import flags
 from rpd.io.catalogue import bundled
-from rpd.io.matpower import to_net
-from rpd.io.matpower_reader import parse_m
+from rpd.io.matpower.conversion import to_net
+from rpd.io.matpower.reader import parse_m
 from rpd.io.networks import check_network, read_network
 from tests.io.second_opinion import (
     QUIRKS,

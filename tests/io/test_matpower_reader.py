@@ -8,7 +8,7 @@ from scipy.io import savemat
 
 import rpd
 from rpd.errors import InputError
-from rpd.io.matpower_reader import parse_m, read_m, read_mat
+from rpd.io.matpower.reader import parse_m, read_m, read_mat
 from tests.io.second_opinion import QUIRKS, tables
 
 CLEAN = tables(QUIRKS)

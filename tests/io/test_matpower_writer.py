@@ -9,9 +9,9 @@ import pytest
 
 from rpd.errors import InputError
 from rpd.io.catalogue import bundled
-from rpd.io.matpower import empty_net, to_net
-from rpd.io.matpower_reader import parse_m
-from rpd.io.matpower_writer import matpower_text
+from rpd.io.matpower.conversion import empty_net, to_net
+from rpd.io.matpower.reader import parse_m
+from rpd.io.matpower.writer import matpower_text
 from rpd.io.networks import read_network
 from tests.io.second_opinion import QUIRKS, gap, pandapower_voltages, pypower_voltages, tables
 

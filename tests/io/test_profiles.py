@@ -2,7 +2,7 @@ import pandas as pd
 import pytest
 
 from rpd.errors import InputError
-from rpd.io.profiles import read_scenarios
+from rpd.io.tables.profiles import read_scenarios
 from tests.io.substation import substation
 
 

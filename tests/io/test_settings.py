@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import rpd
 from rpd.errors import InputError
 from rpd.grid.controls import controls_table
-from rpd.io.settings import apply_settings
+from rpd.io.tables.settings import apply_settings
 from tests.io.substation import substation
 
 HEADER = "control,bus,to_bus,element,index,value\n"

@@ -16,7 +16,7 @@ from rpd.flow.limits import Limits
 from rpd.flow.points import Points
 from rpd.io import cases
 from rpd.io.catalogue import bundled
-from rpd.io.setup_schema import Setup
+from rpd.io.setups.schema import Setup
 from tests.flow import plain
 from tests.io.substation import substation
 from tests.stability import nets

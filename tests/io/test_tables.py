@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from openpyxl import Workbook
 
 from rpd.errors import InputError
-from rpd.io import sheets
-from rpd.io.tables import read_table
-from rpd.io.times import read_times
+from rpd.io.tables import sheets
+from rpd.io.tables.table import read_table
+from rpd.io.tables.times import read_times
 
 CLEAN = "unit,p_mw,bus\nSüd,1250.5,7\n=1+1,-0.25,12\n"
 

@@ -12,9 +12,9 @@ from rpd.cli.main import main
 from rpd.errors import InputError
 from rpd.grid.case import Case
 from rpd.io.notes import with_reading_notes
-from rpd.io.outages import read_outages
-from rpd.io.profiles import read_profiles
-from rpd.io.units import read_units
+from rpd.io.tables.outages import read_outages
+from rpd.io.tables.profiles import read_profiles
+from rpd.io.tables.units import read_units
 from tests.io.substation import substation
 
 HEADER = "unit,p_min_mw,p_max_mw,c0,c1,c2\n"

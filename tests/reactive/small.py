@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 import pandapower as pp
 
-from rpd.io.matpower import empty_net
+from rpd.io.matpower.conversion import empty_net
 
 
 def substation(*, free_slack=False, load_mw=14.0, limits=(0.96, 1.04)):

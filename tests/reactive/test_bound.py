@@ -13,14 +13,14 @@ import pandas as pd
 import pytest
 
 import rpd
-from rpd import progress
+from rpd.core import progress
 from rpd.flow.evaluator import compile_case
 from rpd.flow.limits import Limits
 from rpd.flow.points import Points
 from rpd.grid.elements import CONTROL_FLAG
 from rpd.reactive.bound import solve
 from rpd.reactive.bound.circuit import Circuit
-from rpd.reactive.bound.conic import Program
+from rpd.reactive.bound.conic import ConicProgram
 from rpd.reactive.bound.solve import loss_bound
 
 TAP = {"tap_neutral": 0, "tap_pos": 0, "tap_min": -2, "tap_max": 2, "tap_step_percent": 3.0}
@@ -201,7 +201,7 @@ def some_feasible(limits, flows, count):
 def test_the_bound_is_just_below_the_optimum(quirk):
     evaluator, limits, settings, flows = example(quirk)
     best = np.where(limits.violation(flows) == 0, flows.loss_mw, np.inf).argmin()
-    by_pandapower = evaluator.judge.solve(Points(settings=settings[[best]])).loss_mw[0]
+    by_pandapower = evaluator.reference.solve(Points(settings=settings[[best]])).loss_mw[0]
     assert 0.9 * by_pandapower <= loss_bound(evaluator, limits).loss_mw <= by_pandapower
 
 
@@ -233,7 +233,9 @@ def test_no_feasible_voltages_are_cut_off(quirk):
 @pytest.mark.parametrize("tolerance", [0.3, 1e-2, 1e-4])
 @pytest.mark.parametrize("seed", range(3))
 def test_a_sloppy_solver_gives_a_safe_bound(monkeypatch, seed, tolerance):
-    monkeypatch.setattr(Program, "minimise", partialmethod(Program.minimise, tolerance=tolerance))
+    monkeypatch.setattr(
+        ConicProgram, "minimise", partialmethod(ConicProgram.minimise, tolerance=tolerance)
+    )
     evaluator, limits, _, flows = example("plain", seed)
     assert loss_bound(evaluator, limits).loss_mw <= least_loss(limits, flows)
 
@@ -266,7 +268,7 @@ def test_a_setting_out_of_range_counts_only_if_it_may_stay():
     net.trafo.loc[0, ["tap_pos", "tap_min"]] = 0, 2
     net.ext_grid["vm_pu"] = net.gen["vm_pu"] = 1.06
     evaluator, limits = compiled(net)
-    present = evaluator.judge.solve(Points())
+    present = evaluator.reference.solve(Points())
     assert limits.violation(present)[0] == 0
     staying, moving = (loss_bound(evaluator, limits, may_stay=b).loss_mw for b in (True, False))
     assert staying <= present.loss_mw[0] < moving
@@ -319,7 +321,7 @@ def test_a_network_of_one_node_loses_nothing():
 
 def test_the_bound_of_a_feeder_is_its_loss():
     evaluator, limits = compiled("feeder69")
-    loss = evaluator.judge.solve(Points()).loss_mw[0]
+    loss = evaluator.reference.solve(Points()).loss_mw[0]
     assert 0.9999 * loss <= loss_bound(evaluator, limits).loss_mw <= loss
 
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from rpd.reactive.bound.affine import Affine
 from rpd.reactive.bound.chordal import affordable, maximal_cliques
-from rpd.reactive.bound.conic import Program
+from rpd.reactive.bound.conic import ConicProgram
 from rpd.reactive.bound.products import Products
 
 seeds = st.integers(0, 10_000)
@@ -26,7 +26,7 @@ def closed_form(seed):
 
     That is a Hermitian matrix's least eigenvalue, less a vector's length, plus two.
     """
-    rng, program = np.random.default_rng(seed), Program()
+    rng, program = np.random.default_rng(seed), ConicProgram()
     c = rng.normal(size=(3, 3, 2)) @ [1, 1j]
     c += c.conj().T
     edges = np.array(list(combinations(range(3), 2)))

@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize, stats
 
 import rpd
-from rpd.reactive.tally import wilson
+from rpd.reactive.scenarios.statistics import wilson
 from tests.reactive.small import loss_of, substation
 
 

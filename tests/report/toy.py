@@ -8,9 +8,9 @@ from types import ModuleType
 import numpy as np
 import pandas as pd
 
+from rpd.core.result import Result
 from rpd.report import plots
 from rpd.report.page import Page, Picture, Table
-from rpd.result import Result
 
 NAMES = ["<script>document.title='hit'</script>", "[red]x[/red]", r"$\frac{$", "=1+1", "a\x1b[2Jb"]
 

@@ -6,7 +6,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
-from rpd.arrays import Bools, Complexes, Floats, Ints
+from rpd.core.arrays import Bools, Complexes, Floats, Ints
 
 Numbers: TypeAlias = complex | Floats | Complexes
 

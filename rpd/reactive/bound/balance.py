@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from rpd.arrays import Ints
+from rpd.core.arrays import Ints
 from rpd.flow.model import SLACK
 from rpd.reactive.bound.affine import Affine
 from rpd.reactive.bound.circuit import Circuit
-from rpd.reactive.bound.conic import Program
+from rpd.reactive.bound.conic import ConicProgram
 
 
 def matches(wanted: Ints, among: Ints) -> tuple[Ints, Ints]:
@@ -18,7 +18,7 @@ def matches(wanted: Ints, among: Ints) -> tuple[Ints, Ints]:
 
 
 def limit_voltages(
-    program: Program, circuit: Circuit, nodes: Ints, weight: Affine, square: Affine
+    program: ConicProgram, circuit: Circuit, nodes: Ints, weight: Affine, square: Affine
 ) -> None:
     program.between(circuit.low[nodes] ** 2, square, circuit.high[nodes] ** 2, weight)
 
@@ -30,7 +30,12 @@ def chord(circuit: Circuit, nodes: Ints, weight: Affine, square: Affine) -> Affi
 
 
 def balance(
-    program: Program, circuit: Circuit, nodes: Ints, weight: Affine, square: Affine, sent: Affine
+    program: ConicProgram,
+    circuit: Circuit,
+    nodes: Ints,
+    weight: Affine,
+    square: Affine,
+    sent: Affine,
 ) -> None:
     """`square` is the weighted |V|^2, and `sent` the weighted power into the node's branches."""
     base = circuit.model.base
@@ -41,7 +46,7 @@ def balance(
     program.between(circuit.q_low[nodes], supplied.imag, circuit.q_high[nodes], weight)
 
 
-def _banks(program: Program, circuit: Circuit, nodes: Ints, square: Affine) -> Affine:
+def _banks(program: ConicProgram, circuit: Circuit, nodes: Ints, square: Affine) -> Affine:
     """Each bank shares its node's |V|^2 out among its steps."""
     row, bank = matches(nodes, circuit.banks.place)
     owner, step = matches(bank, circuit.banks.owner)
@@ -52,7 +57,7 @@ def _banks(program: Program, circuit: Circuit, nodes: Ints, square: Affine) -> A
 
 
 def _constant_currents(
-    program: Program, circuit: Circuit, nodes: Ints, weight: Affine, square: Affine
+    program: ConicProgram, circuit: Circuit, nodes: Ints, weight: Affine, square: Affine
 ) -> Affine:
     current = circuit.model.base.current[0, nodes]
     row = np.flatnonzero(current)

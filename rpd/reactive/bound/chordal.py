@@ -4,7 +4,7 @@ import heapq
 from collections import Counter
 from itertools import combinations
 
-from rpd.arrays import Ints
+from rpd.core.arrays import Ints
 
 
 def maximal_cliques(size: int, edges: Ints) -> list[list[int]]:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rpd.arrays import Complexes, Floats, Ints
+from rpd.core.arrays import Complexes, Floats, Ints
 from rpd.flow.evaluator import Evaluator
 from rpd.flow.fast import Effect
 from rpd.flow.limits import TOLERANCE_PU, Limits

@@ -8,8 +8,8 @@ import clarabel
 import numpy as np
 from scipy import sparse
 
-from rpd import signals
-from rpd.arrays import Floats
+from rpd.core import signals
+from rpd.core.arrays import Floats
 from rpd.reactive.bound.affine import Affine
 
 ZERO, NONNEGATIVE, SECOND_ORDER, SEMIDEFINITE = "zero", "nonnegative", "second-order", "psd"
@@ -55,14 +55,14 @@ class Block:
 
 
 @dataclass(frozen=True)
-class Solution:
+class ConicBound:
     bound: float
     """No point of the program has a lower objective; infinite if there is no point."""
     claimed: float
     """The solver's own objective, which proves nothing."""
 
 
-class Program:
+class ConicProgram:
     """Variable 0 is the constant 1."""
 
     def __init__(self) -> None:
@@ -125,7 +125,7 @@ class Program:
         regularisation: float = 1e-7,
         tolerance: float = 1e-8,
         stop: Callable[[int], bool] = lambda _: False,
-    ) -> Solution:
+    ) -> ConicBound:
         """`stop` is asked at each iteration, with its number, whether to end early."""
         rows, cost = self.rows(), objective.widened(len(self.low)).toarray()[0]
         settings = clarabel.DefaultSettings()
@@ -149,8 +149,8 @@ class Program:
             # A failed eigenvalue decomposition arrives as a Rust panic, which has no public class.
             if type(error).__name__ != "PanicException":
                 raise
-            return Solution(-math.inf, math.nan)
-        return Solution(self.certify(objective, np.array(found.z)), found.obj_val + cost[0])
+            return ConicBound(-math.inf, math.nan)
+        return ConicBound(self.certify(objective, np.array(found.z)), found.obj_val + cost[0])
 
     def rows(self) -> sparse.csc_array:
         rows = Affine.stack([block.rows for block in self.blocks]).widened(len(self.low)).tocsc()

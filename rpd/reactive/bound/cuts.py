@@ -8,13 +8,13 @@ the transformer's two nodes makes the branches nearby carry those large flows, a
 
 import numpy as np
 
-from rpd.arrays import Ints
+from rpd.core.arrays import Ints
 from rpd.reactive.bound.affine import Affine
 from rpd.reactive.bound.balance import balance, limit_voltages, matches
 from rpd.reactive.bound.circuit import Circuit, along_line
-from rpd.reactive.bound.conic import Program
+from rpd.reactive.bound.conic import ConicProgram
 from rpd.reactive.bound.products import Pairs, Products
-from rpd.reactive.bound.relaxation import Relaxation
+from rpd.reactive.bound.relaxation import ConicRelaxation
 
 
 def affordable_taps(circuit: Circuit, blocks: int) -> Ints:
@@ -28,7 +28,7 @@ def affordable_taps(circuit: Circuit, blocks: int) -> Ints:
     return order[np.cumsum(cost[order]) <= blocks]
 
 
-def add_tap_cuts(relaxation: Relaxation, chosen: Ints) -> None:
+def add_tap_cuts(relaxation: ConicRelaxation, chosen: Ints) -> None:
     """Each chosen tap gets its own copy of the nodes and branches around it, holding s W."""
     circuit, program, model = relaxation.circuit, relaxation.program, relaxation.circuit.model
     tap, branch = _branches_around(circuit, chosen)
@@ -58,12 +58,12 @@ def _branches_around(circuit: Circuit, chosen: Ints) -> tuple[Ints, Ints]:
     return tap, branch
 
 
-def _require_part(program: Program, part: Pairs, whole: Pairs) -> None:
+def _require_part(program: ConicProgram, part: Pairs, whole: Pairs) -> None:
     part.require_semidefinite(program)
     (whole - part).require_semidefinite(program)
 
 
-def _sent(relaxation: Relaxation, w: Products, tap: Ints, branch: Ints, ends: Ints) -> Affine:
+def _sent(relaxation: ConicRelaxation, w: Products, tap: Ints, branch: Ints, ends: Ints) -> Affine:
     """What each copied node sends into the copied branches, which join the copies `ends`."""
     circuit, program, taps = relaxation.circuit, relaxation.program, relaxation.circuit.taps
 

@@ -6,7 +6,7 @@ from itertools import product
 import networkx as nx
 import numpy as np
 
-from rpd.arrays import Complexes, Floats
+from rpd.core.arrays import Complexes, Floats
 from rpd.flow.fast import Effects
 from rpd.flow.limits import TOLERANCE_PU, Limits
 from rpd.flow.model import PQ, Model

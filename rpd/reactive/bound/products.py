@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rpd.arrays import Bools, Complexes, Floats, Ints
+from rpd.core.arrays import Bools, Complexes, Floats, Ints
 from rpd.reactive.bound.affine import Affine
-from rpd.reactive.bound.conic import Program
+from rpd.reactive.bound.conic import ConicProgram
 
 
 @dataclass(frozen=True)
@@ -18,7 +18,7 @@ class Pairs:
     ft: Affine
 
     @classmethod
-    def new(cls, program: Program, high: Floats) -> "Pairs":
+    def new(cls, program: ConicProgram, high: Floats) -> "Pairs":
         """Free blocks, where the magnitudes are known to be at most `high`, of shape (pairs, 2)."""
         ff, tt = (program.variables(np.zeros(len(high)), end**2) for end in high.T)
         return cls(ff, tt, program.complex_variables(high.prod(axis=1)))
@@ -35,10 +35,10 @@ class Pairs:
     def summed(self, group: Ints, count: int) -> "Pairs":
         return Pairs(*(part.summed(group, count) for part in (self.ff, self.tt, self.ft)))
 
-    def require_semidefinite(self, program: Program) -> None:
+    def require_semidefinite(self, program: ConicProgram) -> None:
         program.square_at_most(self.ft, self.ff, self.tt)
 
-    def require_zero(self, program: Program) -> None:
+    def require_zero(self, program: ConicProgram) -> None:
         program.zero(Affine.stack([self.ff, self.tt, self.ft.real, self.ft.imag]))
 
     def power(self, stamps: Complexes) -> Affine:
@@ -58,7 +58,7 @@ class Pairs:
 class Products:
     """The entries of W on its diagonal and at `edges`, which are pairs i < j without repeats."""
 
-    def __init__(self, program: Program, squares: Affine, edges: Ints, high: Floats) -> None:
+    def __init__(self, program: ConicProgram, squares: Affine, edges: Ints, high: Floats) -> None:
         self.squares = squares
         i, j, nodes = *edges.T, np.arange(len(squares))
         mixed = program.complex_variables(high[i] * high[j])

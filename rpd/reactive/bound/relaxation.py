@@ -4,20 +4,20 @@ from itertools import combinations
 
 import numpy as np
 
-from rpd.arrays import Floats, Ints
+from rpd.core.arrays import Floats, Ints
 from rpd.flow.model import SLACK
 from rpd.reactive.bound.affine import Affine
 from rpd.reactive.bound.balance import balance, chord, limit_voltages, matches
 from rpd.reactive.bound.circuit import Circuit
-from rpd.reactive.bound.conic import Program
+from rpd.reactive.bound.conic import ConicProgram
 from rpd.reactive.bound.products import Pairs, Products
 
 
-class Relaxation:
+class ConicRelaxation:
     """Every feasible dispatch is a point of `program`, with its loss in MW as `loss_mw`."""
 
     def __init__(self, circuit: Circuit, cliques: list[list[int]]) -> None:
-        self.circuit, self.program, model = circuit, Program(), circuit.model
+        self.circuit, self.program, model = circuit, ConicProgram(), circuit.model
         self.w = self._products(cliques)
         self.positions = self._positions()
         self._slack_angles()

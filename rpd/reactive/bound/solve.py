@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rpd import interrupts, progress
+from rpd.core import interrupts, progress
 from rpd.flow.evaluator import Evaluator
 from rpd.flow.limits import Limits
 from rpd.reactive.bound.chordal import affordable, maximal_cliques
@@ -15,7 +15,7 @@ from rpd.reactive.bound.circuit import Circuit
 from rpd.reactive.bound.conic import SEMIDEFINITE
 from rpd.reactive.bound.cuts import add_tap_cuts, affordable_taps
 from rpd.reactive.bound.magnitudes import UnboundedVoltageError
-from rpd.reactive.bound.relaxation import Relaxation
+from rpd.reactive.bound.relaxation import ConicRelaxation
 
 # Sizes, not seconds, so that the result does not depend on the machine.
 _CLIQUE_WORK = 1e7
@@ -92,10 +92,10 @@ def _no_bound(reason: str) -> Bound:
     return Bound(None, "soc", f"There is no lower bound, because {reason}.")
 
 
-def _relaxations(circuit: Circuit) -> Iterator[tuple[str, Relaxation]]:
+def _relaxations(circuit: Circuit) -> Iterator[tuple[str, ConicRelaxation]]:
     """A quick one, to have a bound in hand, then the tightest that is affordable."""
     edges = circuit.edges()
-    yield "soc", Relaxation(circuit, edges.tolist())
+    yield "soc", ConicRelaxation(circuit, edges.tolist())
 
     chordal = maximal_cliques(circuit.model.size, edges)
     cliques = affordable(chordal, edges, _CLIQUE_WORK)
@@ -103,7 +103,7 @@ def _relaxations(circuit: Circuit) -> Iterator[tuple[str, Relaxation]]:
     largest = max(map(len, cliques), default=2)
     if largest == 2 and not taps.size:
         return
-    relaxation = Relaxation(circuit, cliques)
+    relaxation = ConicRelaxation(circuit, cliques)
     whole = cliques == chordal
     extras = [f"cliques of up to {largest} nodes"] if largest > 2 and not whole else []
     if taps.size:
@@ -113,7 +113,7 @@ def _relaxations(circuit: Circuit) -> Iterator[tuple[str, Relaxation]]:
     yield f"{method} with {' and '.join(extras)}" if extras else method, relaxation
 
 
-def _solve(relaxation: Relaxation, stop: Callable[[int], bool]) -> float:
+def _solve(relaxation: ConicRelaxation, stop: Callable[[int], bool]) -> float:
     model, program = relaxation.circuit.model, relaxation.program
     admittance = float(np.median(np.abs(model.stamps[:, 1]))) if len(model.stamps) else 1.0
     scale = _OBJECTIVE_SCALE / (model.base_mva * admittance)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from rpd.arrays import Floats, Ints
+from rpd.core.arrays import Floats, Ints
 
 Expression: TypeAlias = Any
 """A casadi column of scalar expressions."""

@@ -4,7 +4,7 @@ import casadi as ca
 import numpy as np
 from numpy.polynomial import polynomial
 
-from rpd.arrays import Complexes, Floats
+from rpd.core.arrays import Complexes, Floats
 from rpd.flow.fast import Effect, Effects
 from rpd.reactive.nlp.builder import Expression, pick
 

@@ -6,46 +6,49 @@ exact where it is taken, so that solving and linearising in turn converges on th
 
 import numpy as np
 
-from rpd.arrays import Floats, Ints
+from rpd.core.arrays import Floats, Ints
 from rpd.flow.points import Points
-from rpd.reactive.task import Task
+from rpd.reactive.problem import DispatchProblem
 
 _NEAR_PU = 0.02
 _OUTAGES_PER_LIMIT = 3
 _NEGLIGIBLE = 1e-3
 
 
-def outage_cuts(task: Task, settings: Floats) -> tuple[Floats, Floats]:
+def outage_cuts(problem: DispatchProblem, settings: Floats) -> tuple[Floats, Floats]:
     """`slopes @ controls <= most` for each limit that is breached or near at `settings`."""
     size = len(settings)
-    step = np.where(task.integer, 1, (task.high - task.low) * 1e-3)
-    step[settings + step > task.high] *= -1
-    probe = np.where(task.integer, np.rint(settings + step), settings + step)
-    probe = probe.clip(task.low, task.high)
+    step = np.where(problem.integer, 1, (problem.high - problem.low) * 1e-3)
+    step[settings + step > problem.high] *= -1
+    probe = np.where(problem.integer, np.rint(settings + step), settings + step)
+    probe = probe.clip(problem.low, problem.high)
     probes = np.where(np.eye(size, dtype=bool), probe, settings)
     moved = np.where(probe == settings, np.inf, probe - settings)
 
     slopes: list[Floats] = [np.empty((0, size))]
     excesses: list[Floats] = [np.empty(0)]
-    for outage, (columns, excess) in zip(task.outages, _near(task, settings), strict=True):
+    for outage, (columns, excess) in zip(problem.outages, _near(problem, settings), strict=True):
         if columns.size:
             flows = (
-                task.fast.solve(Points(settings=b, outages=[outage])) for b in task.blocks(probes)
+                problem.fast.solve(Points(settings=b, outages=[outage]))
+                for b in problem.blocks(probes)
             )
-            change = np.vstack([task.outage_limits.excess(f)[:, columns] for f in flows]) - excess
+            change = (
+                np.vstack([problem.outage_limits.excess(f)[:, columns] for f in flows]) - excess
+            )
             slopes.append(np.nan_to_num(change.T / moved))
             excesses.append(excess)
     matrix = np.vstack(slopes)
-    reach = np.abs(matrix) * (task.high - task.low)
+    reach = np.abs(matrix) * (problem.high - problem.low)
     matrix[reach < _NEGLIGIBLE * reach.max(axis=1, keepdims=True)] = 0
     return matrix, matrix @ settings - np.concatenate(excesses)
 
 
-def _near(task: Task, settings: Floats) -> list[tuple[Ints, Floats]]:
+def _near(problem: DispatchProblem, settings: Floats) -> list[tuple[Ints, Floats]]:
     """For each outage, the limits that are worth a cut, and their excess."""
-    intact = task.limits.excess(task.fast.solve(Points(settings=settings[None])))
-    flows = task.fast.solve(Points(settings=settings[None], outages=task.outages), retry=True)
-    excess = np.nan_to_num(task.outage_limits.excess(flows), nan=-np.inf)
+    intact = problem.limits.excess(problem.fast.solve(Points(settings=settings[None])))
+    flows = problem.fast.solve(Points(settings=settings[None], outages=problem.outages), retry=True)
+    excess = np.nan_to_num(problem.outage_limits.excess(flows), nan=-np.inf)
     rank = np.argsort(np.argsort(-excess, axis=0, kind="stable"), axis=0)
     # Where an outage relieves a limit, the intact network's own limit is the tighter one.
     kept = (excess > -_NEAR_PU) & (excess > intact + 1e-10) & (rank < _OUTAGES_PER_LIMIT)

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from rpd.arrays import Floats
+from rpd.core.arrays import Floats
 from rpd.flow.jacobian import Equations
 from rpd.flow.model import PQ, PV, Flows
 from rpd.flow.points import Points
 from rpd.reactive.nlp.builder import Builder, Expression, pick, scatter, times
 from rpd.reactive.nlp.curves import Curves
 from rpd.reactive.nlp.cuts import outage_cuts
-from rpd.reactive.task import Task
+from rpd.reactive.problem import DispatchProblem
 from rpd.stability.eigen import BASE_MVA, right_modes
 
 # Prices of a breach, against multipliers that are near one.
@@ -33,36 +33,38 @@ class _End:
 class Formulation:
     """Adds one operating point to a program, started at `settings`."""
 
-    def __init__(self, builder: Builder, task: Task, settings: Floats) -> None:
-        self.builder, self.task, self.model = builder, task, task.model
-        self._base = task.fast.batch(Points(scaling=task.scaling))
-        effects = task.fast.effects
-        self.curves = [Curves(effects, effect, task.high) for effect in (effects.tap, effects.step)]
+    def __init__(self, builder: Builder, problem: DispatchProblem, settings: Floats) -> None:
+        self.builder, self.problem, self.model = builder, problem, problem.model
+        self._base = problem.fast.batch(Points(scaling=problem.scaling))
+        effects = problem.fast.effects
+        self.curves = [
+            Curves(effects, effect, problem.high) for effect in (effects.tap, effects.step)
+        ]
 
-        flows = task.fast.solve(task.points(settings[None]), retry=True)
+        flows = problem.fast.solve(problem.points(settings[None]), retry=True)
         self.columns = builder.size + np.arange(len(settings))
         """Where the controls are among the program's variables."""
-        self.controls = self.builder.variable(settings, task.low, task.high)
+        self.controls = self.builder.variable(settings, problem.low, problem.high)
         self._voltages(flows.voltage[0] if flows.converged[0] else self._base.voltage[0])
         self._ends = self._branch_flows()
         self._balance = self._power_balance()
         self._ratings()
-        if task.outages:
-            slopes, most = outage_cuts(task, settings)
+        if problem.outages:
+            slopes, most = outage_cuts(problem, settings)
             self.builder.limit(times(slopes, self.controls), -np.inf, most, _OUTAGE_PRICE)
         self.objective = self._objective(flows)
 
     def _voltages(self, start: np.ndarray) -> None:
         builder, base, size = self.builder, self._base, self.model.size
         turning, floating = np.flatnonzero(base.kind[0] <= PV), np.flatnonzero(base.kind[0] == PQ)
-        low, high = (bound[floating] for bound in self.task.limits.node_range())
+        low, high = (bound[floating] for bound in self.problem.limits.node_range())
         angles = builder.variable(np.angle(start[turning]))
         magnitudes = builder.variable(np.abs(start[floating]), *_SANE_VM_PU)
         builder.limit(magnitudes, low, high, PRICE)
         self._turning, self._floating = turning, floating
         self._unknowns = ca.vertcat(angles, magnitudes)
 
-        held = self.task.fast.effects.voltage
+        held = self.problem.fast.effects.voltage
         va, vm = np.angle(base.voltage[0]), np.abs(base.voltage[0])
         va[turning] = vm[floating] = vm[held.place] = 0
         self._va = va + scatter(angles, turning, size)
@@ -70,7 +72,7 @@ class Formulation:
         self._vm += scatter(pick(self.controls, held.control), held.place, size)
 
     def _branch_flows(self) -> tuple[_End, _End]:
-        taps, count = self.task.fast.effects.tap, len(self.model.ends)
+        taps, count = self.problem.fast.effects.tap, len(self.model.ends)
         fixed = self.model.stamps.copy()
         fixed[taps.place] = 0
         moving = self.curves[0].expressions(self.controls)
@@ -93,7 +95,7 @@ class Formulation:
 
     def _power_balance(self) -> Expression:
         base, size, vm = self._base, self.model.size, self._vm
-        effects = self.task.fast.effects
+        effects = self.problem.fast.effects
         g, b = (
             part + scatter(curve, effects.step.place, size)
             for part, curve in zip(
@@ -113,13 +115,13 @@ class Formulation:
 
         balance = ca.vertcat(pick(p, self._turning), pick(q, self._floating))
         self.builder.require(balance)
-        nodes = self.task.limits.q_nodes
+        nodes = self.problem.limits.q_nodes
         self.builder.limit(pick(q, nodes), base.q_min[0, nodes], base.q_max[0, nodes], PRICE)
         return balance
 
     def _ratings(self) -> None:
         model = self.model
-        most = np.append(self.task.limits.loading_max, np.inf)[model.branch_rated] / 100
+        most = np.append(self.problem.limits.loading_max, np.inf)[model.branch_rated] / 100
         for end, per_rating in zip(self._ends, model.per_rating.T, strict=True):
             rows = np.flatnonzero(np.isfinite(most) & (per_rating > 0))
             squared = (pick(end.p, rows) ** 2 + pick(end.q, rows) ** 2) * per_rating[rows] ** 2
@@ -129,7 +131,7 @@ class Formulation:
             self.builder.limit(squared / (2 * most[rows]), -np.inf, most[rows] / 2, PRICE)
 
     def _objective(self, flows: Flows) -> Expression:
-        goal, model = self.task.goal, self.model
+        goal, model = self.problem.goal, self.model
         losses = pick(self._ends[0].p + self._ends[1].p, np.flatnonzero(model.counted))
         objective = goal.loss * model.base_mva * ca.sum1(losses)
         if goal.needs_deviation:
@@ -139,11 +141,11 @@ class Formulation:
         return objective
 
     def _deviation(self) -> Expression:
-        nodes, builder = self.task.load_nodes, self.builder
+        nodes, builder = self.problem.load_nodes, self.builder
         gap = builder.variable(np.full(len(nodes), 0.05))
         for sign in (1, -1):
             builder.require(gap + sign * (pick(self._vm, nodes) - 1), 0.0, np.inf)
-        if (most := self.task.goal.max_deviation) is not None:
+        if (most := self.problem.goal.max_deviation) is not None:
             builder.limit(ca.sum1(gap), -np.inf, most, PRICE)
         return ca.sum1(gap)
 
@@ -164,6 +166,6 @@ class Formulation:
             builder.require(image - ca.vertcat(ca.SX.zeros(angles), value * magnitudes))
             builder.require(ca.sumsqr(magnitudes) - 1)
             builder.require(value * scale - lowest, 0.0, np.inf)
-        if (least := self.task.goal.min_eigenvalue) is not None:
+        if (least := self.problem.goal.min_eigenvalue) is not None:
             builder.limit(lowest, least, np.inf, PRICE)
         return lowest

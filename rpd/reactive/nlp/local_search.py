@@ -8,11 +8,11 @@ rules out the other moves that would run into the same limit.
 
 import numpy as np
 
-from rpd import progress
-from rpd.arrays import Floats, Ints
+from rpd.core import progress
+from rpd.core.arrays import Floats, Ints
 from rpd.reactive.incumbent import Incumbent
-from rpd.reactive.nlp.program import Optimum, Program
-from rpd.reactive.task import Task
+from rpd.reactive.nlp.program import LocalOptimum, NonlinearProgram
+from rpd.reactive.problem import DispatchProblem
 
 _GAIN = 1e-7
 """The least relative gain that is worth a solve."""
@@ -20,17 +20,19 @@ _PAIRED = 200
 """The most single moves that are combined into pairs."""
 
 
-def improve(program: Program, point: Optimum, best: Incumbent, effort: int) -> Optimum:
+def improve(
+    program: NonlinearProgram, point: LocalOptimum, best: Incumbent, effort: int
+) -> LocalOptimum:
     """Search until no move is left that could gain, or for `effort` Ipopt iterations."""
-    task, first = program.task, program.iterations
-    stepped = np.flatnonzero(task.integer)
+    problem, first = program.problem, program.iterations
+    stepped = np.flatnonzero(problem.integer)
     planes: list[tuple[float, Floats]] = []
     # Far-apart moves hardly interact, so a large network tries many at once.
-    most = len(stepped) if task.max_moves is None else 1
+    most = len(stepped) if problem.max_moves is None else 1
     reach = max(1, most // 16)
     while stepped.size:
         now, gain = point.fixed[stepped], _GAIN * abs(point.cost)
-        moves = _Moves(task, stepped, now, *program.quadratic_model(point, stepped), gain)
+        moves = _Moves(problem, stepped, now, *program.quadratic_model(point, stepped), gain)
         for offset, slope in planes:
             moves.rule_out(offset + float(slope @ now) - point.cost, slope)
         while True:
@@ -58,12 +60,18 @@ class _Moves:
     """The moves from one point. Entry (i, j) is moves i and j together; (i, i) is i alone."""
 
     def __init__(
-        self, task: Task, stepped: Ints, now: Floats, slope: Floats, curvature: Floats, gain: float
+        self,
+        problem: DispatchProblem,
+        stepped: Ints,
+        now: Floats,
+        slope: Floats,
+        curvature: Floats,
+        gain: float,
     ) -> None:
         self._now, self._gain, self._slope, self._curvature = now, gain, slope, curvature
         self._planes = np.empty((0, 1 + len(now)))
-        present, capped = task.present[stepped], task.max_moves is not None
-        who, target = _single_moves(task, stepped, now, slope, curvature.diagonal())
+        present, capped = problem.present[stepped], problem.max_moves is not None
+        who, target = _single_moves(problem, stepped, now, slope, curvature.diagonal())
         move = target - now[who]
         single = slope[who] * move + curvature[who, who] * move**2 / 2
         extra = (target != present[who]).astype(int) - (now != present)[who]
@@ -75,8 +83,8 @@ class _Moves:
         self._change += np.tril(curvature[np.ix_(who, who)] * np.outer(move, move), -1)
         same = (who[:, None] == who) & ~np.eye(len(who), dtype=bool)
         self._change[same | (np.tri(len(who)) == 0)] = np.inf
-        if task.max_moves is not None:
-            self._change[_sums(extra[kept]) > task.max_moves - (now != present).sum()] = np.inf
+        if problem.max_moves is not None:
+            self._change[_sums(extra[kept]) > problem.max_moves - (now != present).sum()] = np.inf
         self.rule_out(0.0, slope)
 
     def rule_out(self, offset: float, slope: Floats) -> None:
@@ -115,14 +123,14 @@ class _Moves:
 
 
 def _single_moves(
-    task: Task, stepped: Ints, now: Floats, slope: Floats, curvature: Floats
+    problem: DispatchProblem, stepped: Ints, now: Floats, slope: Floats, curvature: Floats
 ) -> tuple[Ints, Floats]:
     """Controls and their new positions: up to two steps either way, and the model's best."""
-    low, high = task.low[stepped], task.high[stepped]
+    low, high = problem.low[stepped], problem.high[stepped]
     near = [np.floor(now) + 1, np.floor(now) + 2, np.ceil(now) - 1, np.ceil(now) - 2]
     targets = [target.clip(low, high) for target in (*near, np.rint(now - slope / curvature))]
-    if task.max_moves is not None:
-        targets.append(task.present[stepped])
+    if problem.max_moves is not None:
+        targets.append(problem.present[stepped])
     who = np.tile(np.arange(len(now)), len(targets))
     moves = np.column_stack([who, np.ravel(targets) + 0.0])
     moves = np.unique(moves[moves[:, 1] != now[who]], axis=0)

@@ -9,12 +9,12 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from rpd import signals
-from rpd.arrays import Floats, Ints
+from rpd.core import signals
+from rpd.core.arrays import Floats, Ints
 from rpd.reactive.incumbent import Clock
 from rpd.reactive.nlp.builder import MARGIN, Builder, Expression
 from rpd.reactive.nlp.formulation import Formulation
-from rpd.reactive.task import Task
+from rpd.reactive.problem import DispatchProblem
 
 _QUIET = {"print_level": 0, "sb": "yes"}
 _COLD = {"tol": 1e-8, "constr_viol_tol": 1e-9, "bound_relax_factor": 0, "max_iter": 300}
@@ -41,7 +41,7 @@ _BARRIER = 1e-4
 
 
 @dataclass(frozen=True)
-class Optimum:
+class LocalOptimum:
     cost: float
     """The scaled objective, with the price of any breach."""
     breach: float
@@ -69,17 +69,17 @@ class _Watchdog(ca.Callback):
         return [int(signals.pending() or self._clock.expired())]
 
 
-class Program:
+class NonlinearProgram:
     """Its settings are the controls of each of `points` in turn."""
 
     @classmethod
-    def of(cls, task: Task, settings: Floats, clock: Clock) -> "Program":
-        point = Formulation(Builder(), task, settings)
+    def of(cls, problem: DispatchProblem, settings: Floats, clock: Clock) -> "NonlinearProgram":
+        point = Formulation(Builder(), problem, settings)
         return cls([point], point.objective, clock)
 
     def __init__(self, points: Sequence[Formulation], objective: Expression, clock: Clock) -> None:
         builder = points[0].builder
-        self.task, self._clock = points[0].task, clock
+        self.problem, self._clock = points[0].problem, clock
         self.iterations = 0
         """Ipopt's, over all solves: a measure of effort that does not depend on the machine."""
         self._curves = [point.curves for point in points]
@@ -92,14 +92,14 @@ class Program:
         x = ca.vertcat(*symbols)
         errors = ca.vertcat(*(ca.vec(c.errors) for curves in self._curves for c in curves))
         at_start = float(ca.Function("objective", [x, errors], [objective])(self._start, 0))
-        self.scale = len(points) * max(self.task.model.size / 10, 1) / max(abs(at_start), 1e-9)
+        self.scale = len(points) * max(self.problem.model.size / 10, 1) / max(abs(at_start), 1e-9)
         """Cost per unit of the objective, which brings the limits' multipliers near one."""
         cost = self.scale * objective + builder.penalty
-        problem = {"x": x, "p": errors, "f": ca.densify(cost), "g": ca.densify(ca.vertcat(*rows))}
+        nlp = {"x": x, "p": errors, "f": ca.densify(cost), "g": ca.densify(ca.vertcat(*rows))}
 
         self._breach = ca.Function("breach", [x], [builder.breach])
         self._watchdog = _Watchdog(self._clock)
-        self._problem = problem
+        self._nlp = nlp
         self._options = {
             "print_time": False,
             "show_eval_warnings": False,
@@ -121,14 +121,14 @@ class Program:
         if (warm, rough) not in self._solvers:
             ipopt = _COLD | (_WARM if warm else {}) | (_ROUGH if rough else {})
             options = self._options | {"ipopt": _QUIET | ipopt}
-            self._solvers[warm, rough] = ca.nlpsol("dispatch", "ipopt", self._problem, options)
+            self._solvers[warm, rough] = ca.nlpsol("dispatch", "ipopt", self._nlp, options)
         return self._solvers[warm, rough]
 
     @property
     def size(self) -> int:
         return len(self._start) + len(self._row_low)
 
-    def solve(self, fixed: Floats, near: Optimum | None = None) -> Optimum | None:
+    def solve(self, fixed: Floats, near: LocalOptimum | None = None) -> LocalOptimum | None:
         """The optimum with the controls that are not NaN fixed; None if Ipopt finds none."""
         low, high = self._low.copy(), self._high.copy()
         held = ~np.isnan(fixed)
@@ -138,7 +138,7 @@ class Program:
         given["x0"] = (self._start if near is None else near.raw["x"]).clip(low, high)
         if near is not None:
             given["lam_x0"], given["lam_g0"] = near.raw["lam_x"], near.raw["lam_g"]
-        rough = bool((self.task.integer & ~held.reshape(len(self._curves), -1)).any())
+        rough = bool((self.problem.integer & ~held.reshape(len(self._curves), -1)).any())
         solver = self._solver(warm=near is not None, rough=rough)
         found = signals.deferring(lambda: solver(**given))
         raw = {name: value.full().ravel() for name, value in found.items()}
@@ -149,19 +149,19 @@ class Program:
         if not stats["success"]:
             return None
         breach = max(float(self._breach(raw["x"])) - MARGIN, 0)
-        return Optimum(float(raw["f"][0]), breach, raw["x"][self._columns], fixed.copy(), raw)
+        return LocalOptimum(float(raw["f"][0]), breach, raw["x"][self._columns], fixed.copy(), raw)
 
     def _errors(self, fixed: Floats) -> Floats:
         points = zip(self._curves, fixed.reshape(len(self._curves), -1), strict=True)
         return np.concatenate([c.error_values(row) for curves, row in points for c in curves])
 
-    def slope(self, at: Optimum) -> Floats:
+    def slope(self, at: LocalOptimum) -> Floats:
         """The derivative of the optimal cost by each fixed control."""
         gradient = self._gradient(at.raw["x"], at.raw["p"])[1].full().ravel()
         jacobian = self._jacobian(at.raw["x"], at.raw["p"])[1].sparse()
         return (gradient + jacobian.T @ at.raw["lam_g"])[self._columns]
 
-    def quadratic_model(self, at: Optimum, controls: Ints) -> tuple[Floats, Floats]:
+    def quadratic_model(self, at: LocalOptimum, controls: Ints) -> tuple[Floats, Floats]:
         """The slope and curvature of the optimal cost in these controls, all else re-optimised.
 
         The curvature is the Schur complement of the interior-point system, in which a binding

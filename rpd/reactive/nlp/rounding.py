@@ -2,19 +2,19 @@
 
 import numpy as np
 
-from rpd import progress
-from rpd.arrays import Ints
-from rpd.reactive.nlp.program import Optimum, Program
+from rpd.core import progress
+from rpd.core.arrays import Ints
+from rpd.reactive.nlp.program import LocalOptimum, NonlinearProgram
 
 _SHARE = 0.4
 """Of the controls still between steps, the share that one round fixes."""
 _ON_STEP = 1e-3
 
 
-def fix_in_rounds(program: Program, relaxed: Optimum) -> Optimum | None:
+def fix_in_rounds(program: NonlinearProgram, relaxed: LocalOptimum) -> LocalOptimum | None:
     """An optimum with every tap and bank on a step; None if Ipopt fails on the way."""
     point = _keep_best_moves(program, relaxed)
-    total = int(program.task.integer.sum())
+    total = int(program.problem.integer.sum())
     while point is not None and (free := _free(program, point)).size:
         progress.report("Fixing steps", total - len(free), total)
         steps = np.rint(point.settings[free]) + 0.0
@@ -29,28 +29,30 @@ def fix_in_rounds(program: Program, relaxed: Optimum) -> Optimum | None:
     return point
 
 
-def _free(program: Program, point: Optimum) -> Ints:
-    return np.flatnonzero(program.task.integer & np.isnan(point.fixed))
+def _free(program: NonlinearProgram, point: LocalOptimum) -> Ints:
+    return np.flatnonzero(program.problem.integer & np.isnan(point.fixed))
 
 
-def _keep_best_moves(program: Program, relaxed: Optimum) -> Optimum | None:
+def _keep_best_moves(program: NonlinearProgram, relaxed: LocalOptimum) -> LocalOptimum | None:
     """With a cap on moves, return to their present setting those whose move is worth least."""
-    task, point = program.task, relaxed
-    while task.max_moves is not None and len(free := _free(program, point)) > task.max_moves:
+    problem, point = program.problem, relaxed
+    while problem.max_moves is not None and len(free := _free(program, point)) > problem.max_moves:
         slope, curvature = program.quadratic_model(point, free)
-        back = task.present[free] - point.settings[free]
+        back = problem.present[free] - point.settings[free]
         price = slope * back + back**2 * curvature.diagonal() / 2
         least = free[np.argsort(price, kind="stable")]
-        least = least[: int(np.ceil(_SHARE * (len(free) - task.max_moves)))]
+        least = least[: int(np.ceil(_SHARE * (len(free) - problem.max_moves)))]
         fixed = point.fixed.copy()
-        fixed[least] = task.present[least]
+        fixed[least] = problem.present[least]
         if (solved := program.solve(fixed, point)) is None:
             return None
         point = solved
     return point
 
 
-def fix_by_beam(program: Program, relaxed: Optimum, to_beat: float, width: int) -> Optimum | None:
+def fix_by_beam(
+    program: NonlinearProgram, relaxed: LocalOptimum, to_beat: float, width: int
+) -> LocalOptimum | None:
     """Fix one control at a time, both up and down, and keep the `width` best partial choices.
 
     Where limits bind, the best steps can differ from the nearest in many controls at once,
@@ -77,6 +79,6 @@ def fix_by_beam(program: Program, relaxed: Optimum, to_beat: float, width: int) 
     return next(iter(cheapest(done, to_beat)), None)
 
 
-def cheapest(points: list[Optimum | None], below: float = np.inf) -> list[Optimum]:
+def cheapest(points: list[LocalOptimum | None], below: float = np.inf) -> list[LocalOptimum]:
     kept = (point for point in points if point is not None and point.cost < below)
     return sorted(kept, key=lambda point: point.cost)

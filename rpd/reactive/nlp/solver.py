@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from rpd import progress
-from rpd.arrays import Floats
+from rpd.core import progress
+from rpd.core.arrays import Floats
 from rpd.reactive.incumbent import Clock, Incumbent
 from rpd.reactive.nlp.local_search import improve
-from rpd.reactive.nlp.program import Optimum, Program
+from rpd.reactive.nlp.program import LocalOptimum, NonlinearProgram
 from rpd.reactive.nlp.rounding import cheapest, fix_by_beam, fix_in_rounds
-from rpd.reactive.task import Task
+from rpd.reactive.problem import DispatchProblem
 
 _MOST_REFORMS = 8
 _BEAM_WIDTH = 2
@@ -19,19 +19,21 @@ _CLOSE = 5e-4
 class Nlp:
     """Offers what it finds to an incumbent as it goes, so that it can be stopped at any time."""
 
-    def __init__(self, task: Task, start: Floats, clock: Clock, thoroughness: float = 1.0) -> None:
-        self._task, self._clock = task, clock
+    def __init__(
+        self, problem: DispatchProblem, start: Floats, clock: Clock, thoroughness: float = 1.0
+    ) -> None:
+        self._problem, self._clock = problem, clock
         progress.report("Forming the program")
-        self.program = Program.of(task, start, clock)
+        self.program = NonlinearProgram.of(problem, start, clock)
         # Counted in iterations, not seconds, so that the answer does not depend on the machine.
         self._effort = int(thoroughness * np.clip(1.2e5 / np.sqrt(self.program.size), 400, 1200))
         # Outage limits are linearised, and modes are chosen, where the program is formed.
-        self._approximate = bool(task.outages) or task.goal.needs_eigenvalue
+        self._approximate = bool(problem.outages) or problem.goal.needs_eigenvalue
 
     def run(self, best: Incumbent, *, widely: bool = False) -> bool:
         """Say whether Ipopt found anything. `widely` adds a beam search over the roundings."""
         progress.report("Solving the relaxation")
-        free = np.full(len(self._task.low), np.nan)
+        free = np.full(len(self._problem.low), np.nan)
         relaxed = self.program.solve(free)
         if relaxed is not None and self._approximate:
             self._reform(relaxed.settings)
@@ -62,14 +64,14 @@ class Nlp:
             self._improve(point, best, int(share * self._effort))
         return point is not None
 
-    def _improve(self, point: Optimum, best: Incumbent, effort: int) -> Optimum:
+    def _improve(self, point: LocalOptimum, best: Incumbent, effort: int) -> LocalOptimum:
         best.offer(point.settings)
         point = improve(self.program, point, best, effort)
         if self._approximate:
             self._settle(point, best, effort // 8)
         return point
 
-    def _settle(self, point: Optimum, best: Incumbent, effort: int) -> None:
+    def _settle(self, point: LocalOptimum, best: Incumbent, effort: int) -> None:
         """Form the program anew at its own answer, until that answer stays put."""
         for _ in range(_MOST_REFORMS):
             self._reform(point.settings)
@@ -83,7 +85,9 @@ class Nlp:
             point = settled
 
     def _reform(self, settings: Floats) -> None:
-        self.program = Program.of(self._task, self._task.nearest(settings), self._clock)
+        self.program = NonlinearProgram.of(
+            self._problem, self._problem.nearest(settings), self._clock
+        )
 
     def _steps(self, settings: Floats) -> Floats:
-        return np.where(self._task.integer, self._task.nearest(settings), np.nan)
+        return np.where(self._problem.integer, self._problem.nearest(settings), np.nan)

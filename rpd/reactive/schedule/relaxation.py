@@ -6,24 +6,26 @@ from dataclasses import replace
 import casadi as ca
 import numpy as np
 
-from rpd import progress
-from rpd.arrays import Floats
+from rpd.core import progress
+from rpd.core.arrays import Floats
 from rpd.reactive.incumbent import Clock
 from rpd.reactive.nlp.builder import Builder, pick
 from rpd.reactive.nlp.formulation import PRICE, Formulation
-from rpd.reactive.nlp.program import Program
+from rpd.reactive.nlp.program import NonlinearProgram
+from rpd.reactive.problem import DispatchProblem
 from rpd.reactive.schedule.switching import Switching
-from rpd.reactive.task import Task
 
 _SHARE = 0.3
 """Of the controls still free, the share that one round fixes."""
 
 
-def rounded_relaxation(tasks: Sequence[Task], rules: Switching, clock: Clock) -> Floats | None:
+def rounded_relaxation(
+    problems: Sequence[DispatchProblem], rules: Switching, clock: Clock
+) -> Floats | None:
     """A path within the caps, near the best path of real-valued positions."""
     progress.report("Solving the relaxed day")
-    program, stepped = _program(tasks, rules, clock), np.flatnonzero(tasks[0].integer)
-    fixed = np.full((len(tasks), len(tasks[0].low)), np.nan)
+    program, stepped = _program(problems, rules, clock), np.flatnonzero(problems[0].integer)
+    fixed = np.full((len(problems), len(problems[0].low)), np.nan)
     point = program.solve(fixed.ravel())
     if point is None:
         return None
@@ -40,12 +42,14 @@ def rounded_relaxation(tasks: Sequence[Task], rules: Switching, clock: Clock) ->
     return fixed[:, stepped]
 
 
-def _program(tasks: Sequence[Task], rules: Switching, clock: Clock) -> Program:
-    builder, stepped = Builder(), np.flatnonzero(tasks[0].integer)
+def _program(
+    problems: Sequence[DispatchProblem], rules: Switching, clock: Clock
+) -> NonlinearProgram:
+    builder, stepped = Builder(), np.flatnonzero(problems[0].integer)
     steps = []
-    for task in tasks:
+    for problem in problems:
         clock.check()
-        steps.append(Formulation(builder, task, task.nearest(task.present)))
+        steps.append(Formulation(builder, problem, problem.nearest(problem.present)))
 
     before, travel = ca.SX(rules.present), []
     for step in steps:
@@ -59,7 +63,7 @@ def _program(tasks: Sequence[Task], rules: Switching, clock: Clock) -> Program:
             sum(travel[t] for t in np.flatnonzero(rules.day == day)), -np.inf, rules.cap, PRICE
         )
     loss = sum(step.objective for step in steps)
-    return Program(steps, loss + rules.price * ca.sum1(sum(travel)), clock)
+    return NonlinearProgram(steps, loss + rules.price * ca.sum1(sum(travel)), clock)
 
 
 def _nearest_path(rules: Switching, control: int, wanted: Floats) -> Floats:

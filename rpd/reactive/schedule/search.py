@@ -5,13 +5,13 @@ from itertools import product
 
 import numpy as np
 
-from rpd import progress
-from rpd.arrays import Floats
+from rpd.core import progress
+from rpd.core.arrays import Floats
 from rpd.reactive.incumbent import Clock
+from rpd.reactive.problem import DispatchProblem
 from rpd.reactive.schedule.relaxation import rounded_relaxation
 from rpd.reactive.schedule.steps import Step
 from rpd.reactive.schedule.switching import Switching
-from rpd.reactive.task import Task
 
 # Effort is counted in solves, not seconds, so that the answer does not depend on the machine.
 _EXHAUSTIVE_SOLVES = 1500
@@ -25,10 +25,10 @@ _GAIN = 1e-7
 class PathSearch:
     """`path` is always within the caps and the best so far, so the search can stop at any time."""
 
-    def __init__(self, tasks: Sequence[Task], rules: Switching, clock: Clock) -> None:
-        self._tasks, self._rules, self._clock = tasks, rules, clock
-        self.steps = [Step(task, clock) for task in tasks]
-        self.held = self.path = np.tile(rules.present, (len(tasks), 1))
+    def __init__(self, problems: Sequence[DispatchProblem], rules: Switching, clock: Clock) -> None:
+        self._problems, self._rules, self._clock = problems, rules, clock
+        self.steps = [Step(problem, clock) for problem in problems]
+        self.held = self.path = np.tile(rules.present, (len(problems), 1))
         self.exhaustive = False
         """Whether every path has been considered."""
 
@@ -56,9 +56,11 @@ class PathSearch:
         if rules.allows(alone):
             self._offer(alone)
         # A step without a power flow would sink the joint program, so its neighbour stands in.
-        tasks = [self._tasks[solvable[np.abs(solvable - t).argmin()]] for t in range(len(alone))]
-        affordable = len(tasks) * tasks[0].model.size <= _JOINT_NODES
-        if affordable and (path := rounded_relaxation(tasks, rules, self._clock)) is not None:
+        problems = [
+            self._problems[solvable[np.abs(solvable - t).argmin()]] for t in range(len(alone))
+        ]
+        affordable = len(problems) * problems[0].model.size <= _JOINT_NODES
+        if affordable and (path := rounded_relaxation(problems, rules, self._clock)) is not None:
             self._offer(path)
         self._descend([everything] if jointly else [])
 

@@ -4,10 +4,10 @@ from functools import cached_property
 
 import numpy as np
 
-from rpd.arrays import Floats, Ints
+from rpd.core.arrays import Floats, Ints
 from rpd.reactive.incumbent import Clock
-from rpd.reactive.nlp.program import Optimum, Program
-from rpd.reactive.task import Task
+from rpd.reactive.nlp.program import LocalOptimum, NonlinearProgram
+from rpd.reactive.problem import DispatchProblem
 
 _UNSOLVED = 1e9
 """The cost of positions at which Ipopt finds no power flow: finite, so that paths still compare."""
@@ -16,12 +16,12 @@ _UNSOLVED = 1e9
 class Step:
     """Costs are in MW, with the price of any breach. Each is solved once."""
 
-    def __init__(self, task: Task, clock: Clock) -> None:
-        self._task, self._clock = task, clock
-        self._stepped = np.flatnonzero(task.integer)
+    def __init__(self, problem: DispatchProblem, clock: Clock) -> None:
+        self._problem, self._clock = problem, clock
+        self._stepped = np.flatnonzero(problem.integer)
         self._solved: dict[tuple[float, ...], tuple[float, Floats]] = {}
         self._planes = np.empty((0, 1 + len(self._stepped)))
-        self._near: Optimum | None = None
+        self._near: LocalOptimum | None = None
         self.hopeless = False
 
     def give_up_unless_solvable(self, *positions: Floats) -> None:
@@ -33,8 +33,10 @@ class Step:
         return len(self._solved)
 
     @cached_property
-    def _program(self) -> Program:
-        return Program.of(self._task, self._task.nearest(self._task.present), self._clock)
+    def _program(self) -> NonlinearProgram:
+        return NonlinearProgram.of(
+            self._problem, self._problem.nearest(self._problem.present), self._clock
+        )
 
     def solve(self, positions: Floats) -> tuple[float, Floats]:
         """The cost at these positions, and all the settings that give it."""
@@ -44,14 +46,16 @@ class Step:
         return self._solved[key]
 
     def _optimise(self, positions: Floats) -> tuple[float, Floats]:
-        task, program = self._task, self._program
-        fixed = np.full(len(task.low), np.nan)
+        problem, program = self._problem, self._program
+        fixed = np.full(len(problem.low), np.nan)
         fixed[self._stepped] = positions
         point = self._near and program.solve(fixed, self._near)
         if point is None and not self.hopeless:
             point = program.solve(fixed)
         if point is None:
-            return _UNSOLVED, np.where(task.integer, fixed, task.present.clip(task.low, task.high))
+            return _UNSOLVED, np.where(
+                problem.integer, fixed, problem.present.clip(problem.low, problem.high)
+            )
         if self._near is None or point.cost < self._near.cost:
             self._near = point
         cost, slope = (

@@ -12,30 +12,30 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from rpd import interrupts, progress
-from rpd.arrays import Floats
+from rpd.core import interrupts, progress
+from rpd.core.arrays import Floats
+from rpd.core.host import guarded
+from rpd.core.result import Result, plain, source_name
 from rpd.errors import InputError, NoSolutionError, check_count, check_number, counted, listed
 from rpd.flow.evaluator import Evaluator, compile_case
-from rpd.flow.judge import PandapowerEngine
 from rpd.flow.limits import COLUMNS
+from rpd.flow.reference.engine import PandapowerEngine
 from rpd.flow.study import doubts
 from rpd.grid.controls import control_ranges, controls_table
 from rpd.grid.statements import scaling_notes
-from rpd.host import guarded
 from rpd.io.cases import CaseLike, load_case
 from rpd.io.notes import with_reading_notes
-from rpd.io.profiles import Profiles, read_profiles
-from rpd.io.settings import apply_settings
-from rpd.io.tables import TableSource
+from rpd.io.tables.profiles import Profiles, read_profiles
+from rpd.io.tables.settings import apply_settings
+from rpd.io.tables.table import TableSource
 from rpd.parallel import Pool
-from rpd.reactive.dispatch import dispatch_task
+from rpd.reactive.dispatch.study import dispatch_problem
 from rpd.reactive.incumbent import Clock, Incumbent, Stopped
 from rpd.reactive.nlp.solver import Nlp
+from rpd.reactive.problem import DispatchProblem, Goal
 from rpd.reactive.schedule.search import PathSearch
 from rpd.reactive.schedule.switching import Switching
-from rpd.reactive.task import Goal, Task
-from rpd.reactive.verdict import judge_settings
-from rpd.result import Result, plain, source_name
+from rpd.reactive.verified import verify_dispatch
 
 _PLANS = ("schedule", "held", "alone")
 
@@ -112,9 +112,9 @@ def reactive_schedule(
     day = read_profiles(profiles, loaded.net)
     evaluator = compile_case(loaded)
     evaluator.require_model("a schedule")
-    base, count = dispatch_task(evaluator, Goal()), len(day.labels)
+    base, count = dispatch_problem(evaluator, Goal()), len(day.labels)
     low, high = control_ranges(evaluator.controls, day.factors.scaling(slice(None)))
-    tasks = [
+    problems = [
         replace(base, scaling=day.factors.scaling(slice(t, t + 1)), low=low[t], high=high[t])
         for t in range(count)
     ]
@@ -148,10 +148,10 @@ def reactive_schedule(
         )
 
     # The baselines are always completed; the time limit is for the search that follows them.
-    alone = np.array(pool.map(_best_alone, tasks, stage="Steps alone"))
+    alone = np.array(pool.map(_best_alone, problems, stage="Steps alone"))
     with interrupts.watching(hold=True) as watch:
         clock = Clock(watch)
-        search = PathSearch(tasks, rules, clock)
+        search = PathSearch(problems, rules, clock)
         try:
             progress.report("Holding taps and banks")
             held = search.settings(search.held)
@@ -164,39 +164,43 @@ def reactive_schedule(
     if clock.cut_short:
         notes.append(clock.note)
 
-    alone = np.array([_better(*options) for options in zip(tasks, alone, plan, strict=True)])
+    alone = np.array([_better(*options) for options in zip(problems, alone, plan, strict=True)])
     plans = dict(zip(_PLANS, (plan, held, alone), strict=True))
-    work = [(task, row) for rows in plans.values() for task, row in zip(tasks, rows, strict=True)]
-    judged = Pool(jobs).map(partial(_verify, evaluator.judge), work, stage="Verifying")
-    return _result(evaluator, day, rules, plans, judged, search.exhaustive, inputs, notes)
+    work = [
+        (problem, row)
+        for rows in plans.values()
+        for problem, row in zip(problems, rows, strict=True)
+    ]
+    figures_by_step = Pool(jobs).map(partial(_verify, evaluator.reference), work, stage="Verifying")
+    return _result(evaluator, day, rules, plans, figures_by_step, search.exhaustive, inputs, notes)
 
 
-def _best_alone(task: Task) -> Floats:
-    best = Incumbent(task)
-    best.offer(task.present)
+def _best_alone(problem: DispatchProblem) -> Floats:
+    best = Incumbent(problem)
+    best.offer(problem.present)
     with interrupts.watching(hold=True) as watch:
         try:
-            Nlp(task, best.settings, Clock(watch), thoroughness=0.25).run(best)
+            Nlp(problem, best.settings, Clock(watch), thoroughness=0.25).run(best)
         except Stopped:
             raise KeyboardInterrupt from None
     return best.settings
 
 
-def _better(task: Task, *options: Floats) -> Floats:
-    objective, violation = task.score(np.array(options), retry=True)
+def _better(problem: DispatchProblem, *options: Floats) -> Floats:
+    objective, violation = problem.score(np.array(options), retry=True)
     return options[np.lexsort((objective, violation))[0]]
 
 
-def _verify(judge: PandapowerEngine, work: tuple[Task, Floats]) -> dict[str, Any]:
-    verdict = judge_settings(judge, *work)
-    vm = pd.Series(verdict.flows.vm[0])
+def _verify(reference: PandapowerEngine, work: tuple[DispatchProblem, Floats]) -> dict[str, Any]:
+    verified = verify_dispatch(reference, *work)
+    vm = pd.Series(verified.flows.vm[0])
     return {
-        "loss_mw": verdict.loss_mw,
-        "feasible": verdict.feasible,
+        "loss_mw": verified.loss_mw,
+        "feasible": verified.feasible,
         "min_vm_pu": vm.min(),
         "max_vm_pu": vm.max(),
-        "violations": plain(verdict.violations),
-        "doubts": doubts(verdict.flows),
+        "violations": plain(verified.violations),
+        "doubts": doubts(verified.flows),
     }
 
 
@@ -205,7 +209,7 @@ def _result(
     day: Profiles,
     rules: Switching,
     plans: dict[str, Floats],
-    judged: Sequence[dict[str, Any]],
+    figures_by_step: Sequence[dict[str, Any]],
     exhaustive: bool,
     inputs: dict[str, Any],
     notes: list[str],
@@ -213,7 +217,9 @@ def _result(
     count, net, controls = len(day.labels), evaluator.case.net, evaluator.controls
     stepped = np.array([control.integer for control in controls])
     when = pd.DataFrame({"step": range(count), "time": day.labels})
-    figures = {n: pd.DataFrame(judged[k * count : (k + 1) * count]) for k, n in enumerate(plans)}
+    figures = {
+        n: pd.DataFrame(figures_by_step[k * count : (k + 1) * count]) for k, n in enumerate(plans)
+    }
     counts = {name: rules.counts(rows[:, stepped]) for name, rows in plans.items()}
     ours = figures["schedule"]
     if unsolved := when.time[ours.loss_mw.isna()].tolist():

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rpd.arrays import Floats, Ints
+from rpd.core.arrays import Floats, Ints
 
 
 def operations(before: Floats, after: Floats) -> Ints:

@@ -1,4 +1,4 @@
-from rpd.listing import Listing
+from rpd.general.listing import Listing
 from rpd.report.page import Page, Table
 
 RESULT = Listing

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from rpd.comparison import MethodComparison
+from rpd.general.comparison import MethodComparison
 from rpd.report import plots
 from rpd.report.latex import latex_table
 from rpd.report.page import Page, Picture, Table

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from rpd.errors import counted
-from rpd.reactive.dispatch_result import DispatchResult
+from rpd.reactive.dispatch.result import DispatchResult
 from rpd.report import plots
 from rpd.report.network_views import profile_picture, violations_table, voltage_map
 from rpd.report.page import Page, Picture, Table

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rpd.arrays import Floats
+from rpd.core.arrays import Floats
 from rpd.economic.results import Costed, EconomicDispatch
 from rpd.economic.system import Segment, curve_cost
 from rpd.report import plots

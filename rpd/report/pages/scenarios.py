@@ -2,7 +2,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from rpd.reactive.scenarios import ScenarioResult
+from rpd.reactive.scenarios.study import ScenarioResult
 from rpd.report import plots
 from rpd.report.page import Page, Picture, Table
 

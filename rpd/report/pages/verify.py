@@ -1,4 +1,4 @@
-from rpd.reactive.check import Verification
+from rpd.reactive.dispatch.verification import Verification
 from rpd.report.network_views import profile_picture, violations_table, voltage_map
 from rpd.report.page import Page, Table
 

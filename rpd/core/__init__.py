@@ -1,0 +1,1 @@
+"""Small tools that every layer shares, and the base of all results."""

@@ -1,0 +1,134 @@
+"""Raises the power of a unit at each of many nodes until the first limit is reached."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rpd.core.arrays import Bools, Complexes, Floats, Ints
+from rpd.dg.baseline import Baseline
+from rpd.flow.limits import TOLERANCE_PU
+from rpd.flow.model import Flows
+from rpd.flow.operating_point import started_from
+from rpd.flow.points import Points, Units
+
+PRECISION = 1e-5
+"""Capacities are bracketed to this share of their value. The lower end is reported."""
+NO_SOLUTION, NO_LIMIT = -1, -2
+
+_GROWTH = 3.0
+_FIRST_STEP = 1e-3  # of the load
+_CURED_PU = 1e-3
+_TRUSTED_STEPS = 30  # after these, every other step halves the bracket
+
+
+@dataclass(frozen=True)
+class Capacities:
+    p_mw: Floats
+    ratio: Floats
+    """Mvar for each MW."""
+    column: Ints
+    """The column of `Limits.excess` that is reached, or NO_SOLUTION or NO_LIMIT."""
+    existing: Bools
+    """Whether that limit is violated without the unit too."""
+
+    def or_better(self, other: "Capacities") -> "Capacities":
+        better = other.p_mw > self.p_mw * (1 + 2 * PRECISION)
+        pairs = zip(vars(other).values(), vars(self).values(), strict=True)
+        return Capacities(*(np.where(better, new, old) for new, old in pairs))
+
+
+def allowances(baseline: Baseline) -> Floats:
+    """A limit that is reached or violated already may stay so, but not get worse."""
+    excess = baseline.limits.excess(baseline.flows)[0]
+    return np.where(excess > -1e-9, excess + TOLERANCE_PU / 2, 0)
+
+
+def best_capacities(
+    baseline: Baseline, ratios: tuple[float, float], most_mw: float, nodes: Ints
+) -> Capacities:
+    """Each node's capacity, at its best fixed ratio of Mvar to MW within the range."""
+    least, most = ratios
+
+    def at(ratio: Floats) -> Capacities:
+        return search_capacities(baseline, nodes, np.broadcast_to(ratio, nodes.shape), most_mw)
+
+    if least == most:
+        return at(np.array(most))
+    best = at(np.array(0.0))
+    for share in (-1, 1, -2, 2, -3, 3, -4, 4):
+        best = best.or_better(at(np.array(most * share / 4)))
+    for step in most / 2.0 ** np.arange(3, 9):
+        for ratio in (best.ratio - step, best.ratio + step):
+            best = best.or_better(at(ratio.clip(least, most)))
+    return best
+
+
+def search_capacities(baseline: Baseline, nodes: Ints, ratio: Floats, most_mw: float) -> Capacities:
+    """Neither voltage nor loading is monotonic in the power, so plain bisection could miss a limit.
+
+    Each step goes to where the secant through the last two allowed points meets a limit. That
+    falls short on a voltage that rises and turns, so no hump is stepped over, and overshoots on
+    a loading that falls and rises again, which gives a bracket.
+    """
+    count, base = len(nodes), baseline.limits.excess(baseline.flows)
+    scale = abs(baseline.load) or baseline.model.base_mva
+    end = min(most_mw, 1e6 * scale)
+    low, high, chord = np.zeros(count), np.full(count, np.inf), np.full(count, np.nan)
+    secant = np.full(count, _FIRST_STEP * scale)
+    column = np.full(count, NO_LIMIT)
+    excess, voltage = base.repeat(count, axis=0), baseline.flows.voltage.repeat(count, axis=0)
+    allowed = allowances(baseline)[None].repeat(count, axis=0)
+    old = np.flatnonzero(base[0] > TOLERANCE_PU)
+    relieved = np.zeros(excess.shape, bool)
+
+    rows, step = np.arange(count), 0
+    while rows.size:
+        step += 1
+        a, b = low[rows], high[rows]
+        guess = np.where(secant[rows] < b * (1 - PRECISION / 2), secant[rows], chord[rows])
+        halve = np.isnan(guess) | (np.isfinite(b) & (step > _TRUSTED_STEPS) & (step % 2 == 0))
+        p = np.where(halve, (a + b) / 2, guess)
+        p = np.minimum(p.clip(a * (1 + PRECISION / 2), b * (1 - PRECISION / 2)), end)
+
+        flows = _solve(baseline, nodes[rows], p * (1 + 1j * ratio[rows]), voltage[rows])
+        now = baseline.limits.excess(flows)
+        with np.errstate(all="ignore"):
+            rise = now - excess[rows]
+            shares = np.where(rise > 0, (allowed[rows] - excess[rows]) / rise, np.inf)
+            # Stop where an existing violation should be cured, or that could pass unseen.
+            left, fall = now[:, old], -rise[:, old]
+            cures = np.where((left > 0) & (fall > 0), 1 + (left + _CURED_PU) / fall, np.inf)
+        ahead = np.minimum(shares.min(axis=1), cures.min(axis=1, initial=np.inf))
+        crossing = a + (p - a) * shares.min(axis=1)
+        within = flows.converged & ~(now > allowed[rows]).any(axis=1)
+
+        failed, solved = rows[~within], flows.converged[~within]
+        high[failed], secant[failed] = p[~within], np.inf
+        chord[failed] = np.where(solved, crossing[~within], np.nan)
+        column[failed] = np.where(solved, shares[~within].argmin(axis=1), NO_SOLUTION)
+
+        passed, now = rows[within], now[within]
+        low[passed], chord[passed] = p[within], np.nan
+        secant[passed] = np.minimum(a + (p - a) * ahead, _GROWTH * p)[within]
+        excess[passed], voltage[passed] = now, flows.voltage[within]
+        cells = np.ix_(passed, old)
+        relieved[cells] |= now[:, old] < base[:, old] - TOLERANCE_PU
+        allowed[cells] *= now[:, old] > 0  # once cured, a limit holds in full
+
+        rows = np.flatnonzero((low < high * (1 - PRECISION)) & (low < end) & (high > 1e-9 * scale))
+
+    at_limit = np.arange(count), np.maximum(column, 0)
+    existing = (column >= 0) & (allowed[at_limit] > 1.5 * TOLERANCE_PU)
+    low[existing & ~relieved[at_limit]] = 0
+    low[(column == NO_LIMIT) & (end < most_mw)] = np.inf
+    return Capacities(low, ratio.copy(), column, existing)
+
+
+def _solve(baseline: Baseline, nodes: Ints, power: Complexes, last: Complexes) -> Flows:
+    """Starting from the last solution keeps Newton's method on the upper branch, up to its end."""
+    units = Units(nodes[:, None], power[:, None])
+    if not baseline.is_fast:
+        return baseline.solve(units)
+    fast = baseline.evaluator.fast
+    batch = fast.batch(Points(units=units))
+    return fast.newton.solve(started_from(batch, last), q_limits=baseline.q_limits)

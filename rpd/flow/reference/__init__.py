@@ -1,0 +1,1 @@
+"""pandapower's own power flow, which verifies every answer."""

@@ -1,0 +1,189 @@
+"""The pandapower engine: applies each operating point to a copy of the net, and calls `runpp`."""
+
+from collections.abc import Sequence
+from copy import deepcopy
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from rpd.core.arrays import Complexes, Floats, Ints
+from rpd.flow.fast import FastEngine
+from rpd.flow.limits import TOLERANCE_PU
+from rpd.flow.model import DEAD, Batch, Flows, Model
+from rpd.flow.points import Points, Scaling, Units
+from rpd.flow.reactive_limits import at_limits, limit_q, settle, wanted_sides
+from rpd.flow.reference import results, runpp
+from rpd.flow.reference.start import seed_results, store_start
+from rpd.flow.state import State
+from rpd.grid.controls import Control, set_controls
+from rpd.grid.elements import Net, assign, scale_power, voltage_sources
+from rpd.grid.units import DG, add_units
+
+
+class PandapowerEngine:
+    name = "pandapower"
+
+    def __init__(
+        self, net: Net, controls: Sequence[Control], fast: FastEngine, *, modelled: bool = False
+    ) -> None:
+        """`fast` numbers the nodes and gives the start. If `modelled`, it gives the solution."""
+        self._net = net
+        self._controls = controls
+        self._fast = fast
+        self._modelled = modelled
+        self.model = fast.model
+
+    def solve(
+        self, points: Points, *, q_limits: bool = False, retry: bool = False, threads: int = 1
+    ) -> Flows:
+        rows = [self.solve_one(points, i, q_limits=q_limits)[1] for i in range(len(points))]
+        names = ("converged", "voltage", "vm", "loss_mw", "q", "loading")
+        stacked = {name: np.concatenate([getattr(row, name) for row in rows]) for name in names}
+        batch = self._fast.batch(points)
+        if q_limits:
+            kind = np.concatenate([row.batch.kind for row in rows])
+            injection = np.concatenate([row.batch.injection for row in rows])
+            batch = replace(batch, kind=kind, injection=injection)
+        return Flows(**stacked, batch=batch)
+
+    def solve_one(
+        self, points: Points, point: int = 0, *, q_limits: bool = False, once: bool = False
+    ) -> tuple[Net, Flows]:
+        """A new net with the point applied and solved, and its results.
+
+        A generator at a reactive limit has the voltage that it reaches there as its set-point, so
+        that plain `runpp` solves the net. `once` is for a point that is thought to have no
+        solution: only one start is tried.
+        """
+        one = points.only(point)
+        net, batch = self.applied(one), self._fast.batch(one)
+        if (batch.kind == DEAD).all():
+            return net, replace(self._unsolved(batch), converged=np.array([True]))
+        ours = self._fast.solve(one, q_limits=q_limits, retry=True)
+        if seeded := bool(ours.converged[0]):
+            seed_results(net, self.model, ours.voltage[0])
+        if not q_limits:
+            solved = runpp.solve(net, seeded=seeded, once=once)
+        elif (side := self._sides(net, batch, ours, once)) is not None:
+            solved, batch = True, at_limits(batch, side)
+        else:
+            solved = False
+        if not solved:
+            return net, self._unsolved(batch)
+        store_start(net)
+        flows = self.read(net, batch)
+        return net, replace(flows, gap_pu=self._gap(ours, flows)) if self._modelled else flows
+
+    def read(self, net: Net, batch: Batch) -> Flows:
+        """The results of a solved net, of which `batch` is the model."""
+        state, loss = self._state(net), np.array([results.loss_mw(net)])
+        loading = results.loading_percent(net, self.model)
+        return Flows(state.converged, state.voltage, state.vm, loss, state.q, loading, batch)
+
+    def _state(self, net: Net) -> State:
+        voltage, vm = results.node_voltages(net, self.model)
+        q = np.where(np.isnan(vm), np.nan, results.node_q(net, self.model))
+        return State(np.array([net.converged]), voltage, vm, np.full_like(voltage, np.nan), q)
+
+    def _unsolved(self, batch: Batch) -> Flows:
+        nodes, rated = (np.full((1, n), np.nan) for n in (self.model.size, len(self.model.rated)))
+        return Flows(np.array([False]), nodes + 0j, nodes, np.array([np.nan]), nodes, rated, batch)
+
+    def _gap(self, ours: Flows, theirs: Flows) -> Floats:
+        if not ours.converged[0]:
+            return np.array([np.inf])
+        gaps = np.abs(ours.voltage - theirs.voltage)[:, self.model.bus_node]
+        return np.fmax.reduce(gaps, axis=1, initial=0)
+
+    def _sides(self, net: Net, batch: Batch, ours: Flows, once: bool) -> Ints | None:
+        """The limits that the generators stand at, or None. The net is left solved with them."""
+        if self._modelled and ours.converged[0]:
+            given_up = ours.batch.kind != batch.kind
+            side = np.where(given_up, np.where(ours.q >= batch.q_max, 1, -1), 0)
+            set_points = net.gen.copy(), net.dcline.copy()
+            if self._holds(net, batch, side, ours.vm[0]):
+                return side
+            net.gen, net.dcline = set_points
+
+        # pandapower has to solve every round.
+        if not runpp.solve(net, seeded=bool(ours.converged[0]), once=once):
+            return None
+        sources = self._sources(net)
+
+        def solve_at(_: Ints, side: Ints, __: Complexes) -> State:
+            each = limit_q(batch, side)[0, sources.node] * self.model.base_mva
+            each /= np.bincount(sources.node)[sources.node]
+            fixed_q = sources.assign(q_mvar=each)[side[0, sources.node] != 0]
+            runpp.solve(net, seeded=True, once=True, fixed_q=fixed_q)
+            return self._state(net)
+
+        state = self._state(net)
+        side = settle(batch, state, solve_at, TOLERANCE_PU / 2)
+        solved = state.converged[0] and self._holds(net, batch, side, state.vm[0])
+        return side if solved else None
+
+    def _holds(self, net: Net, batch: Batch, side: Ints, vm: Floats) -> bool:
+        """Freeze the state into set-points, and check each generator on `runpp`'s solution."""
+        sources = self._sources(net)
+        sources = sources[side[0, sources.node] != 0]
+        for element, column, rows in results.by_set_point(sources):
+            frozen = sources[rows]
+            assign(net[element], frozen["index"], column, vm[frozen.node])
+        if not runpp.solve(net, seeded=True, once=True):
+            return False
+        state = self._state(net)
+        on_limit = np.abs(state.q - limit_q(batch, side))[side != 0] <= TOLERANCE_PU
+        wanted = wanted_sides(batch, state, side, TOLERANCE_PU)[0]
+        return bool(on_limit.all() and (wanted == side).all())
+
+    def _sources(self, net: Net) -> pd.DataFrame:
+        sources = voltage_sources(net)
+        sources["node"] = self.model.nodes_of(sources.bus.to_numpy())
+        return sources[sources.node >= 0]
+
+    def applied(self, point: Points) -> Net:
+        """A new net with one point's changes made."""
+        net = deepcopy(self._net)
+        present = [control.present for control in self._controls]
+        if point.scaling is not None:
+            _scale(net, point.scaling)
+        set_controls(net, self._controls, present if point.settings is None else point.settings[0])
+        if point.units is not None:
+            add_units(net, _as_units(point.units, self.model))
+        for outage in point.outages or ():
+            for element, index in outage.elements:
+                net[element].at[index, "in_service"] = False
+            net.dcline.loc[list(outage.dc_lines), "in_service"] = False
+            for thinned in outage.thinned:
+                element, index = thinned.element
+                net[element].at[index, "parallel"] = thinned.circuits_left
+            if outage.new_slack is not None:
+                net.gen.at[outage.new_slack, "slack"] = True
+                # pandapower cannot share the slack in a network that has fallen apart.
+                (net.get("user_pf_options") or {}).pop("distributed_slack", None)
+        return net
+
+
+def _scale(net: Net, scaling: Scaling) -> None:
+    factors = pd.Series(scaling.factors[0], index=pd.MultiIndex.from_tuples(scaling.elements))
+    for element in factors.index.unique(0):
+        scale_power(net, element, factors[element].index, factors[element])
+
+
+def _as_units(units: Units, model: Model) -> list[DG]:
+    def optional(values: Floats | None, k: int) -> float | None:
+        return None if values is None or not np.isfinite(values[0, k]) else float(values[0, k])
+
+    buses = model.node_buses()
+    return [
+        DG(
+            bus=int(buses[units.node[0, k]]),
+            p_mw=float(units.power[0, k].real),
+            q_mvar=float(units.power[0, k].imag) if optional(units.vm_pu, k) is None else None,
+            vm_pu=optional(units.vm_pu, k),
+            min_q_mvar=optional(units.min_q_mvar, k),
+            max_q_mvar=optional(units.max_q_mvar, k),
+        )
+        for k in np.flatnonzero(units.node[0] >= 0).tolist()
+    ]

@@ -1,0 +1,123 @@
+"""Figures from pandapower's result tables, which hold NaN wherever a winding or an end is dead."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from rpd.core.arrays import Bools, Complexes, Floats
+from rpd.flow.model import Model
+from rpd.grid.elements import (
+    BRANCH_BUSES,
+    Net,
+    dc_losses_mw,
+    electrical_buses,
+    flags,
+    in_service,
+    numbers,
+    voltage_sources,
+)
+
+_LOSSY = ("line", "trafo", "trafo3w", "impedance", "tcsc", "line_dc")
+# By the column of a source's set-point: that of its reactive power, and the sign of injection.
+_REACTIVE_RESULTS = {
+    "vm_pu": ("q_mvar", 1),
+    "vm_from_pu": ("q_from_mvar", -1),
+    "vm_to_pu": ("q_to_mvar", -1),
+}
+
+
+def loss_mw(net: Net) -> float:
+    """The active loss in all branches."""
+    loss = sum(np.nansum(numbers(net[f"res_{element}"], "pl_mw")) for element in _LOSSY)
+    switches = net.res_switch[(net.switch.et == "b").reindex(net.res_switch.index).to_numpy(bool)]
+    in_switches = np.nansum(numbers(switches, "p_from_mw") + numbers(switches, "p_to_mw"))
+    return float(loss + in_switches + dc_losses_mw(in_service(net, "dcline")).sum())
+
+
+def node_voltages(net: Net, model: Model) -> tuple[Complexes, Floats]:
+    vm, va = np.full((2, 1, model.size), np.nan)
+    results = net.res_bus.loc[model.buses]
+    vm[0, model.bus_node], va[0, model.bus_node] = results.vm_pu, results.va_degree
+    return vm * np.exp(1j * np.radians(va)), vm
+
+
+def node_q(net: Net, model: Model) -> Floats:
+    """What the voltage sources of each node supply, in per unit."""
+    sources = voltage_sources(net)
+    q = np.zeros(model.size + 1)
+    np.add.at(q, model.nodes_of(sources.bus.to_numpy()), _source_mvar(net, sources))
+    return q[None, :-1] / model.base_mva
+
+
+def loading_percent(net: Net, model: Model) -> Floats:
+    """Of each rated element, from the current or the power at its ends."""
+    loading = np.zeros((1, len(model.rated)))
+    for element, rows in model.rated.groupby("element").indices.items():
+        index = model.rated["index"].to_numpy()[rows]
+        table, results = net[element].loc[index], net[f"res_{element}"].loc[index]
+        apparent = flags(table, "rating_is_mva") & (element != "trafo3w")
+        for bus in BRANCH_BUSES[str(element)]:
+            end = bus.removesuffix("_bus")
+            if element == "line":
+                kv = net.bus.vn_kv[table.from_bus].to_numpy()
+                rating = np.sqrt(3) * kv * numbers(table, "max_i_ka")
+            else:
+                kv = numbers(table, f"vn_{end}_kv")
+                rating = numbers(table, "sn_mva" if element == "trafo" else f"sn_{end}_mva")
+            if element != "trafo3w":
+                rating = rating * numbers(table, "parallel", 1) * numbers(table, "df", 1)
+            power = np.hypot(numbers(results, f"p_{end}_mw"), numbers(results, f"q_{end}_mvar"))
+            mva = np.where(apparent, power, np.sqrt(3) * kv * numbers(results, f"i_{end}_ka"))
+            # Only an end without a voltage has no current, and it carries nothing.
+            dead = np.isnan(numbers(results, f"vm_{end}_pu")) | (power == 0)
+            percent = np.where(dead, 0, 100 * mva / rating)
+            loading[0, rows] = np.maximum(loading[0, rows], percent)
+    return loading
+
+
+def share_reactive_power(net: Net) -> None:
+    """Divide each electrical bus's reactive power among its sources, by their ranges.
+
+    pandapower's own division gives NaN with an infinite limit, and loses all digits with a huge
+    one. It therefore runs with stand-in limits, and only its sums are used.
+    """
+    sources = voltage_sources(net)
+    group = electrical_buses(net)[sources.bus].to_numpy()
+    several = pd.Series(group).duplicated(keep=False).to_numpy()
+    if not several.any():
+        return
+    sources, group = sources[several], group[several]
+    mvar = _source_mvar(net, sources)
+    low, high = sources.min_q_mvar.to_numpy(), sources.max_q_mvar.to_numpy()
+    for rows in pd.Series(group).groupby(group).indices.values():
+        if mvar[rows].any():  # else they have no supply
+            mvar[rows] = _shares(mvar[rows].sum(), low[rows], high[rows])
+    for element, set_point, rows in by_set_point(sources):
+        column, sign = _REACTIVE_RESULTS[set_point]
+        net[f"res_{element}"].loc[sources["index"].to_numpy()[rows], column] = sign * mvar[rows]
+
+
+def by_set_point(sources: pd.DataFrame) -> Iterator[tuple[str, str, Bools]]:
+    """Each table and column that holds set-points, and the rows of `sources` that are there."""
+    elements, columns = sources.element.to_numpy(), sources.column.to_numpy()
+    for element, column in set(zip(elements, columns, strict=True)):
+        yield element, column, (elements == element) & (columns == column)
+
+
+def _shares(total: float, low: Floats, high: Floats) -> Floats:
+    start = low if np.isfinite(high - low).all() else np.clip(0, low, high)
+    rest = total - start.sum()
+    room = high - start if rest > 0 or start is low else start - low
+    if np.isinf(room).any():
+        room = np.isinf(room).astype(float)
+    return start + rest * (room / room.sum() if room.any() else 1 / len(room))
+
+
+def _source_mvar(net: Net, sources: pd.DataFrame) -> Floats:
+    mvar = np.zeros(len(sources))
+    for element, set_point, rows in by_set_point(sources):
+        column, sign = _REACTIVE_RESULTS[set_point]
+        results = net[f"res_{element}"].reindex(sources["index"].to_numpy()[rows])
+        mvar[rows] = sign * numbers(results, column)
+    return mvar

@@ -1,0 +1,1 @@
+"""Studies that serve both networks and economic systems."""

@@ -1,0 +1,49 @@
+"""`verify`: one door for checking a network's settings and an economic dispatch."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from rpd.core.host import guarded
+from rpd.core.result import Result
+from rpd.economic.catalogue import is_economic
+from rpd.errors import InputError
+from rpd.io.notes import with_reading_notes
+
+
+@guarded
+@with_reading_notes
+def verify(
+    case: Any,
+    settings: Any = None,
+    *,
+    claim: float | None = None,
+    ignore: str | Sequence[str] | None = None,
+    demand: float | None = None,
+    zones: Any = None,
+    ramps: Any = None,
+    losses: Any = None,
+    valve_origin: str | None = None,
+) -> Result:
+    """Solve or cost anyone's `settings`: a table, a result or a result.json.
+
+    `claim` is a loss in MW, or a cost, to be held against the proved lower bound. `demand` and
+    the options after it belong to economic systems.
+    """
+    model: dict[str, Any] = {"demand": demand, "zones": zones, "ramps": ramps, "losses": losses}
+    model["valve_origin"] = valve_origin
+    # Imported here, so that an economic check does not wait for pandapower.
+    if is_economic(case):
+        from rpd.economic.verification import verify_economic
+
+        if settings is None:
+            raise InputError(
+                "There is no dispatch to verify. Give a table of unit and p_mw; "
+                "'rpd econ' shows the least possible cost."
+            )
+        return verify_economic(case, settings, claim=claim, ignore=ignore, **model)
+
+    from rpd.reactive.dispatch.verification import verify_settings
+
+    if given := [name for name, value in model.items() if value is not None]:
+        raise InputError(f"{given[0]}: this applies to economic systems only. Leave it out.")
+    return verify_settings(case, settings, claim=claim, ignore=ignore)

@@ -1,0 +1,1 @@
+"""Set-up files, which state a network's controls and limits."""

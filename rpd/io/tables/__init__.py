@@ -1,0 +1,1 @@
+"""CSV files, workbooks and DataFrames, and what users list in them."""

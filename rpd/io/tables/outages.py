@@ -1,0 +1,182 @@
+"""Reads a user's list of outages. `stability.outage_list` finds them in a network."""
+
+import os
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from numbers import Integral
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import pandas as pd
+
+from rpd.core.result import source_name
+from rpd.errors import InputError, did_you_mean, listed
+from rpd.io.tables.names import visible
+from rpd.io.tables.table import Spellings, read_table
+
+OutagesLike: TypeAlias = "str | os.PathLike[str] | pd.DataFrame | Iterable[Any]"
+
+BRANCHES = ("line", "trafo", "trafo3w", "impedance")
+GENERATORS = ("gen", "sgen", "ext_grid")
+GROUPS = {
+    "all": BRANCHES + GENERATORS,
+    "branches": BRANCHES,
+    "lines": ("line", "impedance"),
+    "transformers": ("trafo", "trafo3w"),
+    "generators": GENERATORS,
+}
+"""Words that stand for every single outage of these elements."""
+
+_KINDS = {kind: (kind,) for kind in GROUPS["all"]} | {
+    "branch": BRANCHES,
+    "transformer": GROUPS["transformers"],
+    "generator": GENERATORS,
+}
+_PART = re.compile(
+    r"(?P<kind>trafo3w|[a-z_]+)?\s*(?:(?P<index>\d{1,15})"
+    r"|(?:(?:at|@)\s*(?:bus)?|bus)\s*(?P<bus>\d{1,15})"
+    r"|(?P<first>\d{1,15})\s*[-\u2013]\s*(?P<second>\d{1,15}))"
+    r"(?P<all>\s+all(?:\s+circuits)?)?"
+)
+_FORMS = "Write it like '28-27', 'line 4', 'gen 2' or 'gen at 13', and join several with '+'."
+_COLUMNS = ("outage", "element", "index", "from_bus", "to_bus", "bus", "name")
+
+
+@dataclass(frozen=True)
+class Part:
+    """One element: of one of these kinds, with this index and at these buses where given."""
+
+    kinds: tuple[str, ...]
+    index: int | None = None
+    buses: tuple[int, ...] = ()
+    all_circuits: bool = False
+    """Of an element that stands for several in parallel. Otherwise one of them goes out."""
+
+
+@dataclass(frozen=True)
+class Request:
+    """Elements that go out together, or else one of `GROUPS`."""
+
+    where: str
+    """The place to name in an error."""
+    parts: tuple[Part, ...] = ()
+    group: str | None = None
+    name: str = ""
+
+
+def read_outages(outages: OutagesLike) -> list[Request]:
+    """A table, a text, or a list of texts, tables, pairs, and lists of what goes out together."""
+    single = isinstance(outages, str | os.PathLike | pd.DataFrame) or _is_pair(outages)
+    items: Any = outages if isinstance(outages, Iterable) and not single else [outages]
+    requests = [request for item in items for request in _requests(item)]
+    if not requests:
+        raise InputError("outages: the list is empty. Name an outage, or leave it out for N-1.")
+    return requests
+
+
+def outages_name(outages: "OutagesLike | None") -> Any:
+    """How a result's inputs record the outages that it was given."""
+    if isinstance(outages, list | tuple):
+        return [outages_name(item) for item in outages]
+    if isinstance(outages, Integral):
+        return int(outages)
+    return source_name(outages)
+
+
+def _requests(item: Any) -> list[Request]:
+    if isinstance(item, os.PathLike | pd.DataFrame) or (
+        isinstance(item, str) and Path(item).suffix[1:2].isalpha()
+    ):
+        return _table(item)
+    return [_request(item, f"outage {item!r}")]
+
+
+def _request(item: Any, where: str) -> Request:
+    if isinstance(item, str) and item.strip().lower() in GROUPS:
+        return Request(where, group=item.strip().lower())
+    return Request(where, tuple(_parts(item, where)))
+
+
+def _is_pair(item: Any) -> bool:
+    if not isinstance(item, list | tuple) or len(item) != 2:
+        return False
+    return isinstance(item[0], str | Integral) and isinstance(item[1], Integral)
+
+
+def _parts(item: Any, where: str) -> list[Part]:
+    if isinstance(item, str):
+        return [_part(text, where) for text in item.split("+")]
+    if _is_pair(item):
+        return [_part(f"{item[0]}{' ' if isinstance(item[0], str) else '-'}{item[1]}", where)]
+    if isinstance(item, list | tuple) and item:
+        return [part for inner in item for part in _parts(inner, where)]
+    raise InputError(f"{where}: this is no outage. {_FORMS}")
+
+
+def _part(text: str, where: str) -> Part:
+    text = visible(text).lower()
+    found = _PART.fullmatch(text)
+    if not found or not (found["kind"] or found["first"]):
+        raise InputError(
+            f"{where}: '{text}' is not understood.{did_you_mean(text, GROUPS)} {_FORMS}"
+        )
+    kind = found["kind"] or "branch"
+    if kind not in _KINDS:
+        raise InputError(
+            f"{where}: '{kind}' is nothing that can be taken out.{did_you_mean(kind, _KINDS)} "
+            f"Choose from: {listed(GROUPS['all'])}."
+        )
+    if found["index"] and kind == "branch":
+        raise InputError(f"{where}: lines and transformers are numbered separately. {_FORMS}")
+    buses = tuple(int(found[key]) for key in ("bus", "first", "second") if found[key])
+    index = int(found["index"]) if found["index"] else None
+    return Part(_KINDS[kind], index, buses, all_circuits=bool(found["all"]))
+
+
+def _table(source: Any) -> list[Request]:
+    """Rows with the same name go out together."""
+    table = read_table(source, optional=_COLUMNS, others="ignore", name="outages")
+    if not {"outage", "element", "from_bus"} & set(table.columns):
+        raise InputError(
+            f"{table.name}: no column names the outages. Give the column 'outage', the columns "
+            "'from_bus' and 'to_bus', or the columns 'element' and 'index'."
+        )
+    texts = (table.texts(column, "") for column in ("name", "outage", "element"))
+    numbers = (table.indices(name) for name in ("index", "from_bus", "to_bus", "bus"))
+    requests: dict[str | int, Request] = {}
+    spellings = Spellings(table, "outage")
+    for row, (name, outage, element, index, *places) in enumerate(
+        zip(*texts, *numbers, strict=True)
+    ):
+        buses = tuple(dict.fromkeys(bus for bus in places if bus >= 0))
+        if outage and (element or buses):  # then it only labels what the other columns state
+            name, outage = name or outage, ""
+        name = spellings.settle(name, row)
+        request = _row(outage or element, index, buses, table.where(row))
+        if earlier := requests.get(name):
+            if earlier.group or request.group:
+                raise InputError(f"{request.where}: a whole group cannot share a name. Remove it.")
+            request = replace(earlier, parts=earlier.parts + request.parts)
+        requests[name or row] = replace(request, name=name)
+    return list(requests.values())
+
+
+def _row(text: str, index: int, buses: tuple[int, ...], where: str) -> Request:
+    if text and text.lower() not in _KINDS:
+        request = _request(f"{text} {index}" if index >= 0 and text.isalpha() else text, where)
+        if not buses and index < 0:
+            return request
+        if len(request.parts) != 1 or (index >= 0 and request.parts[0].index not in (None, index)):
+            raise InputError(
+                f"{where}: '{text}' does not go with the index or buses beside it. Remove one."
+            )
+        (part,) = request.parts
+        if index >= 0:
+            part = replace(part, index=index)
+        return Request(where, (replace(part, buses=part.buses + buses),))
+    if len(buses) < 2 and not (text and (buses or index >= 0)):
+        raise InputError(f"{where}: give from_bus and to_bus, or the element and its index.")
+    return Request(
+        where, (Part(_KINDS[text.lower() or "branch"], index if index >= 0 else None, buses),)
+    )

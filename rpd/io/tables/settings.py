@@ -1,0 +1,193 @@
+"""Reads anyone's control settings, and writes them into a network."""
+
+import os
+from collections import defaultdict
+from dataclasses import astuple, dataclass
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from rpd.core.result import Result
+from rpd.errors import InputError, did_you_mean, listed
+from rpd.grid import controls as kinds
+from rpd.grid.case import Case
+from rpd.grid.controls import Control, physical_value, set_controls
+from rpd.grid.elements import Net, electrical_buses
+from rpd.io.cases import CaseLike, load_case
+from rpd.io.documents import read_result
+from rpd.io.tables.headers import REMARKS
+from rpd.io.tables.names import visible
+from rpd.io.tables.table import Table, read_table
+
+SettingsLike: TypeAlias = "str | os.PathLike[str] | pd.DataFrame | Result"
+
+# What a table's `control` column may say, and the kind of control that this sets.
+_QUANTITIES = {
+    "vm_pu": kinds.VOLTAGE,
+    "tap_pos": kinds.TAP,
+    "tap_ratio": kinds.TAP,
+    "shunt_step": kinds.STEP,
+    "shunt_mvar": kinds.STEP,
+    "q_mvar": kinds.REACTIVE,
+}
+_OPTIONAL = (
+    *("bus", "to_bus", "element", "index", "value", "after"),
+    *("before", "min", "max", "ratio", "mvar", "name", *REMARKS),
+)
+_NONE = -1
+
+
+def load_with_settings(case: CaseLike, settings: "SettingsLike | None") -> Case:
+    """`load_case`, then the settings if there are any."""
+    loaded = load_case(case)
+    if settings is not None:
+        apply_settings(loaded.net, settings)
+    return loaded
+
+
+def apply_settings(net: Net, settings: SettingsLike) -> dict[Control, float]:
+    """Write settings into `net`, all or none, and return them. Other controls stay as they are."""
+    table = _read(settings)
+    if "value" not in table.columns and "after" not in table.columns:
+        raise InputError(f"{table.name}: the column 'value' is missing. Add it to the header.")
+    if "value" in table.columns and "after" in table.columns:
+        raise InputError(f"{table.name}: there are both 'value' and 'after'. Remove one of them.")
+    if not len(table):
+        raise InputError(f"{table.name}: there are no settings in it. Add a row for each control.")
+    matcher = _Matcher(net)
+    values: dict[Control, float] = {}
+    columns = (
+        table.texts("control"),
+        table.texts("element", ""),
+        *(table.indices(name) for name in ("index", "bus", "to_bus")),
+        table.numbers("value" if "value" in table.columns else "after").tolist(),
+        np.fmax(table.numbers("ratio", np.nan, "pu"), table.numbers("mvar", np.nan)).tolist(),
+    )
+    for number, cells in enumerate(zip(*columns, strict=True)):
+        try:
+            row = _Row(visible(cells[0]).lower(), visible(cells[1]).lower(), *cells[2:])
+            control = matcher.find(row)
+            if control in values:
+                raise InputError(f"{control.name} is set twice. Remove one of the rows.")
+            values[control] = _value(net, control, row)
+        except InputError as error:
+            raise InputError(f"{table.where(number)}: {error}") from None
+    set_controls(net, list(values), list(values.values()))
+    return values
+
+
+def _read(settings: SettingsLike) -> Table:
+    source: Any = settings
+    name = "settings"
+    if isinstance(settings, Result):
+        source = _controls_of(settings.to_dict(), "settings")
+    elif not isinstance(settings, pd.DataFrame | str | os.PathLike):
+        raise InputError("settings: give a file, a DataFrame or a dispatch result.")
+    elif not isinstance(settings, pd.DataFrame):
+        path = Path(settings)
+        if path.suffix.lower() == ".json" or path.is_dir():
+            source, name = _controls_of(read_result(path), path.name), f"{path}, controls"
+    return read_table(source, required=("control",), optional=_OPTIONAL, name=name)
+
+
+def _controls_of(document: dict[str, Any], name: str) -> pd.DataFrame:
+    rows = document.get("controls")
+    if not isinstance(rows, list) or not rows or not all(isinstance(row, dict) for row in rows):
+        raise InputError(
+            f"{name}: this result of kind '{document['kind']}' holds no control settings. "
+            "Give the result of a dispatch."
+        )
+    return pd.DataFrame(rows)
+
+
+@dataclass(frozen=True)
+class _Row:
+    quantity: str
+    element: str
+    index: int
+    bus: int
+    to_bus: int
+    value: float
+    physical: float
+
+
+class _Matcher:
+    """Finds the control that a row names, by its buses, by its element, or by both."""
+
+    def __init__(self, net: Net) -> None:
+        self._group = electrical_buses(net).to_dict()
+        self._by_bus: dict[tuple[str, int], list[Control]] = defaultdict(list)
+        self._by_index: dict[tuple[str, int], list[Control]] = defaultdict(list)
+        for control in (
+            *kinds.voltage_controls(net, fixed_too=True),
+            *kinds.tap_controls(net, fixed_too=True)[0],
+            *kinds.step_controls(net, fixed_too=True),
+            *kinds.reactive_controls(net, fixed_too=True),
+        ):
+            for bus in self._places(control.quantity, control.bus, control.to_bus):
+                self._by_bus[control.quantity, bus].append(control)
+            for index in {cell[1] for cell in control.cells}:
+                self._by_index[control.quantity, index].append(control)
+
+    def _places(self, kind: str, *buses: int | None) -> set[int]:
+        given = [bus for bus in buses if bus is not None and bus != _NONE]
+        return {self._group.get(bus, _NONE) if kind == kinds.VOLTAGE else bus for bus in given}
+
+    def find(self, row: _Row) -> Control:
+        if row.quantity not in _QUANTITIES:
+            raise InputError(
+                f"control '{row.quantity}' is not known.{did_you_mean(row.quantity, _QUANTITIES)} "
+                f"Choose from: {', '.join(_QUANTITIES)}."
+            )
+        kind = _QUANTITIES[row.quantity]
+        places = self._places(kind, row.bus, row.to_bus)
+        if not places and row.index == _NONE:
+            raise InputError("the row names no place. Give its bus, or its element and index.")
+        near = self._by_bus[kind, min(places)] if places else self._by_index[kind, row.index]
+        found = [
+            control
+            for control in near
+            if places <= self._places(kind, control.bus, control.to_bus)
+            and any(row.element in ("", e) and row.index in (_NONE, i) for e, i, _ in control.cells)
+        ]
+        if len(found) > 1:
+            raise InputError(
+                f"this could be {listed((c.name for c in found), 4)}. "
+                "Add the columns element and index to say which."
+            )
+        if not found:
+            named = zip(("element", "index", "bus", "to_bus"), astuple(row)[1:5], strict=True)
+            place = ", ".join(f"{key} {value}" for key, value in named if value not in ("", _NONE))
+            raise InputError(
+                f"the network has nothing in service that takes {row.quantity} at {place}. "
+                "Correct the row, or use the set-up that these settings were made for."
+            )
+        return found[0]
+
+
+def _value(net: Net, control: Control, row: _Row) -> float:
+    """The row's value in the control's own terms."""
+    value = row.value
+    if row.quantity in ("tap_ratio", "shunt_mvar"):
+        at_0, at_1, at_2 = (physical_value(net, control, step) for step in (0.0, 1.0, 2.0))
+        if at_0 == at_1 or not np.isclose(at_2 - at_1, at_1 - at_0):
+            raise InputError(
+                f"{control.name} does not move in equal steps of {row.quantity}. "
+                f"Give its {control.quantity} instead."
+            )
+        value = round((value - at_0) / (at_1 - at_0), 9) + 0.0
+    if control.quantity == kinds.VOLTAGE and not 0 < value < 2:
+        raise InputError(f"vm_pu is {value:g}. Give it in per unit, near 1.")
+    physical = physical_value(net, control, value)
+    if control.quantity == kinds.TAP and physical <= 0:
+        raise InputError(f"{control.name} would have a ratio of {physical:g}. Correct the value.")
+    if abs(physical - row.physical) > 1e-6:
+        column = "ratio" if control.quantity == kinds.TAP else "mvar"
+        raise InputError(
+            f"position {value:g} of {control.name} gives {column} {physical:g} in this network, "
+            f"but the row says {row.physical:g}. Use the set-up that these settings were made "
+            f"for, or delete the column '{column}' if you changed the position."
+        )
+    return value

@@ -1,0 +1,1 @@
+"""The reactive dispatch of one operating point."""

@@ -1,0 +1,111 @@
+"""The ways to solve a dispatch problem: a swarm alone, the nonlinear program, or both."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rpd.core.arrays import Floats
+from rpd.errors import InputError, check_choice
+from rpd.optimize.methods import METHODS, make_algorithm
+from rpd.optimize.runs import repeat
+from rpd.optimize.search import Algorithm, Solution
+from rpd.parallel import Pool
+from rpd.reactive.incumbent import Clock, Incumbent, Stopped
+from rpd.reactive.nlp.solver import Nlp
+from rpd.reactive.problem import DispatchProblem
+
+NAMES = ("hybrid", "nlp", *(name for name in METHODS if name != "qpso-mu"))
+
+# Beyond these sizes a swarm costs more time than the program, and does not beat it.
+_SWARM_CONTROLS, _SWARM_NODES = 40, 2000
+_BEAM_STEPPED, _BEAM_NODES = 30, 200
+OWN_SWARM = "dqpso-aligned"
+"""On any network the voltages tend to rise together, which is what this swarm is biased towards."""
+_SLOW_SWARM = (16, 30)
+"""Population and iterations when pandapower has to solve every candidate of a default search."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method:
+    swarm: Algorithm | None
+    program: bool
+    """Whether Ipopt is used."""
+    keeps_start: bool
+    """Whether the present settings compete. They do not in the papers' methods."""
+    seeds: range
+    pool: Pool
+    clock: Clock
+    thoroughness: float = 1.0
+
+    def quick(self) -> "Method":
+        """For the many solves along a front or towards security."""
+        swarm = None if self.program else self.swarm
+        return replace(self, swarm=swarm, seeds=self.seeds[:1], thoroughness=0.25)
+
+    def solve(self, problem: DispatchProblem, start: Floats | None = None) -> list[Solution]:
+        """One solution for each seed, as allowed settings; fewer when the clock stops it."""
+        if not self.keeps_start:
+            return self._swarms(problem)
+        best = Incumbent(problem)
+        best.offer(problem.present)
+        if start is not None:
+            best.offer(start)
+        nlp, found = None, False
+        with suppress(Stopped):
+            if self.program:
+                nlp = Nlp(problem, best.settings, self.clock, self.thoroughness)
+                found = nlp.run(best, widely=self.swarm is not None and _suits_beam(problem))
+        if self.clock.expired():
+            return [best.solution(self.seeds[0])]
+        if self.swarm is None or not _swarm_pays(problem, found, best):
+            return [best.solution(seed) for seed in self.seeds]
+        return [self._merge(best.copy(), run, nlp) for run in self._swarms(problem)]
+
+    def _swarms(self, problem: DispatchProblem) -> list[Solution]:
+        assert self.swarm is not None
+        runs = repeat(
+            problem.for_swarm(), self.swarm, self.seeds, self.pool, time_limit=self.clock.left
+        )
+        self.clock.expired()
+        return [replace(run, x=problem.nearest(run.x)) for run in runs]
+
+    def _merge(self, best: Incumbent, run: Solution, nlp: Nlp | None) -> Solution:
+        best.evaluations += run.evaluations
+        best.offer(run.x)
+        if nlp is not None and np.isfinite(run.violation):
+            with suppress(Stopped):
+                nlp.polish(run.x, best, share=0.25)
+        return best.solution(run.seed)
+
+
+def _suits_beam(problem: DispatchProblem) -> bool:
+    small = problem.integer.sum() <= _BEAM_STEPPED and problem.model.size <= _BEAM_NODES
+    return bool(small) and problem.max_moves is None
+
+
+def _swarm_pays(problem: DispatchProblem, found: bool, best: Incumbent) -> bool:
+    if not found:
+        return True
+    cheap = (
+        problem.engine is problem.fast
+        and problem.model.size * (1 + len(problem.outages)) <= _SWARM_NODES
+    )
+    return cheap and (len(problem.low) <= _SWARM_CONTROLS or not best.feasible)
+
+
+def choose_swarm(
+    method: str | Algorithm, population: int | None, iterations: int | None, *, modelled: bool
+) -> Algorithm | None:
+    """The swarm that a method uses, if any. Without a model for Ipopt, all methods use one."""
+    if isinstance(method, str):
+        check_choice("method", method, NAMES)
+    if method not in ("hybrid", "nlp"):
+        return make_algorithm(method, population, iterations)
+    if not modelled:
+        return make_algorithm(OWN_SWARM, population or _SLOW_SWARM[0], iterations or _SLOW_SWARM[1])
+    if method == "hybrid":
+        return make_algorithm(OWN_SWARM, population, iterations)
+    if population is not None or iterations is not None:
+        raise InputError("population and iterations: method 'nlp' has no swarm. Leave them out.")
+    return None

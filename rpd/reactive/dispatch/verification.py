@@ -1,0 +1,139 @@
+"""Checks anyone's settings, or anyone's claimed loss, against a case."""
+
+import math
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import pandas as pd
+
+from rpd.core.result import Result, source_name
+from rpd.errors import InputError, check_number, counted, listed
+from rpd.flow.evaluator import Evaluator, compile_case
+from rpd.flow.limits import Limits
+from rpd.flow.study import bus_table, doubts, solve_present
+from rpd.grid.controls import Control
+from rpd.grid.elements import sketch
+from rpd.io.cases import CaseLike, load_case
+from rpd.io.tables.settings import SettingsLike, apply_settings
+from rpd.reactive.bound.solve import loss_bound
+from rpd.reactive.problem import deviation, load_nodes
+
+_ON_STEP = 1e-6
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Verification(Result):
+    """Without settings, the figures are those of the case as it stands."""
+
+    kind: ClassVar[str] = "verify"
+
+    loss_mw: float
+    feasible: bool
+    """Whether every limit holds, and every changed control is on a step within its range."""
+    deviation_pu: float
+    violations: pd.DataFrame
+    off_step: pd.DataFrame
+    buses: pd.DataFrame
+    claim_mw: float | None = None
+    lower_bound_mw: float | None = None
+    claim_below_bound: bool | None = None
+    """True proves that no feasible dispatch has the claimed loss; None if nothing is proved."""
+    bound_method: str | None = None
+
+    def summary(self) -> str:
+        subject = "The settings lose" if self.inputs.get("settings") else "As it stands, it loses"
+        faults = [counted(len(self.violations), "violated limit")] * (not self.violations.empty)
+        faults += [counted(len(self.off_step), "off-step value")] * (not self.off_step.empty)
+        state = "feasible" if self.feasible else "NOT FEASIBLE"
+        state += f", with {' and '.join(faults)}" * bool(faults)
+        text = f"{subject} {self.loss_mw:.7g} MW: {state}."
+        return text if self.claim_mw is None else f"{self._claim_text()} {text}"
+
+    def _claim_text(self) -> str:
+        claim = f"The claimed {self.claim_mw:g} MW"
+        if self.claim_below_bound is None:
+            return f"{claim} could not be judged, for want of a bound."
+        if self.lower_bound_mw is None:
+            return f"{claim} cannot be reached: no dispatch keeps these limits."
+        bound = f"the lower bound of {self.lower_bound_mw:.6g} MW"
+        if self.claim_below_bound:
+            return f"{claim} lies below {bound}: no dispatch within these limits reaches it."
+        return f"{claim} is not below {bound}, so it is not ruled out."
+
+
+def verify_settings(
+    case: CaseLike,
+    settings: "SettingsLike | None",
+    *,
+    claim: float | None = None,
+    ignore: str | Collection[str] | None = None,
+) -> Verification:
+    if settings is None and claim is None:
+        raise InputError("There is nothing to verify. Give settings, a claimed loss, or both.")
+    if claim is not None:
+        check_number("claim", claim)
+    original = load_case(case).ignoring(ignore)
+    changed = original.copy()
+    given = {} if settings is None else apply_settings(changed.net, settings)
+    evaluator = compile_case(changed, controls=False)
+    net, flows = solve_present(evaluator)
+    violations = Limits.of(changed, evaluator.model).violations(flows)
+
+    free = {control.cells: control for control in original.controls}
+    off_step = _off_step(given, free)
+    notes = [*evaluator.case.notes, *doubts(flows)]
+    named = {control.cells for control in given}
+    if given and (left := [c.name for cells, c in free.items() if cells not in named]):
+        notes.append(f"The settings leave {len(left)} controls as they are: {listed(left, 4)}.")
+    claimed = {} if claim is None else _claim_against_bound(compile_case(original), claim, notes)
+    return Verification(
+        loss_mw=float(flows.loss_mw[0]),
+        feasible=violations.empty and bool(off_step.unchanged.all()),
+        deviation_pu=float(deviation(flows, load_nodes(evaluator.model))[0]),
+        violations=violations,
+        off_step=off_step,
+        buses=bus_table(net),
+        **claimed,
+        inputs={
+            "case": original.name,
+            "settings": source_name(settings),
+            "claim": claim,
+            "ignore": sorted(original.ignore),
+        },
+        notes=tuple(dict.fromkeys(notes)),
+        network=sketch(net),
+        net=net,
+    )
+
+
+def _off_step(given: dict[Control, float], free: dict[Any, Control]) -> pd.DataFrame:
+    rows = []
+    for control, value in given.items():
+        unchanged = abs(value - control.present) <= _ON_STEP
+        if control.cells not in free:
+            problem = None if unchanged else "not a control"
+        elif not control.low - _ON_STEP <= value <= control.high + _ON_STEP:
+            problem = "out of range"
+        else:
+            between = control.integer and abs(value - round(value)) > _ON_STEP
+            problem = "between steps" if between else None
+        if problem:
+            place = (control.quantity, control.element, control.index, control.bus)
+            rows.append((*place, value, control.low, control.high, problem, unchanged))
+    names = "control element index bus value min max problem unchanged"
+    return pd.DataFrame(rows, columns=names.split())
+
+
+def _claim_against_bound(evaluator: Evaluator, claim: float, notes: list[str]) -> dict[str, Any]:
+    # Settings that leave a control off its steps count as feasible, so the bound must cover them.
+    bound = loss_bound(evaluator, Limits.of(evaluator.case, evaluator.model), may_stay=True)
+    notes += [*evaluator.case.notes, *([bound.note] if bound.note else [])]
+    if bound.loss_mw is None:
+        return {"claim_mw": claim}
+    return {
+        "claim_mw": claim,
+        "lower_bound_mw": bound.loss_mw if math.isfinite(bound.loss_mw) else None,
+        "claim_below_bound": claim < bound.loss_mw,
+        "bound_method": bound.method,
+    }

@@ -1,0 +1,162 @@
+"""The dispatch problem, and the score of any settings in it. Every solver answers to this."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from rpd.core.arrays import Bools, Floats, Ints
+from rpd.flow.fast import FastEngine
+from rpd.flow.limits import Limits
+from rpd.flow.model import PQ, Flows, Model
+from rpd.flow.points import Outage, Points, Scaling
+from rpd.optimize.problem import Problem
+from rpd.stability.eigen import critical_eigenvalues
+
+if TYPE_CHECKING:
+    from rpd.flow.evaluator import Evaluator
+    from rpd.flow.reference.engine import PandapowerEngine
+
+_BLOCK_VALUES = 50_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Goal:
+    """The weights of the objective, and limits on its other terms."""
+
+    loss: float = 1.0
+    deviation: float = 0.0
+    stability: float = 0.0
+    """The weight of minus the critical eigenvalue."""
+    min_eigenvalue: float | None = None
+    max_deviation: float | None = None
+
+    @property
+    def needs_eigenvalue(self) -> bool:
+        return bool(self.stability) or self.min_eigenvalue is not None
+
+    @property
+    def needs_deviation(self) -> bool:
+        return bool(self.deviation) or self.max_deviation is not None
+
+
+def load_nodes(model: Model) -> Ints:
+    """The nodes of the user's buses that hold no voltage."""
+    return np.flatnonzero((model.base.kind[0] == PQ) & (model.node_buses() >= 0))
+
+
+def deviation(flows: Flows, nodes: Ints) -> Floats:
+    """Lenin and Reddy's equation 15: the sum of |V - 1| over the load buses."""
+    return np.abs(flows.vm[:, nodes] - 1).sum(axis=1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class DispatchProblem:
+    fast: FastEngine
+    engine: "FastEngine | PandapowerEngine"
+    limits: Limits
+    outage_limits: Limits
+    low: Floats
+    high: Floats
+    integer: Bools
+    goal: Goal = field(default_factory=Goal)
+    max_moves: int | None = None
+    outages: tuple[Outage, ...] = ()
+    """After each of these, `outage_limits` must hold too."""
+    scaling: Scaling | None = None
+    """The load and generation of one time step."""
+    threads: int = 1
+
+    @classmethod
+    def of(cls, evaluator: "Evaluator") -> "DispatchProblem":
+        """Least loss within the case's limits."""
+        case, model, controls = evaluator.case, evaluator.model, evaluator.controls
+        return cls(
+            fast=evaluator.fast,
+            engine=evaluator.engine,
+            limits=Limits.of(case, model),
+            outage_limits=Limits.of(case, model, post_outage=True),
+            low=np.array([control.low for control in controls]),
+            high=np.array([control.high for control in controls]),
+            integer=np.array([control.integer for control in controls], dtype=bool),
+        )
+
+    @property
+    def model(self) -> Model:
+        return self.fast.model
+
+    @property
+    def present(self) -> Floats:
+        return self.fast.effects.present
+
+    @cached_property
+    def load_nodes(self) -> Ints:
+        return load_nodes(self.model)
+
+    def points(self, settings: Floats) -> Points:
+        return Points(settings=settings, scaling=self.scaling)
+
+    def for_swarm(self) -> Problem:
+        return Problem(self._score_encoded, self.low, self.high, integer=self.integer)
+
+    def _score_encoded(self, x: Floats) -> tuple[Floats, Floats]:
+        scores = [self.score(self.decode(rows)) for rows in self.blocks(x)]
+        objective, violation = np.hstack(scores)
+        return objective, violation
+
+    def blocks(self, rows: Floats) -> list[Floats]:
+        """Pieces whose flows take a few megabytes, however many rows there are."""
+        size = max(48, _BLOCK_VALUES // self.model.size)
+        return [rows[first : first + size] for first in range(0, len(rows), size)]
+
+    def decode(self, x: Floats) -> Floats:
+        """The allowed settings nearest to each row: on steps, and with only the largest moves."""
+        settings = np.clip(np.where(self.integer, np.rint(x), x), self.low, self.high) + 0.0
+        if self.max_moves is not None:
+            # Staying is allowed, even between steps or out of range.
+            settings = np.where(self.integer & (x == self.present), x, settings)
+            stepped = np.flatnonzero(self.integer)
+            span = np.maximum(self.high - self.low, 1)[stepped]
+            size = np.abs(settings - self.present)[:, stepped] / span
+            held = stepped[np.argsort(-size, axis=1, kind="stable")[:, self.max_moves :]]
+            np.put_along_axis(settings, held, self.present[held], axis=1)
+        return settings
+
+    def nearest(self, x: Floats) -> Floats:
+        """`decode` of a single row."""
+        return self.decode(x[None])[0]
+
+    def score(self, settings: Floats, *, retry: bool = False) -> tuple[Floats, Floats]:
+        """The objective and the violation of each row of settings."""
+        goal, points = self.goal, self.points(settings)
+        flows = self.engine.solve(points, retry=retry, threads=self.threads)
+        objective, violation = goal.loss * flows.loss_mw, self.limits.violation(flows)
+        if goal.needs_deviation:
+            spread = deviation(flows, self.load_nodes)
+            objective = objective + goal.deviation * spread
+            if goal.max_deviation is not None:
+                violation += np.fmax(spread - goal.max_deviation, 0)
+        if goal.needs_eigenvalue:
+            # pandapower does not report the internal voltages that the Jacobian needs.
+            own = flows if self.engine is self.fast else self.fast.solve(points)
+            eigenvalue = critical_eigenvalues(self.model, own)
+            objective = objective - goal.stability * eigenvalue
+            if goal.min_eigenvalue is not None:
+                violation += np.fmax(goal.min_eigenvalue - eigenvalue, 0)
+        if self.outages:
+            # The intact network comes first: all its violations rank below any after an outage.
+            intact = violation == 0
+            violation += 1
+            for row in np.flatnonzero(intact):
+                after = np.minimum(self.after_outages(settings[row], retry=retry), 1e3).sum()
+                violation[row] = after / (1 + after)
+        return objective, violation
+
+    def after_outages(self, settings: Floats, *, retry: bool = False) -> Floats:
+        """The violation that one row of settings has after each of `outages`."""
+        parts = []
+        for first in range(0, len(self.outages), 64):
+            points = Points(settings=settings[None], outages=self.outages[first : first + 64])
+            parts.append(self.outage_limits.violation(self.engine.solve(points, retry=retry)))
+        return np.concatenate([[], *parts])

@@ -1,0 +1,1 @@
+"""How a dispatch fares under uncertain generation and load."""

@@ -1,0 +1,260 @@
+"""How a dispatch fares when generation and load are uncertain."""
+
+import os
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import partial, reduce
+from itertools import pairwise
+from typing import TYPE_CHECKING, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from rpd.core.arrays import Floats
+from rpd.core.host import guarded
+from rpd.core.result import Result, source_name
+from rpd.errors import InputError, NoSolutionError, check_count, check_number, counted
+from rpd.flow.evaluator import Evaluator, compile_case
+from rpd.flow.fast import FastEngine
+from rpd.flow.limits import TOLERANCE_PU, Limits
+from rpd.flow.operating_point import SAME_STATE_PU
+from rpd.flow.points import Points, Scaling
+from rpd.grid.controls import Control, control_ranges, reactive_controls
+from rpd.grid.elements import Element, Net, numbers, sketch
+from rpd.grid.statements import scaling_notes
+from rpd.io.cases import CaseLike
+from rpd.io.notes import with_reading_notes
+from rpd.io.tables.profiles import Factors, read_scenarios, scalable
+from rpd.io.tables.settings import SettingsLike, load_with_settings
+from rpd.io.tables.table import TableSource
+from rpd.parallel import Pool
+from rpd.reactive.scenarios.statistics import BINS, ScenarioStatistics, wilson
+
+if TYPE_CHECKING:
+    from rpd.flow.reference.engine import PandapowerEngine
+
+MAX_SAMPLES = 100_000_000
+_MOST_PARTS = 32
+"""Work is split into a fixed number of parts, so that memory does not grow with the samples."""
+_BLOCK_VALUES = 40_000
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class ScenarioResult(Result):
+    """`low` and `high` bound 95 % confidence intervals."""
+
+    kind: ClassVar[str] = "scenarios"
+
+    scenarios: int
+    diverged: int
+    violation_probability: float
+    """That any limit is violated, or the power flow has no solution."""
+    violation_low: float
+    violation_high: float
+    limits: pd.DataFrame
+    """Each limit that some scenario violates, likeliest first."""
+    loss: pd.DataFrame
+    loss_histogram: pd.DataFrame
+    buses: pd.DataFrame
+    checked_error_pu: float | None
+    """How far pandapower's voltages are from ours, in the worst scenario."""
+
+    def summary(self) -> str:
+        low, high = 100 * self.violation_low, 100 * self.violation_high
+        return (
+            f"A limit is violated in {100 * self.violation_probability:.3g} % of "
+            f"{counted(self.scenarios, 'scenario')} (95 % interval {low:.3g} to {high:.3g} %). "
+            f"The mean loss is {self.loss.value_mw[0]:.6g} MW."
+        )
+
+
+@dataclass(frozen=True)
+class _Sampler:
+    """Normal factors around one. Loads share one common cause, and DG units another."""
+
+    elements: tuple[Element, ...]
+    is_dg: np.ndarray
+    sigma: Floats
+    most: Floats
+    correlation: float
+    seed: int
+
+    def scaling(self, rows: slice) -> Scaling:
+        rng = np.random.default_rng([self.seed, rows.start])
+        count = rows.stop - rows.start
+        common = rng.standard_normal((count, 2))[:, self.is_dg.astype(int)]
+        own = rng.standard_normal((count, len(self.elements)))
+        noise = np.sqrt(self.correlation) * common + np.sqrt(1 - self.correlation) * own
+        return Scaling(self.elements, (1 + self.sigma * noise).clip(0, self.most))
+
+
+@dataclass(frozen=True)
+class _Scenarios:
+    source: Factors | _Sampler
+    controls: tuple[Control, ...]
+
+    def points(self, rows: slice) -> Points:
+        """A unit keeps its reactive setting, as far as its capability curve lets it."""
+        scaling = self.source.scaling(rows)
+        curved = np.array([control.curve is not None for control in self.controls])
+        if not curved.any():
+            return Points(scaling=scaling)
+        present = np.array([control.present for control in self.controls])
+        allowed = present.clip(*control_ranges(self.controls, scaling))
+        return Points(settings=np.where(curved, allowed, present), scaling=scaling)
+
+
+@guarded
+@with_reading_notes
+def scenario_risk(
+    case: CaseLike,
+    *,
+    settings: "SettingsLike | None" = None,
+    scenarios: TableSource | None = None,
+    samples: int = 10_000,
+    load_sigma: float = 0.05,
+    dg_sigma: float = 0.3,
+    correlation: float = 0.5,
+    seed: int = 0,
+    q_limits: bool = False,
+    ignore: str | Collection[str] | None = None,
+    engine: str = "auto",
+    jobs: int | None = None,
+    cluster: str | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+) -> ScenarioResult:
+    """The probability of each limit's violation, and the spread of loss and voltage.
+
+    The controls stay at `settings`. `scenarios` is a table of factors; without it, `samples` are
+    drawn with these relative standard deviations, and the slack takes up the difference.
+    """
+    loaded = load_with_settings(case, settings).ignoring(ignore)
+    inputs = {"case": loaded.name, "settings": source_name(settings)}
+    source: Factors | _Sampler
+    if scenarios is None:
+        check_count("samples", samples, 2, MAX_SAMPLES)
+        source, notes = _sampler(loaded.net, load_sigma, dg_sigma, correlation, seed)
+        drawn = {"load_sigma": load_sigma, "dg_sigma": dg_sigma, "correlation": correlation}
+        described: dict = {"samples": samples, **drawn, "seed": seed}
+        fingerprint: dict = {}
+    else:
+        source = read_scenarios(scenarios, loaded.net)
+        samples, notes = len(source.values), source.notes
+        described = {"scenarios": source_name(scenarios)}
+        fingerprint = {"factors": pd.DataFrame(source.values, columns=source.columns)}
+    described = inputs | described | {"q_limits": q_limits, "ignore": sorted(loaded.ignore)}
+    described["engine"] = engine
+
+    # Reactive power that is a control stays at its setting, whatever the active power does.
+    evaluator = compile_case(loaded, engine=engine, controls=bool(reactive_controls(loaded.net)))
+    limits, cases = Limits.of(loaded, evaluator.model), _Scenarios(source, evaluator.controls)
+    block = max(8, _BLOCK_VALUES // evaluator.model.size // 8 * 8)
+    part = block * -(-samples // (block * _MOST_PARTS))
+    spans = list(pairwise([*range(0, samples, part), samples]))
+    pool = Pool(jobs, cluster, checkpoint, resume, described | fingerprint | {"network": loaded})
+
+    def statistics(low: float, high: float) -> tuple[ScenarioStatistics, Floats]:
+        edges = np.linspace(low, max(high, low + 1e-9), BINS + 1)
+        work = partial(_statistics, evaluator.engine, limits, cases, q_limits, edges, block)
+        return reduce(ScenarioStatistics.merge, pool.map(work, spans, stage="Scenarios")), edges
+
+    # The histogram's range is guessed from the first scenarios. A wrong guess costs a second pass.
+    first = cases.points(slice(0, min(block, samples)))
+    pilot = evaluator.fast.solve(first, q_limits=q_limits)
+    losses = pilot.loss_mw[pilot.converged] if pilot.converged.any() else np.zeros(1)
+    total, edges = statistics(losses.min() - np.ptp(losses), losses.max() + 3 * np.ptp(losses))
+    if not total.solved:
+        raise NoSolutionError(f"{loaded.name}: no scenario converges. Check their factors.")
+    if total.least[0] < edges[0] - 1e-6 or total.most[0] > edges[-1] + 1e-6:
+        total, edges = statistics(total.least[0], total.most[0])
+
+    present = evaluator.fast.solve(Points())  # only for the limits that go with it
+    risky = np.flatnonzero(total.violated)
+    risky = risky[np.argsort(-total.violated[risky], kind="stable")]
+    rows = [
+        (*place, bound, *wilson(int(total.violated[k]), samples), total.worst_excess[k])
+        for k in risky.tolist()
+        for *place, _, bound in [limits.describe(present, 0, k)]
+    ]
+    names = "limit element index bus to_bus bound probability low high worst_excess_pu"
+    probability, low, high = wilson(total.failed, samples)
+    buses = total.voltages().assign(min_vm_pu=limits.vm_min, max_vm_pu=limits.vm_max)
+    buses.insert(0, "bus", evaluator.model.buses)
+    error = _check(evaluator, cases, total.worst[1], block, samples, q_limits)
+    if error is None or error > SAME_STATE_PU:
+        notes = (*notes, "pandapower does not confirm the voltages of the worst scenario.")
+    return ScenarioResult(
+        scenarios=samples,
+        diverged=samples - total.solved,
+        violation_probability=probability,
+        violation_low=low,
+        violation_high=high,
+        limits=pd.DataFrame(rows, columns=names.split()).astype({"to_bus": "Int64"}),
+        loss=total.losses(edges),
+        loss_histogram=total.histogram_table(edges),
+        buses=buses,
+        checked_error_pu=error,
+        inputs=described,
+        notes=(*evaluator.case.notes, *notes, *scaling_notes(loaded.net, evaluator.controls)),
+        network=sketch(loaded.net),
+    )
+
+
+def _sampler(
+    net: Net, load_sigma: float, dg_sigma: float, correlation: float, seed: int
+) -> tuple[_Sampler, tuple[str, ...]]:
+    check_count("seed", seed, 0)
+    shares = {"load_sigma": load_sigma, "dg_sigma": dg_sigma, "correlation": correlation}
+    for name, value in shares.items():
+        check_number(name, value)
+        if not 0 <= value <= 1:
+            raise InputError(f"{name}: {value:g} is not allowed. Give 0 to 1; 5 % is 0.05.")
+    members = scalable(net)
+    members = members[members.group.isin(["load", "dg"])]
+    if members.empty:
+        raise InputError("The case has no load and no DG unit, so nothing in it is uncertain.")
+    is_dg, most = (members.group == "dg").to_numpy(), np.full(len(members), np.inf)
+    for element in ("sgen", "gen"):
+        rows = (members.element == element).to_numpy()
+        units = net[element].loc[members["index"][rows]]
+        output = numbers(units, "p_mw") * numbers(units, "scaling", 1)
+        rating = np.maximum(numbers(units, "max_p_mw", np.inf), output)
+        most[rows] = np.divide(rating, output, out=np.full(len(units), np.inf), where=output > 0)
+    elements = tuple(zip(members.element, members["index"].tolist(), strict=True))
+    sampler = _Sampler(
+        elements, is_dg, np.where(is_dg, dg_sigma, load_sigma), most, correlation, seed
+    )
+    return sampler, () if is_dg.any() else ("The case has no DG unit: only its load varies.",)
+
+
+def _statistics(
+    engine: "FastEngine | PandapowerEngine",
+    limits: Limits,
+    cases: _Scenarios,
+    q_limits: bool,
+    edges: Floats,
+    block: int,
+    span: tuple[int, int],
+) -> ScenarioStatistics:
+    def one(first: int) -> ScenarioStatistics:
+        points = cases.points(slice(first, min(first + block, span[1])))
+        flows = engine.solve(points, q_limits=q_limits, retry=True)
+        vm = flows.vm[:, limits.model.bus_node]
+        return ScenarioStatistics.of(
+            first, flows.loss_mw, vm, limits.excess(flows), TOLERANCE_PU, edges
+        )
+
+    return reduce(ScenarioStatistics.merge, map(one, range(*span, block)))
+
+
+def _check(
+    evaluator: Evaluator, cases: _Scenarios, row: int, block: int, count: int, q: bool
+) -> float | None:
+    first = row - row % block
+    points = cases.points(slice(first, min(first + block, count))).only(row - first)
+    ours, theirs = (
+        e.solve(points, q_limits=q, retry=True) for e in (evaluator.engine, evaluator.reference)
+    )
+    error = np.abs(ours.vm - theirs.vm)[0, evaluator.model.bus_node].max()
+    return float(error) if np.isfinite(error) else None

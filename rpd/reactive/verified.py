@@ -1,0 +1,64 @@
+"""What pandapower says of a dispatch. Every reported figure comes from here."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from rpd.core.arrays import Floats
+from rpd.flow.limits import TOLERANCE_PU
+from rpd.flow.model import Flows
+from rpd.flow.reference.engine import PandapowerEngine
+from rpd.grid.elements import Net
+from rpd.reactive.problem import DispatchProblem, deviation
+from rpd.stability.eigen import critical_eigenvalues
+
+
+@dataclass(frozen=True)
+class VerifiedDispatch:
+    """Where the flow did not converge, the figures are NaN."""
+
+    settings: Floats
+    net: Net
+    flows: Flows
+    loss_mw: float
+    deviation_pu: float
+    min_eigenvalue: float | None
+    objective: float
+    violations: pd.DataFrame
+
+    @property
+    def converged(self) -> bool:
+        return bool(self.flows.converged[0])
+
+    @property
+    def feasible(self) -> bool:
+        return self.converged and self.violations.empty
+
+
+def verify_dispatch(
+    reference: PandapowerEngine, problem: DispatchProblem, settings: Floats
+) -> VerifiedDispatch:
+    return read_dispatch(problem, settings, *reference.solve_one(problem.points(settings[None])))
+
+
+def read_dispatch(
+    problem: DispatchProblem, settings: Floats, net: Net, flows: Flows
+) -> VerifiedDispatch:
+    """Of settings that pandapower has already solved."""
+    goal, points = problem.goal, problem.points(settings[None])
+    loss, spread = float(flows.loss_mw[0]), float(deviation(flows, problem.load_nodes)[0])
+    objective = goal.loss * loss + goal.deviation * spread
+    violations, eigenvalue = problem.limits.violations(flows), None
+    if goal.needs_eigenvalue:
+        eigenvalue = float(
+            critical_eigenvalues(problem.model, problem.fast.solve(points, retry=True))[0]
+        )
+        objective -= goal.stability * eigenvalue
+        least = -np.inf if goal.min_eigenvalue is None else goal.min_eigenvalue
+        if least - eigenvalue > TOLERANCE_PU:
+            row = ("min_eigenvalue", "network", None, None, None, eigenvalue, least)
+            rows = [(*row, least - eigenvalue), *violations.itertuples(index=False, name=None)]
+            whole = dict.fromkeys(("index", "bus", "to_bus"), "Int64")
+            violations = pd.DataFrame(rows, columns=violations.columns).astype(whole)
+    return VerifiedDispatch(settings, net, flows, loss, spread, eigenvalue, objective, violations)
