@@ -50,7 +50,7 @@ class Baseline:
         if "existing" in kinds and len(dropped := limits.violations(flows)):
             note = f"Ignored as asked, since the case violates them already: {violated(dropped)}."
             evaluator = replace(evaluator, case=evaluator.case.noting(note))
-            limits = _without_violated(limits, flows)
+            limits = limits.widened(np.where(limits.excess(flows)[0] > TOLERANCE_PU, np.inf, 0))
         return cls(evaluator, limits, flows, q_limits)
 
     @property
@@ -105,17 +105,6 @@ class Baseline:
 def ignored(ignore: str | Collection[str] | None) -> list[str]:
     """The kinds of limit to drop. 'existing' stands for those that are violated without DG."""
     return ignored_kinds(ignore, (*IGNORABLE, "existing"))
-
-
-def _without_violated(limits: Limits, flows: Flows) -> Limits:
-    buses = len(limits.vm_min)
-    low, high, loading = np.split(limits.excess(flows)[0] > TOLERANCE_PU, [buses, 2 * buses])
-    return replace(
-        limits,
-        vm_min=np.where(low, -np.inf, limits.vm_min),
-        vm_max=np.where(high, np.inf, limits.vm_max),
-        loading_max=np.where(loading, np.inf, limits.loading_max),
-    )
 
 
 def network_limits(evaluator: Evaluator) -> Limits:

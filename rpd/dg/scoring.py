@@ -96,8 +96,7 @@ class Scorer:
 
     def _curable(self, excess: Floats) -> Bools:
         """Generation is no cure for overvoltage. For the rest, try a unit at each candidate."""
-        curable, buses = excess > TOLERANCE_PU, len(self.baseline.model.buses)
-        curable[buses : 2 * buses] = False
+        curable = (excess > TOLERANCE_PU) & (self.baseline.limits.names != "max_vm_pu")
         if not curable.any():
             return curable
         probe = replace(self.screen(), objective="loss")
@@ -113,8 +112,7 @@ class Scorer:
     @property
     def overloads(self) -> Bools:
         """The ratings among the violations that DG is to cure."""
-        ratings = np.arange(len(self.to_cure)) >= 2 * len(self.baseline.model.buses)
-        return ratings & (self.to_cure > 0)
+        return (self.baseline.limits.names == "max_loading_percent") & (self.to_cure > 0)
 
     def sparing_overloads(self) -> "Scorer":
         """The same, but those need only not grow.

@@ -4,12 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from rpd.core.arrays import Floats
 from rpd.errors import InputError, check_choice, listed
 from rpd.flow.build import build_model
+from rpd.flow.effects import compile_effects
 from rpd.flow.extract import Extractor
-from rpd.flow.fast import Effect, Effects, FastEngine
+from rpd.flow.fast import FastEngine
 from rpd.flow.model import Flows, Model
 from rpd.flow.newton import Newton
 from rpd.flow.notes import model_notes
@@ -19,8 +21,9 @@ from rpd.flow.reference import runpp
 from rpd.flow.reference.engine import PandapowerEngine
 from rpd.flow.reference.start import seed_results, store_start, stored_start
 from rpd.grid.case import Case
-from rpd.grid.controls import REACTIVE, STEP, TAP, VOLTAGE, Control, find_controls, setting_notes
-from rpd.grid.elements import Net, flags, shunt_power
+from rpd.grid.controls import Control, find_controls, setting_notes
+from rpd.grid.controls.base import BranchSteps, Change, Injection
+from rpd.grid.elements import Net, flags
 from rpd.grid.statements import control_notes
 from rpd.grid.step_tables import check_tabulated
 
@@ -79,13 +82,10 @@ def compile_case(case: Case, *, engine: str = "auto", controls: bool = True) -> 
         notes.append(f"An end of dcline {listed(stopped)} has no supply, so it does not run.")
     newton = _at_operating_point(net, Newton(model))
     model = newton.model
-    moving = _energised(found, model)
-    effects = _effects(net, model, extractor, moving)
-
-    powers = model.powers.copy()
-    controlled = powers.index.isin([c.cells[0][:2] for c in moving if c.quantity == REACTIVE])
-    powers.loc[controlled, "injection"] = powers.injection[controlled].to_numpy().real
-    fast = FastEngine(newton, effects, powers)
+    changes = _energised({control: control.change(net) for control in found}, model)
+    moving = tuple(changes)
+    effects = compile_effects(model, extractor, moving, list(changes.values()))
+    fast = FastEngine(newton, effects, _uncontrolled_powers(model, changes))
     reference = PandapowerEngine(net, moving, fast)
 
     base = reference.read(net, model.base) if net.converged else None
@@ -129,52 +129,24 @@ def _at_operating_point(net: Net, newton: Newton) -> Newton:
     return newton
 
 
-def _energised(controls: Sequence[Control], model: Model) -> tuple[Control, ...]:
+def _energised(changes: dict[Control, Change], model: Model) -> dict[Control, Change]:
     branches = set(map(tuple, model.branches.to_numpy().tolist()))
     buses = set(model.buses.tolist())
-    return tuple(
-        c for c in controls if (c.cells[0][:2] in branches if c.quantity == TAP else c.bus in buses)
-    )
+
+    def acts(control: Control, change: Change) -> bool:
+        if isinstance(change, BranchSteps):
+            return not branches.isdisjoint(change.elements)
+        return control.bus in buses
+
+    return {control: change for control, change in changes.items() if acts(control, change)}
 
 
-def _effects(net: Net, model: Model, extractor: Extractor, controls: Sequence[Control]) -> Effects:
-    def of(quantity: str) -> list[int]:
-        return [k for k, control in enumerate(controls) if control.quantity == quantity]
-
-    def at_nodes(rows: list[int], table: object) -> Effect:
-        nodes = model.nodes_of([controls[k].bus for k in rows])
-        return Effect(np.array(rows, dtype=np.int64), nodes, np.array(table, dtype=complex))
-
-    def settings(rows: list[int]) -> Floats:
-        """Every position of each control, padded with its highest, then its present setting."""
-        most = max((len(controls[k].positions) for k in rows), default=0)
-        listing = [
-            [*np.minimum(controls[k].low + np.arange(most), controls[k].high), controls[k].present]
-            for k in rows
-        ]
-        return np.array(listing).reshape(len(rows), most + 1)
-
-    taps = [controls[k] for k in of(TAP)]
-    owner = {controls[k].cells[0][:2]: k for k in of(TAP)}
-    elements = map(tuple, model.branches.to_numpy().tolist())
-    pairs = [(owner[element], row) for row, element in enumerate(elements) if element in owner]
-    tap_control, rows = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
-    moved = [extractor.stamps_at(taps, column)[rows] for column in settings(of(TAP)).T[:-1]]
-
-    steps = settings(of(STEP))
-    drawn = [
-        shunt_power(net, controls[k].index, row) for k, row in zip(of(STEP), steps, strict=True)
-    ]
-    admittance = np.conj(drawn).reshape(steps.shape) / model.base_mva
-    scaling = [net.sgen.at[controls[k].index, "scaling"] for k in of(REACTIVE)]
-    return Effects(
-        low=np.array([control.low for control in controls]),
-        present=np.array([control.present for control in controls]),
-        voltage=at_nodes(of(VOLTAGE), []),
-        tap=Effect(tap_control, rows, np.stack([*moved, model.stamps[rows]], axis=1)),
-        step=at_nodes(of(STEP), admittance - admittance[:, -1:]),
-        reactive=at_nodes(of(REACTIVE), 1j * np.array(scaling) / model.base_mva),
-    )
+def _uncontrolled_powers(model: Model, changes: dict[Control, Change]) -> pd.DataFrame:
+    injection = model.powers.injection.copy()
+    for control, change in changes.items():
+        if isinstance(change, Injection):
+            injection[control.cells[0][:2]] -= control.present * change.per_setting / model.base_mva
+    return model.powers.assign(injection=injection)
 
 
 def _unmodelled(net: Net) -> str | None:

@@ -1,56 +1,27 @@
 """The fast engine: turns operating points into a batch for the Newton kernel."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from rpd.core.arrays import Complexes, Floats, Ints
+from rpd.flow.effects import Effects
 from rpd.flow.model import DEAD, PV, Batch, Flows, Model
 from rpd.flow.newton import Newton
 from rpd.flow.points import Outage, Points, Scaling, Units
-
-
-@dataclass(frozen=True)
-class Effect:
-    """What one kind of control acts on: control `control[k]` acts on node or branch `place[k]`."""
-
-    control: Ints
-    place: Ints
-    table: Complexes
-    """For taps, the admittances at each position; for banks, the change from the present; for
-    reactive power, the injection per Mvar. The last position is the present setting."""
-
-
-@dataclass(frozen=True)
-class Effects:
-    low: Floats
-    present: Floats
-    voltage: Effect
-    tap: Effect
-    step: Effect
-    reactive: Effect
-
-    def look_up(self, effect: Effect, settings: Floats) -> Complexes:
-        values = settings[:, effect.control]
-        position = np.rint(values - self.low[effect.control]).astype(np.int64)
-        position[values == self.present[effect.control]] = -1
-        return effect.table[np.arange(len(effect.control)), position]
 
 
 class FastEngine:
     name = "fast"
 
     def __init__(self, newton: Newton, effects: Effects, powers: pd.DataFrame) -> None:
-        """`powers` is `model.powers` without the reactive power that is a control."""
-        self.model = model = newton.model
+        """`powers` is `model.powers` without the power that is a control."""
+        self.model = newton.model
         self.effects = effects
         self.newton = newton
         self._powers = powers
-        nodes = effects.voltage.place
-        self._phase = np.exp(1j * np.angle(model.base.voltage[0, nodes]))
 
     def solve(
         self, points: Points, *, q_limits: bool = False, retry: bool = False, threads: int = 1
@@ -73,7 +44,7 @@ class FastEngine:
             stamps=np.empty((count, 0, 4), complex),
         )
         if points.settings is not None:
-            batch = self._set(batch, points.settings)
+            batch = self.effects.applied(batch, points.settings)
         if points.scaling is not None:
             batch = self._scale(batch, points.scaling)
         if points.units is not None:
@@ -82,26 +53,6 @@ class FastEngine:
             outages = _each(points.outages, count)
             batch = _take_out(_thin_out(batch, outages, self.model), outages)
         return batch
-
-    def _set(self, batch: Batch, settings: Floats) -> Batch:
-        effects, count = self.effects, len(batch)
-        voltage = batch.voltage.repeat(len(settings), axis=0)
-        voltage[:, effects.voltage.place] = settings[:, effects.voltage.control] * self._phase
-        shunt, injection = batch.shunt, batch.injection
-        if effects.step.control.size:
-            shunt = _added(shunt, effects.step.place, effects.look_up(effects.step, settings))
-        if (reactive := effects.reactive).control.size:
-            moved = settings[:, reactive.control] - effects.present[reactive.control]
-            injection = _added(injection, reactive.place, moved * reactive.table)
-        stamps = effects.look_up(effects.tap, settings)
-        return replace(
-            batch,
-            voltage=voltage,
-            shunt=shunt,
-            injection=injection,
-            branches=effects.tap.place[None].repeat(count, axis=0),
-            stamps=stamps if len(stamps) == count else stamps.repeat(count, axis=0),
-        )
 
     def _scale(self, batch: Batch, scaling: Scaling) -> Batch:
         rows = self._powers.index.get_indexer(list(scaling.elements))
@@ -126,12 +77,6 @@ class FastEngine:
             batch.q_min[:, node] += moved[:, 0] / self.model.base_mva
             batch.q_max[:, node] += moved[:, 1] / self.model.base_mva
         return batch
-
-
-def _added(shared: Complexes, nodes: Ints, values: Complexes) -> Complexes:
-    total = shared.repeat(len(values), axis=0)
-    np.add.at(total.T, nodes, values.T)
-    return total
 
 
 def _connect(batch: Batch, units: Units, base_mva: float) -> Batch:

@@ -131,3 +131,10 @@ class Flows:
     gap_pu: Floats | None = None
     """For pandapower's solutions, how far the fast engine's are from them; infinite if it has
     none. None where they were not compared."""
+
+    def __getitem__(self, point: int) -> "Flows":
+        """One point, with views of its rows."""
+        rows = slice(point, point + 1)
+        batch = Batch(*(v if len(v) == 1 else v[rows] for v in vars(self.batch).values()))
+        arrays = {name: v[rows] for name, v in vars(self).items() if isinstance(v, np.ndarray)}
+        return Flows(**arrays, batch=batch)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from rpd.errors import InputError, ignored_kinds, listed
-from rpd.grid.controls import Control, find_controls, set_controls, voltage_controls
+from rpd.grid.controls import Control, VoltageControl, find_controls, set_controls
 from rpd.grid.elements import LOADS, Net, assign, flags, in_service, numbers, voltage_sources
 from rpd.grid.step_tables import separate_tap_tables
 
@@ -167,7 +167,7 @@ def _check_sources(net: Net) -> None:
 def _agree_set_points(net: Net) -> list[str]:
     """An electrical bus has one voltage: that of its slack, or else of its first generator."""
     conflicts = []
-    for control in voltage_controls(net, fixed_too=True):
+    for control in VoltageControl.find(net, fixed_too=True):
         if len(control.cells) == 1:
             continue
         values = [net[element].at[index, column] for element, index, column in control.cells]

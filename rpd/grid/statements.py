@@ -3,7 +3,7 @@
 import numpy as np
 
 from rpd.errors import listed
-from rpd.grid.controls import REACTIVE, Control
+from rpd.grid.controls import Control, ReactiveControl
 from rpd.grid.elements import (
     CONTROL_FLAG,
     Net,
@@ -90,7 +90,7 @@ def control_notes(net: Net, controls: tuple[Control, ...]) -> list[str]:
 def scaling_notes(net: Net, controls: tuple[Control, ...]) -> list[str]:
     """For the studies that vary generation."""
     sgens = in_service(net, "sgen")
-    dispatched = [control.index for control in controls if control.quantity == REACTIVE]
+    dispatched = [control.index for control in controls if isinstance(control, ReactiveControl)]
     fixed = sgens.index[has_curve(sgens)].difference(dispatched)
     if fixed.empty:
         return []

@@ -180,7 +180,7 @@ def _buses(model: Model, trace: Trace) -> pd.DataFrame:
 
 
 def _first_low_voltage(limits: Limits, trace: Trace) -> float | None:
-    low = limits.node_range()[0]
+    low = limits.voltage.by_node()[0]
     if (trace.upper[0].vm < low - TOLERANCE_PU).any():
         return None
     for a, b in pairwise(trace.upper):

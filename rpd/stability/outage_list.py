@@ -61,8 +61,9 @@ class _Finder:
                     self._at_bus[bus].append((kind, index))
         slacks = sources.loc[sources.slack, ["element", "index"]].to_numpy().tolist()
         self._only_slack = tuple(slacks[0]) if len(slacks) == 1 else None
+        injections = evaluator.fast.effects.injections
         # An outage removes an sgen's present output, which a control would have changed.
-        self._dispatched = {c.cells[0][:2] for c in evaluator.controls if c.cells[0][0] == "sgen"}
+        self._dispatched = {evaluator.controls[k].cells[0][:2] for k in injections.control}
 
     def every(self, kinds: Sequence[str]) -> list[Element]:
         spared = {self._only_slack, *self._dispatched}

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 import rpd
 from rpd.errors import InputError
-from rpd.flow import evaluator as evaluators
 from rpd.flow.points import Points, Scaling
+from rpd.grid.controls import banks
 from tests.flow import plain
 from tests.stability import nets
 
@@ -182,8 +182,8 @@ def test_a_generator_takes_over_from_a_distributed_slack_that_is_cut_off():
 
 
 def test_a_wrong_model_of_a_control_is_caught_when_compiling(monkeypatch):
-    right = evaluators.shunt_power
-    monkeypatch.setattr(evaluators, "shunt_power", lambda *given: 1.01 * right(*given))
+    right = banks.shunt_power
+    monkeypatch.setattr(banks, "shunt_power", lambda *given: 1.01 * right(*given))
     evaluator = plain.compiled(plain.random_network(0))
     assert evaluator.engine.name == "pandapower"
     assert "differs from pandapower" in " ".join(evaluator.case.notes)

@@ -168,7 +168,7 @@ def test_every_key_has_its_effect(load):
     assert [loading["line", 2], loading["trafo", 0]] == pytest.approx(np.array(mva) * 4)
     evaluator = plain.compiled(case)
     assert evaluator.engine.name == "fast"
-    assert Limits.of(case, evaluator.model).loading_max.tolist() == [90] * 5 + [70]
+    assert Limits.of(case, evaluator.model).rating.high.tolist() == [90] * 5 + [70]
 
 
 def test_a_rating_in_mva_does_not_depend_on_the_rated_voltages(load):

@@ -193,6 +193,10 @@ def least_loss(limits, flows):
     return flows.loss_mw[limits.violation(flows) == 0].min()
 
 
+def changed(limits, kind, **bounds):
+    return replace(limits, **{kind: replace(getattr(limits, kind), **bounds)})
+
+
 def some_feasible(limits, flows, count):
     return np.random.default_rng(0).choice(np.flatnonzero(limits.violation(flows) == 0), count)
 
@@ -210,7 +214,8 @@ def test_limits_drawn_closely_round_a_dispatch_keep_it(quirk):
     evaluator, limits, _, flows = example(quirk)
     for point in some_feasible(limits, flows, 2):
         vm = flows.vm[point, evaluator.model.bus_node]
-        close = Limits(limits.model, vm - 1e-4, vm + 1e-4, limits.q_nodes, flows.loading[point])
+        close = changed(limits, "voltage", low=vm - 1e-4, high=vm + 1e-4)
+        close = changed(close, "rating", high=flows.loading[point])
         loss = flows.loss_mw[point]
         assert 0.97 * loss <= loss_bound(evaluator, close).loss_mw <= loss
 
@@ -245,11 +250,11 @@ def test_a_binding_rating_raises_the_bound(quirk):
     evaluator, limits, _, flows = example(quirk)
     feasible = np.flatnonzero(limits.violation(flows) == 0)
     best = feasible[flows.loss_mw[feasible].argmin()]
-    loading_max = limits.loading_max.copy()
+    loading_max = limits.rating.high.copy()
     least = flows.loading[feasible, :4].min(axis=0)
     k = (flows.loading[best, :4] / least).argmax()
     loading_max[k] = 1.01 * least[k]
-    rated = replace(limits, loading_max=loading_max)
+    rated = changed(limits, "rating", high=loading_max)
     free = loss_bound(evaluator, limits).loss_mw
     assert 1.0005 * free < loss_bound(evaluator, rated).loss_mw <= least_loss(rated, flows)
 
@@ -258,7 +263,7 @@ def test_a_binding_reactive_limit_raises_the_bound():
     net = network(np.random.default_rng(0))
     net.gen["max_q_mvar"] = -20.0
     evaluator, limits = compiled(net)
-    ignored = replace(limits, q_nodes=limits.q_nodes[:0])
+    ignored = Limits.of(evaluator.case.ignoring("q-limits"), evaluator.model)
     assert loss_bound(evaluator, limits).loss_mw > 1.1 * loss_bound(evaluator, ignored).loss_mw
 
 
@@ -278,7 +283,7 @@ def test_a_setting_out_of_range_counts_only_if_it_may_stay():
 def test_limits_that_nothing_meets_are_proved_so(quirk):
     evaluator, limits, *_ = example(quirk)
     vm_min, vm_max = np.array([0.9, 0.9, 1.05, 0.9, 0.9]), np.array([0.95, 0.95, 1.1, 1.1, 1.1])
-    bound = loss_bound(evaluator, replace(limits, vm_min=vm_min, vm_max=vm_max))
+    bound = loss_bound(evaluator, changed(limits, "voltage", low=vm_min, high=vm_max))
     assert bound.loss_mw == math.inf
     assert "no dispatch" in bound.note
 
@@ -287,7 +292,10 @@ def test_no_bound_says_why():
     evaluator, limits, *_ = example("plain")
     for bound, reason in (
         (loss_bound(replace(evaluator, mismatch="it has an svc"), limits), "it has an svc"),
-        (loss_bound(evaluator, replace(limits, vm_max=np.full(5, np.inf))), "bus 0 has no finite"),
+        (
+            loss_bound(evaluator, changed(limits, "voltage", high=np.full(5, np.inf))),
+            "bus 0 has no finite",
+        ),
         (loss_bound(evaluator, limits, time_limit=0), "stopped too early"),
     ):
         assert bound.loss_mw is None

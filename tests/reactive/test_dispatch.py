@@ -4,11 +4,11 @@ import signal
 import numpy as np
 import pandapower as pp
 import pytest
-from rpd.reactive.methods import NAMES
 
 import rpd
 from rpd.core import progress
 from rpd.optimize import QPSO
+from rpd.reactive.dispatch.methods import NAMES
 from tests.reactive.small import every_setting, loss_of, substation
 
 QUICK = {"population": 16, "iterations": 25}

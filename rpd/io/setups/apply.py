@@ -11,7 +11,8 @@ import pandas as pd
 
 from rpd.errors import InputError, listed
 from rpd.grid.case import Case
-from rpd.grid.controls import MAX_POSITIONS, tap_works
+from rpd.grid.controls.base import MAX_POSITIONS
+from rpd.grid.controls.taps import tap_works
 from rpd.grid.elements import (
     BRANCH_BUSES,
     CONTROL_FLAG,

@@ -11,7 +11,7 @@ import pandas as pd
 
 from rpd.errors import listed
 from rpd.grid.case import Case
-from rpd.grid.controls import voltage_controls
+from rpd.grid.controls import VoltageControl
 from rpd.grid.elements import Element, Net, flags, in_service, numbers, rated_power
 from rpd.io.matpower.conversion import UNRATED
 from rpd.io.setups import schema
@@ -112,7 +112,7 @@ class _State:
         if "scale" in keys:
             yield from self._unscaled(each, live)
         if isinstance(entry, schema.Generators) and entry.control is False:
-            moving = {cell[:2] for c in voltage_controls(self._net) for cell in c.cells}
+            moving = {cell[:2] for c in VoltageControl.find(self._net) for cell in c.cells}
             if free := sorted(moving.intersection(live)):
                 yield f"{_text(free)} still moves, with another source on its bus that is a control"
         fixed = isinstance(entry, schema.Unit) and entry.vm_pu is None and not entry.control

@@ -11,9 +11,8 @@ import pandas as pd
 
 from rpd.core.result import Result
 from rpd.errors import InputError, did_you_mean, listed
-from rpd.grid import controls as kinds
 from rpd.grid.case import Case
-from rpd.grid.controls import Control, physical_value, set_controls
+from rpd.grid.controls import KINDS, Control, set_controls
 from rpd.grid.elements import Net, electrical_buses
 from rpd.io.cases import CaseLike, load_case
 from rpd.io.documents import read_result
@@ -23,15 +22,6 @@ from rpd.io.tables.table import Table, read_table
 
 SettingsLike: TypeAlias = "str | os.PathLike[str] | pd.DataFrame | Result"
 
-# What a table's `control` column may say, and the kind of control that this sets.
-_QUANTITIES = {
-    "vm_pu": kinds.VOLTAGE,
-    "tap_pos": kinds.TAP,
-    "tap_ratio": kinds.TAP,
-    "shunt_step": kinds.STEP,
-    "shunt_mvar": kinds.STEP,
-    "q_mvar": kinds.REACTIVE,
-}
 _OPTIONAL = (
     *("bus", "to_bus", "element", "index", "value", "after"),
     *("before", "min", "max", "ratio", "mvar", "name", *REMARKS),
@@ -118,30 +108,28 @@ class _Matcher:
 
     def __init__(self, net: Net) -> None:
         self._group = electrical_buses(net).to_dict()
-        self._by_bus: dict[tuple[str, int], list[Control]] = defaultdict(list)
-        self._by_index: dict[tuple[str, int], list[Control]] = defaultdict(list)
-        for control in (
-            *kinds.voltage_controls(net, fixed_too=True),
-            *kinds.tap_controls(net, fixed_too=True)[0],
-            *kinds.step_controls(net, fixed_too=True),
-            *kinds.reactive_controls(net, fixed_too=True),
-        ):
-            for bus in self._places(control.quantity, control.bus, control.to_bus):
-                self._by_bus[control.quantity, bus].append(control)
-            for index in {cell[1] for cell in control.cells}:
-                self._by_index[control.quantity, index].append(control)
+        self._kinds = {kind.quantity: kind for kind in KINDS}
+        self._kinds |= {kind.physical[0]: kind for kind in KINDS if kind.physical}
+        self._by_bus: dict[tuple[type, int], list[Control]] = defaultdict(list)
+        self._by_index: dict[tuple[type, int], list[Control]] = defaultdict(list)
+        for kind in KINDS:
+            for control in kind.find(net, fixed_too=True):
+                for bus in self._places(kind, control.bus, control.to_bus):
+                    self._by_bus[kind, bus].append(control)
+                for index in {cell[1] for cell in control.cells}:
+                    self._by_index[kind, index].append(control)
 
-    def _places(self, kind: str, *buses: int | None) -> set[int]:
+    def _places(self, kind: type[Control], *buses: int | None) -> set[int]:
         given = [bus for bus in buses if bus is not None and bus != _NONE]
-        return {self._group.get(bus, _NONE) if kind == kinds.VOLTAGE else bus for bus in given}
+        return {self._group.get(bus, _NONE) if kind.by_electrical_bus else bus for bus in given}
 
     def find(self, row: _Row) -> Control:
-        if row.quantity not in _QUANTITIES:
+        if row.quantity not in self._kinds:
             raise InputError(
-                f"control '{row.quantity}' is not known.{did_you_mean(row.quantity, _QUANTITIES)} "
-                f"Choose from: {', '.join(_QUANTITIES)}."
+                f"control '{row.quantity}' is not known.{did_you_mean(row.quantity, self._kinds)} "
+                f"Choose from: {', '.join(self._kinds)}."
             )
-        kind = _QUANTITIES[row.quantity]
+        kind = self._kinds[row.quantity]
         places = self._places(kind, row.bus, row.to_bus)
         if not places and row.index == _NONE:
             raise InputError("the row names no place. Give its bus, or its element and index.")
@@ -170,21 +158,18 @@ class _Matcher:
 def _value(net: Net, control: Control, row: _Row) -> float:
     """The row's value in the control's own terms."""
     value = row.value
-    if row.quantity in ("tap_ratio", "shunt_mvar"):
-        at_0, at_1, at_2 = (physical_value(net, control, step) for step in (0.0, 1.0, 2.0))
+    if row.quantity != control.quantity:
+        at_0, at_1, at_2 = (control.physical_value(net, step) for step in (0.0, 1.0, 2.0))
         if at_0 == at_1 or not np.isclose(at_2 - at_1, at_1 - at_0):
             raise InputError(
                 f"{control.name} does not move in equal steps of {row.quantity}. "
                 f"Give its {control.quantity} instead."
             )
         value = round((value - at_0) / (at_1 - at_0), 9) + 0.0
-    if control.quantity == kinds.VOLTAGE and not 0 < value < 2:
-        raise InputError(f"vm_pu is {value:g}. Give it in per unit, near 1.")
-    physical = physical_value(net, control, value)
-    if control.quantity == kinds.TAP and physical <= 0:
-        raise InputError(f"{control.name} would have a ratio of {physical:g}. Correct the value.")
-    if abs(physical - row.physical) > 1e-6:
-        column = "ratio" if control.quantity == kinds.TAP else "mvar"
+    control.check_value(net, value)
+    physical = control.physical_value(net, value)
+    if control.physical and abs(physical - row.physical) > 1e-6:
+        column = control.physical[1]
         raise InputError(
             f"position {value:g} of {control.name} gives {column} {physical:g} in this network, "
             f"but the row says {row.physical:g}. Use the set-up that these settings were made "

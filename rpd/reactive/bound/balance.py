@@ -3,7 +3,6 @@
 import numpy as np
 
 from rpd.core.arrays import Ints
-from rpd.flow.model import SLACK
 from rpd.reactive.bound.affine import Affine
 from rpd.reactive.bound.circuit import Circuit
 from rpd.reactive.bound.conic import ConicProgram
@@ -42,7 +41,7 @@ def balance(
     supplied = sent + base.shunt[0, nodes].conj() * square - base.injection[0, nodes] * weight
     supplied += _banks(program, circuit, nodes, square)
     supplied += _constant_currents(program, circuit, nodes, weight, square)
-    program.zero(supplied.real[base.kind[0, nodes] != SLACK])
+    program.between(circuit.p_low[nodes], supplied.real, circuit.p_high[nodes], weight)
     program.between(circuit.q_low[nodes], supplied.imag, circuit.q_high[nodes], weight)
 
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from rpd.core.arrays import Complexes, Floats, Ints
+from rpd.flow.effects import Steps
 from rpd.flow.evaluator import Evaluator
-from rpd.flow.fast import Effect
 from rpd.flow.limits import TOLERANCE_PU, Limits
 from rpd.flow.model import PQ, SLACK, Model
 from rpd.reactive.bound.magnitudes import magnitude_ranges
@@ -40,9 +40,11 @@ class Circuit:
     low: Floats
     high: Floats
     """The range of each node's voltage magnitude."""
+    p_low: Floats
+    p_high: Floats
     q_low: Floats
     q_high: Floats
-    """What each node's voltage sources and reactive controls can add to its injection."""
+    """What each node's voltage sources and controls can add to its injection."""
     per_limit: Floats
     """(branches, 2): one over the limit on current or apparent power at each end, or zero."""
     stamps: Complexes
@@ -53,23 +55,22 @@ class Circuit:
 
     @classmethod
     def of(cls, evaluator: Evaluator, limits: Limits, *, may_stay: bool) -> "Circuit":
-        def tables(effect: Effect) -> list[tuple[int, Complexes]]:
-            allowed = effect.table if may_stay else effect.table[:, :-1]
+        def tables(effect: Steps) -> list[tuple[int, Complexes]]:
+            allowed = effect.admittances if may_stay else effect.admittances[:, :-1]
             distinct = (np.unique(table, axis=0) for table in allowed)
             return list(zip(effect.place.tolist(), distinct, strict=True))
 
         model, effects = evaluator.model, evaluator.fast.effects
-        taps, stamps = tables(effects.tap), model.stamps.copy()
-        stamps[effects.tap.place] = effects.tap.table[:, 0]
-        percent = np.append(limits.loading_max, np.inf)[model.branch_rated]
+        taps, stamps = tables(effects.branches), model.stamps.copy()
+        stamps[effects.branches.place] = effects.branches.admittances[:, 0]
         return cls(
             model,
             *magnitude_ranges(limits, effects, dict(taps)),
-            *_reactive_ranges(evaluator, limits, may_stay),
-            per_limit=model.per_rating / (percent[:, None] / 100 + TOLERANCE_PU),
+            *_power_ranges(evaluator, limits, may_stay),
+            per_limit=model.per_rating / (limits.rating.by_branch()[:, None] + TOLERANCE_PU),
             stamps=stamps,
             taps=Choices.of([(branch, table) for branch, table in taps if len(table) > 1], 4),
-            banks=Choices.of([(node, _extremes(table)) for node, table in tables(effects.step)]),
+            banks=Choices.of([(node, _extremes(table)) for node, table in tables(effects.shunts)]),
         )
 
     def slack_pairs(self) -> Ints:
@@ -83,21 +84,20 @@ class Circuit:
         return pairs[pairs[:, 0] != pairs[:, 1]]
 
 
-def _reactive_ranges(evaluator: Evaluator, limits: Limits, may_stay: bool) -> tuple[Floats, Floats]:
-    base, limited = evaluator.model.base, limits.q_nodes
-    high = np.where(base.kind[0] == PQ, 0.0, np.inf)
-    low = -high
-    low[limited] = base.q_min[0, limited] - TOLERANCE_PU
-    high[limited] = base.q_max[0, limited] + TOLERANCE_PU
-    effect = evaluator.fast.effects.reactive
-    for k, node, per_mvar in zip(effect.control, effect.place, effect.table.imag, strict=True):
+def _power_ranges(
+    evaluator: Evaluator, limits: Limits, may_stay: bool
+) -> tuple[Floats, Floats, Floats, Floats]:
+    base, units = evaluator.model.base, evaluator.fast.effects.injections
+    high = np.where([base.kind[0] == SLACK, base.kind[0] != PQ], np.inf, 0.0)
+    low, limited, (q_min, q_max) = -high, limits.reactive.nodes, limits.reactive.bounds(base)
+    low[1, limited], high[1, limited] = q_min[0] - TOLERANCE_PU, q_max[0] + TOLERANCE_PU
+    for k, node, per_setting in zip(units.control, units.node, units.per_setting, strict=True):
         control = evaluator.controls[k]
-        moves = (np.array([control.low, control.high]) - control.present) * per_mvar
-        if may_stay:
-            moves = np.append(moves, 0)
-        low[node] += moves.min()
-        high[node] += moves.max()
-    return low, high
+        ends = [control.low, control.high, control.present if may_stay else control.low]
+        moves = np.outer([per_setting.real, per_setting.imag], np.array(ends) - control.present)
+        low[:, node] += moves.min(axis=1)
+        high[:, node] += moves.max(axis=1)
+    return low[0], high[0], low[1], high[1]
 
 
 def along_line(table: Complexes) -> Floats:

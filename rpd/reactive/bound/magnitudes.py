@@ -7,7 +7,7 @@ import networkx as nx
 import numpy as np
 
 from rpd.core.arrays import Complexes, Floats
-from rpd.flow.fast import Effects
+from rpd.flow.effects import Effects
 from rpd.flow.limits import TOLERANCE_PU, Limits
 from rpd.flow.model import PQ, Model
 
@@ -23,18 +23,18 @@ def magnitude_ranges(
     limits: Limits, effects: Effects, taps: dict[int, Complexes]
 ) -> tuple[Floats, Floats]:
     """`taps` holds the admittances that each tapped branch can have."""
-    model, base = limits.model, limits.model.base
-    low, high = limits.node_range()
+    model, base = limits.voltage.model, limits.voltage.model.base
+    low, high = limits.voltage.by_node()
     low, high = np.maximum(low - TOLERANCE_PU, 0), high + TOLERANCE_PU
     held = base.kind[0] != PQ
-    held[effects.voltage.place] = False
+    held[effects.set_points.node] = False
     # A set-point beyond its limits leaves an empty range.
     set_point = np.abs(base.voltage[0, held])
     low[held], high[held] = np.maximum(low[held], set_point), np.minimum(high[held], set_point)
 
     free = np.isinf(high)
     passive = (base.kind[0] == PQ) & (base.injection[0] == 0) & (base.current[0] == 0)
-    passive[effects.step.place] = passive[effects.reactive.place] = False
+    passive[effects.shunts.place] = passive[effects.injections.node] = False
     if (active := np.flatnonzero(free & ~passive)).size:
         bus = model.node_buses()[active[0]]
         place = f"bus {bus}" if bus >= 0 else "an internal node"

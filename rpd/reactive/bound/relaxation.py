@@ -110,7 +110,8 @@ class ConicRelaxation:
         """
         circuit, model, base = self.circuit, self.circuit.model, self.circuit.model.base
         q = base.injection[0].imag + np.array([circuit.q_low, circuit.q_high])
-        power = np.hypot(base.injection[0].real, q).max(axis=0)
+        p = base.injection[0].real + np.array([circuit.p_low, circuit.p_high])
+        power = np.hypot(np.abs(p).max(axis=0), q).max(axis=0)
         banks = circuit.banks
         shunt = np.abs(base.shunt[0])
         np.add.at(shunt, banks.place[banks.owner], np.abs(banks.values))

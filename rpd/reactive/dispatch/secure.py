@@ -10,7 +10,7 @@ import pandas as pd
 from rpd.core import progress
 from rpd.core.arrays import Bools, Floats
 from rpd.flow.evaluator import Evaluator
-from rpd.flow.limits import TOLERANCE_PU
+from rpd.flow.limits import BINDING_PU, TOLERANCE_PU
 from rpd.flow.model import PQ, Flows
 from rpd.flow.points import Points
 from rpd.optimize.runs import best_run
@@ -19,7 +19,6 @@ from rpd.reactive.dispatch.methods import Method
 from rpd.reactive.problem import DispatchProblem
 from rpd.stability.outage_list import NamedOutage
 
-_BINDING_PU = 1e-5
 _MOST_CONFIRMED = 40
 _SECOND_CHANCES = 5
 _COLUMNS = "name from_bus to_bus status limit element index bus value bound excess_pu confirmed"
@@ -111,12 +110,13 @@ def _row(problem: DispatchProblem, named: NamedOutage, flows: Flows, *, confirme
     if not flows.converged[0] or not np.isfinite(excess).any():
         return row
     # A set-point at its limit is there with or without the outage, and says nothing about it.
-    held = np.tile(flows.batch.kind[0, problem.model.bus_node] != PQ, 2)
-    excess[: len(held)][held & (excess[: len(held)] <= TOLERANCE_PU)] = -1
+    voltages = np.flatnonzero(np.isin(limits.names, limits.voltage.names))
+    held = voltages[np.tile(flows.batch.kind[0, problem.model.bus_node] != PQ, 2)]
+    excess[held[excess[held] <= TOLERANCE_PU]] = -1
     worst = int(excess.argmax())
     limit, element, index, bus, _, value, bound = limits.describe(flows, 0, worst)
     if not named.outage.islanded:
-        near = "binding" if excess[worst] > -_BINDING_PU else "ok"
+        near = "binding" if excess[worst] > -BINDING_PU else "ok"
         row["status"] = "violated" if excess[worst] > TOLERANCE_PU else near
     place = {"limit": limit, "element": element, "index": index, "bus": bus}
     return row | place | {"value": value, "bound": bound, "excess_pu": excess[worst]}

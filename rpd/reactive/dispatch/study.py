@@ -242,10 +242,10 @@ def _leave_idle_banks(
     evaluator: Evaluator, problem: DispatchProblem, solutions: list[Solution], notes: list[str]
 ) -> list[Solution]:
     """A search leaves a bank that changes nothing at any step. Put it back, and say so."""
-    banks = problem.fast.effects.step
-    absorbed = (problem.model.base.kind[0, banks.place] != PQ) & ~banks.table.real.any(axis=1)
-    absorbed &= ~np.isin(banks.place, problem.limits.q_nodes) & (not evaluator.mismatch)
-    idle = banks.control[absorbed | ~banks.table.any(axis=1)]
+    banks = problem.fast.effects.shunts
+    absorbed = (problem.model.base.kind[0, banks.place] != PQ) & ~banks.admittances.real.any(axis=1)
+    absorbed &= ~np.isin(banks.place, problem.limits.reactive.nodes) & (not evaluator.mismatch)
+    idle = banks.control[absorbed | ~banks.admittances.any(axis=1)]
     if not idle.size or any(solution.violation for solution in solutions):
         return solutions
     names = listed((evaluator.controls[k].name for k in idle), 4)

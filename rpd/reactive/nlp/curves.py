@@ -5,7 +5,7 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from rpd.core.arrays import Complexes, Floats
-from rpd.flow.fast import Effect, Effects
+from rpd.flow.effects import Steps
 from rpd.reactive.nlp.builder import Expression, pick
 
 _DEGREE = 4
@@ -18,13 +18,13 @@ class Curves:
     then exact for any kind of tap changer.
     """
 
-    def __init__(self, effects: Effects, effect: Effect, high: Floats) -> None:
-        self._effects, self._effect = effects, effect
-        low, high = effects.low[effect.control], high[effect.control]
+    def __init__(self, effect: Steps, high: Floats) -> None:
+        self._effect = effect
+        low, high = effect.low, high[effect.control]
         self._middle, self._half = (low + high) / 2, np.maximum(high - low, 1) / 2
-        self._width = 2 * int(np.prod(effect.table.shape[2:]))
+        self._width = 2 * int(np.prod(effect.admittances.shape[2:]))
         self._coefficients = np.zeros((_DEGREE + 1, len(low), self._width))
-        for k, table in enumerate(effect.table):
+        for k, table in enumerate(effect.admittances):
             positions = np.arange(low[k], high[k] + 1)
             scaled = (positions - self._middle[k]) / self._half[k]
             values = self._parts(table[: len(positions)])
@@ -49,8 +49,9 @@ class Curves:
 
     def error_values(self, fixed: Floats) -> Floats:
         """The parameters for these settings, where NaN marks a control that is still free."""
-        settings = np.where(np.isnan(fixed), self._effects.present, fixed)
-        exact = self._parts(self._effects.look_up(self._effect, settings[None])[0])
+        settings, own = fixed.copy(), self._effect.control
+        settings[own] = np.where(np.isnan(fixed[own]), self._effect.present, fixed[own])
+        exact = self._parts(self._effect.at(settings[None])[0])
         scaled = (settings[self._effect.control] - self._middle) / self._half
         smooth = polynomial.polyval(scaled[:, None], self._coefficients, tensor=False)
         free = np.isnan(fixed[self._effect.control, None])

@@ -37,9 +37,7 @@ class Formulation:
         self.builder, self.problem, self.model = builder, problem, problem.model
         self._base = problem.fast.batch(Points(scaling=problem.scaling))
         effects = problem.fast.effects
-        self.curves = [
-            Curves(effects, effect, problem.high) for effect in (effects.tap, effects.step)
-        ]
+        self.curves = [Curves(steps, problem.high) for steps in (effects.branches, effects.shunts)]
 
         flows = problem.fast.solve(problem.points(settings[None]), retry=True)
         self.columns = builder.size + np.arange(len(settings))
@@ -57,22 +55,22 @@ class Formulation:
     def _voltages(self, start: np.ndarray) -> None:
         builder, base, size = self.builder, self._base, self.model.size
         turning, floating = np.flatnonzero(base.kind[0] <= PV), np.flatnonzero(base.kind[0] == PQ)
-        low, high = (bound[floating] for bound in self.problem.limits.node_range())
+        low, high = (bound[floating] for bound in self.problem.limits.voltage.by_node())
         angles = builder.variable(np.angle(start[turning]))
         magnitudes = builder.variable(np.abs(start[floating]), *_SANE_VM_PU)
         builder.limit(magnitudes, low, high, PRICE)
         self._turning, self._floating = turning, floating
         self._unknowns = ca.vertcat(angles, magnitudes)
 
-        held = self.problem.fast.effects.voltage
+        held = self.problem.fast.effects.set_points
         va, vm = np.angle(base.voltage[0]), np.abs(base.voltage[0])
-        va[turning] = vm[floating] = vm[held.place] = 0
+        va[turning] = vm[floating] = vm[held.node] = 0
         self._va = va + scatter(angles, turning, size)
         self._vm = vm + scatter(magnitudes, floating, size)
-        self._vm += scatter(pick(self.controls, held.control), held.place, size)
+        self._vm += scatter(pick(self.controls, held.control), held.node, size)
 
     def _branch_flows(self) -> tuple[_End, _End]:
-        taps, count = self.problem.fast.effects.tap, len(self.model.ends)
+        taps, count = self.problem.fast.effects.branches, len(self.model.ends)
         fixed = self.model.stamps.copy()
         fixed[taps.place] = 0
         moving = self.curves[0].expressions(self.controls)
@@ -97,7 +95,7 @@ class Formulation:
         base, size, vm = self._base, self.model.size, self._vm
         effects = self.problem.fast.effects
         g, b = (
-            part + scatter(curve, effects.step.place, size)
+            part + scatter(curve, effects.shunts.place, size)
             for part, curve in zip(
                 (base.shunt[0].real, base.shunt[0].imag),
                 self.curves[1].expressions(self.controls),
@@ -109,19 +107,21 @@ class Formulation:
         for end, nodes in zip(self._ends, self.model.ends.T, strict=True):
             p += scatter(end.p, nodes, size)
             q += scatter(end.q, nodes, size)
-        units = effects.reactive
+        units = effects.injections
         moved = pick(self.controls, units.control) - effects.present[units.control]
-        q -= scatter(moved * units.table.imag, units.place, size)
+        p -= scatter(moved * units.per_setting.real, units.node, size)
+        q -= scatter(moved * units.per_setting.imag, units.node, size)
 
         balance = ca.vertcat(pick(p, self._turning), pick(q, self._floating))
         self.builder.require(balance)
-        nodes = self.problem.limits.q_nodes
-        self.builder.limit(pick(q, nodes), base.q_min[0, nodes], base.q_max[0, nodes], PRICE)
+        reactive = self.problem.limits.reactive
+        low, high = reactive.bounds(base)
+        self.builder.limit(pick(q, reactive.nodes), low[0], high[0], PRICE)
         return balance
 
     def _ratings(self) -> None:
         model = self.model
-        most = np.append(self.problem.limits.loading_max, np.inf)[model.branch_rated] / 100
+        most = self.problem.limits.rating.by_branch()
         for end, per_rating in zip(self._ends, model.per_rating.T, strict=True):
             rows = np.flatnonzero(np.isfinite(most) & (per_rating > 0))
             squared = (pick(end.p, rows) ** 2 + pick(end.q, rows) ** 2) * per_rating[rows] ** 2

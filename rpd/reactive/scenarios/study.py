@@ -19,7 +19,7 @@ from rpd.flow.fast import FastEngine
 from rpd.flow.limits import TOLERANCE_PU, Limits
 from rpd.flow.operating_point import SAME_STATE_PU
 from rpd.flow.points import Points, Scaling
-from rpd.grid.controls import Control, control_ranges, reactive_controls
+from rpd.grid.controls import Control, ReactiveControl, control_ranges
 from rpd.grid.elements import Element, Net, numbers, sketch
 from rpd.grid.statements import scaling_notes
 from rpd.io.cases import CaseLike
@@ -96,7 +96,7 @@ class _Scenarios:
     def points(self, rows: slice) -> Points:
         """A unit keeps its reactive setting, as far as its capability curve lets it."""
         scaling = self.source.scaling(rows)
-        curved = np.array([control.curve is not None for control in self.controls])
+        curved = np.array([control.range_at(scaling) is not None for control in self.controls])
         if not curved.any():
             return Points(scaling=scaling)
         present = np.array([control.present for control in self.controls])
@@ -147,7 +147,7 @@ def scenario_risk(
     described["engine"] = engine
 
     # Reactive power that is a control stays at its setting, whatever the active power does.
-    evaluator = compile_case(loaded, engine=engine, controls=bool(reactive_controls(loaded.net)))
+    evaluator = compile_case(loaded, engine=engine, controls=bool(ReactiveControl.find(loaded.net)))
     limits, cases = Limits.of(loaded, evaluator.model), _Scenarios(source, evaluator.controls)
     block = max(8, _BLOCK_VALUES // evaluator.model.size // 8 * 8)
     part = block * -(-samples // (block * _MOST_PARTS))
@@ -179,7 +179,7 @@ def scenario_risk(
     ]
     names = "limit element index bus to_bus bound probability low high worst_excess_pu"
     probability, low, high = wilson(total.failed, samples)
-    buses = total.voltages().assign(min_vm_pu=limits.vm_min, max_vm_pu=limits.vm_max)
+    buses = total.voltages().assign(min_vm_pu=limits.voltage.low, max_vm_pu=limits.voltage.high)
     buses.insert(0, "bus", evaluator.model.buses)
     error = _check(evaluator, cases, total.worst[1], block, samples, q_limits)
     if error is None or error > SAME_STATE_PU:
@@ -240,7 +240,7 @@ def _statistics(
     def one(first: int) -> ScenarioStatistics:
         points = cases.points(slice(first, min(first + block, span[1])))
         flows = engine.solve(points, q_limits=q_limits, retry=True)
-        vm = flows.vm[:, limits.model.bus_node]
+        vm = limits.voltage.values(flows)
         return ScenarioStatistics.of(
             first, flows.loss_mw, vm, limits.excess(flows), TOLERANCE_PU, edges
         )

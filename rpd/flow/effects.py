@@ -1,0 +1,118 @@
+"""What the controls do to a model, as arrays. The engines and the programs read nothing else."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from rpd.core.arrays import Complexes, Floats, Ints
+from rpd.flow.extract import Extractor
+from rpd.flow.model import Batch, Model
+from rpd.grid.controls.base import BranchSteps, Change, Control, Injection, SetPoint, ShuntSteps
+
+
+@dataclass(frozen=True)
+class SetPoints:
+    """Control `control[k]` is the voltage of node `node[k]`."""
+
+    control: Ints
+    node: Ints
+    phase: Complexes
+
+
+@dataclass(frozen=True)
+class Injections:
+    """Node `node[k]` gains `per_setting[k]`, in per unit, as control `control[k]` rises by one."""
+
+    control: Ints
+    node: Ints
+    per_setting: Complexes
+
+
+@dataclass(frozen=True)
+class Steps:
+    """Control `control[k]` chooses a row of `admittances[k]` for the node or branch `place[k]`."""
+
+    control: Ints
+    place: Ints
+    admittances: Complexes
+    """For each position from the lowest on, padded with the highest, then for the present one."""
+    low: Floats
+    present: Floats
+
+    def at(self, settings: Floats) -> Complexes:
+        values = settings[:, self.control]
+        position = np.rint(values - self.low).astype(np.int64)
+        position[values == self.present] = -1
+        return self.admittances[np.arange(len(self.control)), position]
+
+
+@dataclass(frozen=True)
+class Effects:
+    present: Floats
+    set_points: SetPoints
+    injections: Injections
+    shunts: Steps
+    """What is added to a node's present admittance."""
+    branches: Steps
+    """A branch's admittances ff, ft, tf and tt."""
+
+    def applied(self, batch: Batch, settings: Floats) -> Batch:
+        held, units, count = self.set_points, self.injections, len(batch)
+        voltage = batch.voltage.repeat(len(settings), axis=0)
+        voltage[:, held.node] = settings[:, held.control] * held.phase
+        moved = settings[:, units.control] - self.present[units.control]
+        stamps = self.branches.at(settings)
+        return replace(
+            batch,
+            voltage=voltage,
+            shunt=_added(batch.shunt, self.shunts.place, self.shunts.at(settings)),
+            injection=_added(batch.injection, units.node, moved * units.per_setting),
+            branches=self.branches.place[None].repeat(count, axis=0),
+            stamps=stamps if len(stamps) == count else stamps.repeat(count, axis=0),
+        )
+
+
+def _added(shared: Complexes, nodes: Ints, values: Complexes) -> Complexes:
+    if not nodes.size:
+        return shared
+    total = shared.repeat(len(values), axis=0)
+    np.add.at(total.T, nodes, values.T)
+    return total
+
+
+def compile_effects(
+    model: Model, extractor: Extractor, controls: Sequence[Control], changes: Sequence[Change]
+) -> Effects:
+    low, present = np.reshape([(c.low, c.present) for c in controls], (-1, 2)).T
+    nodes = model.nodes_of([control.bus for control in controls])
+    held = np.flatnonzero([isinstance(change, SetPoint) for change in changes])
+    powers = {k: c.per_setting for k, c in enumerate(changes) if isinstance(c, Injection)}
+    drawn = {k: c.drawn for k, c in enumerate(changes) if isinstance(c, ShuntSteps)}
+    tapped = {k: c.elements for k, c in enumerate(changes) if isinstance(c, BranchSteps)}
+    units, banks = np.fromiter(powers, np.int64), np.fromiter(drawn, np.int64)
+
+    width = max(map(len, drawn.values()), default=1)
+    padded = [[*np.pad(row[:-1], (0, width - len(row)), "edge"), row[-1]] for row in drawn.values()]
+    shunts = np.conj(padded).reshape(len(banks), width).astype(complex) / model.base_mva
+
+    owner = {element: k for k, elements in tapped.items() for element in elements}
+    elements = map(tuple, model.branches.to_numpy().tolist())
+    pairs = [(owner[element], row) for row, element in enumerate(elements) if element in owner]
+    taps, rows = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
+    moving = [controls[k] for k in tapped]
+    stamps = [
+        extractor.stamps_at(moving, [min(c.low + step, c.high) for c in moving])[rows]
+        for step in range(max((len(c.positions) for c in moving), default=0))
+    ]
+    stamps.append(model.stamps[rows])
+
+    phase = np.exp(1j * np.angle(model.base.voltage[0, nodes[held]]))
+    per_setting = np.fromiter(powers.values(), complex) / model.base_mva
+    return Effects(
+        present=present,
+        set_points=SetPoints(held, nodes[held], phase),
+        injections=Injections(units, nodes[units], per_setting),
+        shunts=Steps(banks, nodes[banks], shunts - shunts[:, -1:], low[banks], present[banks]),
+        branches=Steps(taps, rows, np.stack(stamps, axis=1), low[taps], present[taps]),
+    )

@@ -1,0 +1,88 @@
+"""The limits of a case, and how solved points stand against them."""
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rpd.core.arrays import Floats
+from rpd.flow.limits.kinds import Limit, Rating, ReactiveLimit, VoltageLimit
+from rpd.flow.model import Flows, Model
+from rpd.grid.case import Case
+
+TOLERANCE_PU = 1e-6
+"""A limit counts as violated beyond this: per unit of voltage, of the base power, of a rating."""
+BINDING_PU = 1e-4
+"""This near, a limit is reported as binding. Less would hide those that a solver stops short of."""
+_ROUNDING_PU = 1e-9
+COLUMNS = ["limit", "element", "index", "bus", "to_bus", "value", "bound", "excess_pu"]
+
+
+@dataclass(frozen=True)
+class Limits:
+    """Each field is a kind of limit. Each side of it at each place is a column of `excess`."""
+
+    voltage: VoltageLimit
+    reactive: ReactiveLimit
+    rating: Rating
+
+    @classmethod
+    def of(cls, case: Case, model: Model, *, post_outage: bool = False) -> "Limits":
+        kinds: list[Any] = [field.type for field in fields(cls)]
+        return cls(*(kind.of(case, model, post_outage) for kind in kinds))
+
+    @property
+    def kinds(self) -> list[Limit]:
+        return [getattr(self, field.name) for field in fields(self)]
+
+    @cached_property
+    def names(self) -> np.ndarray:
+        """Of each column, as in "min_vm_pu"."""
+        return np.concatenate([np.repeat(kind.names, len(kind.high)) for kind in self.kinds])
+
+    def widened(self, room_pu: Floats) -> "Limits":
+        """The same limits, with this much more room in each column."""
+        widened: list[Any] = []
+        for kind in self.kinds:
+            own = room_pu[np.isin(self.names, kind.names)]
+            widened.append(kind.widened(own.reshape(len(kind.names), -1)))
+        return Limits(*widened)
+
+    def excess(self, flows: Flows) -> Floats:
+        """How far each point is beyond each limit, in per unit; negative within, NaN if dead."""
+        return np.hstack([side for kind in self.kinds for side in kind.excess(flows)])
+
+    def violation(self, flows: Flows) -> Floats:
+        """The sum of all excesses, for a search: zero when feasible, infinite when unsolved."""
+        total = np.fmax(self.excess(flows) - _ROUNDING_PU, 0).sum(axis=1)
+        return np.where(flows.converged, total, np.inf)
+
+    def violations(self, flows: Flows, point: int = 0) -> pd.DataFrame:
+        """The violated limits of one point, worst first."""
+        return self._table(flows, point, TOLERANCE_PU, np.inf)
+
+    def binding(self, flows: Flows, point: int = 0) -> pd.DataFrame:
+        return self._table(flows, point, -BINDING_PU, TOLERANCE_PU)
+
+    def _table(self, flows: Flows, point: int, above: float, up_to: float) -> pd.DataFrame:
+        excess = self.excess(flows)[point]
+        columns = np.flatnonzero((excess > above) & (excess <= up_to))
+        columns = columns[np.argsort(-excess[columns].round(8), kind="stable")]
+        rows = [(*self.describe(flows, point, k), excess[k]) for k in columns.tolist()]
+        return pd.DataFrame(rows, columns=COLUMNS).astype({"to_bus": "Int64"})
+
+    def describe(
+        self, flows: Flows, point: int, column: int
+    ) -> tuple[str, str, int, int, int | None, float, float]:
+        """A column of `excess` as limit, element, index, bus, to_bus, value and bound."""
+        for kind in self.kinds:
+            if column < (width := len(kind.names) * len(kind.high)):
+                break
+            column -= width
+        side, k = divmod(column, len(kind.high))
+        flows = flows[point]
+        bound = kind.bounds(flows.batch)[side - len(kind.names)][0, k]
+        figures = kind.shown(kind.values(flows)[0, k]), kind.shown(bound)
+        return kind.names[side], *kind.place(k), *figures

@@ -1,0 +1,147 @@
+"""The kinds of limit: each says where it holds, and how a solved point is measured against it."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self, TypeAlias
+
+import numpy as np
+
+from rpd.core.arrays import Floats, Ints
+from rpd.flow.model import Batch, Flows, Model
+from rpd.grid.case import Case
+from rpd.grid.elements import voltage_limits
+
+Place: TypeAlias = tuple[str, int, int, int | None]
+"""Element, index, bus and to_bus."""
+
+
+@dataclass(frozen=True)
+class Limit:
+    """A quantity that is held between bounds at several places."""
+
+    names: ClassVar[tuple[str, ...]]
+    """What reports call its lower and its upper side, or the upper side alone."""
+    one_pu: ClassVar[float] = 1.0
+    """In the unit of `values`."""
+
+    model: Model
+    low: Floats
+    high: Floats
+
+    @classmethod
+    def of(cls, case: Case, model: Model, post_outage: bool) -> Self:
+        raise NotImplementedError
+
+    def values(self, flows: Flows) -> Floats:
+        """(points, places)."""
+        raise NotImplementedError
+
+    def place(self, k: int) -> Place:
+        raise NotImplementedError
+
+    def bounds(self, batch: Batch) -> tuple[Floats, Floats]:
+        """With a row for each point, or one for all."""
+        return self.low[None], self.high[None]
+
+    def shown(self, value: float) -> float:
+        """In the unit that `names` say."""
+        return value
+
+    def excess(self, flows: Flows) -> list[Floats]:
+        """For each of `names`, in per unit."""
+        values, (low, high) = self.values(flows), self.bounds(flows.batch)
+        sides: list[Floats] = [values - high]
+        if len(self.names) == 2:
+            sides.insert(0, low - values)
+        if self.one_pu == 1:  # a division would slow every swarm
+            return sides
+        return [np.divide(side, self.one_pu) for side in sides]
+
+    def widened(self, room_pu: Floats) -> Self:
+        """`room_pu` has a row for each of `names`."""
+        low = self.low - room_pu[0] * self.one_pu if len(self.names) == 2 else self.low
+        return replace(self, low=low, high=self.high + room_pu[-1] * self.one_pu)
+
+
+class VoltageLimit(Limit):
+    """At each of `model.buses`."""
+
+    names = ("min_vm_pu", "max_vm_pu")
+
+    @classmethod
+    def of(cls, case: Case, model: Model, post_outage: bool) -> Self:
+        rows, after = case.net.bus.index.get_indexer(model.buses), case.post_outage
+        low, high = (bound[rows] for bound in voltage_limits(case.net))
+        for bound, stated in ((low, after.min_vm_pu), (high, after.max_vm_pu)):
+            if post_outage and stated is not None:
+                bound[:] = stated
+        return cls(model, low, high)
+
+    def values(self, flows: Flows) -> Floats:
+        return flows.vm[:, self.model.bus_node]
+
+    def place(self, k: int) -> Place:
+        bus = int(self.model.buses[k])
+        return "bus", bus, bus, None
+
+    def by_node(self) -> tuple[Floats, Floats]:
+        """The tightest limits of each node's buses, or none."""
+        low, high = np.zeros(self.model.size), np.full(self.model.size, np.inf)
+        np.maximum.at(low, self.model.bus_node, self.low)
+        np.minimum.at(high, self.model.bus_node, self.high)
+        return low, high
+
+
+@dataclass(frozen=True)
+class ReactiveLimit(Limit):
+    """Of the voltage sources at `nodes`. `low` and `high` are added to each point's own limits."""
+
+    names = ("min_q_mvar", "max_q_mvar")
+
+    nodes: Ints
+
+    @classmethod
+    def of(cls, case: Case, model: Model, post_outage: bool) -> Self:
+        limited = np.isfinite(model.base.q_min[0]) | np.isfinite(model.base.q_max[0])
+        nodes = np.flatnonzero(limited & ("q-limits" not in case.ignore))
+        return cls(model, np.zeros(len(nodes)), np.zeros(len(nodes)), nodes)
+
+    def values(self, flows: Flows) -> Floats:
+        return flows.q[:, self.nodes]
+
+    def bounds(self, batch: Batch) -> tuple[Floats, Floats]:
+        return batch.q_min[:, self.nodes] + self.low, batch.q_max[:, self.nodes] + self.high
+
+    def place(self, k: int) -> Place:
+        sources = self.model.sources
+        first = sources.iloc[int(np.argmax(sources.node.to_numpy() == self.nodes[k]))]
+        return first["element"], int(first["index"]), int(first["bus"]), None
+
+    def shown(self, value: float) -> float:
+        return value * self.model.base_mva
+
+
+class Rating(Limit):
+    """Of each row of `model.rated`; infinite when ratings are ignored."""
+
+    names = ("max_loading_percent",)
+    one_pu = 100.0
+
+    @classmethod
+    def of(cls, case: Case, model: Model, post_outage: bool) -> Self:
+        high = model.rated.max_loading_percent.to_numpy(dtype=float, copy=True)
+        if "ratings" in case.ignore:
+            high[:] = np.inf
+        elif post_outage and case.post_outage.max_loading_percent is not None:
+            high[:] = case.post_outage.max_loading_percent
+        return cls(model, np.zeros(len(high)), high)
+
+    def values(self, flows: Flows) -> Floats:
+        return flows.loading
+
+    def place(self, k: int) -> Place:
+        element, index, bus, to_bus, _ = self.model.rated.iloc[k]
+        return element, int(index), int(bus), int(to_bus)
+
+    def by_branch(self) -> Floats:
+        """The share of its rating that each branch of the model may carry."""
+        return np.append(self.high, np.inf)[self.model.branch_rated] / 100

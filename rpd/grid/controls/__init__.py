@@ -1,0 +1,69 @@
+"""What a dispatch may move in a network. Each kind of control has a module and a place in KINDS."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from rpd.core.arrays import Floats
+from rpd.errors import listed
+from rpd.grid.controls.banks import BankControl
+from rpd.grid.controls.base import Control
+from rpd.grid.controls.reactive import ReactiveControl
+from rpd.grid.controls.taps import TapControl, idle_tap_notes
+from rpd.grid.controls.voltage import VoltageControl
+from rpd.grid.elements import Net, Scaling, assign
+
+KINDS: list[type[Control]] = [VoltageControl, TapControl, BankControl, ReactiveControl]
+
+
+def find_controls(net: Net) -> tuple[tuple[Control, ...], list[str]]:
+    """The net's controls, and remarks on those that cannot be used or are out of range."""
+    found = (control for kind in KINDS for control in kind.find(net))
+    movable = tuple(c for c in found if not c.low == c.high == c.present)
+    for control in movable:
+        control.check_range(net)
+    return movable, idle_tap_notes(net, moving=True) + _range_notes(movable)
+
+
+def setting_notes(net: Net, *, tap_ranges: bool) -> list[str]:
+    """For a study that moves nothing: taps and banks that are not set as they seem to be."""
+    taps = TapControl.find(net, fixed_too=True) if tap_ranges else []
+    stepped = [*taps, *BankControl.find(net, fixed_too=True)]
+    return idle_tap_notes(net, moving=False) + _range_notes(stepped)
+
+
+def _range_notes(controls: Sequence[Control]) -> list[str]:
+    outside = [c.name for c in controls if c.present < c.low or c.present > c.high]
+    return [f"Set outside the allowed range at present: {listed(outside, 4)}."] if outside else []
+
+
+def control_ranges(controls: Sequence[Control], scaling: Scaling) -> tuple[Floats, Floats]:
+    """The lowest and the highest setting of each control, at each point of `scaling`."""
+    low, high = np.empty((2, len(scaling.factors), len(controls)))
+    for k, control in enumerate(controls):
+        low[:, k], high[:, k] = control.range_at(scaling) or (control.low, control.high)
+    return low, high
+
+
+def set_controls(net: Net, controls: Sequence[Control], values: Sequence[float] | Floats) -> None:
+    columns: dict[tuple[str, str], dict[int, float]] = {}
+    for control, value in zip(controls, values, strict=True):
+        for element, index, column in control.cells:
+            columns.setdefault((element, column), {})[index] = value
+    for (element, column), cells in columns.items():
+        assign(net[element], list(cells), column, list(cells.values()))
+
+
+def controls_table(net: Net, controls: Sequence[Control], after: Floats) -> pd.DataFrame:
+    """Each control before and after. It can be read back as a table of settings."""
+    columns = list(dict.fromkeys(kind.physical[1] for kind in KINDS if kind.physical))
+    rows = []
+    for c, value in zip(controls, after.tolist(), strict=True):
+        physical = dict.fromkeys(columns, np.nan)
+        if c.physical:
+            physical[c.physical[1]] = c.physical_value(net, value)
+        place = (c.quantity, c.element, c.index, c.bus, c.to_bus)
+        rows.append((*place, c.present, value, c.low, c.high, *physical.values()))
+    names = "control element index bus to_bus before after min max"
+    return pd.DataFrame(rows, columns=[*names.split(), *columns]).astype({"to_bus": "Int64"})
