@@ -182,7 +182,7 @@ def test_an_interrupted_comparison_is_fair_and_resumes(script, tmp_path):
     options = {"methods": [script(), Pressed()], "demand": 850, "checkpoint": tmp_path / "runs"}
     part = rpd.compare_methods("units.csv", **options, **SMALL)
     assert part.runs.seed.tolist() == [0, 0, 1, 1]
-    assert "interrupted" in part.notes[0]
+    assert "interrupted" in part.notes[0] and part.stop_reason == "interrupt"
 
     whole = rpd.compare_methods("units.csv", resume=True, **options, **SMALL)
     assert len(Pressed.log) == 5

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Option
 
 from rpd.cli import options
-from rpd.cli.run import run_study
+from rpd.cli.run import checkpoint_in, run_study
 from rpd.errors import InputError
 
 if TYPE_CHECKING:
@@ -34,6 +34,7 @@ def command(
     ] = 0,
     jobs: options.Jobs = None,
     cluster: options.Cluster = None,
+    resume: options.Resume = False,
     json: options.Json = False,
     out: options.Out = None,
     force: options.Force = False,
@@ -54,6 +55,8 @@ def command(
         "confirm": confirm,
         "jobs": jobs,
         "cluster": cluster,
+        "checkpoint": checkpoint_in(out),
+        "resume": resume,
     }
 
     def study() -> "Result":
@@ -61,4 +64,4 @@ def command(
             return rpd.screen_contingencies(case, margins=margins, **shared)
         return rpd.compare_dispatches(case, against=against, **shared)
 
-    run_study(study, as_json=json, out=out, force=force)
+    run_study(study, as_json=json, out=out, force=force, resume=resume)

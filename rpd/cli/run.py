@@ -2,7 +2,6 @@
 
 import dataclasses
 import json
-import re
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -45,7 +44,8 @@ def run_study(
 
     replace = _check_out(out, force, resume)
     try:
-        result, interrupted = _run(study)
+        result = _run(study)
+        interrupted = result.stop_reason == "interrupt"
         try:
             _show(result, _json_text if as_json else as_text)
         finally:
@@ -92,8 +92,7 @@ def _check_out(out: Path | None, force: bool, resume: bool) -> bool:
     return force
 
 
-def _run(study: Callable[[], "Result"]) -> tuple["Result", bool]:
-    """The result, and whether Ctrl-C cut it short."""
+def _run(study: Callable[[], "Result"]) -> "Result":
     from rpd.cli.console import quiet_libraries, showing_progress
 
     with quiet_libraries(), showing_progress(), interrupts.watching() as watch:
@@ -103,10 +102,10 @@ def _run(study: Callable[[], "Result"]) -> tuple["Result", bool]:
             if watch.count:  # compiled code turns Ctrl-C into errors of its own
                 raise KeyboardInterrupt from None
             raise
-    if watch.count and not any(re.search("(?i)interrupt|ctrl-c", note) for note in result.notes):
+    if watch.count and result.stop_reason != "interrupt":
         note = "The study was interrupted, and this is its result so far."
-        result = dataclasses.replace(result, notes=(*result.notes, note))
-    return result, watch.count > 0
+        result = dataclasses.replace(result, notes=(*result.notes, note), stop_reason="interrupt")
+    return result
 
 
 def _json_text(result: "Result") -> str:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from rpd.core.clock import StopReason
 from rpd.errors import InputError
 
 if TYPE_CHECKING:
@@ -30,6 +31,8 @@ class Result:
     """The arguments that repeat the study."""
     notes: tuple[str, ...] = ()
     """Assumptions made and warnings."""
+    stop_reason: StopReason | None = None
+    """'time_limit' or 'interrupt' if that cut the study short; None if it ran to its end."""
     network: dict[str, Any] | None = None
     """Buses, edges and coordinates, for drawing."""
     net: Any = None
@@ -51,7 +54,7 @@ class Result:
     def to_dict(self) -> dict[str, Any]:
         """The result as JSON types. Numbers that are not finite become None."""
         own = [f.name for f in fields(self) if f.name not in Result.__dataclass_fields__]
-        names = [*own, "notes", "inputs"]
+        names = [*own, "stop_reason", "notes", "inputs"]
         return {"kind": self.kind} | {name: plain(getattr(self, name)) for name in names}
 
     def save(self, folder: str | os.PathLike[str], *, force: bool = False) -> Path:

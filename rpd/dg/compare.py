@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from rpd.core import progress
+from rpd.core.clock import Clock
 from rpd.core.host import guarded
 from rpd.core.result import Result, plain, source_name
 from rpd.dg.baseline import deviation_percent
@@ -98,7 +99,9 @@ def compare_dg(
     check_count("seed", seed, 0)
     bare = load_with_settings(case, settings).ignoring(ignore)
     given = None if units is None else read_units(units)
-    placed, notes = _placed(bare, given, count, seed, q_limits)
+    clock = Clock()
+    with clock.watching():
+        placed, notes = _placed(bare, given, count, seed, q_limits)
     wanted = bus_list("pv_buses", pv_buses)
     as_pq = [_as_pq(unit, control) for unit in placed]
     as_pv = _as_pv(load_case(bare, dg=as_pq), placed, vm_pu, wanted, control)
@@ -123,6 +126,7 @@ def compare_dg(
         except NoSolutionError:
             table.add(dg, True, None)
             continue
+        clock.record(dispatch.stop_reason)
         controls.append(dispatch.controls.assign(dg=dg))
         notes += variant.control_notes
         table.add(dg, True, replace(variant, net=dispatch.apply(variant.copy().net)))
@@ -154,7 +158,8 @@ def compare_dg(
             "q_limits": q_limits,
             "ignore": sorted(bare.ignore),
         },
-        notes=tuple(dict.fromkeys([*bare.notes, *notes, *table.notes])),
+        notes=tuple(dict.fromkeys([*bare.notes, *notes, *clock.notes, *table.notes])),
+        stop_reason=clock.stop_reason,
         network=sketch(bare.net),
     )
 

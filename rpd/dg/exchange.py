@@ -1,6 +1,5 @@
 """The default siting method: move one unit at a time to another bus, and size all anew."""
 
-import time
 from collections.abc import Iterator
 
 import numpy as np
@@ -8,6 +7,7 @@ from numpy.random import Generator
 
 from rpd.core import progress
 from rpd.core.arrays import Floats, Ints
+from rpd.core.clock import Clock, Stopped
 from rpd.dg.losses import LossModel
 from rpd.dg.scoring import Placement, Scorer
 from rpd.dg.sizing import size_units
@@ -20,10 +20,6 @@ _SHORTLIST, _ROUNDS, _TRIES = 32, 6, 8  # of a scan
 Proposal = tuple[Ints, Floats]
 
 
-class _OutOfTime(Exception):
-    pass
-
-
 class Exchange:
     """A local search over sets of buses, from many starts.
 
@@ -34,8 +30,8 @@ class Exchange:
     seed gives the same answer on any machine.
     """
 
-    def __init__(self, scorer: Scorer, count: int, rng: Generator, deadline: float) -> None:
-        self.scorer, self.count, self.rng, self.deadline = scorer, count, rng, deadline
+    def __init__(self, scorer: Scorer, count: int, rng: Generator, clock: Clock) -> None:
+        self.scorer, self.count, self.rng, self.clock = scorer, count, rng, clock
         self.screen = scorer.screen()
         self.flows = 0
         self.found: dict[frozenset[int], Placement] = {}
@@ -48,15 +44,12 @@ class Exchange:
 
     def run(self, wanted: int) -> list[Placement]:
         """All the placements that were sized, best first. The first `wanted` are searched for."""
-        try:
+        with self.clock.stopping(self.ranking):
             self._start()
             self._descend(self.ranking()[0])
             if self._scanning:
                 self._restart()
             self._widen(wanted)
-        except (_OutOfTime, KeyboardInterrupt):
-            if not self.ranking():
-                raise
         return self.ranking()
 
     def ranking(self) -> list[Placement]:
@@ -77,7 +70,7 @@ class Exchange:
                 end = self._model.descend(linear, self._draw(self.count, sites))
                 ends[frozenset(end[1].tolist())] = end
                 self._spent += 2e-7 * linear.size * self.count**3
-                if self._spent > self._budget / 3 or time.time() > self.deadline:
+                if self._spent > self._budget / 3 or self.clock.expired():
                     break
             for end in sorted(ends.values(), key=lambda end: end[0])[: 2 * _BREADTH]:
                 self._size(*end[1:])
@@ -192,8 +185,8 @@ class Exchange:
         self.flows += flows
         self._spent += flows * self._cost(scorer) + 3e-4 * batches
         progress.report("Searching", min(round(100 * self._spent / self._budget), 100), 100)
-        if (self._spent > 1.5 * self._budget or time.time() > self.deadline) and self.ranking():
-            raise _OutOfTime
+        if (self._spent > 1.5 * self._budget or self.clock.expired()) and self.ranking():
+            raise Stopped
 
 
 def shortlist(ranking: list[Placement], wanted: int) -> list[Placement]:

@@ -1,11 +1,11 @@
 """One seeded run of a siting method."""
 
-import time
 from dataclasses import dataclass
 
 import numpy as np
 
 from rpd.core.arrays import Floats
+from rpd.core.clock import Clock, StopReason
 from rpd.dg.exchange import Exchange, shortlist
 from rpd.dg.scoring import Placement, Scorer
 from rpd.optimize import Algorithm, Problem, minimize
@@ -17,17 +17,28 @@ class Run:
     evaluations: int
     placements: list[Placement]
     """Best first, each on a set of buses of its own."""
+    stop_reason: StopReason | None = None
+
+    @property
+    def rank(self) -> tuple[bool, float]:
+        return self.placements[0].rank
 
 
 def search(
-    scorer: Scorer, count: int, wanted: int, swarm: Algorithm | None, deadline: float, seed: int
+    scorer: Scorer,
+    count: int,
+    wanted: int,
+    swarm: Algorithm | None,
+    seed: int,
+    time_limit: float | None,
 ) -> Run:
-    """Search with `swarm`, or without one by exchange, until `deadline` at the latest."""
+    """Search with `swarm`, or without one by exchange."""
     if swarm is not None:
-        return _fly(scorer, count, wanted, swarm, deadline, seed)
-    exchange = Exchange(scorer, count, np.random.default_rng(seed), deadline)
+        return _fly(scorer, count, wanted, swarm, seed, time_limit)
+    clock = Clock(time_limit)
+    exchange = Exchange(scorer, count, np.random.default_rng(seed), clock)
     placements = shortlist(exchange.run(wanted), wanted)
-    return Run(seed, exchange.flows, placements)
+    return Run(seed, exchange.flows, placements, clock.stop_reason)
 
 
 def merged(runs: list[Run], wanted: int) -> list[Placement]:
@@ -39,7 +50,7 @@ def merged(runs: list[Run], wanted: int) -> list[Placement]:
 
 
 def _fly(
-    scorer: Scorer, count: int, wanted: int, swarm: Algorithm, deadline: float, seed: int
+    scorer: Scorer, count: int, wanted: int, swarm: Algorithm, seed: int, time_limit: float | None
 ) -> Run:
     """A particle holds each unit's position in the list of candidates, then the sizes."""
     sizes, candidates = scorer.sizes, len(scorer.nodes)
@@ -64,7 +75,6 @@ def _fly(
         np.append(np.full(count, candidates - 1), np.tile(sizes.high, count)),
         integer=np.arange(count * (1 + len(sizes.axes))) < count,
     )
-    left = deadline - time.time() if np.isfinite(deadline) else None
-    solution = minimize(problem, swarm, seed=seed, time_limit=left)
+    solution = minimize(problem, swarm, seed=seed, time_limit=time_limit)
     ranking = sorted(found.values(), key=lambda placement: placement.rank)
-    return Run(seed, solution.evaluations, shortlist(ranking, wanted))
+    return Run(seed, solution.evaluations, shortlist(ranking, wanted), solution.stop_reason)

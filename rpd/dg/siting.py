@@ -1,7 +1,6 @@
 """Where to connect generation, and how much."""
 
 import os
-import time
 from collections.abc import Collection, Iterable
 from dataclasses import replace
 from functools import partial
@@ -11,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from rpd.core.arrays import Ints
+from rpd.core.clock import Clock
 from rpd.core.host import guarded
 from rpd.core.result import plain, source_name
 from rpd.dg.answer import SitingResult, verified_siting
@@ -29,7 +29,7 @@ from rpd.io.tables.settings import SettingsLike
 from rpd.io.tables.units import UnitsLike, read_units
 from rpd.optimize import Algorithm
 from rpd.optimize.methods import METHODS, make_algorithm, method_name
-from rpd.optimize.runs import seeds
+from rpd.optimize.runs import repeat, seeds
 from rpd.parallel import Pool
 
 MAX_UNITS = 50
@@ -133,31 +133,27 @@ def site_dg(
     inputs |= {"runners_up": runners_up, "seed": seed, "runs": runs, "time_limit": time_limit}
     pool = Pool(jobs, cluster, checkpoint, resume, inputs | {"network": baseline.evaluator.case})
     strict = Scorer.of(baseline, objective, sizes, baseline.model.nodes_of(buses))
-    deadline = time.time() + (time_limit or np.inf)
+    clock = Clock(time_limit)
     for scorer in (strict, strict.sparing_overloads()):
-        run = partial(search, scorer, count, runners_up + 1, swarm, deadline)
-        done = pool.map(run, run_seeds, stage="Runs", keep_partial=True)
+        done = repeat(partial(search, scorer, count, runners_up + 1, swarm), run_seeds, pool, clock)
         placements = merged(done, runners_up + 1)
-        ended = pool.interrupted or time.time() > deadline
-        if placements[0].violation == 0 or ended or not scorer.overloads.any():
+        if placements[0].violation == 0 or not scorer.overloads.any() or clock.expired():
             break
         notes.append(
             "No placement was found that meets all limits, so the units only make the existing "
             "overloads no worse. Allow more or larger units, or use --ignore existing."
         )
-    if ended:
-        cause = "Ctrl-C" if pool.interrupted else "The time limit"
-        notes.append(f"{cause} ended the search. A better placement may exist.")
-    return verified_siting(
+    result = verified_siting(
         baseline,
         [_units_of(scorer, buses, placement) for placement in placements],
         strict.allowed,
         inputs=inputs,
         jobs=jobs,
-        notes=[*notes, *_remarks(strict, placements[0], inputs)],
+        notes=[*notes, *clock.notes, *_remarks(strict, placements[0], inputs)],
         steps=pd.DataFrame(columns=["step", "rank", "bus"]),
         runs=_runs_table(scorer, buses, done),
     )
+    return replace(result, stop_reason=clock.stop_reason)
 
 
 def _refuse(options: dict[str, Any], why: str) -> None:

@@ -51,7 +51,7 @@ class EconomicBenchmark:
     def bound(self, best: float | None) -> tuple[float | None, str]:
         weak = "The exact search ended before it closed its gap; the bound holds but may be weak."
         stopped = self._optimum.stop in ("effort", "interrupt")
-        return self._optimum.lower_bound, weak * stopped
+        return self._optimum.lower_bound, weak if stopped else ""
 
     def table(self, settings: Floats) -> pd.DataFrame:
         fields = costed_fields(self._task.system, self._task.demand, settings)

@@ -2,7 +2,6 @@
 
 import math
 import os
-import time
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,9 +12,10 @@ from typing import Any
 import pandas as pd
 
 from rpd.core import progress
+from rpd.core.clock import Clock
 from rpd.core.host import guarded
 from rpd.core.result import plain
-from rpd.economic.exact import BOUND_EFFORT, GAP, ProvedOptimum, relative_gap
+from rpd.economic.exact import BOUND_EFFORT, GAP, relative_gap
 from rpd.economic.pieces import OPEN_END_MW
 from rpd.economic.problem import DemandInGap, EconomicProblem, formulate
 from rpd.economic.reader import ModelOptions, load_system
@@ -25,14 +25,14 @@ from rpd.errors import InputError, check_choice, check_number, listed
 from rpd.io.notes import with_reading_notes
 from rpd.io.tables.table import TableSource
 from rpd.optimize.methods import METHODS, make_algorithm, method_name
-from rpd.optimize.runs import convergence, repeat, seeds, spread
-from rpd.optimize.search import Algorithm, Solution
+from rpd.optimize.runs import best_run, convergence, repeat, seeds, spread
+from rpd.optimize.search import Algorithm, Solution, minimize
 from rpd.parallel import Pool
 
 MAX_DEMANDS = 10_000
 _OPTIMAL_GAP = 1e-7
 _STOPS = {
-    "time": "The time limit ended the exact search before it closed the gap.",
+    "time_limit": "The time limit ended the exact search before it closed the gap.",
     "effort": "The exact search reached its default effort before it closed the gap. "
     "With the method 'exact', a time limit (--time-limit) lets it go on for longer.",
     "interrupt": "The exact search was interrupted before it closed the gap.",
@@ -46,7 +46,6 @@ class _Method:
     """None for the exact method."""
     seeds: range
     gap: float
-    time_limit: float | None
 
 
 @guarded
@@ -105,8 +104,8 @@ def economic_dispatch(
         jobs=jobs, cluster=cluster, checkpoint=checkpoint, resume=resume, fingerprint=fingerprint
     )
     if sweep:
-        return replace(_sweep(tasks, how, pool), inputs=inputs)
-    return replace(_dispatch(tasks[0], how, pool), inputs=inputs)
+        return replace(_sweep(tasks, how, pool, Clock(time_limit)), inputs=inputs)
+    return replace(_dispatch(tasks[0], how, pool, Clock(time_limit)), inputs=inputs)
 
 
 def _choose(
@@ -126,7 +125,7 @@ def _choose(
         check_choice("method", method, ["exact", *METHODS])
     if method != "exact":
         algorithm = make_algorithm(method, population, iterations)
-        return _Method(method_name(method), algorithm, run_seeds, gap, time_limit)
+        return _Method(method_name(method), algorithm, run_seeds, gap)
     several = len(run_seeds) if len(run_seeds) > 1 else None
     for name, value in {
         "runs": several,
@@ -138,7 +137,7 @@ def _choose(
                 f"{name}: the exact method has no use for this. "
                 f"Leave it out, or choose a population method: {listed(METHODS, len(METHODS))}."
             )
-    return _Method("exact", None, run_seeds, gap, time_limit)
+    return _Method("exact", None, run_seeds, gap)
 
 
 def _demands(demand: Any, sweep: bool) -> list[Any]:
@@ -155,17 +154,21 @@ def _digest(system: System) -> str:
     return sha256(repr((system.units, plain(system.losses))).encode()).hexdigest()
 
 
-def _dispatch(task: EconomicProblem, how: _Method, pool: Pool) -> EconomicDispatch:
+def _dispatch(task: EconomicProblem, how: _Method, pool: Pool, clock: Clock) -> EconomicDispatch:
     solutions: list[Solution] = []
     notes = []
     if how.algorithm is None:
-        optimum = task.optimum(gap=how.gap, time_limit=how.time_limit)
+        optimum = task.optimum(gap=how.gap, clock=clock)
         p = optimum.p
     else:
-        optimum, solutions, cut_short = _run_population(task, how, how.algorithm, pool)
-        p = task.decode(min(solutions, key=lambda solution: solution.rank).x)
-        if cut_short:
-            notes.append("The time limit ended the runs early, so a repeat may differ.")
+        share = Clock(None if clock.left is None else clock.left / 4)
+        optimum = task.optimum(gap=how.gap, clock=share, effort=BOUND_EFFORT)
+        if share.stop_reason == "interrupt":
+            raise KeyboardInterrupt
+        solutions = repeat(partial(minimize, task.problem, how.algorithm), how.seeds, pool, clock)
+        p = task.decode(best_run(solutions).x)
+        notes += clock.notes
+        clock.record(share.stop_reason)
     if optimum.stop in _STOPS:
         notes.append(_STOPS[optimum.stop])
     fields = costed_fields(task.system, task.demand, p)
@@ -184,21 +187,8 @@ def _dispatch(task: EconomicProblem, how: _Method, pool: Pool) -> EconomicDispat
         statistics=spread(runs["cost"][runs["feasible"]]),
         convergence=convergence(solutions),
         notes=(*notes, *_breakpoint_notes(fields["units"], fields["segments"])),
+        stop_reason=clock.stop_reason,
     )
-
-
-def _run_population(
-    task: EconomicProblem, how: _Method, algorithm: Algorithm, pool: Pool
-) -> tuple[ProvedOptimum, list[Solution], bool]:
-    """The bound, the runs, and whether the time limit, which both share, ran out."""
-    started = time.monotonic()
-    share = None if how.time_limit is None else how.time_limit / 4
-    optimum = task.optimum(gap=how.gap, time_limit=share, effort=BOUND_EFFORT)
-    if optimum.stop == "interrupt":
-        raise KeyboardInterrupt
-    left = None if how.time_limit is None else started + how.time_limit - time.monotonic()
-    solutions = repeat(task.problem, algorithm, how.seeds, pool, time_limit=left)
-    return optimum, solutions, time.monotonic() - started > (how.time_limit or math.inf)
 
 
 def _run_table(solutions: Sequence[Solution], lower_bound: float) -> pd.DataFrame:
@@ -222,14 +212,18 @@ def _breakpoint_notes(units: pd.DataFrame, segments: pd.DataFrame) -> list[str]:
     ]
 
 
-def _sweep(tasks: list[EconomicProblem], how: _Method, pool: Pool) -> DemandSweep:
-    deadline = None if how.time_limit is None else time.time() + how.time_limit
-    solve = partial(_sweep_point, tasks[0].system, how, deadline)
-    outcomes = pool.map(solve, [task.demand for task in tasks], stage="Demands", keep_partial=True)
+def _sweep(tasks: list[EconomicProblem], how: _Method, pool: Pool, clock: Clock) -> DemandSweep:
+    solve = partial(_sweep_point, tasks[0].system, how, clock)
+    with clock.watching():
+        done = pool.map(solve, [task.demand for task in tasks], stage="Demands", keep_partial=True)
     figures = ["demand_mw", "status", "cost", "lower_bound", "gap", "loss_mw", "balance_error_mw"]
-    points = pd.DataFrame([point for point, _, _ in outcomes], columns=figures)
-    outputs = [row for _, rows, _ in outcomes for row in rows]
-    notes = list(dict.fromkeys(note for _, _, own in outcomes for note in own))
+    points = pd.DataFrame([point for point, _, _ in done], columns=figures)
+    outputs = [row for _, rows, _ in done for row in rows]
+    notes = list(dict.fromkeys(note for _, _, own in done for note in own))
+    for point, _, _ in done:
+        clock.record(point.get("stop_reason"))
+    if clock.stop_reason == "interrupt":
+        notes.append("The sweep was interrupted. It holds the demands that had been solved.")
     if len(gaps := points["demand_mw"][points["status"] == "infeasible"]):
         notes.append(f"The prohibited zones leave no dispatch for {listed(gaps)} MW.")
     return DemandSweep(
@@ -238,21 +232,27 @@ def _sweep(tasks: list[EconomicProblem], how: _Method, pool: Pool) -> DemandSwee
         points=points,
         units=pd.DataFrame(outputs, columns=["demand_mw", "unit", "p_mw", "fuel", "cost"]),
         notes=tuple(notes),
+        stop_reason=clock.stop_reason,
     )
 
 
 def _sweep_point(
-    system: System, how: _Method, deadline: float | None, demand: float
+    system: System, how: _Method, clock: Clock, demand: float
 ) -> tuple[dict[str, Any], list[dict[str, Any]], tuple[str, ...]]:
     """A row of the sweep, its units' rows and its notes."""
-    if deadline is not None:
-        how = replace(how, time_limit=max(deadline - time.time(), 1e-6))
     try:
         with progress.listening(None):
-            result = _dispatch(EconomicProblem(system, demand), how, Pool(jobs=1))
+            result = _dispatch(
+                EconomicProblem(system, demand), how, Pool(jobs=1), Clock(clock.left)
+            )
     except DemandInGap:
         return {"demand_mw": demand, "status": "infeasible"}, [], ()
-    point = {"demand_mw": demand, "status": "not found", "lower_bound": result.lower_bound}
+    point: dict[str, Any] = {
+        "demand_mw": demand,
+        "status": "not found",
+        "lower_bound": result.lower_bound,
+    }
+    point["stop_reason"] = result.stop_reason
     if not result.feasible:
         return point, [], result.notes
     point |= {

@@ -2,7 +2,6 @@
 
 import heapq
 import math
-import time
 from dataclasses import dataclass
 from itertools import count
 from typing import Literal
@@ -11,6 +10,7 @@ import numpy as np
 
 from rpd.core import progress
 from rpd.core.arrays import Floats, Ints
+from rpd.core.clock import Clock, StopReason
 from rpd.economic.incumbent import BestDispatch
 from rpd.economic.ordering import output_order
 from rpd.economic.pieces import Cut, Pieces
@@ -29,8 +29,6 @@ _BATCH_OVERHEAD = 40_000
 _EASY_BATCHES = 16  # A longer search pauses for local search, each time its length doubles.
 _QUEUE_BYTES = 200e6
 
-Stop = Literal["gap", "time", "effort", "interrupt"]
-
 
 @dataclass(frozen=True)
 class ProvedOptimum:
@@ -39,7 +37,7 @@ class ProvedOptimum:
     cost: float
     lower_bound: float
     nodes: int
-    stop: Stop
+    stop: Literal["gap", "effort"] | StopReason
 
     @property
     def impossible(self) -> bool:
@@ -56,34 +54,26 @@ def solve_exact(
     demand: float,
     *,
     gap: float = GAP,
-    time_limit: float | None = None,
+    clock: Clock | None = None,
     effort: float = EFFORT,
 ) -> ProvedOptimum:
-    """Search until the gap closes or a limit is met. `time_limit` replaces `effort`."""
-    deadline = time.monotonic() + (math.inf if time_limit is None else time_limit)
-    tree = _Tree(system, demand, gap)
-    stop: Stop = "gap"
-    bound = -math.inf
-    try:
+    """Search until the gap closes or a limit is met. A deadline replaces `effort`."""
+    tree, clock = _Tree(system, demand, gap), clock or Clock()
+    bound, spent = -math.inf, False
+    with clock.stopping(lambda: tree.best.p is not None):
         for batch in count(1):
             tree.step()
             bound = tree.lower_bound
             if not tree.open:
                 break
             if batch >= _EASY_BATCHES and batch.bit_count() == 1:
-                tree.best.exchange(tree.pieces, tree.price, deadline)
+                tree.best.exchange(tree.pieces, tree.price, clock)
             progress.report("Branch and bound", tree.nodes)
-            if time.monotonic() > deadline:
-                stop = "time"
-                break
-            if time_limit is None and tree.relaxation.work + batch * _BATCH_OVERHEAD > effort:
-                stop = "effort"
+            spent = clock.left is None and tree.relaxation.work + batch * _BATCH_OVERHEAD > effort
+            if spent or clock.expired():
                 break
         tree.polish()
-    except KeyboardInterrupt:
-        if tree.best.p is None:
-            raise
-        stop = "interrupt"
+    stop = clock.stop_reason or ("effort" if spent else "gap")
     return ProvedOptimum(tree.best.p, tree.best.cost, min(bound, tree.best.cost), tree.nodes, stop)
 
 

@@ -1,11 +1,11 @@
 """The best dispatch that the exact search has found, and cheap ways to a better one."""
 
 import math
-import time
 
 import numpy as np
 
 from rpd.core.arrays import Floats
+from rpd.core.clock import Clock
 from rpd.economic.pieces import Pieces
 from rpd.economic.system import SLACK_MW, System
 
@@ -39,7 +39,7 @@ class BestDispatch:
             best[unit] = moved[row, unit]
             self.p, self.cost = best, float(system.cost(best))
 
-    def exchange(self, pieces: Pieces, price: float, deadline: float) -> None:
+    def exchange(self, pieces: Pieces, price: float, clock: Clock) -> None:
         """Move one or two units to corners of their curves and balance, while that pays.
 
         The corners tried are those that are most profitable at `price`.
@@ -62,5 +62,5 @@ class BestDispatch:
             points[rows, unit[first]] = output[first]
             points[rows, unit[second]] = output[second]
             self.offer(points)
-            if self.cost > before - 1e-10 * abs(before) or time.monotonic() > deadline:
+            if self.cost > before - 1e-10 * abs(before) or clock.expired():
                 return

@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from rpd.core.arrays import Floats
+from rpd.core.clock import Clock
 from rpd.economic.exact import EFFORT, GAP, ProvedOptimum, solve_exact
 from rpd.economic.system import SLACK_MW, Interval, System, merged
 from rpd.errors import InputError, check_number
@@ -66,7 +67,7 @@ class EconomicProblem:
         return self.system.cost(p), self.system.delivered(p) - self.demand
 
     def optimum(
-        self, *, gap: float = GAP, time_limit: float | None = None, effort: float = EFFORT
+        self, *, gap: float = GAP, clock: Clock | None = None, effort: float = EFFORT
     ) -> ProvedOptimum:
         """The exact search, which refuses a demand that it proves impossible."""
         cause = (
@@ -78,7 +79,7 @@ class EconomicProblem:
                 raise DemandInGap(
                     f"{cause} The nearest that can be met are {below:.10g} and {above:.10g} MW."
                 )
-        found = solve_exact(self.system, self.demand, gap=gap, time_limit=time_limit, effort=effort)
+        found = solve_exact(self.system, self.demand, gap=gap, clock=clock, effort=effort)
         if found.impossible:
             raise DemandInGap(f"{cause} Change the demand or the zones.")
         return found

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from rpd.core.arrays import Floats
+from rpd.core.clock import Clock, StopReason
 from rpd.core.host import guarded
 from rpd.core.result import Result
 from rpd.economic.catalogue import is_economic
@@ -107,8 +108,8 @@ class _Run:
     """None for a reference method."""
 
     @property
-    def interrupted(self) -> bool:
-        return self.solution is not None and self.solution.interrupted
+    def stop_reason(self) -> StopReason | None:
+        return None if self.solution is None else self.solution.stop_reason
 
 
 @guarded
@@ -161,17 +162,17 @@ def compare_methods(
     # Seed by seed, so that Ctrl-C leaves every method with the same seeds.
     items = [(label, one) for one in run_seeds for label in racing]
     run = partial(_run, benchmark, racing, evaluations)
-    done = _whole_rounds(pool.map(run, items, stage="Runs", keep_partial=True), len(racing))
     lower_bound = None
-    if pool.interrupted:
-        notes.append("The comparison was interrupted. It holds the seeds that all methods ended.")
-    else:
+    with Clock().watching() as clock:
+        done = _whole_rounds(pool.map(run, items, stage="Runs", keep_partial=True), len(racing))
         references = [spec for spec in specs if spec.algorithm is None]
-        done += [_reference(benchmark, spec, seed) for spec in references]
-        if bound:
+        done += [_reference(benchmark, spec, seed) for spec in references if not clock.expired()]
+        if bound and not clock.expired():
             best = min((run.objective for run in done if run.feasible), default=None)
             lower_bound, note = benchmark.bound(best)
             notes += [note] if note else []
+    if clock.stop_reason:
+        notes.append("The comparison was interrupted. It holds the seeds that all methods ended.")
 
     table = _runs_table(done)
     ranked = table.dropna(subset="rank").groupby("method", sort=False)["rank"]
@@ -186,6 +187,7 @@ def compare_methods(
         convergence=_convergence(done, list(racing)),
         inputs=inputs,
         notes=(*notes, *_cautions(table, evaluations)),
+        stop_reason=clock.stop_reason,
     )
 
 
@@ -219,7 +221,7 @@ def _reference(benchmark: Benchmark, spec: MethodSpec, seed: int) -> _Run:
 
 
 def _whole_rounds(done: list[_Run], methods: int) -> list[_Run]:
-    ended = [run for run in done if not run.interrupted]
+    ended = [run for run in done if run.stop_reason is None]
     counts = pd.Series([run.seed for run in ended]).value_counts()
     if not (kept := [run for run in ended if counts[run.seed] == methods]):
         raise KeyboardInterrupt

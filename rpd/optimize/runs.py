@@ -1,15 +1,25 @@
 """Repeated runs of one algorithm, and their statistics."""
 
-import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from rpd.core.clock import Clock, StopReason
 from rpd.errors import MAX_RUNS, check_count
-from rpd.optimize.problem import Problem
-from rpd.optimize.search import Algorithm, Solution, minimize
+from rpd.optimize.search import Solution
 from rpd.parallel import Pool
+
+
+class _Run(Protocol):
+    @property
+    def rank(self) -> Any: ...
+    @property
+    def stop_reason(self) -> StopReason | None: ...
+
+
+R = TypeVar("R", bound=_Run)
 
 
 def seeds(seed: int, runs: int) -> range:
@@ -19,34 +29,32 @@ def seeds(seed: int, runs: int) -> range:
     return range(seed, seed + runs)
 
 
-def repeat(
-    problem: Problem,
-    algorithm: Algorithm,
-    run_seeds: Sequence[int],
-    pool: Pool,
-    *,
-    time_limit: float | None = None,
-) -> list[Solution]:
-    """One solution for each seed. `time_limit` covers all the runs.
+def repeat(run: Callable[..., R], run_seeds: Sequence[int], pool: Pool, clock: Clock) -> list[R]:
+    """`run(seed=, time_limit=)` for each seed. The clock covers them all, and records any stop.
 
     Runs that Ctrl-C or the time limit cut short would distort any statistics. They are left out,
     unless one is the best of all.
     """
-    deadline = None if time_limit is None else time.time() + time_limit
 
-    def run(seed: int) -> Solution | None:
-        left = None if deadline is None else deadline - time.time()
+    def begin(seed: int) -> R | None:
+        left = clock.left
         if left is not None and left <= 0 and seed != run_seeds[0]:
             return None
-        return minimize(problem, algorithm, seed=seed, time_limit=left)
+        return run(seed=seed, time_limit=left)
 
-    begun = [s for s in pool.map(run, run_seeds, stage="Runs", keep_partial=True) if s is not None]
+    with clock.watching():
+        outcomes = pool.map(begin, run_seeds, stage="Runs", keep_partial=True)
+    for outcome in outcomes:
+        clock.record("time_limit" if outcome is None else outcome.stop_reason)
+    begun = [outcome for outcome in outcomes if outcome is not None]
+    if not begun:  # Ctrl-C in the first run, and no time for the others
+        raise KeyboardInterrupt
     best = best_run(begun)
-    return [s for s in begun if s is best or not (s.interrupted or s.timed_out)]
+    return [one for one in begun if one is best or one.stop_reason is None]
 
 
-def best_run(solutions: Sequence[Solution]) -> Solution:
-    return min(solutions, key=lambda solution: solution.rank)
+def best_run(runs: Sequence[R]) -> R:
+    return min(runs, key=lambda run: run.rank)
 
 
 def spread(values: Sequence[float] | pd.Series) -> dict[str, float | None]:

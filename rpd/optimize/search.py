@@ -1,6 +1,5 @@
 """One run of one algorithm: its budget, its best point and its history."""
 
-import time
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import count
@@ -10,6 +9,7 @@ import numpy as np
 
 from rpd.core import progress
 from rpd.core.arrays import Floats
+from rpd.core.clock import Clock, Stopped, StopReason
 from rpd.errors import InputError, check_count, check_number
 from rpd.optimize.problem import Problem, Scores
 
@@ -30,6 +30,12 @@ class Solution:
     timed_out: bool = False
 
     @property
+    def stop_reason(self) -> StopReason | None:
+        if self.interrupted:
+            return "interrupt"
+        return "time_limit" if self.timed_out else None
+
+    @property
     def feasible(self) -> bool:
         return self.violation == 0
 
@@ -39,28 +45,23 @@ class Solution:
         return self.violation, self.objective
 
 
-class _OutOfBudget(BaseException):
-    """Unwinds an algorithm, so that none has to count. A user's `except Exception` lets it by."""
-
-
 class Search:
     """An algorithm's only way to the problem. It counts evaluations and keeps the best point."""
 
-    def __init__(self, problem: Problem, budget: int | None, time_limit: float | None) -> None:
+    def __init__(self, problem: Problem, budget: int | None, clock: Clock) -> None:
         self.problem = problem
         self.evaluations = 0
         self.best_x: Floats = problem.lower.copy()
         self._budget = budget
-        self._deadline = time.monotonic() + (np.inf if time_limit is None else time_limit)
-        self._timed_out = False
+        self._clock = clock
         self._history: list[tuple[float, float, float]] = []
 
     def evaluate(self, x: Floats) -> Scores:
         """Score a population, after snapping it to the bounds and to whole numbers."""
         room = len(x) if self._budget is None else self._budget - self.evaluations
-        self._timed_out = bool(room > 0 and self._history and time.monotonic() > self._deadline)
-        if room <= 0 or self._timed_out:
-            raise _OutOfBudget
+        # Unwinding the algorithm means that none has to count, or to watch the time.
+        if room <= 0 or (self._history and self._clock.expired()):
+            raise Stopped
         points = self.problem.snap(x[:room])
         scores = self.problem.score(points)
         self.evaluations += len(points)
@@ -70,7 +71,7 @@ class Search:
             self.best_x = points[i]
             self._history.append((self.evaluations, objective, violation))
         if len(points) < len(x):
-            raise _OutOfBudget
+            raise Stopped
         return scores
 
     def iterate(self, iterations: int) -> Iterator[float]:
@@ -109,21 +110,13 @@ def minimize(
         check_count("evaluations", evaluations, 1)
     if time_limit is not None:
         check_number("time_limit", time_limit)
-    search = Search(problem, evaluations, time_limit)
-    interrupted = False
-    try:
+    clock = Clock(time_limit)
+    search = Search(problem, evaluations, clock)
+    with clock.stopping(lambda: search._history):
         algorithm.run(search, np.random.default_rng(seed))
-    except _OutOfBudget:
-        pass
-    except KeyboardInterrupt:
-        if not search._history:
-            raise
-        interrupted = True
     if not search._history:
         raise InputError(f"{type(algorithm).__name__} evaluated nothing. Call search.evaluate.")
     _, objective, violation = search._history[-1]
     history = np.array(search._history)
-    ending = {"interrupted": interrupted, "timed_out": search._timed_out}
-    return Solution(
-        search.best_x, objective, violation, search.evaluations, seed, history, **ending
-    )
+    ending = clock.stop_reason == "interrupt", clock.stop_reason == "time_limit"
+    return Solution(search.best_x, objective, violation, search.evaluations, seed, history, *ending)

@@ -2,7 +2,7 @@
 
 import base64
 import sys
-from dataclasses import fields, is_dataclass
+from dataclasses import MISSING, fields, is_dataclass
 from functools import cache
 from typing import Any
 
@@ -58,14 +58,16 @@ def decode(data: Any) -> Any:
 
 @cache
 def _dataclass(package: str, name: str, field_names: frozenset[str]) -> type:
-    """The package's loaded dataclass with these fields. It may have moved or changed its name."""
+    """The package's loaded dataclass with these fields. It may have moved, changed its name, or
+    gained fields with defaults."""
     found = {
         kind
         for path, module in list(sys.modules.items())
         if path.partition(".")[0] == package
         for kind in list(vars(module).values())
         if isinstance(kind, type) and is_dataclass(kind)
-        if {field.name for field in fields(kind)} == field_names
+        if {f.name for f in fields(kind) if f.name in field_names or f.default is MISSING}
+        == field_names
     }
     if len(found) > 1:
         found = {kind for kind in found if kind.__name__ == name}

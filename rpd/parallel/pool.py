@@ -2,7 +2,6 @@
 
 import os
 import pickle
-import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
@@ -16,6 +15,7 @@ from typing import Any, TypeVar
 from loky import cpu_count
 
 from rpd.core import interrupts, progress
+from rpd.core.clock import Clock
 from rpd.core.host import one_blas_thread
 from rpd.errors import InputError, check_count
 from rpd.parallel import local
@@ -183,6 +183,6 @@ def _gather(
         deliver_finished()
     if workers.interrupt is not None:
         workers.interrupt()
-        deadline = time.monotonic() + _GRACE
-        while running and watch.count == 1 and time.monotonic() < deadline:
+        grace = Clock(_GRACE)
+        while running and watch.count == 1 and not grace.expired():
             deliver_finished()

@@ -50,7 +50,8 @@ def attempt(function: Function, item: Any) -> Outcome:
     except (Exception, KeyboardInterrupt) as error:
         # Compiled code can turn Ctrl-C into an error of its own.
         return Outcome(error=KeyboardInterrupt() if watch.count else error)
-    return Outcome(value, cut_short=watch.count > 0 or getattr(value, "interrupted", None) is True)
+    interrupted = watch.count > 0 or getattr(value, "stop_reason", None) == "interrupt"
+    return Outcome(value, cut_short=interrupted)
 
 
 @contextmanager

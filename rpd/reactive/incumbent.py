@@ -1,48 +1,12 @@
-"""The best settings so far, and the time that is left to improve them."""
+"""The best settings so far."""
 
-import math
-import time
 from dataclasses import dataclass, field
 
 import numpy as np
 
-from rpd.core import signals
 from rpd.core.arrays import Floats
-from rpd.core.interrupts import Watch
 from rpd.optimize.search import Solution
 from rpd.reactive.problem import DispatchProblem
-
-
-class Stopped(Exception):
-    """The time is up, or the user pressed Ctrl-C."""
-
-
-@dataclass
-class Clock:
-    """Work under a clock holds Ctrl-C back, which casadi would turn into an error of its own."""
-
-    watch: Watch
-    deadline: float = math.inf
-    cut_short: bool = False
-    """Whether some work was left undone."""
-
-    @property
-    def left(self) -> float | None:
-        return None if self.deadline == math.inf else self.deadline - time.monotonic()
-
-    @property
-    def note(self) -> str:
-        why = "was interrupted" if self.watch.count else "reached its time limit"
-        return f"The search {why}: this is the best that it had found."
-
-    def expired(self) -> bool:
-        signals.check()
-        self.cut_short = bool(self.watch.count) or time.monotonic() > self.deadline
-        return self.cut_short
-
-    def check(self) -> None:
-        if self.expired():
-            raise Stopped
 
 
 @dataclass

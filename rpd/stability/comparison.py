@@ -1,5 +1,6 @@
 """Two dispatches under the same outages, as in Table 3 of Lenin and Reddy (2014)."""
 
+import os
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar
@@ -12,8 +13,9 @@ from rpd.errors import InputError, NoSolutionError
 from rpd.io.cases import CaseLike, load_case
 from rpd.io.notes import with_reading_notes
 from rpd.io.tables.outages import OutagesLike
-from rpd.io.tables.settings import SettingsLike
-from rpd.stability.contingency import screen_contingencies
+from rpd.io.tables.settings import SettingsLike, load_with_settings
+from rpd.parallel import Pool
+from rpd.stability.contingency import Screening, screen_case
 
 _KEYS = ["name", "element", "from_bus", "to_bus"]
 _COMPARED = (
@@ -62,25 +64,26 @@ def compare_dispatches(
     confirm: int = 3,
     jobs: int | None = None,
     cluster: str | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    resume: bool = False,
 ) -> DispatchComparison:
     """Screen the same outages with `settings` and with `against`. None is the case as it is set."""
     if settings is None and against is None:
         raise InputError("against: there is nothing to compare. Give settings, against, or both.")
     loaded = load_case(case)
     outages = list(outages) if isinstance(outages, Iterator) else outages
+    screening = Screening(outages, q_limits, order, confirm)
+    roles = {"settings": settings, "against": against}
+    cases = {role: load_with_settings(loaded, given) for role, given in roles.items()}
+    inputs = {"case": loaded.name, "settings": source_name(settings), **screening.inputs}
+    inputs["against"] = source_name(against)
+    del inputs["margins"]
+    networks = {f"the network with {role}": one for role, one in cases.items()}
+    pool = Pool(jobs, cluster, checkpoint, resume, inputs | networks)
     results, rows = [], []
-    for role, given in (("settings", settings), ("against", against)):
+    for role, given in roles.items():
         try:
-            result = screen_contingencies(
-                loaded,
-                settings=given,
-                outages=outages,
-                q_limits=q_limits,
-                order=order,
-                confirm=confirm,
-                jobs=jobs,
-                cluster=cluster,
-            )
+            result = screen_case(cases[role], screening, pool)
         except NoSolutionError as error:
             raise NoSolutionError(f"{role}: {error}") from None
         name = source_name(given) or "the case's own settings"
@@ -98,11 +101,10 @@ def compare_dispatches(
         for row, result in zip(rows, results, strict=True)
         for note in result.notes
     ]
-    inputs = {name: value for name, value in ours.inputs.items() if name != "margins"}
     return DispatchComparison(
         order=ours.order,
         dispatches=pd.DataFrame(rows),
         outages=both[[*_KEYS, *pairs[:4], "eigenvalue_gain", *pairs[4:]]],
-        inputs=inputs | {"against": source_name(against)},
+        inputs=inputs,
         notes=tuple(dict.fromkeys(notes)),
     )

@@ -1,8 +1,9 @@
 """Full AC contingency screening."""
 
+import os
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from rpd.errors import NoSolutionError, check_choice, check_count, counted, list
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.points import Outage, Points
 from rpd.flow.study import solution_notes
+from rpd.grid.case import Case
 from rpd.grid.elements import flags, sketch
 from rpd.io.cases import CaseLike
 from rpd.io.notes import with_reading_notes
@@ -72,6 +74,24 @@ def labels(outages: pd.DataFrame) -> list[str]:
     return texts
 
 
+@dataclass(frozen=True)
+class Screening:
+    outages: "OutagesLike | None"
+    q_limits: bool
+    order: str
+    confirm: int
+    margins: int = 0
+
+    def __post_init__(self) -> None:
+        check_choice("order", self.order, ORDERS)
+        check_count("confirm", self.confirm, 0)
+        check_count("margins", self.margins, 0)
+
+    @property
+    def inputs(self) -> dict[str, Any]:
+        return vars(self) | {"outages": outages_name(self.outages)}
+
+
 @guarded
 @with_reading_notes
 def screen_contingencies(
@@ -85,6 +105,8 @@ def screen_contingencies(
     margins: int = 0,
     jobs: int | None = None,
     cluster: str | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    resume: bool = False,
 ) -> ContingencyResult:
     """Solve the network after each outage, all of N-1 unless `outages` lists some.
 
@@ -92,11 +114,16 @@ def screen_contingencies(
     each of these three groups, pandapower solves the first `confirm` again, and the first
     `margins` get their largest load factor.
     """
-    check_choice("order", order, ORDERS)
-    check_count("confirm", confirm, 0)
-    check_count("margins", margins, 0)
-    pool = Pool(jobs=jobs, cluster=cluster)
-    evaluator = compile_case(load_with_settings(case, settings), controls=False)
+    screening = Screening(outages, q_limits, order, confirm, margins)
+    loaded = load_with_settings(case, settings)
+    inputs = {"case": loaded.name, "settings": source_name(settings), **screening.inputs}
+    pool = Pool(jobs, cluster, checkpoint, resume, inputs | {"network": loaded})
+    return replace(screen_case(loaded, screening, pool), inputs=inputs)
+
+
+def screen_case(case: Case, screening: Screening, pool: Pool) -> ContingencyResult:
+    outages, q_limits, order, confirm, margins = vars(screening).values()
+    evaluator = compile_case(case, controls=False)
     case = evaluator.case
     if margins or any(flags(case.net[link], "in_service").any() for link in ("tcsc", "vsc")):
         evaluator.require_model("a loading margin" if margins else "the search for islands")
@@ -135,11 +162,6 @@ def screen_contingencies(
         ).reset_index(drop=True),
         outages=ranked.reset_index(drop=True),
         violations=pd.DataFrame(rows, columns=VIOLATION_COLUMNS).astype({"to_bus": "Int64"}),
-        inputs={
-            **{"case": case.name, "settings": source_name(settings)},
-            **{"outages": outages_name(outages), "q_limits": q_limits, "order": order},
-            **{"confirm": confirm, "margins": margins},
-        },
         notes=(*case.notes, *notes),
         network=sketch(net),
         net=net,

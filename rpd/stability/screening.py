@@ -59,7 +59,7 @@ class Screen:
         self._before: Floats = np.fmax(self.limits.excess(intact)[0], 0)
         self._node_buses = np.append(model.node_buses(), -1)
         rated = model.rated[["element", "index"]].to_numpy().tolist()
-        self._rated = np.array([*(f"{kind} {index}" for kind, index in rated), None], dtype=object)
+        self._rated = np.array([*(f"{kind} {index}" for kind, index in rated), ""])
 
     def run(self, outages: Sequence[NamedOutage], pool: Pool) -> Measured:
         fast = self._engine.name == "fast"
@@ -130,6 +130,7 @@ def outage_table(outages: Sequence[NamedOutage], measured: Measured) -> pd.DataF
         columns[name] = pd.arrays.IntegerArray(
             columns[name].astype(np.int64), ~columns["converged"]
         )
+    columns["most_loaded"] = np.where(columns["most_loaded"] == "", None, columns["most_loaded"])
     cut = {
         "cut_load_mw": [named.outage.cut_load_mw for named in outages],
         "cut_generation_mw": [named.outage.cut_generation_mw for named in outages],

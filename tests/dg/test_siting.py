@@ -170,8 +170,9 @@ def test_workers_and_checkpoints_change_nothing(tmp_path):
 
 
 def test_a_time_limit_returns_the_best_so_far():
-    result = rpd.site_dg(meshed(), count=2, time_limit=1e-9)
+    result = rpd.site_dg(meshed(), count=2, runs=3, jobs=1, time_limit=1e-9)
     assert len(result.units) == 2
+    assert result.runs.seed.tolist() == [0] and result.stop_reason == "time_limit"
     assert "time limit" in result.notes[-1]
 
 

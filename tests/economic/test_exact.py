@@ -5,6 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import rpd
+from rpd.core.clock import Clock
 from rpd.economic import exact
 from rpd.economic.incumbent import BestDispatch
 from rpd.economic.ordering import output_order
@@ -115,7 +116,7 @@ def test_four_hundred_units():
     assert result.optimal and result.cost < 10 * 121412.5355
 
 
-@pytest.mark.parametrize("limit", [{"time_limit": 1e-9}, {"effort": 1}, {"gap": 1e-2}])
+@pytest.mark.parametrize("limit", [{"clock": Clock(0)}, {"effort": 1}, {"gap": 1e-2}])
 def test_stopping_early_leaves_a_dispatch_and_a_valid_bound(limit):
     found = exact.solve_exact(load_system("valve13"), 1800, **limit)
     assert found.lower_bound < 17963.8 and found.cost > 17963.8
@@ -125,6 +126,7 @@ def test_stopping_early_leaves_a_dispatch_and_a_valid_bound(limit):
 def test_a_time_limit_is_reported():
     result = rpd.economic_dispatch("valve13", time_limit=1e-9)
     assert result.feasible and not result.optimal and "time limit" in result.notes[0]
+    assert result.stop_reason == "time_limit"
 
 
 def test_a_full_queue_changes_only_the_order_of_the_search(monkeypatch):

@@ -14,6 +14,7 @@ import pytest
 
 import rpd
 from rpd.core import progress
+from rpd.core.clock import Clock
 from rpd.flow.evaluator import compile_case
 from rpd.flow.limits import Limits
 from rpd.flow.points import Points
@@ -296,7 +297,7 @@ def test_no_bound_says_why():
             loss_bound(evaluator, changed(limits, "voltage", high=np.full(5, np.inf))),
             "bus 0 has no finite",
         ),
-        (loss_bound(evaluator, limits, time_limit=0), "stopped too early"),
+        (loss_bound(evaluator, limits, clock=Clock(0)), "stopped too early"),
     ):
         assert bound.loss_mw is None
         assert reason in bound.note

@@ -223,6 +223,7 @@ def test_the_default_is_never_worse_than_a_feasible_start(ieee30):
     assert result.feasible
     assert result.loss_mw <= ieee30.loss_mw + 1e-7
     assert any("time limit" in note for note in result.notes)
+    assert result.stop_reason == "time_limit"
 
 
 def test_ctrl_c_returns_the_best_so_far():
@@ -235,6 +236,7 @@ def test_ctrl_c_returns_the_best_so_far():
     assert result.feasible
     assert 22.17 < result.loss_mw < 23
     assert any("interrupted" in note for note in result.notes)
+    assert result.stop_reason == "interrupt"
 
 
 def test_a_bank_without_effect_is_named_and_left_alone():

@@ -9,6 +9,7 @@ import rpd
 from rpd.flow.fast import FastEngine
 from rpd.flow.points import Points
 from rpd.grid.case import OutageLimits
+from rpd.stability import screening
 from tests.stability import nets
 
 
@@ -190,3 +191,28 @@ def test_two_dispatches_under_the_same_outages(cli, tmp_path):
     assert cli("contingency", "ieee30", *flags, "--margins", 1).status == 2
     with pytest.raises(rpd.InputError, match="nothing to compare"):
         rpd.compare_dispatches("ieee30")
+
+
+@pytest.mark.parametrize("against", [False, True])
+def test_an_interrupted_screening_resumes(against, cli, tmp_path, monkeypatch):
+    words = ["contingency", "ieee30-orpd", "--jobs", "1", "--confirm", "0", "--json"]
+    if against:
+        (tmp_path / "other.csv").write_text("control,bus,value\nvm_pu,2,1.03\n")
+        words += ["--against", tmp_path / "other.csv"]
+    solve, calls, stop_at = screening.Screen._solve, [], None
+
+    def counting(self, outages):
+        calls.append(len(outages))
+        if len(calls) == stop_at:
+            raise KeyboardInterrupt
+        return solve(self, outages)
+
+    monkeypatch.setattr(screening, "_CHUNK_VALUES", 1)
+    monkeypatch.setattr(screening.Screen, "_solve", counting)
+    whole, batches = cli(*words).json, len(calls)
+    words += ["--out", tmp_path / "out"]
+    stop_at = 2 * batches
+    assert cli(*words).status == 130
+    assert cli(*words, "--resume", "--q-limits").status == 2
+    assert cli(*words, "--resume").json == whole
+    assert len(calls) == 2 * batches + 1

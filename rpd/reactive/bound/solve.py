@@ -1,13 +1,13 @@
 """The lower bound on the loss: which relaxations are solved, and what is said of the result."""
 
 import math
-import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from rpd.core import interrupts, progress
+from rpd.core import progress
+from rpd.core.clock import Clock
 from rpd.flow.evaluator import Evaluator
 from rpd.flow.limits import Limits
 from rpd.reactive.bound.chordal import affordable, maximal_cliques
@@ -45,15 +45,15 @@ def loss_bound(
     *,
     best_loss_mw: float | None = None,
     may_stay: bool = False,
-    time_limit: float | None = None,
+    clock: Clock | None = None,
 ) -> Bound:
     """A lower bound on the loss of every dispatch that is within `limits`.
 
     `best_loss_mw`, the loss of a feasible dispatch, only saves work once the bound has met it.
     With `may_stay`, taps and banks may also keep a present setting that is not one of their steps.
-    `time_limit` and Ctrl-C end the work after the solver's current iteration, with a weaker bound.
+    The `clock` and Ctrl-C end the work after the solver's current iteration, with a weaker bound.
     """
-    deadline = time.monotonic() + (math.inf if time_limit is None else time_limit)
+    clock = clock or Clock()
     if evaluator.mismatch:
         return _no_bound(evaluator.mismatch)
     try:
@@ -63,12 +63,12 @@ def loss_bound(
 
     best, method, stopped = -math.inf, "soc", False
     enough = math.inf if best_loss_mw is None else best_loss_mw - _CLOSED * abs(best_loss_mw)
-    with interrupts.watching(hold=True) as watch:
+    with clock.watching(hold=True):
 
         def stop(iteration: int) -> bool:
             nonlocal stopped
             progress.report("lower bound", iteration)
-            stopped = watch.count > 0 or time.monotonic() >= deadline
+            stopped = clock.expired()
             return stopped
 
         if (circuit.low > circuit.high).any():

@@ -2,16 +2,18 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from rpd.core.arrays import Floats
+from rpd.core.clock import Clock, Stopped
 from rpd.errors import InputError, check_choice
 from rpd.optimize.methods import METHODS, make_algorithm
 from rpd.optimize.runs import repeat
-from rpd.optimize.search import Algorithm, Solution
+from rpd.optimize.search import Algorithm, Solution, minimize
 from rpd.parallel import Pool
-from rpd.reactive.incumbent import Clock, Incumbent, Stopped
+from rpd.reactive.incumbent import Incumbent
 from rpd.reactive.nlp.solver import Nlp
 from rpd.reactive.problem import DispatchProblem
 
@@ -64,10 +66,8 @@ class Method:
 
     def _swarms(self, problem: DispatchProblem) -> list[Solution]:
         assert self.swarm is not None
-        runs = repeat(
-            problem.for_swarm(), self.swarm, self.seeds, self.pool, time_limit=self.clock.left
-        )
-        self.clock.expired()
+        run = partial(minimize, problem.for_swarm(), self.swarm)
+        runs = repeat(run, self.seeds, self.pool, self.clock)
         return [replace(run, x=problem.nearest(run.x)) for run in runs]
 
     def _merge(self, best: Incumbent, run: Solution, nlp: Nlp | None) -> Solution:

@@ -2,7 +2,6 @@
 
 import math
 import os
-import time
 from collections.abc import Collection
 from dataclasses import replace
 from functools import partial
@@ -12,8 +11,8 @@ import numpy as np
 import pandas as pd
 from loky import cpu_count
 
-from rpd.core import interrupts
 from rpd.core.arrays import Floats
+from rpd.core.clock import Clock
 from rpd.core.host import guarded
 from rpd.core.result import plain
 from rpd.errors import (
@@ -42,7 +41,6 @@ from rpd.reactive.dispatch.methods import OWN_SWARM, Method, choose_swarm
 from rpd.reactive.dispatch.pareto import pareto_front
 from rpd.reactive.dispatch.result import DispatchResult
 from rpd.reactive.dispatch.secure import outage_table, secure_runs
-from rpd.reactive.incumbent import Clock
 from rpd.reactive.problem import DispatchProblem, Goal
 from rpd.reactive.verified import VerifiedDispatch, read_dispatch, verify_dispatch
 from rpd.stability.outage_list import NamedOutage, resolve_outages
@@ -87,7 +85,7 @@ def reactive_dispatch(
     """
     if time_limit is not None:
         check_number("time_limit", time_limit, above=0)
-    deadline = time.monotonic() + (time_limit or math.inf)
+    clock = Clock(time_limit)
     goal, run_seeds = _goal(objective, weight, min_eigenvalue), seeds(seed, runs)
     if max_moves is not None:
         check_count("max_moves", max_moves, 0)
@@ -127,8 +125,7 @@ def reactive_dispatch(
     if own and not modelled:
         notes.append("The nonlinear program cannot represent this network, so a swarm ran alone.")
 
-    with interrupts.watching(hold=True) as watch:
-        clock = Clock(watch, deadline)
+    with clock.watching(hold=True):
         solver = Method(
             swarm=swarm,
             program=own and modelled,
@@ -162,8 +159,6 @@ def reactive_dispatch(
             notes += ["No feasible point was found for the front."] * extras["pareto"].empty
         if bound:
             extras |= _bound(evaluator, problem, best, clock, notes)
-    if clock.cut_short or watch.count:
-        notes.append(clock.note)
 
     base = evaluator.base
     before = read_dispatch(problem, problem.present, evaluator.case.net, base) if base else None
@@ -191,7 +186,8 @@ def reactive_dispatch(
         convergence=convergence(solutions),
         **extras,
         inputs=inputs,
-        notes=(*notes, *doubts(best.flows)),
+        notes=(*notes, *clock.notes, *doubts(best.flows)),
+        stop_reason=clock.stop_reason,
         network=sketch(best.net),
         net=best.net,
     )
@@ -318,7 +314,7 @@ def _bound(
         problem.limits,
         best_loss_mw=known,
         may_stay=problem.max_moves is not None,
-        time_limit=clock.left,
+        clock=clock,
     )
     notes += [found.note] if found.note else []
     if found.loss_mw is None or found.loss_mw == math.inf:

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 
 from rpd.core import signals
 from rpd.core.arrays import Floats, Ints
-from rpd.reactive.incumbent import Clock
+from rpd.core.clock import Clock
 from rpd.reactive.nlp.builder import MARGIN, Builder, Expression
 from rpd.reactive.nlp.formulation import Formulation
 from rpd.reactive.problem import DispatchProblem

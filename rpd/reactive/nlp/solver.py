@@ -4,7 +4,8 @@ import numpy as np
 
 from rpd.core import progress
 from rpd.core.arrays import Floats
-from rpd.reactive.incumbent import Clock, Incumbent
+from rpd.core.clock import Clock
+from rpd.reactive.incumbent import Incumbent
 from rpd.reactive.nlp.local_search import improve
 from rpd.reactive.nlp.program import LocalOptimum, NonlinearProgram
 from rpd.reactive.nlp.rounding import cheapest, fix_by_beam, fix_in_rounds

@@ -8,7 +8,7 @@ import numpy as np
 
 from rpd.core import progress
 from rpd.core.arrays import Floats
-from rpd.reactive.incumbent import Clock
+from rpd.core.clock import Clock
 from rpd.reactive.nlp.builder import Builder, pick
 from rpd.reactive.nlp.formulation import PRICE, Formulation
 from rpd.reactive.nlp.program import NonlinearProgram

@@ -7,7 +7,7 @@ import numpy as np
 
 from rpd.core import progress
 from rpd.core.arrays import Floats
-from rpd.reactive.incumbent import Clock
+from rpd.core.clock import Clock
 from rpd.reactive.problem import DispatchProblem
 from rpd.reactive.schedule.relaxation import rounded_relaxation
 from rpd.reactive.schedule.steps import Step

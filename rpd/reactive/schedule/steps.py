@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from rpd.core.arrays import Floats, Ints
-from rpd.reactive.incumbent import Clock
+from rpd.core.clock import Clock
 from rpd.reactive.nlp.program import LocalOptimum, NonlinearProgram
 from rpd.reactive.problem import DispatchProblem
 

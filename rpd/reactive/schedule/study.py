@@ -1,8 +1,6 @@
 """The day-ahead reactive schedule, beside its two baselines."""
 
-import math
 import os
-import time
 from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -12,8 +10,9 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from rpd.core import interrupts, progress
+from rpd.core import progress
 from rpd.core.arrays import Floats
+from rpd.core.clock import Clock, Stopped
 from rpd.core.host import guarded
 from rpd.core.result import Result, plain, source_name
 from rpd.errors import InputError, NoSolutionError, check_count, check_number, counted, listed
@@ -30,7 +29,7 @@ from rpd.io.tables.settings import apply_settings
 from rpd.io.tables.table import TableSource
 from rpd.parallel import Pool
 from rpd.reactive.dispatch.study import dispatch_problem
-from rpd.reactive.incumbent import Clock, Incumbent, Stopped
+from rpd.reactive.incumbent import Incumbent
 from rpd.reactive.nlp.solver import Nlp
 from rpd.reactive.problem import DispatchProblem, Goal
 from rpd.reactive.schedule.search import PathSearch
@@ -149,20 +148,18 @@ def reactive_schedule(
 
     # The baselines are always completed; the time limit is for the search that follows them.
     alone = np.array(pool.map(_best_alone, problems, stage="Steps alone"))
-    with interrupts.watching(hold=True) as watch:
-        clock = Clock(watch)
+    with Clock().watching(hold=True) as clock:
         search = PathSearch(problems, rules, clock)
         try:
             progress.report("Holding taps and banks")
             held = search.settings(search.held)
         except Stopped:
             raise KeyboardInterrupt from None
-        clock.deadline = time.monotonic() + (time_limit or math.inf)
+        clock.start(time_limit)
         with suppress(Stopped):
             search.run(alone[:, stepped])
         plan = search.settings(search.path)
-    if clock.cut_short:
-        notes.append(clock.note)
+    notes += clock.notes
 
     alone = np.array([_better(*options) for options in zip(problems, alone, plan, strict=True)])
     plans = dict(zip(_PLANS, (plan, held, alone), strict=True))
@@ -172,15 +169,18 @@ def reactive_schedule(
         for problem, row in zip(problems, rows, strict=True)
     ]
     figures_by_step = Pool(jobs).map(partial(_verify, evaluator.reference), work, stage="Verifying")
-    return _result(evaluator, day, rules, plans, figures_by_step, search.exhaustive, inputs, notes)
+    result = _result(
+        evaluator, day, rules, plans, figures_by_step, search.exhaustive, inputs, notes
+    )
+    return replace(result, stop_reason=clock.stop_reason)
 
 
 def _best_alone(problem: DispatchProblem) -> Floats:
     best = Incumbent(problem)
     best.offer(problem.present)
-    with interrupts.watching(hold=True) as watch:
+    with Clock().watching(hold=True) as clock:
         try:
-            Nlp(problem, best.settings, Clock(watch), thoroughness=0.25).run(best)
+            Nlp(problem, best.settings, clock, thoroughness=0.25).run(best)
         except Stopped:
             raise KeyboardInterrupt from None
     return best.settings
