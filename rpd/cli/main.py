@@ -9,10 +9,9 @@ from typing import Annotated, Any
 
 import typer
 
-from rpd import __version__
+import rpd
 from rpd.cli.options import Encoding
 from rpd.errors import InputError, NoSolutionError
-from rpd.io.text import file_encoding
 
 _COMMANDS = (
     "cases", "flow", "dispatch", "verify", "modal", "margin", "contingency", "dg", "econ",
@@ -27,7 +26,7 @@ def _with_encoding(command: Any) -> Callable[..., None]:
 
     @wraps(command)
     def run(*, encoding: str | None, **options: Any) -> None:
-        with file_encoding(encoding):
+        with rpd.file_encoding(encoding):
             command(**options)
 
     own = inspect.signature(command)
@@ -52,7 +51,7 @@ for _name in _COMMANDS:
 
 def _show_version(asked: bool) -> None:
     if asked:
-        print(f"rpd {__version__}")
+        print(f"rpd {rpd.__version__}")
         raise typer.Exit
 
 

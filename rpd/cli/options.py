@@ -1,11 +1,15 @@
 """Options that mean the same in every command. Importing this must stay cheap."""
 
 import re
+from collections.abc import Callable
+from inspect import Parameter, Signature, signature
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from rpd.core.options import POPULATION_METHODS as POPULATION_METHODS
+from rpd.core.options import Flag
 from rpd.errors import InputError
 
 _LONGEST_RANGE = 1_000_000
@@ -13,11 +17,6 @@ _MODEL = "Economic model"
 _SEARCH = "Search"
 _WORK = "Parallel work"
 _OUTPUT = "Output"
-
-POPULATION_METHODS = (
-    "From the papers: pso, qpso, dqpso, ema, qema. Ours: qema-local-search, which refines its best "
-    "particle; qpso-aligned and dqpso-aligned, which are biased to move all variables the same way."
-)
 
 CaseName = Annotated[
     str,
@@ -153,6 +152,37 @@ Out = Annotated[
 Force = Annotated[
     bool, Option("--force", help="Replace a result in --out.", rich_help_panel=_OUTPUT)
 ]
+
+
+OUTPUT = {
+    "json": Flag(False, "Print JSON alone.", panel="Output"),
+    "out": Flag(None, "Save the result, tables and report.", "DIR", Path, "Output"),
+    "force": Flag(False, "Replace a result in --out.", panel="Output"),
+}
+
+
+def with_flags(*groups: dict[str, Flag], **own: Flag) -> Callable[[Any], Any]:
+    """Give a command these flags and those of the output. Their values arrive in its `**options`.
+
+    A flag that needs translating before the study can take it is a parameter of the command.
+    """
+    flags = {name: flag for group in (own, *groups, OUTPUT) for name, flag in group.items()}
+
+    def add(command: Any) -> Any:
+        *declared, _ = signature(command).parameters.values()
+        parameters = [_parameter(name, flag) for name, flag in flags.items()]
+        parameters += [one.replace(kind=Parameter.KEYWORD_ONLY) for one in declared]
+        command.__signature__ = Signature(parameters)
+        return command
+
+    return add
+
+
+def _parameter(name: str, flag: Flag) -> Parameter:
+    names = [f"--{name.replace('_', '-')}"] if flag.default is False else []  # without a --no-...
+    option = Option(*names, help=flag.help, metavar=flag.metavar, rich_help_panel=flag.panel)
+    annotation = Annotated[flag.kind or type(flag.default), option]  # type: ignore[valid-type]
+    return Parameter(name, Parameter.KEYWORD_ONLY, default=flag.default, annotation=annotation)
 
 
 def merge_outages(file: Path | None, texts: list[str] | None) -> list[Path | str] | None:

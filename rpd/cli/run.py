@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import typer
 
+import rpd
 from rpd.core import interrupts, progress
 from rpd.errors import InputError, NoSolutionError, RpdError
 
@@ -25,6 +26,28 @@ _INCIDENTAL_OPTIONS = ("--out", "--jobs", "--cluster")
 def checkpoint_in(out: Path | None) -> Path | None:
     """Where `--out` keeps finished runs until the result is complete."""
     return None if out is None else out / _RUNS
+
+
+def run_command(
+    study: str,
+    *arguments: Any,
+    json: bool,
+    out: Path | None,
+    force: bool,
+    as_text: Callable[[Any], str] | None = None,
+    **options: Any,
+) -> None:
+    """Run the public function of that name with a command's options."""
+    if "resume" in options:
+        options["checkpoint"] = checkpoint_in(out)
+    run_study(
+        lambda: getattr(rpd, study)(*arguments, **options),
+        as_json=json,
+        out=out,
+        force=force,
+        resume=options.get("resume", False),
+        as_text=as_text,
+    )
 
 
 def run_study(

@@ -10,8 +10,8 @@ import pandas as pd
 
 from rpd.core import progress
 from rpd.core.clock import Clock
-from rpd.core.host import guarded
 from rpd.core.result import Result, plain, source_name
+from rpd.core.study import study
 from rpd.dg.baseline import deviation_percent
 from rpd.dg.siting import site_dg
 from rpd.errors import InputError, NoSolutionError, bus_list, check_count, check_number, listed
@@ -23,7 +23,6 @@ from rpd.grid.case import Case
 from rpd.grid.elements import electrical_buses, sketch, voltage_sources
 from rpd.grid.units import DG, take_units
 from rpd.io.cases import CaseLike, load_case
-from rpd.io.notes import with_reading_notes
 from rpd.io.tables.settings import SettingsLike, load_with_settings
 from rpd.io.tables.units import UnitsLike, read_units, units_table
 from rpd.reactive.dispatch.study import reactive_dispatch
@@ -72,8 +71,7 @@ def variant_name(dg: str, dispatched: bool) -> str:
     return _NAMES[dg] + ", dispatched" * bool(dispatched)
 
 
-@guarded
-@with_reading_notes
+@study
 def compare_dg(
     case: CaseLike,
     *,

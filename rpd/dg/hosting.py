@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from rpd.core.arrays import Ints
-from rpd.core.host import guarded
 from rpd.core.result import Result, source_name
+from rpd.core.study import study
 from rpd.dg.baseline import Baseline, ignored, reactive_range, violated
 from rpd.dg.capacity_search import NO_LIMIT, NO_SOLUTION, Capacities, allowances, best_capacities
 from rpd.errors import InputError, check_number, listed
@@ -20,7 +20,6 @@ from rpd.flow.model import SLACK
 from rpd.flow.points import Points, Units
 from rpd.grid.elements import sketch
 from rpd.io.cases import CaseLike
-from rpd.io.notes import with_reading_notes
 from rpd.io.tables.settings import SettingsLike
 from rpd.parallel import Pool
 
@@ -61,8 +60,7 @@ class HostingResult(Result):
         return f"{self.inputs['case']}: {answer}.{already}"
 
 
-@guarded
-@with_reading_notes
+@study
 def hosting_capacity(
     case: CaseLike,
     *,

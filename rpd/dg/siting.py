@@ -11,8 +11,8 @@ import pandas as pd
 
 from rpd.core.arrays import Ints
 from rpd.core.clock import Clock
-from rpd.core.host import guarded
 from rpd.core.result import plain, source_name
+from rpd.core.study import study
 from rpd.dg.answer import SitingResult, verified_siting
 from rpd.dg.baseline import Baseline, ignored
 from rpd.dg.greedy import place_in_turn
@@ -24,7 +24,6 @@ from rpd.flow.limits import TOLERANCE_PU
 from rpd.flow.model import PQ
 from rpd.grid.units import DG
 from rpd.io.cases import CaseLike
-from rpd.io.notes import with_reading_notes
 from rpd.io.tables.settings import SettingsLike
 from rpd.io.tables.units import UnitsLike, read_units
 from rpd.optimize import Algorithm
@@ -36,8 +35,7 @@ MAX_UNITS = 50
 _SLOW_SWARM = (12, 30)  # population and iterations where pandapower solves every candidate
 
 
-@guarded
-@with_reading_notes
+@study
 def site_dg(
     case: CaseLike,
     *,

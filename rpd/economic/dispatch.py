@@ -13,8 +13,8 @@ import pandas as pd
 
 from rpd.core import progress
 from rpd.core.clock import Clock
-from rpd.core.host import guarded
 from rpd.core.result import plain
+from rpd.core.study import study
 from rpd.economic.exact import BOUND_EFFORT, GAP, relative_gap
 from rpd.economic.pieces import OPEN_END_MW
 from rpd.economic.problem import DemandInGap, EconomicProblem, formulate
@@ -22,7 +22,6 @@ from rpd.economic.reader import ModelOptions, load_system
 from rpd.economic.results import DemandSweep, EconomicDispatch, costed_fields
 from rpd.economic.system import BALANCE_MW, System
 from rpd.errors import InputError, check_choice, check_number, listed
-from rpd.io.notes import with_reading_notes
 from rpd.io.tables.table import TableSource
 from rpd.optimize.methods import METHODS, make_algorithm, method_name
 from rpd.optimize.runs import best_run, convergence, repeat, seeds, spread
@@ -48,8 +47,7 @@ class _Method:
     gap: float
 
 
-@guarded
-@with_reading_notes
+@study
 def economic_dispatch(
     system: TableSource,
     demand: float | Iterable[float] | None = None,

@@ -15,10 +15,10 @@ import pandas as pd
 
 from rpd.core.arrays import Floats
 from rpd.core.result import plain
+from rpd.core.study import note
 from rpd.economic.catalogue import bundled_file, usual_demands
 from rpd.economic.system import Interval, Label, Losses, Segment, System, Unit, merged
 from rpd.errors import InputError, check_choice, did_you_mean, ignored_kinds, listed
-from rpd.io.notes import note
 from rpd.io.tables.names import is_total, visible
 from rpd.io.tables.table import Spellings, Table, TableSource, read_table
 

@@ -6,8 +6,8 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from rpd.core.host import guarded
 from rpd.core.result import Result, source_name
+from rpd.core.study import study
 from rpd.errors import NoSolutionError, listed
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.limits import TOLERANCE_PU, Limits
@@ -16,7 +16,6 @@ from rpd.flow.operating_point import SAME_STATE_PU, SPURIOUS_VM_PU
 from rpd.flow.points import Points
 from rpd.grid.elements import BRANCH_BUSES, Net, numbers, reactive_limits, sketch, voltage_limits
 from rpd.io.cases import CaseLike
-from rpd.io.notes import with_reading_notes
 from rpd.io.tables.settings import SettingsLike, load_with_settings
 
 
@@ -38,8 +37,7 @@ class FlowResult(Result):
         )
 
 
-@guarded
-@with_reading_notes
+@study
 def power_flow(
     case: CaseLike, *, settings: "SettingsLike | None" = None, q_limits: bool = False
 ) -> FlowResult:

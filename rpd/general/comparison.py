@@ -14,11 +14,10 @@ import pandas as pd
 
 from rpd.core.arrays import Floats
 from rpd.core.clock import Clock, StopReason
-from rpd.core.host import guarded
 from rpd.core.result import Result
+from rpd.core.study import study
 from rpd.economic.catalogue import is_economic
 from rpd.errors import InputError, check_count, counted, listed
-from rpd.io.notes import with_reading_notes
 from rpd.io.tables.table import TableSource
 from rpd.optimize.method_specs import MethodsLike, MethodSpec, choose_methods
 from rpd.optimize.problem import Problem
@@ -112,8 +111,7 @@ class _Run:
         return None if self.solution is None else self.solution.stop_reason
 
 
-@guarded
-@with_reading_notes
+@study
 def compare_methods(
     case: Any,
     *,

@@ -3,15 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
-from rpd.core.host import guarded
 from rpd.core.result import Result
+from rpd.core.study import study
 from rpd.economic.catalogue import is_economic
 from rpd.errors import InputError
-from rpd.io.notes import with_reading_notes
 
 
-@guarded
-@with_reading_notes
+@study
 def verify(
     case: Any,
     settings: Any = None,

@@ -9,14 +9,13 @@ from typing import TypeAlias
 
 import pandapower as pp
 
-from rpd.core.host import guarded
+from rpd.core.study import study
 from rpd.errors import InputError, did_you_mean
 from rpd.grid.case import Case, prepare
 from rpd.grid.elements import CONTROL_FLAG, Net, flags
 from rpd.grid.units import DG, add_units
 from rpd.io.catalogue import DATA, bundled
 from rpd.io.networks import check_network, read_network
-from rpd.io.notes import with_reading_notes
 from rpd.io.setups.apply import apply_setup
 from rpd.io.setups.schema import read_setup
 
@@ -29,8 +28,7 @@ _TAPS_ASSUMED = (
 _SHUNTS_ASSUMED = "MATPOWER data has no shunt steps: its shunts stay fixed."
 
 
-@guarded
-@with_reading_notes
+@study
 def load_case(case: CaseLike, *, dg: Iterable[DG] = ()) -> Case:
     """A bundled case, a network file, a set-up file, a pandapower net or a Case, as a new Case.
 

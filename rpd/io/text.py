@@ -10,8 +10,8 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import TypeAlias
 
+from rpd.core.study import note
 from rpd.errors import InputError
-from rpd.io.notes import note
 
 PathLike: TypeAlias = str | os.PathLike[str]
 

@@ -1,5 +1,8 @@
 """The population methods by the names that `--method` takes."""
 
+from typing import Any
+
+from rpd.core.result import plain
 from rpd.errors import InputError, check_choice
 from rpd.optimize.electromagnetism import EMA, QEMA, LocalSearchQEMA
 from rpd.optimize.multipliers import QPSOMU
@@ -44,3 +47,11 @@ def method_name(method: str | Algorithm) -> str:
         name = "dqpso" if isinstance(method, DQPSO) else "qpso"
         return f"{name}-aligned" if method.one_sign else name
     return names.get(type(method), type(method).__name__.lower())
+
+
+def described(algorithm: Algorithm | None) -> list[Any]:
+    """Its class and parameters, for a checkpoint. An aligned swarm differs by a parameter only."""
+    kind: type = type(algorithm)
+    if kind in (AlignedQPSO, AlignedDQPSO):
+        kind = kind.__bases__[0]
+    return [kind.__name__, plain(getattr(algorithm, "__dict__", {}))]

@@ -1,6 +1,5 @@
 """Chooses where items run, and gathers what they return."""
 
-import os
 import pickle
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
@@ -17,6 +16,8 @@ from loky import cpu_count
 from rpd.core import interrupts, progress
 from rpd.core.clock import Clock
 from rpd.core.host import one_blas_thread
+from rpd.core.options import ParallelOptions
+from rpd.core.study import Arguments
 from rpd.errors import InputError, check_count
 from rpd.parallel import local
 from rpd.parallel.checkpoint import Checkpoint
@@ -38,19 +39,12 @@ class _History:
 
 
 @dataclass(frozen=True)
-class Pool:
+class Pool(ParallelOptions):
     """Where work runs, and where finished items are kept. Results do not depend on either.
 
     A study makes one pool, and may map through it many times.
     """
 
-    jobs: int | None = None
-    """Local workers; None means every core."""
-    cluster: str | None = None
-    """The address of a Dask scheduler."""
-    checkpoint: str | os.PathLike[str] | None = None
-    """A folder in which finished items are saved as they complete."""
-    resume: bool = False
     fingerprint: dict[str, Any] = field(default_factory=dict)
     """The study's inputs. Resuming is refused when they have changed.
 
@@ -69,6 +63,11 @@ class Pool:
             raise InputError("resume: give the folder of the saved runs too (--out or checkpoint).")
         if not in_worker.get():
             _ = self._saved  # started now, so that work before the first map can be resumed too
+
+    @classmethod
+    def of(cls, arguments: Arguments, inputs: dict[str, Any], **data: Any) -> "Pool":
+        """A study's pool. `data` is what else its results depend on, such as the network."""
+        return cls(**vars(arguments.group(ParallelOptions)), fingerprint=inputs | data)
 
     @property
     def interrupted(self) -> bool:

@@ -7,11 +7,10 @@ from typing import ClassVar
 
 import pandas as pd
 
-from rpd.core.host import guarded
 from rpd.core.result import Result, source_name
+from rpd.core.study import study
 from rpd.errors import InputError, NoSolutionError
 from rpd.io.cases import CaseLike, load_case
-from rpd.io.notes import with_reading_notes
 from rpd.io.tables.outages import OutagesLike
 from rpd.io.tables.settings import SettingsLike, load_with_settings
 from rpd.parallel import Pool
@@ -51,8 +50,7 @@ class DispatchComparison(Result):
         )
 
 
-@guarded
-@with_reading_notes
+@study
 def compare_dispatches(
     case: CaseLike,
     *,

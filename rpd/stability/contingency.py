@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from rpd.core import progress
-from rpd.core.host import guarded
 from rpd.core.result import Result, source_name
+from rpd.core.study import study
 from rpd.errors import NoSolutionError, check_choice, check_count, counted, listed
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.points import Outage, Points
@@ -18,7 +18,6 @@ from rpd.flow.study import solution_notes
 from rpd.grid.case import Case
 from rpd.grid.elements import flags, sketch
 from rpd.io.cases import CaseLike
-from rpd.io.notes import with_reading_notes
 from rpd.io.tables.outages import OutagesLike, outages_name
 from rpd.io.tables.settings import SettingsLike, load_with_settings
 from rpd.parallel import Pool
@@ -92,8 +91,7 @@ class Screening:
         return vars(self) | {"outages": outages_name(self.outages)}
 
 
-@guarded
-@with_reading_notes
+@study
 def screen_contingencies(
     case: CaseLike,
     *,

@@ -8,8 +8,8 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from rpd.core.host import guarded
 from rpd.core.result import Result, source_name
+from rpd.core.study import study
 from rpd.errors import InputError, NoSolutionError, bus_list, check_choice, listed
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.jacobian import Equations
@@ -18,7 +18,6 @@ from rpd.flow.model import PQ, PV, Model
 from rpd.flow.study import solution_notes
 from rpd.grid.elements import in_service, sketch
 from rpd.io.cases import CaseLike
-from rpd.io.notes import with_reading_notes
 from rpd.io.tables.settings import SettingsLike, load_with_settings
 from rpd.io.tables.table import TableSource
 from rpd.stability.collapse import Trace, trace_collapse, trace_relief
@@ -73,8 +72,7 @@ class MarginResult(Result):
         )
 
 
-@guarded
-@with_reading_notes
+@study
 def loading_margin(
     case: CaseLike,
     *,

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from rpd.core.arrays import Complexes, Floats, Ints
-from rpd.core.host import guarded
 from rpd.core.result import Result, source_name
+from rpd.core.study import study
 from rpd.errors import InputError, check_count, listed
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.jacobian import Equations
@@ -16,7 +16,6 @@ from rpd.flow.model import PQ, Flows, Model
 from rpd.flow.study import solution_notes
 from rpd.grid.elements import sketch
 from rpd.io.cases import CaseLike
-from rpd.io.notes import with_reading_notes
 from rpd.io.tables.settings import SettingsLike, load_with_settings
 from rpd.stability.eigen import BASE_MVA, home_nodes, sensitivities, upright
 from rpd.stability.present import solve_intact
@@ -67,8 +66,7 @@ class ModalResult(Result):
         )
 
 
-@guarded
-@with_reading_notes
+@study
 def modal_analysis(
     case: CaseLike,
     *,

@@ -4,12 +4,12 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from rpd.core.study import note
 from rpd.errors import InputError, listed
 from rpd.flow.evaluator import Evaluator
 from rpd.flow.outages import Topology
 from rpd.flow.points import Outage
 from rpd.grid.elements import BRANCH_BUSES, Element
-from rpd.io.notes import note
 from rpd.io.tables.outages import GROUPS, OutagesLike, Part, Request, read_outages
 
 

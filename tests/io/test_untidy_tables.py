@@ -9,9 +9,9 @@ from openpyxl import Workbook
 
 import rpd
 from rpd.cli.main import main
+from rpd.core.study import study
 from rpd.errors import InputError
 from rpd.grid.case import Case
-from rpd.io.notes import with_reading_notes
 from rpd.io.tables.outages import read_outages
 from rpd.io.tables.profiles import read_profiles
 from rpd.io.tables.units import read_units
@@ -41,12 +41,12 @@ def noted(read, *arguments):
     """What a reader returns, and its notes as one text."""
     found = []
 
-    @with_reading_notes
-    def study():
+    @study
+    def reading():
         found.append(read(*arguments))
         return Case(name="", net=None)
 
-    notes = " ".join(study().notes)
+    notes = " ".join(reading().notes)
     return found[0], notes
 
 

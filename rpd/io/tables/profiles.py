@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from rpd.core.arrays import Floats, Ints
+from rpd.core.study import note
 from rpd.errors import InputError, did_you_mean, listed
 from rpd.grid.elements import DG_TYPE, LOADS, Element, Net, Scaling, in_service
 from rpd.io.catalogue import DATA
-from rpd.io.notes import note
 from rpd.io.tables.clock import uneven, usual_gap
 from rpd.io.tables.headers import REMARKS
 from rpd.io.tables.names import is_total, visible

@@ -12,8 +12,8 @@ from itertools import islice
 from typing import Any, TypeAlias
 
 from rpd.core.host import ignoring_warnings
+from rpd.core.study import note
 from rpd.errors import InputError, listed
-from rpd.io.notes import note
 from rpd.io.tables.cells import Uncalculated
 from rpd.io.tables.names import INVISIBLE, visible
 from rpd.io.text import MAX_FILE_BYTES, PathLike, decode, read_bytes

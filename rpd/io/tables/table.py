@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 from rpd.core.arrays import Floats, Ints
+from rpd.core.study import note
 from rpd.errors import InputError, listed
-from rpd.io.notes import note
 from rpd.io.tables.cells import (
     check_cell,
     decimal_marks,

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from rpd.core.arrays import Floats
+from rpd.core.study import note
 from rpd.errors import InputError
-from rpd.io.notes import note
 from rpd.io.tables.cells import CLOCK_DAY, to_times
 from rpd.io.tables.clock import elapsed_hours, uneven
 from rpd.io.tables.measures import spelling

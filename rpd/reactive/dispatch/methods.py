@@ -8,6 +8,7 @@ import numpy as np
 
 from rpd.core.arrays import Floats
 from rpd.core.clock import Clock, Stopped
+from rpd.core.options import SearchOptions
 from rpd.errors import InputError, check_choice
 from rpd.optimize.methods import METHODS, make_algorithm
 from rpd.optimize.runs import repeat
@@ -95,9 +96,10 @@ def _swarm_pays(problem: DispatchProblem, found: bool, best: Incumbent) -> bool:
 
 
 def choose_swarm(
-    method: str | Algorithm, population: int | None, iterations: int | None, *, modelled: bool
+    method: str | Algorithm, search: SearchOptions, *, modelled: bool
 ) -> Algorithm | None:
     """The swarm that a method uses, if any. Without a model for Ipopt, all methods use one."""
+    population, iterations = search.population, search.iterations
     if isinstance(method, str):
         check_choice("method", method, NAMES)
     if method not in ("hybrid", "nlp"):

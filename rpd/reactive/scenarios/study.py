@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from rpd.core.arrays import Floats
-from rpd.core.host import guarded
 from rpd.core.result import Result, source_name
+from rpd.core.study import study
 from rpd.errors import InputError, NoSolutionError, check_count, check_number, counted
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.fast import FastEngine
@@ -23,7 +23,6 @@ from rpd.grid.controls import Control, ReactiveControl, control_ranges
 from rpd.grid.elements import Element, Net, numbers, sketch
 from rpd.grid.statements import scaling_notes
 from rpd.io.cases import CaseLike
-from rpd.io.notes import with_reading_notes
 from rpd.io.tables.profiles import Factors, read_scenarios, scalable
 from rpd.io.tables.settings import SettingsLike, load_with_settings
 from rpd.io.tables.table import TableSource
@@ -104,8 +103,7 @@ class _Scenarios:
         return Points(settings=np.where(curved, allowed, present), scaling=scaling)
 
 
-@guarded
-@with_reading_notes
+@study
 def scenario_risk(
     case: CaseLike,
     *,

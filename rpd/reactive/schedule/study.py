@@ -13,8 +13,8 @@ import pandas as pd
 from rpd.core import progress
 from rpd.core.arrays import Floats
 from rpd.core.clock import Clock, Stopped
-from rpd.core.host import guarded
 from rpd.core.result import Result, plain, source_name
+from rpd.core.study import study
 from rpd.errors import InputError, NoSolutionError, check_count, check_number, counted, listed
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.limits import COLUMNS
@@ -23,7 +23,6 @@ from rpd.flow.study import doubts
 from rpd.grid.controls import control_ranges, controls_table
 from rpd.grid.statements import scaling_notes
 from rpd.io.cases import CaseLike, load_case
-from rpd.io.notes import with_reading_notes
 from rpd.io.tables.profiles import Profiles, read_profiles
 from rpd.io.tables.settings import apply_settings
 from rpd.io.tables.table import TableSource
@@ -80,8 +79,7 @@ class ScheduleResult(Result):
         return f"NOT FEASIBLE at {listed(self.infeasible_steps, 12)}. {text}"
 
 
-@guarded
-@with_reading_notes
+@study
 def reactive_schedule(
     case: CaseLike,
     profiles: TableSource,

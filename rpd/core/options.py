@@ -1,0 +1,98 @@
+"""Options in groups, with their flags. `--help` imports this, so it must not import numpy."""
+
+import os
+from collections.abc import Collection
+from dataclasses import dataclass, field, fields, replace
+from pathlib import Path
+from typing import Any, ClassVar
+
+from rpd.errors import MAX_RUNS, check_count, check_number
+
+POPULATION_METHODS = (
+    "From the papers: pso, qpso, dqpso, ema, qema. Ours: qema-local-search, which refines its best "
+    "particle; qpso-aligned and dqpso-aligned, which are biased to move all variables the same way."
+)
+
+
+@dataclass(frozen=True)
+class Flag:
+    """An option as the command line has it."""
+
+    default: Any
+    help: str
+    metavar: str | None = None
+    kind: Any = None
+    """The type to parse. Without one it is that of the group's field, or else of the default."""
+    panel: str | None = None
+
+
+def option(default: Any, help: str, metavar: str | None = None, kind: Any = None) -> Any:
+    """A field of a group that is also a flag."""
+    return field(default=default, metadata={"flag": Flag(default, help, metavar, kind)})
+
+
+@dataclass(frozen=True)
+class Options:
+    """A group of options. Its fields are named as the studies' parameters."""
+
+    panel: ClassVar[str | None] = None
+    """Its heading in `--help`."""
+
+    @classmethod
+    def flags(cls, *only: str) -> dict[str, Flag]:
+        return {
+            f.name: replace(flag, kind=flag.kind or f.type, panel=cls.panel)
+            for f in fields(cls)
+            if (flag := f.metadata.get("flag")) and (f.name in only or not only)
+        }
+
+
+@dataclass(frozen=True)
+class NetworkOptions(Options):
+    settings: Any = option(
+        None, "Apply these settings first: a result.json, or a CSV or xlsx table.", "FILE", Path
+    )
+    q_limits: bool = option(False, "Switch generators to fixed Q at a reactive limit.")
+    ignore: str | Collection[str] | None = option(
+        None, "Drop these limits. May be repeated.", "q-limits|ratings", list[str]
+    )
+    engine: str = option(
+        "auto",
+        "What solves candidates. 'auto' is the fast evaluator where it matches pandapower.",
+        "auto|fast|pandapower",
+    )
+
+
+@dataclass(frozen=True)
+class SearchOptions(Options):
+    panel = "Search"
+
+    seed: int = option(0, "Seed of the first run.")
+    runs: int = option(1, "Independent runs, on seeds in a row.")
+    population: int | None = option(None, "Size of the swarm.")
+    iterations: int | None = option(None, "Steps of the swarm.")
+    time_limit: float | None = option(None, "Then return the best so far.", "SECONDS")
+
+    def __post_init__(self) -> None:
+        check_count("seed", self.seed, 0)
+        check_count("runs", self.runs, 1, MAX_RUNS)
+        if self.time_limit is not None:
+            check_number("time_limit", self.time_limit, above=0)
+
+    @property
+    def seeds(self) -> range:
+        """Run k has seed `seed + k`, so that any run can be repeated alone."""
+        return range(self.seed, self.seed + self.runs)
+
+
+@dataclass(frozen=True)
+class ParallelOptions(Options):
+    """Results do not depend on these, so they are no part of `inputs`."""
+
+    panel = "Parallel work"
+
+    jobs: int | None = option(None, "Local workers; all cores by default.")
+    cluster: str | None = option(None, "Use this Dask scheduler's workers.", "ADDRESS")
+    checkpoint: str | os.PathLike[str] | None = None
+    """A folder in which finished items are saved as they complete."""
+    resume: bool = option(False, "Continue the runs saved in --out.")

@@ -1,0 +1,69 @@
+"""What every study does around its own steps: it records its arguments and its readers' notes."""
+
+from collections.abc import Callable, Collection, Mapping
+from contextvars import ContextVar
+from dataclasses import fields, replace
+from functools import wraps
+from numbers import Real
+from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
+
+from rpd.core.host import guarded
+from rpd.core.options import Options, ParallelOptions
+from rpd.core.result import source_name
+
+P = ParamSpec("P")
+T = TypeVar("T")
+Group = TypeVar("Group", bound=Options)
+
+_collected: ContextVar[list[str] | None] = ContextVar("notes", default=None)
+
+
+def note(text: str) -> None:
+    """Tell the running study what a reader had to assume."""
+    if (notes := _collected.get()) is not None:
+        notes.append(text)
+
+
+def study(function: Callable[P, T]) -> Callable[P, T]:
+    """Guard a public function, and put its readers' notes first in its Result or Case."""
+
+    @wraps(function)
+    def run(*arguments: P.args, **options: P.kwargs) -> T:
+        notes: list[str] = []
+        token = _collected.set(notes)
+        try:
+            answer: Any = function(*arguments, **options)
+        finally:
+            _collected.reset(token)
+        for text in notes:
+            note(text)  # for a study that called this one
+        if not notes:
+            return answer
+        return replace(answer, notes=tuple(dict.fromkeys([*notes, *answer.notes])))
+
+    return guarded(run)
+
+
+class Arguments:
+    """What a study was called with. Its first line is `Arguments(locals())`."""
+
+    def __init__(self, given: Mapping[str, Any]) -> None:
+        self._given = dict(given)
+
+    def group(self, kind: type[Group]) -> Group:
+        """The options of one group, checked. One that the study lacks has its default."""
+        return kind(**{f.name: self._given[f.name] for f in fields(kind) if f.name in self._given})
+
+    def inputs(self, *, without: Collection[str] = (), **resolved: Any) -> dict[str, Any]:
+        """The arguments that decide the result, with files and tables by name.
+
+        `resolved` replaces those that the study has read, completed or put in order.
+        """
+        left_out = {*without, *(f.name for f in fields(ParallelOptions))}
+        return {
+            name: value if isinstance(value, Real | np.bool_ | list | tuple) else source_name(value)
+            for name, value in self._given.items()
+            if name not in left_out
+        } | resolved

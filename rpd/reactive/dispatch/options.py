@@ -1,0 +1,40 @@
+"""The options of a reactive dispatch alone. `--help` imports this, so it must not import numpy."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from rpd.core.options import POPULATION_METHODS, Options, option
+from rpd.errors import InputError, check_choice, check_count, check_number
+
+OBJECTIVES = ("loss", "deviation", "weighted", "stability")
+
+
+@dataclass(frozen=True)
+class DispatchOptions(Options):
+    method: Any = option(
+        "hybrid", f"hybrid, nlp, or a population method. {POPULATION_METHODS}", kind=str
+    )
+    objective: str = option("loss", "loss, deviation, weighted or stability.")
+    weight: float | None = option(
+        None, "For 'weighted': MW of loss that 1 pu of deviation is worth."
+    )
+    min_eigenvalue: float | None = option(None, "Keep the critical eigenvalue at least this high.")
+    max_moves: int | None = option(None, "Change at most K taps and banks.", "K")
+    bound: bool = option(False, "Prove a lower bound on the loss, and give the gap.")
+    pareto: bool = option(False, "Trade loss against deviation, or against stability.")
+    secure: bool = option(False, "Keep the post-outage limits too, by default under N-1.")
+
+    def __post_init__(self) -> None:
+        check_choice("objective", self.objective, OBJECTIVES)
+        if self.weight is not None:
+            check_number("weight", self.weight, above=0)
+            if self.objective != "weighted":
+                raise InputError(
+                    "weight: only the objective 'weighted' has one. Choose that objective."
+                )
+        if self.min_eigenvalue is not None:
+            check_number("min_eigenvalue", self.min_eigenvalue, above=0)
+        if self.max_moves is not None:
+            check_count("max_moves", self.max_moves, 0)
+        if self.secure and self.pareto:
+            raise InputError("pareto and secure cannot be combined. Run them one after the other.")
