@@ -55,6 +55,25 @@ def test_imports_point_one_way():
     assert wrong == []
 
 
+def modules_named_in_text(tree):
+    """As `import_module` takes them. Of an f-string, this is the part before the first field."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Constant) and re.fullmatch(r"rpd\.[\w.]+", str(node.value)):
+            yield node.value
+
+
+def test_only_the_base_of_results_looks_up_a_higher_layer_by_name():
+    upward = {
+        (path.as_posix(), name)
+        for path, own, tree in modules()
+        if own != "__init__"  # the list of public names
+        for name in modules_named_in_text(tree)
+        if (other := name.split(".")[1]) in LEVEL and other != own and LEVEL[other] >= LEVEL[own]
+    }
+    allowed = ("rpd.report.store", "rpd.report.figures", "rpd.report.html")
+    assert upward == {("core/result.py", name) for name in allowed}
+
+
 def test_only_the_command_line_prints_or_exits():
     calls = {"print", "exit", "sys.exit"}
     wrong = {

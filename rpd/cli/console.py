@@ -14,9 +14,9 @@ from pathlib import Path
 from typing import TextIO
 
 from rpd.core import progress
+from rpd.core.formatting import harmless
 from rpd.core.result import Result
 from rpd.errors import InputError
-from rpd.report.cells import harmless
 from rpd.report.terminal import terminal_text
 
 _FIRST_LINE_AFTER = 2.0  # seconds; a quick command prints no progress into a log

@@ -4,9 +4,8 @@ import math
 import os
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from importlib import import_module
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
@@ -18,6 +17,8 @@ from rpd.core.result import Result
 from rpd.core.study import study
 from rpd.economic.catalogue import is_economic
 from rpd.errors import InputError, check_count, counted, listed
+from rpd.general.methods_table import methods_table
+from rpd.io.latex import latex_table
 from rpd.io.tables.table import TableSource
 from rpd.optimize.method_specs import MethodsLike, MethodSpec, choose_methods
 from rpd.optimize.problem import Problem
@@ -74,7 +75,9 @@ class MethodComparison(Result):
 
     def to_latex(self) -> str:
         """The table of methods as a LaTeX table that needs no package."""
-        return import_module("rpd.report.pages.compare").latex(self)
+        table = methods_table(self.objective, self.methods, self.pairs)
+        effort = f"{self.methods['runs'].iloc[0]} runs of {self.evaluations:,} evaluations"
+        return latex_table(replace(table, title=f"{table.title} on {self.case_name}, {effort}"))
 
 
 class Benchmark(Protocol):
@@ -178,7 +181,7 @@ def compare_methods(
         objective=benchmark.objective,
         evaluations=evaluations,
         lower_bound=lower_bound,
-        methods=_methods_table(table, lower_bound),
+        methods=_statistics(table, lower_bound),
         pairs=pairwise_tests({str(label): ranks.to_numpy() for label, ranks in ranked}),
         runs=table,
         settings=_best_settings(benchmark, done, table),
@@ -237,7 +240,7 @@ def _runs_table(done: list[_Run]) -> pd.DataFrame:
     return table.assign(rank=pd.Series(ranks, raced.index))
 
 
-def _methods_table(runs: pd.DataFrame, lower_bound: float | None) -> pd.DataFrame:
+def _statistics(runs: pd.DataFrame, lower_bound: float | None) -> pd.DataFrame:
     rows = [
         {
             "method": label,

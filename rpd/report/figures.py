@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 from matplotlib.text import Text
 
+from rpd.core.formatting import harmless
 from rpd.core.host import ignoring_warnings
 from rpd.core.result import Result
-from rpd.report.cells import harmless
 from rpd.report.page import Picture, page_of
 from rpd.report.plots import COLORS
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import jinja2
 
+from rpd.core.formatting import columns_of, harmless
 from rpd.core.result import Result, plain
-from rpd.report.cells import columns_of, harmless
 from rpd.report.figures import picture_png
 from rpd.report.page import Table, page_of
 

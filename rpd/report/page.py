@@ -5,24 +5,11 @@ from dataclasses import dataclass, field
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-import pandas as pd
-
+from rpd.core.formatting import Table
 from rpd.core.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-
-@dataclass(frozen=True)
-class Table:
-    title: str
-    frame: pd.DataFrame
-    note: str = ""
-    """A line under the table; shown alone when the table is empty."""
-    terminal_rows: int = 30
-    """The most rows that the terminal shows; 0 keeps the table to the HTML report."""
-    decimals: dict[str, int] = field(default_factory=dict)
-    """For columns where the default for their unit is not right."""
 
 
 @dataclass(frozen=True)

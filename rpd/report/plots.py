@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from rpd.core.arrays import Floats
+from rpd.core.formatting import harmless
 from rpd.errors import listed
-from rpd.report.cells import harmless
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,8 +6,8 @@ from itertools import zip_longest
 
 from rich.cells import cell_len
 
+from rpd.core.formatting import Column, columns_of, harmless
 from rpd.core.result import Result
-from rpd.report.cells import Column, columns_of, harmless
 from rpd.report.page import Table, page_of
 
 _GAP = "  "

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from rich.cells import cell_len
 
-from rpd.report.cells import columns_of
+from rpd.core.formatting import columns_of
 from rpd.report.page import Page, Table
 from rpd.report.terminal import terminal_text
 from tests.report.toy import NAMES, toy

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from rpd.core.arrays import Floats
+from rpd.core.formatting import harmless
 from rpd.economic.results import Costed, EconomicDispatch
 from rpd.economic.system import Segment, curve_cost
 from rpd.report import plots
-from rpd.report.cells import harmless
 from rpd.report.page import Page, Picture, Table
 
 if TYPE_CHECKING:

@@ -1,15 +1,13 @@
-"""How values read in tables, in the terminal and in HTML alike."""
+"""How values read in tables, in the terminal, in HTML and in LaTeX alike."""
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
-
-from rpd.report.page import Table
 
 _MISSING = "-"
 _UNIT_DECIMALS = {
@@ -27,6 +25,18 @@ def harmless(text: object, *, lines: bool = False) -> str:
     """`text` with its control characters spelt out. With `lines`, line breaks stay."""
     parts = str(text).split("\n") if lines else [str(text)]
     return "\n".join(_CONTROLS.sub(lambda found: ascii(found[0])[1:-1], part) for part in parts)
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    frame: pd.DataFrame
+    note: str = ""
+    """A line under the table; shown alone when the table is empty."""
+    terminal_rows: int = 30
+    """The most rows that the terminal shows; 0 keeps the table to the HTML report."""
+    decimals: dict[str, int] = field(default_factory=dict)
+    """For columns where the default for their unit is not right."""
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,6 @@
 """Tables as LaTeX."""
 
-from rpd.report.cells import columns_of, harmless
-from rpd.report.page import Table
+from rpd.core.formatting import Table, columns_of, harmless
 
 _ESCAPES = str.maketrans(
     {sign: "\\" + sign for sign in "&%$#_{}"}
