@@ -125,9 +125,11 @@ def _take_out(batch: Batch, outages: Sequence[Outage]) -> Batch:
         batch = batch.own("kind", "voltage")
     if any(outage.sources for outage in outages):
         batch = batch.own("kind", "injection", "q_min", "q_max")
-    gone = np.full((len(batch), max(len(outage.branches) for outage in outages)), -1)
+    lists = [outage.branches for outage in outages]
+    counts = np.fromiter(map(len, lists), int)
+    gone = np.full((len(batch), counts.max()), -1)
+    gone[np.arange(counts.max()) < counts[:, None]] = np.concatenate(lists)
     for point, outage in enumerate(outages):
-        gone[point, : len(outage.branches)] = outage.branches
         if outage.dead.size:
             batch.kind[point, outage.dead] = DEAD
             batch.voltage[point, outage.dead] = 0
@@ -137,10 +139,12 @@ def _take_out(batch: Batch, outages: Sequence[Outage]) -> Batch:
             batch.q_min[point, node], batch.q_max[point, node] = q_min, q_max
 
     # A branch may be listed only once, so a tap gives way to its transformer's outage.
-    offset = (max(gone.max(initial=0), batch.branches.max(initial=0)) + 2) * np.arange(len(gone))
-    twice = np.isin(batch.branches + offset[:, None], gone + offset[:, None])
+    tapped = batch.branches
+    if tapped.size:
+        offset = (max(gone.max(initial=0), tapped.max()) + 2) * np.arange(len(gone))[:, None]
+        tapped = np.where(np.isin(tapped + offset, gone + offset), -1, tapped)
     return replace(
         batch,
-        branches=np.hstack([np.where(twice, -1, batch.branches), gone]),
+        branches=np.hstack([tapped, gone]),
         stamps=np.hstack([batch.stamps, np.zeros((*gone.shape, 4), complex)]),
     )

@@ -2,16 +2,24 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from typing import NamedTuple
 
-import networkx as nx
 import numpy as np
 
+from rpd.core.arrays import Floats, Ints
+from rpd.core.graphs import bridges, islands
 from rpd.flow.model import PQ, PV, SLACK, Model
 from rpd.flow.points import Outage, SourceChange, Thinned
-from rpd.grid.elements import LOADS, Element
+from rpd.grid.elements import LOADS, Element, rows_of
 
-_ROOT = -1  # joined to every slack, so that "energised" means "connected to the root"
 _NO_NODES = np.empty(0, np.int64)
+
+
+class _Source(NamedTuple):
+    element: Element
+    slack: bool
+    min_q_mvar: float
+    max_q_mvar: float
 
 
 class Topology:
@@ -19,61 +27,56 @@ class Topology:
 
     def __init__(self, model: Model) -> None:
         self._model = model
-        self._ends = model.ends.tolist()
         self._branches: dict[Element, list[int]] = defaultdict(list)
-        for row, (element, index) in enumerate(model.branches.to_numpy().tolist()):
-            self._branches[element, index].append(row)
+        for row, element in enumerate(rows_of(model.branches, "element", "index")):
+            self._branches[element].append(row)
 
-        self._at_node: dict[int, list[dict]] = defaultdict(list)
+        self._at_node: dict[int, list[_Source]] = defaultdict(list)
         self._feeds: dict[Element, dict[int, complex]] = defaultdict(dict)
         """What each generator and DC line injects, by node."""
-        for source in model.sources.to_dict("records"):
-            self._at_node[source["node"]].append(source)
-            self._feeds[source["element"], source["index"]][source["node"]] = 0j
+        columns = ("element", "index", "node", *_Source._fields[1:])
+        for kind, index, node, *rest in rows_of(model.sources, *columns):
+            self._at_node[node].append(_Source((kind, index), *rest))
+            self._feeds[kind, index][node] = 0j
+        for element, (node, power) in zip(
+            model.powers.index, rows_of(model.powers, "node", "injection"), strict=True
+        ):
+            if element[0] in ("gen", "sgen"):
+                self._feeds[element][node] = power
         self._dc_lines = [("dcline", index) for index in model.dc_lines.index.tolist()]
         dc_power = np.zeros(model.size)
-        for element, line in zip(self._dc_lines, model.dc_lines.to_dict("records"), strict=True):
-            for end in ("from", "to"):
-                node, power = line[f"{end}_node"], line[f"{end}_mw"] / model.base_mva
-                self._feeds[element][node] += power
-                dc_power[node] += power
-
-        powers = model.powers
-        drawn = (powers.current + powers.shunt - powers.injection).to_numpy().real * model.base_mva
-        kinds = powers.index.get_level_values("element")
-        is_load, generators = kinds.isin(LOADS), powers[kinds.isin(["gen", "sgen"])]
-        for element, node, power in zip(
-            generators.index, generators.node.tolist(), generators.injection.tolist(), strict=True
-        ):
-            self._feeds[element][node] = power
-        self._load = np.bincount(powers.node, np.where(is_load, drawn, 0), model.size)
-        self._generation = np.bincount(powers.node, np.where(is_load, 0, -drawn), model.size)
-        # Wards are the rest of each node's power.
-        rest = model.base.injection[0].real - np.bincount(
-            powers.node, powers.injection.to_numpy().real, model.size
-        )
-        rest = ((rest - dc_power) * model.base_mva).round(9)
-        self._load, self._generation = self._load + (-rest).clip(0), self._generation + rest.clip(0)
+        for end in ("from", "to"):
+            terminals = rows_of(model.dc_lines, f"{end}_node", f"{end}_mw")
+            for line, (node, mw) in zip(self._dc_lines, terminals, strict=True):
+                self._feeds[line][node] += mw / model.base_mva
+                dc_power[node] += mw / model.base_mva
+        self._load, self._generation = _load_and_generation(model, dc_power)
         self._real = model.node_buses() >= 0
         self._slacks = set(np.flatnonzero(model.base.kind[0] == SLACK).tolist())
 
-        self._graph = nx.MultiGraph()
-        self._graph.add_nodes_from(range(model.size))
-        self._graph.add_edges_from((a, b, row) for row, (a, b) in enumerate(self._ends))
-        self._graph.add_edges_from((_ROOT, node, _ROOT) for node in self._slacks)
-        self._bridges = {frozenset(edge) for edge in nx.bridges(self._graph)}
-        self._tree = nx.bfs_tree(self._graph, _ROOT)
+        # One more node is joined to every slack, so that "energised" means "connected to it".
+        root = model.size
+        self._links: list[list[tuple[int, int]]] = [[] for _ in range(root + 1)]
+        for row, (a, b) in enumerate([*model.ends.tolist(), *([root, k] for k in self._slacks)]):
+            self._links[a].append((b, row))
+            self._links[b].append((a, row))
+        self._order, self._beyond = bridges(self._links, root)
 
     def knows(self, element: Element) -> bool:
         """Whether the element is in service, energised, and of a kind that can be taken out."""
         return element in self._branches or element in self._feeds
 
+    def single(self, element: Element) -> Outage:
+        """`outage` of one element. Most of N-1 is a branch that cuts nothing off."""
+        rows = self._branches.get(element, ())
+        if len(rows) != 1 or rows[0] in self._beyond or element in self._model.circuits:
+            return self.outage([element])
+        return Outage((element,), np.array(rows, np.int64), _NO_NODES)
+
     def outage(self, named: Sequence[Element]) -> Outage:
         """Each mention of an element takes out one of its parallel circuits."""
         elements, thinned = self._split(named)
         rows = [row for element in elements for row in self._branches.get(element, ())]
-        if len(elements) == len(rows) <= 1 and not any(map(self._is_bridge, rows)):  # most of N-1
-            return Outage(elements, np.array(rows, dtype=np.int64), _NO_NODES, thinned=thinned)
         fed = {node for element in elements for node in self._feeds.get(element, ())}
         lost_slacks = {
             node for node in fed & self._slacks if self._remaining(node, elements)[1] != SLACK
@@ -82,7 +85,7 @@ class Topology:
         dead = self._cut_off(rows, lost_slacks)
         new_slack = None
         if len(dead) > self._model.size / 2 or lost_slacks:
-            island, new_slack = self._survivor(dead, rows, elements)
+            island, new_slack = self._largest_island(dead, rows, elements)
             dead -= island
         stopped = self._stopped(dead)
         fed |= {node for line in stopped for node in self._feeds[line]}
@@ -92,7 +95,8 @@ class Topology:
             changes[node] = (node, SLACK, *self._remaining(node, [*elements, *stopped])[2:])
 
         nodes = np.array(sorted(dead), dtype=np.int64)
-        rows += [row for _, _, row in self._graph.edges(dead, keys=True) if row != _ROOT]
+        root = self._model.size
+        rows += [row for node in dead for other, row in self._links[node] if other != root]
         return Outage(
             elements=elements,
             branches=np.array(sorted(set(rows)), dtype=np.int64),
@@ -126,43 +130,34 @@ class Topology:
         return sum((power for feed in feeds for node, power in feed if node in nodes), 0j)
 
     def _remaining(self, node: int, out: Sequence[Element]) -> SourceChange:
-        left = [s for s in self._at_node[node] if (s["element"], s["index"]) not in out]
+        left = [s for s in self._at_node[node] if s.element not in out]
         lost = self._fed(out, {node})
         if not left:
             return node, PQ, lost, -np.inf, np.inf
         base = self._model.base_mva
-        low, high = (sum(s[limit] for s in left) / base for limit in ("min_q_mvar", "max_q_mvar"))
-        return node, SLACK if any(s["slack"] for s in left) else PV, lost, low, high
-
-    def _is_bridge(self, row: int) -> bool:
-        return frozenset(self._ends[row]) in self._bridges
+        low, high = sum(s.min_q_mvar for s in left) / base, sum(s.max_q_mvar for s in left) / base
+        return node, SLACK if any(s.slack for s in left) else PV, lost, low, high
 
     def _cut_off(self, rows: list[int], lost_slacks: set[int]) -> set[int]:
         if not lost_slacks and len(rows) <= 1:
-            if not rows or not self._is_bridge(rows[0]):
-                return set()
-            a, b = self._ends[rows[0]]
-            far = b if self._tree.has_edge(a, b) else a
-            return nx.descendants(self._tree, far) | {far}
-        removed = [*self._edges(rows), *((_ROOT, node, _ROOT) for node in lost_slacks)]
-        self._graph.remove_edges_from(removed)
-        try:
-            return set(self._graph) - nx.node_connected_component(self._graph, _ROOT)
-        finally:
-            self._graph.add_edges_from(removed)
+            bridged = [self._beyond[row] for row in rows if row in self._beyond]
+            return set(self._order[bridged[0]]) if bridged else set()
+        labels = self._islands(rows)
+        supplied = np.isin(labels, labels[list(self._slacks - lost_slacks)])
+        return set(np.flatnonzero(~supplied).tolist())
 
-    def _edges(self, rows: list[int]) -> list[tuple[int, int, int]]:
-        return [(self._ends[row][0], self._ends[row][1], row) for row in set(rows)]
+    def _islands(self, rows: list[int]) -> Ints:
+        return islands(self._model.size, np.delete(self._model.ends, rows, axis=0))
 
-    def _survivor(
+    def _largest_island(
         self, dead: set[int], rows: list[int], out: Sequence[Element]
     ) -> tuple[set[int], int | None]:
         """The largest island and its largest generator, if its generators can carry its load."""
         if not dead:
             return set(), None
-        cut = nx.MultiGraph(self._graph.subgraph(dead))
-        cut.remove_edges_from(self._edges(rows))
-        island = max(nx.connected_components(cut), key=len)
+        labels = self._islands(rows)
+        largest = np.bincount(labels[list(dead)]).argmax()
+        island = set(np.flatnonzero(labels == largest).tolist())
         powers = self._model.powers
         gens = powers[powers.index.get_level_values("element") == "gen"]
         gens = gens[gens.node.isin(island) & ~gens.dg & ~gens.index.isin(out)]
@@ -175,3 +170,18 @@ class Topology:
         if gens.empty or (capacity - output).sum() < deficit:
             return set(), None
         return island, int(capacity.idxmax()[1])
+
+
+def _load_and_generation(model: Model, dc_power: Floats) -> tuple[Floats, Floats]:
+    """The MW of each node, at 1 pu."""
+    node, injection, current, shunt = (
+        model.powers[name].to_numpy() for name in ("node", "injection", "current", "shunt")
+    )
+    drawn = (current + shunt - injection).real * model.base_mva
+    is_load = np.array([kind in LOADS for kind, _ in model.powers.index], dtype=bool)
+    load = np.bincount(node, np.where(is_load, drawn, 0), model.size)
+    generation = np.bincount(node, np.where(is_load, 0, -drawn), model.size)
+    # Wards are the rest of each node's power.
+    rest = model.base.injection[0].real - np.bincount(node, injection.real, model.size)
+    rest = ((rest - dc_power) * model.base_mva).round(9)
+    return load + np.maximum(-rest, 0), generation + np.maximum(rest, 0)

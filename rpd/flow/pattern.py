@@ -1,11 +1,11 @@
 """The sparsity analysis that all candidates share: done once, whatever their values."""
 
-import heapq
 from typing import NamedTuple
 
 import numpy as np
 
 from rpd.core.arrays import Ints
+from rpd.core.graphs import minimum_degree
 
 
 class Pattern(NamedTuple):
@@ -33,7 +33,7 @@ class Pattern(NamedTuple):
 
 
 def analyse(size: int, ends: Ints) -> Pattern:
-    node, reach = _minimum_degree(size, ends)
+    node, reach = minimum_degree(size, ends)
     row = np.argsort(node)
     rank = row.tolist()
     upper = [sorted(rank[other] for other in others) for others in reach]
@@ -64,26 +64,6 @@ def analyse(size: int, ends: Ints) -> Pattern:
     widest = max(len(left) + 1 + len(right) for left, right in zip(lower, upper, strict=True))
     # Unsigned, so that numba does not test each index for wrapping round.
     return Pattern._make([*(np.array(array, dtype=np.uint32) for array in arrays), widest])
-
-
-def _minimum_degree(size: int, ends: Ints) -> tuple[list[int], list[set[int]]]:
-    """An elimination order with little fill, and each node's neighbours when its turn comes."""
-    neighbours: list[set[int]] = [set() for _ in range(size)]
-    for a, b in ends[ends[:, 0] != ends[:, 1]].tolist():
-        neighbours[a].add(b)
-        neighbours[b].add(a)
-    heap = sorted((len(others), node) for node, others in enumerate(neighbours))
-    order: dict[int, None] = {}
-    while heap:
-        degree, node = heapq.heappop(heap)
-        if node in order or degree != len(neighbours[node]):
-            continue
-        order[node] = None
-        for other in neighbours[node]:
-            neighbours[other] |= neighbours[node]
-            neighbours[other] -= {node, other}
-            heapq.heappush(heap, (len(neighbours[other]), other))
-    return list(order), [neighbours[node] for node in order]
 
 
 def _compress(rows: list[list[int]]) -> tuple[Ints, list[int]]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from rpd.core.arrays import Complexes, Floats, Ints
 from rpd.grid.elements import Element, Scaling
@@ -22,8 +22,7 @@ class Thinned:
     """Of its admittance and its rating, what is left."""
 
 
-@dataclass(frozen=True)
-class Outage:
+class Outage(NamedTuple):
     """Elements out of service, and what that does to a model. `flow.outages` works it out."""
 
     elements: tuple[Element, ...]

@@ -1,16 +1,15 @@
 """Views of a pandapower net's tables that are the same for every kind of element."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from rpd.core.arrays import Bools, Complexes, Floats
+from rpd.core.graphs import islands
 from rpd.errors import InputError
 from rpd.grid.capability import Capability
 
@@ -67,6 +66,11 @@ def numbers(table: pd.DataFrame, column: str, default: float = np.nan) -> Floats
 
 def flags(table: pd.DataFrame, column: str, default: bool = False) -> Bools:
     return numbers(table, column, default) != 0
+
+
+def rows_of(table: pd.DataFrame, *columns: str) -> Iterator[tuple[Any, ...]]:
+    """These columns, row by row, in Python's own types. It is far quicker than pandas' ways."""
+    return zip(*(table[column].tolist() for column in columns), strict=True)
 
 
 def assign(table: pd.DataFrame, rows: Any, column: str, values: Any) -> None:
@@ -147,11 +151,9 @@ def electrical_buses(net: Net) -> pd.Series:
     """For each bus, a label that it shares with the buses that closed switches join it to."""
     switch, buses = net.switch, net.bus.index
     joining = (switch.et == "b") & flags(switch, "closed") & (numbers(switch, "z_ohm", 0) <= 0)
-    a, b = (buses.get_indexer(switch.loc[joining, end]) for end in ("bus", "element"))
-    live = flags(net.bus, "in_service")
-    kept = live[a] & live[b]
-    graph = sparse.coo_array((np.ones(kept.sum()), (a[kept], b[kept])), shape=(len(buses),) * 2)
-    return pd.Series(connected_components(graph, directed=False)[1], index=buses)
+    ends = np.column_stack([buses.get_indexer(switch[end][joining]) for end in ("bus", "element")])
+    live = flags(net.bus, "in_service")[ends].all(axis=1)
+    return pd.Series(islands(len(buses), ends[live]), index=buses)
 
 
 def voltage_sources(net: Net) -> pd.DataFrame:

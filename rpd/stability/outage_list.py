@@ -2,19 +2,19 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 from rpd.core.study import note
 from rpd.errors import InputError, listed
 from rpd.flow.evaluator import Evaluator
 from rpd.flow.outages import Topology
 from rpd.flow.points import Outage
-from rpd.grid.elements import BRANCH_BUSES, Element
+from rpd.grid.elements import BRANCH_BUSES, Element, rows_of
 from rpd.io.tables.outages import GROUPS, OutagesLike, Part, Request, read_outages
 
 
-@dataclass(frozen=True)
-class NamedOutage:
+class NamedOutage(NamedTuple):
     name: str
     """The user's name for it, or else `element`."""
     element: str
@@ -30,16 +30,19 @@ def resolve_outages(
 ) -> list[NamedOutage]:
     """The listed outages, each once. None is every branch and generator but an only slack."""
     finder = _Finder(evaluator)
-    found: dict[tuple[str, tuple[Element, ...]], NamedOutage] = {}
+    found: dict[tuple[str | Element, ...], NamedOutage] = {}
     for request in read_outages("all" if outages is None else outages):
-        if request.group:
-            cases = [("", [element]) for element in finder.every(GROUPS[request.group])]
-            if not cases and outages is not None:
-                note(f"{request.where}: none of the {request.group} can be taken out.")
-        else:
-            cases = [(request.name, finder.circuits(request))]
-        for name, elements in cases:
-            found.setdefault((name, tuple(sorted(elements))), finder.named(name, elements))
+        if not request.group:
+            elements = finder.circuits(request)
+            found.setdefault(
+                (request.name, *sorted(elements)), finder.named(request.name, elements)
+            )
+            continue
+        members = finder.every(GROUPS[request.group])
+        if not members and outages is not None:
+            note(f"{request.where}: none of the {request.group} can be taken out.")
+        for element in members:
+            found["", element] = finder.single(element)
     return list(found.values())
 
 
@@ -51,19 +54,28 @@ class _Finder:
     def __init__(self, evaluator: Evaluator) -> None:
         net, sources = evaluator.case.net, evaluator.model.sources
         self._topology, self._circuits = Topology(evaluator.model), evaluator.model.circuits
-        self._buses: dict[Element, list[int]] = {}
-        self._at_bus: dict[int, list[Element]] = defaultdict(list)
+        self._buses: dict[Element, tuple[int, ...]] = {}
         for kind in GROUPS["all"]:
-            ends = net[kind][list(BRANCH_BUSES.get(kind, ("bus",)))].to_numpy(dtype=int).tolist()
-            for index, buses in zip(net[kind].index.tolist(), ends, strict=True):
-                self._buses[kind, index] = buses
-                for bus in set(buses):
-                    self._at_bus[bus].append((kind, index))
-        slacks = sources.loc[sources.slack, ["element", "index"]].to_numpy().tolist()
-        self._only_slack = tuple(slacks[0]) if len(slacks) == 1 else None
+            if indices := net[kind].index.tolist():
+                ends = (
+                    net[kind][end].to_numpy(int).tolist()
+                    for end in BRANCH_BUSES.get(kind, ("bus",))
+                )
+                elements = [(kind, index) for index in indices]
+                self._buses.update(zip(elements, zip(*ends, strict=True), strict=True))
+        slacks = [row[1:] for row in rows_of(sources, "slack", "element", "index") if row[0]]
+        self._only_slack = slacks[0] if len(slacks) == 1 else None
         injections = evaluator.fast.effects.injections
         # An outage removes an sgen's present output, which a control would have changed.
         self._dispatched = {evaluator.controls[k].cells[0][:2] for k in injections.control}
+
+    @cached_property
+    def _at_bus(self) -> dict[int, list[Element]]:
+        at_bus = defaultdict(list)
+        for element, buses in self._buses.items():
+            for bus in set(buses):
+                at_bus[bus].append(element)
+        return at_bus
 
     def every(self, kinds: Sequence[str]) -> list[Element]:
         spared = {self._only_slack, *self._dispatched}
@@ -83,6 +95,11 @@ class _Finder:
                     f"{request.where}: {_text(elements)} names an element {often}. Remove one."
                 )
         return elements
+
+    def single(self, element: Element) -> NamedOutage:
+        text, buses = f"{element[0]} {element[1]}", self._buses[element]
+        to_bus = buses[-1] if len(buses) > 1 else None
+        return NamedOutage(text, text, self._topology.single(element), buses[0], to_bus)
 
     def named(self, name: str, elements: Sequence[Element]) -> NamedOutage:
         counts = Counter(elements)

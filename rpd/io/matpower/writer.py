@@ -5,10 +5,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from rpd.core.arrays import Bools, Floats, Ints
+from rpd.core.graphs import islands
 from rpd.errors import InputError, listed
 from rpd.grid.elements import has_curve, reactive_limits, voltage_limits
 from rpd.io.matpower.branches import branch_sections, column
@@ -129,11 +128,8 @@ class _Buses:
             comments.append(f"Bus {bus} is part of bus {into}: closed switches join them.")
 
     def _groups(self, start: Ints, end: Ints) -> Ints:
-        joined = self.live[start] & self.live[end]
-        links = coo_array(
-            (np.ones(joined.sum()), (start[joined], end[joined])), shape=(len(self.live),) * 2
-        )
-        return connected_components(links, directed=False)[1]
+        ends = np.column_stack([start, end])
+        return islands(len(self.live), ends[self.live[ends].all(axis=1)])
 
     def row(self, buses: Any) -> Ints:
         return self.frame.index.get_indexer(np.asarray(buses, dtype=np.int64))
