@@ -62,6 +62,13 @@ def check_number(name: str, value: object, *, above: float = -math.inf) -> None:
         raise InputError(f"{name}: {value!r} is not allowed. Give a finite number{span}.")
 
 
+def refuse_given(options: dict[str, Any], why: str) -> None:
+    """Refuse the first of these options that is not None."""
+    for name, value in options.items():
+        if value is not None:
+            raise InputError(f"{name}: {why}.")
+
+
 def ignored_kinds(ignore: object, options: Collection[str]) -> list[str]:
     """The argument `ignore`, checked and sorted: one word or several, or words joined by commas."""
     given = () if ignore is None else _several(ignore)

@@ -475,3 +475,23 @@ def test_a_checkpoint_of_the_first_release_resumes(tmp_path, monkeypatch):
     monkeypatch.setattr(checkpoint, "__version__", "0.1.0")
     monkeypatch.setattr("rpd.parallel.pool.attempt", lambda *_: pytest.fail("computed again"))
     assert study(jobs=1, checkpoint=tmp_path, resume=True).cost == pytest.approx(cost)
+
+
+@pytest.mark.parametrize("method", ["qpso", "dqpso"])
+def test_runs_of_a_method_that_has_changed_since_are_refused(method, tmp_path, monkeypatch):
+    shutil.copytree(Path(__file__).parent / "stored/checkpoints/econ", tmp_path, dirs_exist_ok=True)
+    inputs = tmp_path / "inputs.checkpoint.json"
+    inputs.write_text(inputs.read_text().replace('"pso"', f'"{method}"'))
+    monkeypatch.setattr(checkpoint, "__version__", "0.1.0")
+    options = {"runs": 3, "iterations": 5, "checkpoint": tmp_path, "resume": True}
+    with pytest.raises(rpd.InputError, match="other inputs: algorithm changed"):
+        rpd.economic_dispatch("valve3", 850, method=method, **options)
+
+
+def test_a_cases_notes_do_not_hinder_resuming_but_its_limits_do(tmp_path):
+    case = rpd.load_case("ieee14")
+    Pool(1, None, tmp_path, False, {"network": case}).map(abs, [-1], stage="s")
+    resumed = Pool(1, None, tmp_path, True, {"network": case.noting("A new remark.")})
+    assert resumed.map(pytest.fail, [-1], stage="s") == [1]
+    with pytest.raises(rpd.InputError, match="network changed"):
+        Pool(1, None, tmp_path, True, {"network": case.ignoring("ratings")})

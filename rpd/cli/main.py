@@ -1,52 +1,22 @@
 """The `rpd` command."""
 
-import inspect
 import sys
-from collections.abc import Callable
-from functools import wraps
-from importlib import import_module
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 import rpd
-from rpd.cli.options import Encoding
+from rpd.cli import analysis, dg, econ, general, reactive
 from rpd.errors import InputError, NoSolutionError
 
-_COMMANDS = (
-    "cases", "flow", "dispatch", "verify", "modal", "margin", "contingency", "dg", "econ",
-    "schedule", "scenarios", "compare", "report",
-)  # fmt: skip
-
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-
-
-def _with_encoding(command: Any) -> Callable[..., None]:
-    """The command with the option --encoding, which holds for every file that it reads."""
-
-    @wraps(command)
-    def run(*, encoding: str | None, **options: Any) -> None:
-        with rpd.file_encoding(encoding):
-            command(**options)
-
-    own = inspect.signature(command)
-    extra = inspect.Parameter(
-        "encoding", inspect.Parameter.KEYWORD_ONLY, default=None, annotation=Encoding
-    )
-    vars(run)["__signature__"] = own.replace(parameters=[*own.parameters.values(), extra])
-    return run
-
-
-for _name in _COMMANDS:
-    _module = import_module(f"rpd.cli.{_name}")
-    if hasattr(_module, "app"):
-        for _command in _module.app.registered_commands:
-            _command.callback = _with_encoding(_command.callback)
-        app.add_typer(_module.app, name=_name)
-    elif _name in ("cases", "report"):
-        app.command(_name)(_module.command)
-    else:
-        app.command(_name)(_with_encoding(_module.command))
+for _command in (
+    general.cases, analysis.flow, reactive.dispatch, general.verify, analysis.modal,
+    analysis.margin, analysis.contingency, econ.econ, reactive.schedule, reactive.scenarios,
+    general.compare, general.report,
+):  # fmt: skip
+    app.command()(_command)
+app.add_typer(dg.app, name="dg")
 
 
 def _show_version(asked: bool) -> None:

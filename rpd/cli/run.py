@@ -1,20 +1,21 @@
 """What every command does around its study: progress, output and exit status."""
 
 import dataclasses
-import json
 import sys
 from collections.abc import Callable
+from json import dumps
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import typer
 
 import rpd
+from rpd.cli.console import quiet_libraries, say, show, showing_progress, write
 from rpd.core import interrupts, progress
+from rpd.core.result import Result
 from rpd.errors import InputError, NoSolutionError, RpdError
-
-if TYPE_CHECKING:
-    from rpd.core.result import Result
+from rpd.parallel import checkpoint
+from rpd.report.document import answer_document
 
 _FAILED, _NO_SOLUTION, _INTERRUPTED = 1, 3, 130
 _RUNS = "runs"
@@ -23,57 +24,33 @@ _INCIDENTAL_FLAGS = ("--json", "--force", "--resume")
 _INCIDENTAL_OPTIONS = ("--out", "--jobs", "--cluster")
 
 
-def checkpoint_in(out: Path | None) -> Path | None:
-    """Where `--out` keeps finished runs until the result is complete."""
-    return None if out is None else out / _RUNS
-
-
-def run_command(
-    study: str,
+def run_study(
+    study: str | Callable[[], Result],
     *arguments: Any,
     json: bool,
     out: Path | None,
     force: bool,
+    encoding: str | None = None,
     as_text: Callable[[Any], str] | None = None,
     **options: Any,
-) -> None:
-    """Run the public function of that name with a command's options."""
-    if "resume" in options:
-        options["checkpoint"] = checkpoint_in(out)
-    run_study(
-        lambda: getattr(rpd, study)(*arguments, **options),
-        as_json=json,
-        out=out,
-        force=force,
-        resume=options.get("resume", False),
-        as_text=as_text,
-    )
-
-
-def run_study(
-    study: Callable[[], "Result"],
-    *,
-    as_json: bool,
-    out: Path | None,
-    force: bool,
-    resume: bool = False,
-    as_text: Callable[[Any], str] | None = None,
 ) -> None:
     """Check `out`, run the study, show and save its result, and exit with its status.
 
     `as_text` gives the whole of standard output, for a command with a format of its own.
     """
-    from rpd.cli.console import say
-
-    replace = _check_out(out, force, resume)
+    replace = _check_out(out, force, options.get("resume", False))
+    if "resume" in options and out is not None:
+        options["checkpoint"] = out / _RUNS
     try:
-        result = _run(study)
-        interrupted = result.stop_reason == "interrupt"
+        with rpd.file_encoding(encoding):
+            result = _run(study, arguments, options)
         try:
-            _show(result, _json_text if as_json else as_text)
+            _show(result, _json_text if json else as_text)
         finally:
             if out is not None:
-                _save(result, out, replace, complete=not interrupted)
+                _save(result, out, replace)
+        if result.stop_reason == "interrupt":
+            raise KeyboardInterrupt
     except (InputError, NoSolutionError):
         raise
     except RpdError as error:
@@ -82,9 +59,6 @@ def run_study(
     except KeyboardInterrupt:
         say(f"Interrupted.{_how_to_resume(out)}", aside=True)
         raise typer.Exit(_INTERRUPTED) from None
-    if interrupted:
-        say(f"Interrupted.{_how_to_resume(out)}", aside=True)
-        raise typer.Exit(_INTERRUPTED)
     if not result.solved:
         raise typer.Exit(_NO_SOLUTION)
 
@@ -95,7 +69,6 @@ def _check_out(out: Path | None, force: bool, resume: bool) -> bool:
         if resume:
             raise InputError("--resume needs --out, the folder of the interrupted experiment.")
         return False
-    from rpd.parallel import checkpoint
     from rpd.report.store import RESULT_FILE, check_folder
 
     check_folder(out, force=True)
@@ -115,12 +88,12 @@ def _check_out(out: Path | None, force: bool, resume: bool) -> bool:
     return force
 
 
-def _run(study: Callable[[], "Result"]) -> "Result":
-    from rpd.cli.console import quiet_libraries, showing_progress
+def _run(study: Any, arguments: tuple[Any, ...], options: dict[str, Any]) -> Result:
 
     with quiet_libraries(), showing_progress(), interrupts.watching() as watch:
         try:
-            result = study()
+            function = getattr(rpd, study) if isinstance(study, str) else study
+            result = function(*arguments, **options)
         except Exception:
             if watch.count:  # compiled code turns Ctrl-C into errors of its own
                 raise KeyboardInterrupt from None
@@ -131,14 +104,12 @@ def _run(study: Callable[[], "Result"]) -> "Result":
     return result
 
 
-def _json_text(result: "Result") -> str:
-    from rpd.report.document import answer_document
+def _json_text(result: Result) -> str:
 
-    return json.dumps(answer_document(result), allow_nan=False)
+    return dumps(answer_document(result), allow_nan=False)
 
 
-def _show(result: "Result", as_text: Callable[[Any], str] | None) -> None:
-    from rpd.cli.console import say, show, write
+def _show(result: Result, as_text: Callable[[Any], str] | None) -> None:
 
     if as_text is None:
         show(result)
@@ -148,15 +119,13 @@ def _show(result: "Result", as_text: Callable[[Any], str] | None) -> None:
         say(f"Note: {note}", aside=True)
 
 
-def _save(result: "Result", out: Path, replace: bool, complete: bool) -> None:
-    from rpd.cli.console import quiet_libraries, say, showing_progress
-    from rpd.parallel import checkpoint
+def _save(result: Result, out: Path, replace: bool) -> None:
     from rpd.report.store import REPORT_FILE, write_result
 
     with quiet_libraries(), showing_progress():
         progress.report("Saving")
         remarks = write_result(result, out, force=replace, command=_command())
-    if complete:
+    if result.stop_reason != "interrupt":
         checkpoint.remove(out / _RUNS)
     for remark in remarks:
         say(f"Note: {remark}", aside=True)
@@ -164,7 +133,6 @@ def _save(result: "Result", out: Path, replace: bool, complete: bool) -> None:
 
 
 def _how_to_resume(out: Path | None) -> str:
-    from rpd.parallel import checkpoint
 
     if out is None or not checkpoint.has_items(out / _RUNS):
         return ""

@@ -1,7 +1,7 @@
 """Options in groups, with their flags. `--help` imports this, so it must not import numpy."""
 
 import os
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any, ClassVar
@@ -22,13 +22,15 @@ class Flag:
     help: str
     metavar: str | None = None
     kind: Any = None
-    """The type to parse. Without one it is that of the group's field, or else of the default."""
+    """The type to parse. By default that of the group's field, or of the default, or text."""
     panel: str | None = None
+    read: Callable[[str, Any], Any] | None = None
+    """Makes the study's argument from the flag's name and its value, if it has one."""
 
 
-def option(default: Any, help: str, metavar: str | None = None, kind: Any = None) -> Any:
-    """A field of a group that is also a flag."""
-    return field(default=default, metadata={"flag": Flag(default, help, metavar, kind)})
+def option(default: Any, *flag: Any, **more: Any) -> Any:
+    """A field of a group that is also a flag, with the arguments of `Flag`."""
+    return field(default=default, metadata={"flag": Flag(default, *flag, **more)})
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,10 @@ class SearchOptions(Options):
         check_count("runs", self.runs, 1, MAX_RUNS)
         if self.time_limit is not None:
             check_number("time_limit", self.time_limit, above=0)
+
+    @property
+    def swarm_size(self) -> dict[str, int | None]:
+        return {"population": self.population, "iterations": self.iterations}
 
     @property
     def seeds(self) -> range:

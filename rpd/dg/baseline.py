@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from rpd.core.arrays import Floats, Ints
+from rpd.core.options import NetworkOptions
 from rpd.errors import InputError, bus_list, ignored_kinds, listed
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.limits import TOLERANCE_PU, Limits
@@ -16,7 +17,7 @@ from rpd.flow.study import solve_present
 from rpd.grid.case import IGNORABLE
 from rpd.grid.elements import load_powers
 from rpd.io.cases import CaseLike
-from rpd.io.tables.settings import SettingsLike, load_with_settings
+from rpd.io.tables.settings import load_with_settings
 
 _VALUES_AT_ONCE = 30_000
 """Points times nodes in one solve. Larger batches fall out of the processor's cache."""
@@ -31,17 +32,10 @@ class Baseline:
     q_limits: bool
 
     @classmethod
-    def of(
-        cls,
-        case: CaseLike,
-        settings: "SettingsLike | None",
-        ignore: str | Collection[str] | None,
-        engine: str,
-        q_limits: bool,
-    ) -> "Baseline":
-        kinds = ignored(ignore)
-        loaded = load_with_settings(case, settings).ignoring(set(kinds) - {"existing"})
-        evaluator = compile_case(loaded, engine=engine, controls=False)
+    def of(cls, case: CaseLike, options: NetworkOptions) -> "Baseline":
+        kinds, q_limits = ignored(options.ignore), options.q_limits
+        loaded = load_with_settings(case, options.settings).ignoring(set(kinds) - {"existing"})
+        evaluator = compile_case(loaded, engine=options.engine, controls=False)
         # Compiling has compared this solution with pandapower's.
         flows = evaluator.engine.solve(Points(), q_limits=q_limits, retry=True)
         if not flows.converged[0] or not loaded.net.converged:

@@ -10,8 +10,8 @@ import pandas as pd
 
 from rpd.core import progress
 from rpd.core.clock import Clock
-from rpd.core.result import Result, plain, source_name
-from rpd.core.study import study
+from rpd.core.result import Result, plain
+from rpd.core.study import Arguments, study
 from rpd.dg.baseline import deviation_percent
 from rpd.dg.siting import site_dg
 from rpd.errors import InputError, NoSolutionError, bus_list, check_count, check_number, listed
@@ -25,6 +25,7 @@ from rpd.grid.units import DG, take_units
 from rpd.io.cases import CaseLike, load_case
 from rpd.io.tables.settings import SettingsLike, load_with_settings
 from rpd.io.tables.units import UnitsLike, read_units, units_table
+from rpd.reactive.dispatch.options import DispatchOptions
 from rpd.reactive.dispatch.study import reactive_dispatch
 from rpd.stability.eigen import critical_eigenvalues
 
@@ -53,22 +54,24 @@ class DGComparison(Result):
     def summary(self) -> str:
         parts = []
         for dispatched, rows in self.variants.groupby("dispatched"):
-            losses = [
-                (f"{row['loss_mw']:.6g} MW" if row["converged"] else "no solution")
-                + " (not feasible)" * bool(dispatched and row["converged"] and not row["feasible"])
-                + f" with {_NAMES[row['dg']]}"
-                for row in rows.to_dict("records")
-            ]
+            losses = [f"{_loss(row)} with {_NAMES[row['dg']]}" for row in rows.to_dict("records")]
             parts.append(f"{'After dispatch' if dispatched else 'Loss'}: {', '.join(losses)}.")
         return f"{self.inputs['case']}, units at bus {listed(self.units.bus)}. {' '.join(parts)}"
 
 
+def _loss(row: dict[Any, Any]) -> str:
+    if not row["converged"]:
+        return "no solution"
+    text = f"{row['loss_mw']:.6g} MW"
+    return f"{text} (not feasible)" if row["dispatched"] and not row["feasible"] else text
+
+
 def voltage_column(dg: str, dispatched: bool) -> str:
-    return f"{dg}{'_dispatched' * bool(dispatched)}_vm_pu"
+    return f"{dg}_dispatched_vm_pu" if dispatched else f"{dg}_vm_pu"
 
 
 def variant_name(dg: str, dispatched: bool) -> str:
-    return _NAMES[dg] + ", dispatched" * bool(dispatched)
+    return f"{_NAMES[dg]}, dispatched" if dispatched else _NAMES[dg]
 
 
 @study
@@ -93,69 +96,49 @@ def compare_dg(
     sited for the least loss; or else the case's own. `pv_buses` makes only some of them PV units.
     With `control`, the dispatch, by `method`, may move their set-points and reactive power.
     """
+    arguments = Arguments(locals())
     check_number("vm_pu", vm_pu)
     check_count("seed", seed, 0)
     bare = load_with_settings(case, settings).ignoring(ignore)
-    given = None if units is None else read_units(units)
-    clock = Clock()
-    with clock.watching():
+    given, wanted = None if units is None else read_units(units), bus_list("pv_buses", pv_buses)
+    with Clock().watching() as clock:
         placed, notes = _placed(bare, given, count, seed, q_limits)
-    wanted = bus_list("pv_buses", pv_buses)
+
     as_pq = [_as_pq(unit, control) for unit in placed]
-    as_pv = _as_pv(load_case(bare, dg=as_pq), placed, vm_pu, wanted, control)
+    with_pq = load_case(bare, dg=as_pq)
+    as_pv = _as_pv(with_pq, placed, vm_pu, wanted, control)
     if fixed := [unit.bus for unit in as_pv if unit.vm_pu is None and wanted is None]:
         notes.append(f"The voltage of bus {listed(fixed)} is held already, so its unit stays PQ.")
+    variants = {"none": bare, "pq": with_pq, "pv": load_case(bare, dg=as_pv)}
 
-    variants = {
-        "none": bare,
-        "pq": load_case(bare, dg=as_pq),
-        "pv": load_case(bare, dg=as_pv),
-    }
     table = _Table(bare, q_limits)
-    options: dict[str, Any] = {"seed": seed, "jobs": jobs} | ({"method": method} if method else {})
-    controls = []
     for done, (dg, variant) in enumerate(variants.items()):
         progress.report("Comparing", done, len(variants))
         table.add(dg, False, variant)
-        if not variant.controls:
-            continue
-        try:
-            dispatch = reactive_dispatch(variant, **options)
-        except NoSolutionError:
-            table.add(dg, True, None)
-            continue
-        clock.record(dispatch.stop_reason)
-        controls.append(dispatch.controls.assign(dg=dg))
-        notes += variant.control_notes
-        table.add(dg, True, replace(variant, net=dispatch.apply(variant.copy().net)))
+        if variant.controls and (dispatch := table.add_dispatch(dg, variant, method, seed, jobs)):
+            notes += variant.control_notes
+            clock.record(dispatch.stop_reason)
     if idle := [_NAMES[dg] for dg, variant in variants.items() if not variant.controls]:
         notes.append(
             f"There is nothing to dispatch with {listed(idle)}: no voltage, tap or bank may move."
-            + " --control lets a dispatch move the units." * (not control)
         )
+        if not control:
+            notes[-1] += " --control lets a dispatch move the units."
+
+    violations = pd.DataFrame(table.violations, columns=["dg", "dispatched", *COLUMNS])
     return DGComparison(
         variants=pd.DataFrame(table.rows),
         units=units_table(as_pq).assign(vm_pu=units_table(as_pv).vm_pu).drop(columns="control"),
         buses=table.buses,
-        controls=pd.concat(controls, ignore_index=True)
-        if controls
-        else pd.DataFrame(columns=["dg"]),
-        violations=pd.DataFrame(table.violations, columns=["dg", "dispatched", *COLUMNS]).astype(
-            {"to_bus": "Int64"}
+        controls=pd.concat(table.controls or [pd.DataFrame(columns=["dg"])], ignore_index=True),
+        violations=violations.astype({"to_bus": "Int64"}),
+        inputs=arguments.inputs(
+            case=bare.name,
+            units=plain(given),
+            pv_buses=wanted,
+            method=method,
+            ignore=sorted(bare.ignore),
         ),
-        inputs={
-            "case": bare.name,
-            "units": plain(given),
-            "count": count,
-            "vm_pu": vm_pu,
-            "pv_buses": plain(wanted),
-            "control": control,
-            "method": method,
-            "seed": seed,
-            "settings": source_name(settings),
-            "q_limits": q_limits,
-            "ignore": sorted(bare.ignore),
-        },
         notes=tuple(dict.fromkeys([*bare.notes, *notes, *clock.notes, *table.notes])),
         stop_reason=clock.stop_reason,
         network=sketch(bare.net),
@@ -223,7 +206,21 @@ class _Table:
         self.rows: list[dict[str, Any]] = []
         self.violations: list[tuple[Any, ...]] = []
         self.notes: list[str] = []
+        self.controls: list[pd.DataFrame] = []
         self.buses = bus_table(case.net).drop(columns=["vm_pu", "va_degree"])
+
+    def add_dispatch(
+        self, dg: str, case: Case, method: str | None, seed: int, jobs: int | None
+    ) -> Result | None:
+        name = method or DispatchOptions.method
+        try:
+            dispatch = reactive_dispatch(case, method=name, seed=seed, jobs=jobs)
+        except NoSolutionError:
+            self.add(dg, True, None)
+            return None
+        self.controls.append(dispatch.controls.assign(dg=dg))
+        self.add(dg, True, replace(case, net=dispatch.apply(case.copy().net)))
+        return dispatch
 
     def add(self, dg: str, dispatched: bool, case: Case | None) -> None:
         """`case` is None where the dispatch found no point with a solution."""

@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from rpd.core.arrays import Ints
-from rpd.core.result import Result, source_name
-from rpd.core.study import study
+from rpd.core.options import NetworkOptions
+from rpd.core.result import Result
+from rpd.core.study import Arguments, study
 from rpd.dg.baseline import Baseline, ignored, reactive_range, violated
 from rpd.dg.capacity_search import NO_LIMIT, NO_SOLUTION, Capacities, allowances, best_capacities
 from rpd.errors import InputError, check_number, listed
@@ -85,37 +86,17 @@ def hosting_capacity(
     """
     if power_factor == "optimal" and min_power_factor is None:
         min_power_factor = SUPPORT_POWER_FACTOR
+    arguments = Arguments(locals())
     ratios = reactive_range(power_factor, min_power_factor)
     if max_mw is not None:
         check_number("max_mw", max_mw, above=0)
-    baseline = Baseline.of(case, settings, ignore, engine, q_limits)
-    loaded, model = baseline.evaluator.case, baseline.model
-    chosen = baseline.chosen_buses("buses", buses)
-    nodes = np.unique(model.nodes_of(chosen))
-    nodes = nodes[model.base.kind[0, nodes] != SLACK]
-    if not nodes.size:
-        raise InputError(
-            f"Bus {listed(chosen)} is a slack, which takes any power. Choose other buses."
-        )
-    inputs = {
-        "case": loaded.name,
-        "buses": None if buses is None else chosen.tolist(),
-        "power_factor": power_factor,
-        "min_power_factor": min_power_factor,
-        "max_mw": max_mw,
-        "verify": verify,
-        "settings": source_name(settings),
-        "q_limits": q_limits,
-        "ignore": ignored(ignore),
-        "engine": engine,
-    }
-    pool = Pool(jobs, cluster, checkpoint, resume, inputs | {"network": loaded})
-    size = min(baseline.batch_size, 64) if baseline.is_fast else 2
-    chunks = np.split(nodes, range(size, len(nodes), size))
-    work = partial(best_capacities, baseline, ratios, max_mw or np.inf)
-    parts = pool.map(work, chunks, stage="Buses", threads=baseline.is_fast)
-    found = Capacities(*map(np.concatenate, zip(*(vars(p).values() for p in parts), strict=True)))
-
+    baseline = Baseline.of(case, arguments.group(NetworkOptions))
+    loaded, chosen = baseline.evaluator.case, baseline.chosen_buses("buses", buses)
+    nodes = _nodes(baseline, chosen)
+    named = None if buses is None else chosen.tolist()
+    inputs = arguments.inputs(case=loaded.name, buses=named, ignore=ignored(ignore))
+    pool = Pool.of(arguments, inputs, network=loaded)
+    found = _capacities(baseline, nodes, ratios, max_mw or np.inf, pool)
     table = _table(baseline, chosen, nodes, found)
     violations = baseline.limits.violations(baseline.flows)
     notes = [*_remarks(table, violations), *_check(baseline, table, verify, pool)]
@@ -129,6 +110,26 @@ def hosting_capacity(
     )
 
 
+def _nodes(baseline: Baseline, buses: Ints) -> Ints:
+    nodes = np.unique(baseline.model.nodes_of(buses))
+    nodes = nodes[baseline.model.base.kind[0, nodes] != SLACK]
+    if not nodes.size:
+        raise InputError(
+            f"Bus {listed(buses)} is a slack, which takes any power. Choose other buses."
+        )
+    return nodes
+
+
+def _capacities(
+    baseline: Baseline, nodes: Ints, ratios: tuple[float, float], max_mw: float, pool: Pool
+) -> Capacities:
+    size = min(baseline.batch_size, 64) if baseline.is_fast else 2
+    chunks = np.split(nodes, range(size, len(nodes), size))
+    work = partial(best_capacities, baseline, ratios, max_mw)
+    parts = pool.map(work, chunks, stage="Buses", threads=baseline.is_fast)
+    return Capacities(*map(np.concatenate, zip(*(vars(p).values() for p in parts), strict=True)))
+
+
 def _table(baseline: Baseline, buses: Ints, nodes: Ints, found: Capacities) -> pd.DataFrame:
     causes = {NO_SOLUTION: ("convergence", None, None), NO_LIMIT: ("max_mw", None, None)}
     described: dict[int, tuple[str, str | None, int | None]] = dict(causes)
@@ -140,7 +141,7 @@ def _table(baseline: Baseline, buses: Ints, nodes: Ints, found: Capacities) -> p
         cause, *place = described[column]
         if np.isinf(p):
             p, cause = np.nan, "nothing"
-        rows[node] = p, p * ratio + 0.0, "existing " * int(existing) + cause, *place
+        rows[node] = p, p * ratio + 0.0, f"existing {cause}" if existing else cause, *place
     slack = np.nan, np.nan, "slack", None, None
     pairs = zip(buses.tolist(), baseline.model.nodes_of(buses), strict=True)
     names = ["bus", "p_mw", "q_mvar", "limited_by", "element", "index"]
@@ -155,9 +156,9 @@ def _remarks(table: pd.DataFrame, violations: pd.DataFrame) -> list[str]:
         notes.append(
             "A limit that is violated without DG stops a unit only where the unit makes it worse: "
             f"at {blocked} of {len(table)} buses, marked 'existing'."
-            + " --ignore existing shows what they could take otherwise."
-            * bool(blocked)
         )
+        if blocked:
+            notes[-1] += " --ignore existing shows what they could take otherwise."
     if len(ended := table.bus[table.limited_by == "convergence"]):
         notes.append(
             f"At bus {listed(ended)} the power flow loses its solution before any limit is "
@@ -175,11 +176,13 @@ def _check(baseline: Baseline, table: pd.DataFrame, everything: bool, pool: Pool
         rows = rows.nsmallest(1, "p_mw")
     items = list(zip(rows.bus.tolist(), (rows.p_mw + 1j * rows.q_mvar).tolist(), strict=True))
     held = pool.map(partial(_holds, baseline), items, stage="Verifying")
-    if all(held):
+    if not all(held):
         return [
-            f"pandapower confirms that the limits hold at all {len(held)} capacities."
-        ] * everything
-    return [f"pandapower does not confirm the capacity of bus {listed(rows.bus[~np.array(held)])}."]
+            f"pandapower does not confirm the capacity of bus {listed(rows.bus[~np.array(held)])}."
+        ]
+    if everything:
+        return [f"pandapower confirms that the limits hold at all {len(held)} capacities."]
+    return []
 
 
 def _holds(baseline: Baseline, unit: tuple[int, complex]) -> bool:

@@ -24,7 +24,7 @@ class Run:
         return self.placements[0].rank
 
 
-def search(
+def search_once(
     scorer: Scorer,
     count: int,
     wanted: int,

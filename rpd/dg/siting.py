@@ -11,15 +11,17 @@ import pandas as pd
 
 from rpd.core.arrays import Ints
 from rpd.core.clock import Clock
-from rpd.core.result import plain, source_name
-from rpd.core.study import study
+from rpd.core.options import NetworkOptions, SearchOptions
+from rpd.core.result import plain
+from rpd.core.study import Arguments, study
 from rpd.dg.answer import SitingResult, verified_siting
 from rpd.dg.baseline import Baseline, ignored
 from rpd.dg.greedy import place_in_turn
+from rpd.dg.options import SizeOptions
 from rpd.dg.scoring import OBJECTIVES, Placement, Scorer, check_objective
-from rpd.dg.search import Run, merged, search
+from rpd.dg.search import Run, merged, search_once
 from rpd.dg.sizes import allowed_sizes
-from rpd.errors import InputError, check_choice, check_count, check_number, listed
+from rpd.errors import InputError, check_choice, check_count, listed, refuse_given
 from rpd.flow.limits import TOLERANCE_PU
 from rpd.flow.model import PQ
 from rpd.grid.units import DG
@@ -27,8 +29,8 @@ from rpd.io.cases import CaseLike
 from rpd.io.tables.settings import SettingsLike
 from rpd.io.tables.units import UnitsLike, read_units
 from rpd.optimize import Algorithm
-from rpd.optimize.methods import METHODS, make_algorithm, method_name
-from rpd.optimize.runs import repeat, seeds
+from rpd.optimize.methods import METHODS, changed_since_release, make_algorithm, method_name
+from rpd.optimize.runs import repeat
 from rpd.parallel import Pool
 
 MAX_UNITS = 50
@@ -73,68 +75,84 @@ def site_dg(
     With `units`, it is 'greedy', and the objective 'deviation' by default. `power_factor` is a
     number, negative to absorb, or 'optimal'. `step_mvar` places capacitors instead.
     """
-    if method is None:
-        method = "exchange" if units is None else "greedy"
-    if isinstance(method, str):
-        check_choice("method", method, ("exchange", "greedy", *METHODS))
-    if objective is None:
-        objective = "deviation" if method == "greedy" else "loss"
-    check_choice("objective", objective, OBJECTIVES)
+    arguments = Arguments(locals())
+    search, limits = arguments.group(SearchOptions), arguments.group(SizeOptions)
+    method, objective = _method_and_objective(method, objective, search, sized=units is None)
     check_count("runners_up", runners_up, 0, 100)
-    run_seeds = seeds(seed, runs)
-    if time_limit is not None:
-        check_number("time_limit", time_limit, above=0)
-    size_options: dict[str, Any] = {
-        "power_factor": power_factor,
-        "min_power_factor": min_power_factor,
-        "min_mw": min_mw,
-        "max_mw": max_mw,
-        "max_mvar": max_mvar,
-        "max_total_mw": max_total_mw,
-        "penetration_percent": penetration_percent,
-        "step_mvar": step_mvar,
-    }
-    swarm_options = {"population": population, "iterations": iterations}
-    if method in ("exchange", "greedy"):
-        _refuse(swarm_options, f"{method} has no swarm. Leave it out, or use --method dqpso")
     given, count = _units_and_count(units, count, method == "greedy")
 
-    baseline = Baseline.of(case, settings, ignore, engine, q_limits)
+    baseline = Baseline.of(case, arguments.group(NetworkOptions))
     check_objective(objective, baseline)
     named = None if candidates is None else baseline.chosen_buses("candidates", candidates).tolist()
     buses, notes = _candidates(baseline, named, count, reactive_only=step_mvar is not None)
-    inputs = {
-        "case": baseline.evaluator.case.name,
-        "count": count,
-        "units": plain(given) or None,
-        "method": method_name(method),
-        "objective": objective,
-        "candidates": named,
-        "settings": source_name(settings),
-        "q_limits": q_limits,
-        "ignore": ignored(ignore),
-        "engine": engine,
-    }
+    inputs = arguments.inputs(
+        without=("runners_up", *vars(search), *vars(limits)) if given else (),
+        case=baseline.evaluator.case.name,
+        count=count,
+        units=plain(given) or None,
+        method=method_name(method),
+        objective=objective,
+        candidates=named,
+        ignore=ignored(ignore),
+    )
     if given:
-        unsized = size_options | {"power_factor": None if power_factor == 1 else power_factor}
-        _refuse(unsized, "greedy places units as they are given. Leave it out")
+        unsized = vars(limits) | {"power_factor": None if power_factor == 1 else power_factor}
+        refuse_given(unsized, "greedy places units as they are given. Leave it out")
         return _greedy(baseline, given, buses, inputs, notes)
 
-    sizes = allowed_sizes(count, baseline.load, **size_options)
-    swarm = None
-    if method != "exchange":
-        if not baseline.is_fast and isinstance(method, str) and not (population or iterations):
-            population, iterations = _SLOW_SWARM
-            notes.append(f"The swarm is cut to {population} particles and {iterations} steps.")
-        swarm = make_algorithm(method, population, iterations)
-    inputs |= size_options | swarm_options
-    inputs |= {"runners_up": runners_up, "seed": seed, "runs": runs, "time_limit": time_limit}
-    pool = Pool(jobs, cluster, checkpoint, resume, inputs | {"network": baseline.evaluator.case})
+    sizes = allowed_sizes(count, baseline.load, limits)
+    swarm = _swarm(method, search, baseline, notes)
+    pool = Pool.of(
+        arguments, inputs, network=baseline.evaluator.case, **changed_since_release(swarm)
+    )
     strict = Scorer.of(baseline, objective, sizes, baseline.model.nodes_of(buses))
-    clock = Clock(time_limit)
+    return _optimised(strict, buses, swarm, search, pool, inputs, notes)
+
+
+def _method_and_objective(
+    method: str | Algorithm | None, objective: str | None, search: SearchOptions, *, sized: bool
+) -> tuple[str | Algorithm, str]:
+    if method is None:
+        method = "exchange" if sized else "greedy"
+    if isinstance(method, str):
+        check_choice("method", method, ("exchange", "greedy", *METHODS))
+    if method in ("exchange", "greedy"):
+        refuse_given(
+            search.swarm_size, f"{method} has no swarm. Leave it out, or use --method dqpso"
+        )
+    if objective is None:
+        objective = "deviation" if method == "greedy" else "loss"
+    check_choice("objective", objective, OBJECTIVES)
+    return method, objective
+
+
+def _swarm(
+    method: str | Algorithm, search: SearchOptions, baseline: Baseline, notes: list[str]
+) -> Algorithm | None:
+    if method == "exchange":
+        return None
+    if baseline.is_fast or not isinstance(method, str) or any(search.swarm_size.values()):
+        return make_algorithm(method, **search.swarm_size)
+    population, iterations = _SLOW_SWARM
+    notes.append(f"The swarm is cut to {population} particles and {iterations} steps.")
+    return make_algorithm(method, population, iterations)
+
+
+def _optimised(
+    strict: Scorer,
+    buses: Ints,
+    swarm: Algorithm | None,
+    search: SearchOptions,
+    pool: Pool,
+    inputs: dict[str, Any],
+    notes: list[str],
+) -> SitingResult:
+    """Search within all limits, or failing that, so that existing overloads get no worse."""
+    clock, wanted = Clock(search.time_limit), inputs["runners_up"] + 1
     for scorer in (strict, strict.sparing_overloads()):
-        done = repeat(partial(search, scorer, count, runners_up + 1, swarm), run_seeds, pool, clock)
-        placements = merged(done, runners_up + 1)
+        run = partial(search_once, scorer, inputs["count"], wanted, swarm)
+        done = repeat(run, search.seeds, pool, clock)
+        placements = merged(done, wanted)
         if placements[0].violation == 0 or not scorer.overloads.any() or clock.expired():
             break
         notes.append(
@@ -142,22 +160,16 @@ def site_dg(
             "overloads no worse. Allow more or larger units, or use --ignore existing."
         )
     result = verified_siting(
-        baseline,
+        strict.baseline,
         [_units_of(scorer, buses, placement) for placement in placements],
         strict.allowed,
         inputs=inputs,
-        jobs=jobs,
+        jobs=pool.jobs,
         notes=[*notes, *clock.notes, *_remarks(strict, placements[0], inputs)],
         steps=pd.DataFrame(columns=["step", "rank", "bus"]),
         runs=_runs_table(scorer, buses, done),
     )
     return replace(result, stop_reason=clock.stop_reason)
-
-
-def _refuse(options: dict[str, Any], why: str) -> None:
-    for name, value in options.items():
-        if value is not None:
-            raise InputError(f"{name}: {why}.")
 
 
 def _units_and_count(

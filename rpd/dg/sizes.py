@@ -10,7 +10,8 @@ import numpy as np
 
 from rpd.core.arrays import Complexes, Floats
 from rpd.dg.baseline import reactive_range
-from rpd.errors import InputError, check_number
+from rpd.dg.options import SizeOptions
+from rpd.errors import InputError, check_number, refuse_given
 
 
 @dataclass(frozen=True)
@@ -57,37 +58,25 @@ class Sizes:
         return np.vstack(rows), np.array(bounds)
 
 
-def allowed_sizes(
-    count: int,
-    load: complex,
-    *,
-    power_factor: float | str,
-    min_power_factor: float | None,
-    min_mw: float | None,
-    max_mw: float | None,
-    max_mvar: float | None,
-    max_total_mw: float | None,
-    penetration_percent: float | None,
-    step_mvar: float | None,
-) -> Sizes:
+def allowed_sizes(count: int, load: complex, options: SizeOptions) -> Sizes:
     """The sizes that `site_dg`'s options allow. Without a limit, a unit may match the load."""
-    active = {"min_mw": min_mw, "max_mw": max_mw, "max_total_mw": max_total_mw}
-    active["penetration_percent"] = penetration_percent
+    max_mw, max_mvar, step_mvar = options.max_mw, options.max_mvar, options.step_mvar
+    active = {
+        name: getattr(options, name)
+        for name in ("min_mw", "max_mw", "max_total_mw", "penetration_percent")
+    }
     for name, value in (*active.items(), ("max_mvar", max_mvar), ("step_mvar", step_mvar)):
         if value is not None and not (name == "min_mw" and value == 0):
             check_number(name, value, above=0)
-    least, most = reactive_range(power_factor, min_power_factor)
-    reach = abs(load) or max_mw or max_total_mw or max_mvar
+    least, most = reactive_range(options.power_factor, options.min_power_factor)
+    reach = abs(load) or max_mw or options.max_total_mw or max_mvar
     if not reach:
         limit = "max_mw" if step_mvar is None else "max_mvar"
         raise InputError(f"The network has no load to size units by. Give {limit}.")
 
     if step_mvar is not None:
         active["power_factor"] = None if most == 0 else most
-        if given := [name for name, value in active.items() if value is not None]:
-            raise InputError(
-                f"{given[0]}: capacitors (step_mvar) have no active power. Use max_mvar."
-            )
+        refuse_given(active, "capacitors (step_mvar) have no active power. Use max_mvar")
         steps = np.floor((max_mvar or max(reach, step_mvar)) / step_mvar + 1e-9)
         if steps < 1:
             raise InputError(
@@ -96,10 +85,10 @@ def allowed_sizes(
         largest = np.array([steps * step_mvar])
         return Sizes(np.array([1j]), np.zeros(1), largest, reach, step=step_mvar)
 
-    total = max_total_mw or np.inf
-    if penetration_percent is not None:
-        total = min(total, load.real * penetration_percent / 100)
-    low = min_mw or 0.0
+    total = options.max_total_mw or np.inf
+    if options.penetration_percent is not None:
+        total = min(total, load.real * options.penetration_percent / 100)
+    low = options.min_mw or 0.0
     high = max_mw or max(reach if np.isinf(total) else total, low)
     if max_mvar is not None and least == most != 0:
         high = min(high, max_mvar / abs(most))

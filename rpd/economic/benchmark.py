@@ -10,8 +10,9 @@ import pandas as pd
 from rpd.core.arrays import Floats
 from rpd.core.result import plain
 from rpd.economic.exact import ProvedOptimum
+from rpd.economic.options import ModelOptions
 from rpd.economic.problem import formulate
-from rpd.economic.reader import ModelOptions, load_system
+from rpd.economic.reader import load_system, model_inputs
 from rpd.economic.results import costed_fields
 from rpd.economic.system import BALANCE_MW
 from rpd.io.tables.table import TableSource
@@ -24,14 +25,10 @@ class EconomicBenchmark:
     method_names: Sequence[str] = (*METHODS, "exact")
     notes: Sequence[str] = ()
 
-    def __init__(
-        self, system: TableSource, *, demand: float | None, valve_origin: str | None, **tables: Any
-    ) -> None:
-        origin = "segment" if valve_origin is None else valve_origin
-        options = ModelOptions(valve_origin=origin, **tables)
+    def __init__(self, system: TableSource, demand: float | None, options: ModelOptions) -> None:
         model = load_system(system, options)
         self._task = formulate(model, demand)
-        self.inputs = {"case": plain(system), "demand": self._task.demand, **options.as_inputs()}
+        self.inputs = {"case": plain(system), "demand": self._task.demand, **model_inputs(options)}
         self.identity: Any = repr((model.units, plain(model.losses)))
 
     def problem(self) -> Problem:

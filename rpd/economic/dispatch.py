@@ -13,23 +13,26 @@ import pandas as pd
 
 from rpd.core import progress
 from rpd.core.clock import Clock
+from rpd.core.options import SearchOptions
 from rpd.core.result import plain
-from rpd.core.study import study
+from rpd.core.study import Arguments, study
 from rpd.economic.exact import BOUND_EFFORT, GAP, relative_gap
+from rpd.economic.options import ModelOptions
 from rpd.economic.pieces import OPEN_END_MW
 from rpd.economic.problem import DemandInGap, EconomicProblem, formulate
-from rpd.economic.reader import ModelOptions, load_system
+from rpd.economic.reader import load_system, model_inputs
 from rpd.economic.results import DemandSweep, EconomicDispatch, costed_fields
 from rpd.economic.system import BALANCE_MW, System
-from rpd.errors import InputError, check_choice, check_number, listed
+from rpd.errors import InputError, check_choice, check_number, listed, refuse_given
 from rpd.io.tables.table import TableSource
-from rpd.optimize.methods import METHODS, make_algorithm, method_name
-from rpd.optimize.runs import best_run, convergence, repeat, seeds, spread
+from rpd.optimize.methods import METHODS, changed_since_release, make_algorithm, method_name
+from rpd.optimize.runs import best_run, convergence, repeat, spread
 from rpd.optimize.search import Algorithm, Solution, minimize
 from rpd.parallel import Pool
 
 MAX_DEMANDS = 10_000
 _OPTIMAL_GAP = 1e-7
+_FIGURES = ["cost", "lower_bound", "gap", "loss_mw", "balance_error_mw"]
 _STOPS = {
     "time_limit": "The time limit ended the exact search before it closed the gap.",
     "effort": "The exact search reached its default effort before it closed the gap. "
@@ -78,64 +81,39 @@ def economic_dispatch(
     The method "exact" stops once its cost is within `gap` of a proved lower bound. Any other is
     a population method, by name or as an object, and its best run is set against that bound.
     """
-    options = ModelOptions(
-        zones=zones, ramps=ramps, losses=losses, valve_origin=valve_origin, ignore=ignore
-    )
-    how = _choose(method, seeds(seed, runs), population, iterations, gap, time_limit)
+    arguments = Arguments(locals())
+    options = arguments.group(ModelOptions)
+    how = _choose(method, arguments.group(SearchOptions), gap)
     model = load_system(system, options)
     sweep = isinstance(demand, Iterable) and not isinstance(demand, str)
     tasks = [formulate(model, one) for one in _demands(demand, sweep)]
-    inputs = {
-        "system": plain(system),
-        "demand": [task.demand for task in tasks] if sweep else tasks[0].demand,
-        "method": how.name,
-        **options.as_inputs(),
-        "gap": gap,
-        "seed": seed,
-        "runs": runs,
-        "population": population,
-        "iterations": iterations,
-        "time_limit": time_limit,
-    }
-    fingerprint = inputs | {"units": _digest(model)}
-    pool = Pool(
-        jobs=jobs, cluster=cluster, checkpoint=checkpoint, resume=resume, fingerprint=fingerprint
+    inputs = arguments.inputs(
+        system=plain(system),
+        demand=[task.demand for task in tasks] if sweep else tasks[0].demand,
+        method=how.name,
+        **model_inputs(options),
     )
+    pool = Pool.of(arguments, inputs, units=_digest(model), **changed_since_release(how.algorithm))
     if sweep:
         return replace(_sweep(tasks, how, pool, Clock(time_limit)), inputs=inputs)
     return replace(_dispatch(tasks[0], how, pool, Clock(time_limit)), inputs=inputs)
 
 
-def _choose(
-    method: str | Algorithm,
-    run_seeds: range,
-    population: int | None,
-    iterations: int | None,
-    gap: float,
-    time_limit: float | None,
-) -> _Method:
+def _choose(method: str | Algorithm, search: SearchOptions, gap: float) -> _Method:
     check_number("gap", gap)
     if not 1e-12 <= gap < 1:
         raise InputError(f"gap: {gap:g} is not allowed. Give a share from 1e-12 to below 1.")
-    if time_limit is not None:
-        check_number("time_limit", time_limit, above=0)
     if isinstance(method, str):
         check_choice("method", method, ["exact", *METHODS])
     if method != "exact":
-        algorithm = make_algorithm(method, population, iterations)
-        return _Method(method_name(method), algorithm, run_seeds, gap)
-    several = len(run_seeds) if len(run_seeds) > 1 else None
-    for name, value in {
-        "runs": several,
-        "population": population,
-        "iterations": iterations,
-    }.items():
-        if value is not None:
-            raise InputError(
-                f"{name}: the exact method has no use for this. "
-                f"Leave it out, or choose a population method: {listed(METHODS, len(METHODS))}."
-            )
-    return _Method("exact", None, run_seeds, gap)
+        algorithm = make_algorithm(method, **search.swarm_size)
+        return _Method(method_name(method), algorithm, search.seeds, gap)
+    refuse_given(
+        {"runs": search.runs if search.runs > 1 else None, **search.swarm_size},
+        "the exact method has no use for this. "
+        f"Leave it out, or choose a population method: {listed(METHODS, len(METHODS))}",
+    )
+    return _Method("exact", None, search.seeds, gap)
 
 
 def _demands(demand: Any, sweep: bool) -> list[Any]:
@@ -214,8 +192,9 @@ def _sweep(tasks: list[EconomicProblem], how: _Method, pool: Pool, clock: Clock)
     solve = partial(_sweep_point, tasks[0].system, how, clock)
     with clock.watching():
         done = pool.map(solve, [task.demand for task in tasks], stage="Demands", keep_partial=True)
-    figures = ["demand_mw", "status", "cost", "lower_bound", "gap", "loss_mw", "balance_error_mw"]
-    points = pd.DataFrame([point for point, _, _ in done], columns=figures)
+    points = pd.DataFrame(
+        [point for point, _, _ in done], columns=["demand_mw", "status", *_FIGURES]
+    )
     outputs = [row for _, rows, _ in done for row in rows]
     notes = list(dict.fromkeys(note for _, _, own in done for note in own))
     for point, _, _ in done:
@@ -238,23 +217,15 @@ def _sweep_point(
     system: System, how: _Method, clock: Clock, demand: float
 ) -> tuple[dict[str, Any], list[dict[str, Any]], tuple[str, ...]]:
     """A row of the sweep, its units' rows and its notes."""
+    task, point = EconomicProblem(system, demand), {"demand_mw": demand, "status": "infeasible"}
     try:
         with progress.listening(None):
-            result = _dispatch(
-                EconomicProblem(system, demand), how, Pool(jobs=1), Clock(clock.left)
-            )
+            result = _dispatch(task, how, Pool(jobs=1), Clock(clock.left))
     except DemandInGap:
-        return {"demand_mw": demand, "status": "infeasible"}, [], ()
-    point: dict[str, Any] = {
-        "demand_mw": demand,
-        "status": "not found",
-        "lower_bound": result.lower_bound,
-    }
-    point["stop_reason"] = result.stop_reason
+        return point, [], ()
+    point |= {"lower_bound": result.lower_bound, "stop_reason": result.stop_reason}
     if not result.feasible:
-        return point, [], result.notes
-    point |= {
-        name: getattr(result, name) for name in ("cost", "gap", "loss_mw", "balance_error_mw")
-    }
+        return point | {"status": "not found"}, [], result.notes
+    point |= {name: getattr(result, name) for name in _FIGURES}
     point["status"] = "optimal" if result.optimal else "feasible"
     return point, result.units.assign(demand_mw=demand).to_dict("records"), result.notes

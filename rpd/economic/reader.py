@@ -5,7 +5,7 @@ import os
 import re
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,7 @@ from rpd.core.arrays import Floats
 from rpd.core.result import plain
 from rpd.core.study import note
 from rpd.economic.catalogue import bundled_file, usual_demands
+from rpd.economic.options import ModelOptions
 from rpd.economic.system import Interval, Label, Losses, Segment, System, Unit, merged
 from rpd.errors import InputError, check_choice, did_you_mean, ignored_kinds, listed
 from rpd.io.tables.names import is_total, visible
@@ -32,31 +33,21 @@ _LARGEST = 1e12
 _MOST_VALVE_POINTS = 300_000
 
 
-@dataclass(frozen=True, kw_only=True)
-class ModelOptions:
-    """What a system has beyond its table of units. A table here replaces a bundled one."""
+def _completed(options: ModelOptions) -> dict[str, Any]:
+    origin = "segment" if options.valve_origin is None else options.valve_origin
+    check_choice("valve_origin", origin, ("segment", "unit"))
+    return vars(options) | {"valve_origin": origin, "ignore": ignored_kinds(options.ignore, _PARTS)}
 
-    zones: TableSource | None = None
-    ramps: TableSource | None = None
-    losses: TableSource | None = None
-    valve_origin: str = "segment"
-    ignore: str | Sequence[str] | None = None
 
-    @property
-    def ignored(self) -> list[str]:
-        return ignored_kinds(self.ignore, _PARTS)
-
-    def as_inputs(self) -> dict[str, Any]:
-        given = {field.name: plain(getattr(self, field.name)) for field in fields(self)}
-        return given | {"ignore": self.ignored}
+def model_inputs(options: ModelOptions) -> dict[str, Any]:
+    """The options as a result records them, with any DataFrame in full."""
+    return plain(_completed(options))
 
 
 def load_system(source: TableSource, options: ModelOptions | None = None) -> System:
     """The system of a bundled name, a CSV or xlsx file, or a DataFrame."""
-    options = options or ModelOptions()
-    check_choice("valve_origin", options.valve_origin, ("segment", "unit"))
-    ignored = options.ignored
-    parts = {part: getattr(options, part) for part in _PARTS}
+    given = _completed(options or ModelOptions())
+    ignored, parts = given["ignore"], {part: given[part] for part in _PARTS}
     demands = usual_demands()
     name = Path(source).name if isinstance(source, str | os.PathLike) else "the units"
     demand = demands.get(source) if isinstance(source, str) else None
@@ -76,7 +67,7 @@ def load_system(source: TableSource, options: ModelOptions | None = None) -> Sys
         optional=("fuel", *_VALVE, *_RAMPS, *_REMARKS),
         name="the units",
     )
-    units = _read_units(table, options.valve_origin)
+    units = _read_units(table, given["valve_origin"])
     if "ramps" in parts:
         ramps = read_table(parts["ramps"], required=("unit", *_RAMPS), name="the ramps")
         _add_ramps(units, ramps)

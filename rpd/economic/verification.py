@@ -2,8 +2,7 @@
 
 import math
 import os
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from pathlib import Path
 from typing import Any, ClassVar
@@ -13,8 +12,9 @@ import pandas as pd
 from rpd.core.arrays import Floats
 from rpd.core.result import Result, plain
 from rpd.economic.exact import BOUND_EFFORT, relative_gap, solve_exact
+from rpd.economic.options import ModelOptions
 from rpd.economic.problem import demand_or_usual
-from rpd.economic.reader import ModelOptions, load_system, numbers, row_of_each_unit
+from rpd.economic.reader import load_system, model_inputs, numbers, row_of_each_unit
 from rpd.economic.results import Costed, costed_fields
 from rpd.economic.system import BALANCE_MW, System
 from rpd.errors import InputError, check_number
@@ -55,14 +55,9 @@ class EconomicVerification(Costed):
 def verify_economic(
     system: TableSource,
     dispatch: TableSource | Result,
-    *,
-    demand: float | None = None,
-    claim: float | None = None,
-    zones: TableSource | None = None,
-    ramps: TableSource | None = None,
-    losses: TableSource | None = None,
-    valve_origin: str | None = None,
-    ignore: str | Sequence[str] | None = None,
+    demand: float | None,
+    claim: float | None,
+    given: ModelOptions,
 ) -> EconomicVerification:
     """Cost and check `dispatch`: a table of unit and p_mw, a result, or a result.json.
 
@@ -71,13 +66,6 @@ def verify_economic(
     if claim is not None:
         check_number("claim", claim)
     table, saved = _read_dispatch(dispatch)
-    given: dict[str, Any] = {
-        "zones": zones,
-        "ramps": ramps,
-        "losses": losses,
-        "valve_origin": valve_origin,
-        "ignore": ignore or None,
-    }
     options = _options(given, saved)
     model = load_system(system, options)
     demand = demand_or_usual(model, saved.get("demand") if demand is None else demand)
@@ -104,7 +92,7 @@ def verify_economic(
             "settings": plain(dispatch.units if isinstance(dispatch, Costed) else dispatch),
             "demand": demand,
             "claim": claim,
-            **options.as_inputs(),
+            **model_inputs(options),
         },
         notes=(f"No dispatch can meet {demand:.10g} MW.",) if optimum.impossible else (),
     )
@@ -134,10 +122,10 @@ def _read_dispatch(dispatch: TableSource | Result) -> tuple[Table, dict[str, Any
     return read_table(source, required=("unit", "p_mw"), others="ignore", name=name), inputs
 
 
-def _options(given: dict[str, Any], saved: dict[str, Any]) -> ModelOptions:
-    chosen = {name: _frame(saved[name]) for name in given if saved.get(name)}
-    chosen |= {name: value for name, value in given.items() if value is not None}
-    return ModelOptions(**chosen)
+def _options(given: ModelOptions, saved: dict[str, Any]) -> ModelOptions:
+    given = replace(given, ignore=given.ignore or None)
+    left_open = [name for name, value in vars(given).items() if value is None]
+    return replace(given, **{name: _frame(saved[name]) for name in left_open if saved.get(name)})
 
 
 def _frame(value: Any) -> Any:

@@ -13,17 +13,19 @@ import pandas as pd
 
 from rpd.core.arrays import Floats
 from rpd.core.clock import Clock, StopReason
+from rpd.core.options import SearchOptions
 from rpd.core.result import Result
-from rpd.core.study import study
+from rpd.core.study import Arguments, study
 from rpd.economic.catalogue import is_economic
-from rpd.errors import InputError, check_count, counted, listed
+from rpd.economic.options import ModelOptions
+from rpd.errors import check_count, counted, listed
 from rpd.general.methods_table import methods_table
 from rpd.io.latex import latex_table
 from rpd.io.tables.table import TableSource
 from rpd.optimize.method_specs import MethodsLike, MethodSpec, choose_methods
 from rpd.optimize.problem import Problem
 from rpd.optimize.ranks import LEVEL, can_differ, pairwise_tests, rank_runs
-from rpd.optimize.runs import convergence, seeds, spread
+from rpd.optimize.runs import convergence, spread
 from rpd.optimize.search import Solution
 from rpd.parallel import Pool
 
@@ -63,8 +65,11 @@ class MethodComparison(Result):
         effort = f"{counted(count, 'run')} of {self.evaluations:,} evaluations"
         if not ranked["feasible_percent"].any():
             return f"NOT FEASIBLE: in {effort}, no optimiser kept the limits of {self.case_name}."
-        value = f"{first['best']:.8g}" + " MW" * (self.objective == "loss_mw")
-        text = f"On {self.case_name}, in {effort}, {name} {'ranks first and ' * bool(others)}"
+        unit = " MW" if self.objective == "loss_mw" else ""
+        value = f"{first['best']:.8g}{unit}"
+        text = f"On {self.case_name}, in {effort}, {name} "
+        if others:
+            text += "ranks first and "
         text += "found no feasible point." if pd.isna(first["best"]) else f"reaches {value}."
         won = self.pairs[(self.pairs["method"] == name) & self.pairs["significant"]]
         if beaten := [other for other in others if other in set(won["against"])]:
@@ -142,30 +147,22 @@ def compare_methods(
     no budget: they run once, for reference, and are not ranked. `population` sizes the population
     methods given by name. `demand` to `valve_origin` belong to economic systems.
     """
+    arguments = Arguments(locals())
+    search, model = arguments.group(SearchOptions), arguments.group(ModelOptions)
     check_count("evaluations", evaluations, 1, MAX_EVALUATIONS)
-    run_seeds = seeds(seed, runs)
-    model = {"demand": demand, "zones": zones, "ramps": ramps, "losses": losses}
-    benchmark = _benchmark(case, ignore, model | {"valve_origin": valve_origin})
+    benchmark = _benchmark(case, demand, model)
     specs = choose_methods(methods, benchmark.method_names, population)
-    inputs = benchmark.inputs | {
-        "methods": {spec.label: spec.as_input() for spec in specs},
-        "evaluations": evaluations,
-        "runs": runs,
-        "seed": seed,
-        "population": population,
-        "bound": bound,
-    }
+    inputs = arguments.inputs(
+        without=("demand", *vars(model)),
+        methods={spec.label: spec.as_input() for spec in specs},
+        **benchmark.inputs,
+    )
     code = {f"the optimiser {spec.label}": spec.digest() for spec in specs}
-    pool = Pool(jobs, cluster, checkpoint, resume, inputs | code | {"data": benchmark.identity})
-    notes = list(benchmark.notes)
+    pool = Pool.of(arguments, inputs | code, data=benchmark.identity)
 
-    racing = {spec.label: spec for spec in specs if spec.algorithm is not None}
-    # Seed by seed, so that Ctrl-C leaves every method with the same seeds.
-    items = [(label, one) for one in run_seeds for label in racing]
-    run = partial(_run, benchmark, racing, evaluations)
-    lower_bound = None
+    lower_bound, notes = None, list(benchmark.notes)
     with Clock().watching() as clock:
-        done = _whole_rounds(pool.map(run, items, stage="Runs", keep_partial=True), len(racing))
+        done = _race(benchmark, specs, search.seeds, evaluations, pool)
         references = [spec for spec in specs if spec.algorithm is None]
         done += [_reference(benchmark, spec, seed) for spec in references if not clock.expired()]
         if bound and not clock.expired():
@@ -185,24 +182,23 @@ def compare_methods(
         pairs=pairwise_tests({str(label): ranks.to_numpy() for label, ranks in ranked}),
         runs=table,
         settings=_best_settings(benchmark, done, table),
-        convergence=_convergence(done, list(racing)),
+        convergence=_convergence(done),
         inputs=inputs,
         notes=(*notes, *_cautions(table, evaluations)),
         stop_reason=clock.stop_reason,
     )
 
 
-def _benchmark(case: Any, ignore: str | Sequence[str] | None, model: dict[str, Any]) -> Benchmark:
+def _benchmark(case: Any, demand: float | None, model: ModelOptions) -> Benchmark:
     # Imported here, so that an economic comparison does not wait for pandapower.
     if is_economic(case):
         from rpd.economic.benchmark import EconomicBenchmark
 
-        return EconomicBenchmark(case, ignore=ignore, **model)
-    if given := [name for name, value in model.items() if value is not None]:
-        raise InputError(f"{given[0]}: this applies to economic systems only. Leave it out.")
+        return EconomicBenchmark(case, demand, model)
+    model.refuse_for_network(demand)
     from rpd.reactive.dispatch.benchmark import ReactiveBenchmark
 
-    return ReactiveBenchmark(case, ignore)
+    return ReactiveBenchmark(case, model.ignore)
 
 
 def _run(
@@ -221,10 +217,18 @@ def _reference(benchmark: Benchmark, spec: MethodSpec, seed: int) -> _Run:
     return _Run(spec.label, seed, settings, *benchmark.verify(settings), seconds)
 
 
-def _whole_rounds(done: list[_Run], methods: int) -> list[_Run]:
+def _race(
+    benchmark: Benchmark, specs: list[MethodSpec], seeds: range, evaluations: int, pool: Pool
+) -> list[_Run]:
+    """Seed by seed, so that Ctrl-C leaves every method with the same seeds."""
+    racing = {spec.label: spec for spec in specs if spec.algorithm is not None}
+    items = [(label, seed) for seed in seeds for label in racing]
+    done = pool.map(
+        partial(_run, benchmark, racing, evaluations), items, stage="Runs", keep_partial=True
+    )
     ended = [run for run in done if run.stop_reason is None]
     counts = pd.Series([run.seed for run in ended]).value_counts()
-    if not (kept := [run for run in ended if counts[run.seed] == methods]):
+    if not (kept := [run for run in ended if counts[run.seed] == len(racing)]):
         raise KeyboardInterrupt
     return kept
 
@@ -266,13 +270,12 @@ def _best_settings(benchmark: Benchmark, done: list[_Run], runs: pd.DataFrame) -
     return _stacked({done[k].method: benchmark.table(done[k].settings) for k in best.index})
 
 
-def _convergence(done: list[_Run], labels: list[str]) -> pd.DataFrame:
-    return _stacked(
-        {
-            label: convergence([r.solution for r in done if r.solution and r.method == label])
-            for label in labels
-        }
-    )
+def _convergence(done: list[_Run]) -> pd.DataFrame:
+    solutions: dict[str, list[Solution]] = {}
+    for run in done:
+        if run.solution is not None:
+            solutions.setdefault(run.method, []).append(run.solution)
+    return _stacked({label: convergence(own) for label, own in solutions.items()})
 
 
 def _stacked(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:

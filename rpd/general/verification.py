@@ -4,8 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 from rpd.core.result import Result
-from rpd.core.study import study
+from rpd.core.study import Arguments, study
 from rpd.economic.catalogue import is_economic
+from rpd.economic.options import ModelOptions
 from rpd.errors import InputError
 
 
@@ -27,8 +28,7 @@ def verify(
     `claim` is a loss in MW, or a cost, to be held against the proved lower bound. `demand` and
     the options after it belong to economic systems.
     """
-    model: dict[str, Any] = {"demand": demand, "zones": zones, "ramps": ramps, "losses": losses}
-    model["valve_origin"] = valve_origin
+    model = Arguments(locals()).group(ModelOptions)
     # Imported here, so that an economic check does not wait for pandapower.
     if is_economic(case):
         from rpd.economic.verification import verify_economic
@@ -38,10 +38,9 @@ def verify(
                 "There is no dispatch to verify. Give a table of unit and p_mw; "
                 "'rpd econ' shows the least possible cost."
             )
-        return verify_economic(case, settings, claim=claim, ignore=ignore, **model)
+        return verify_economic(case, settings, demand, claim, model)
 
     from rpd.reactive.dispatch.verification import verify_settings
 
-    if given := [name for name, value in model.items() if value is not None]:
-        raise InputError(f"{given[0]}: this applies to economic systems only. Leave it out.")
+    model.refuse_for_network(demand)
     return verify_settings(case, settings, claim=claim, ignore=ignore)

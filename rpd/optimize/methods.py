@@ -55,3 +55,8 @@ def described(algorithm: Algorithm | None) -> list[Any]:
     if kind in (AlignedQPSO, AlignedDQPSO):
         kind = kind.__bases__[0]
     return [kind.__name__, plain(getattr(algorithm, "__dict__", {}))]
+
+
+def changed_since_release(algorithm: Algorithm | None) -> dict[str, Any]:
+    """For a checkpoint that knows its method by name: in 0.1.0, qpso and dqpso were aligned."""
+    return {"algorithm": described(algorithm)} if isinstance(algorithm, QPSO) else {}

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from rpd.core.clock import Clock, StopReason
-from rpd.errors import MAX_RUNS, check_count
 from rpd.optimize.search import Solution
 from rpd.parallel import Pool
 
@@ -20,13 +19,6 @@ class _Run(Protocol):
 
 
 R = TypeVar("R", bound=_Run)
-
-
-def seeds(seed: int, runs: int) -> range:
-    """Run k has seed `seed + k`, so that any run can be repeated alone."""
-    check_count("seed", seed, 0)
-    check_count("runs", runs, 1, MAX_RUNS)
-    return range(seed, seed + runs)
 
 
 def repeat(run: Callable[..., R], run_seeds: Sequence[int], pool: Pool, clock: Clock) -> list[R]:

@@ -48,12 +48,12 @@ class Solution:
 class Search:
     """An algorithm's only way to the problem. It counts evaluations and keeps the best point."""
 
-    def __init__(self, problem: Problem, budget: int | None, clock: Clock) -> None:
+    def __init__(self, problem: Problem, budget: int | None, time_limit: float | None) -> None:
         self.problem = problem
         self.evaluations = 0
         self.best_x: Floats = problem.lower.copy()
         self._budget = budget
-        self._clock = clock
+        self._clock = Clock(time_limit)
         self._history: list[tuple[float, float, float]] = []
 
     def evaluate(self, x: Floats) -> Scores:
@@ -110,8 +110,8 @@ def minimize(
         check_count("evaluations", evaluations, 1)
     if time_limit is not None:
         check_number("time_limit", time_limit)
-    clock = Clock(time_limit)
-    search = Search(problem, evaluations, clock)
+    search = Search(problem, evaluations, time_limit)
+    clock = search._clock
     with clock.stopping(lambda: search._history):
         algorithm.run(search, np.random.default_rng(seed))
     if not search._history:

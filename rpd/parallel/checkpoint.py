@@ -87,7 +87,7 @@ class Checkpoint:
         changes = [
             _change(name, saved.get(name), inputs.get(name))
             for name in saved | inputs
-            if saved.get(name) != inputs.get(name)
+            if _without_notes(saved.get(name)) != _without_notes(inputs.get(name))
         ]
         if changes:
             raise InputError(
@@ -120,6 +120,14 @@ def _brief(value: Any) -> Any:
         }
         return _digest(json.dumps(plain(given), sort_keys=True))
     return sorted(value) if isinstance(value, set | frozenset) else value
+
+
+def _without_notes(value: Any) -> Any:
+    """A case's notes change no result, and a later rpd may word them otherwise."""
+    match value:
+        case [str(name), list(ignore), dict(limits), list(), list(), str(net)]:
+            return [name, ignore, limits, net]
+    return value
 
 
 def _change(name: str, before: Any, now: Any) -> str:

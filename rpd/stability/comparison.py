@@ -8,10 +8,10 @@ from typing import ClassVar
 import pandas as pd
 
 from rpd.core.result import Result, source_name
-from rpd.core.study import study
+from rpd.core.study import Arguments, study
 from rpd.errors import InputError, NoSolutionError
 from rpd.io.cases import CaseLike, load_case
-from rpd.io.tables.outages import OutagesLike
+from rpd.io.tables.outages import OutagesLike, outages_name
 from rpd.io.tables.settings import SettingsLike, load_with_settings
 from rpd.parallel import Pool
 from rpd.stability.contingency import Screening, screen_case
@@ -68,16 +68,13 @@ def compare_dispatches(
     """Screen the same outages with `settings` and with `against`. None is the case as it is set."""
     if settings is None and against is None:
         raise InputError("against: there is nothing to compare. Give settings, against, or both.")
-    loaded = load_case(case)
     outages = list(outages) if isinstance(outages, Iterator) else outages
-    screening = Screening(outages, q_limits, order, confirm)
+    arguments = Arguments(locals())
+    screening, loaded = arguments.group(Screening), load_case(case)
     roles = {"settings": settings, "against": against}
     cases = {role: load_with_settings(loaded, given) for role, given in roles.items()}
-    inputs = {"case": loaded.name, "settings": source_name(settings), **screening.inputs}
-    inputs["against"] = source_name(against)
-    del inputs["margins"]
-    networks = {f"the network with {role}": one for role, one in cases.items()}
-    pool = Pool(jobs, cluster, checkpoint, resume, inputs | networks)
+    inputs = arguments.inputs(case=loaded.name, outages=outages_name(outages))
+    pool = Pool.of(arguments, inputs, network=cases["settings"], other_network=cases["against"])
     results, rows = [], []
     for role, given in roles.items():
         try:

@@ -3,14 +3,15 @@
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 
 from rpd.core import progress
-from rpd.core.result import Result, source_name
-from rpd.core.study import study
+from rpd.core.options import Options
+from rpd.core.result import Result
+from rpd.core.study import Arguments, study
 from rpd.errors import NoSolutionError, check_choice, check_count, counted, listed
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.points import Outage, Points
@@ -74,7 +75,7 @@ def labels(outages: pd.DataFrame) -> list[str]:
 
 
 @dataclass(frozen=True)
-class Screening:
+class Screening(Options):
     outages: "OutagesLike | None"
     q_limits: bool
     order: str
@@ -85,10 +86,6 @@ class Screening:
         check_choice("order", self.order, ORDERS)
         check_count("confirm", self.confirm, 0)
         check_count("margins", self.margins, 0)
-
-    @property
-    def inputs(self) -> dict[str, Any]:
-        return vars(self) | {"outages": outages_name(self.outages)}
 
 
 @study
@@ -112,20 +109,21 @@ def screen_contingencies(
     each of these three groups, pandapower solves the first `confirm` again, and the first
     `margins` get their largest load factor.
     """
-    screening = Screening(outages, q_limits, order, confirm, margins)
+    arguments = Arguments(locals())
+    screening = arguments.group(Screening)
     loaded = load_with_settings(case, settings)
-    inputs = {"case": loaded.name, "settings": source_name(settings), **screening.inputs}
-    pool = Pool(jobs, cluster, checkpoint, resume, inputs | {"network": loaded})
+    inputs = arguments.inputs(case=loaded.name, outages=outages_name(outages))
+    pool = Pool.of(arguments, inputs, network=loaded)
     return replace(screen_case(loaded, screening, pool), inputs=inputs)
 
 
 def screen_case(case: Case, screening: Screening, pool: Pool) -> ContingencyResult:
-    outages, q_limits, order, confirm, margins = vars(screening).values()
+    q_limits, order, margins = screening.q_limits, screening.order, screening.margins
     evaluator = compile_case(case, controls=False)
     case = evaluator.case
     if margins or any(flags(case.net[link], "in_service").any() for link in ("tcsc", "vsc")):
         evaluator.require_model("a loading margin" if margins else "the search for islands")
-    named = resolve_outages(evaluator, outages)
+    named = resolve_outages(evaluator, screening.outages)
     net, flows = solve_intact(evaluator, q_limits)
     screen = Screen(evaluator, flows, q_limits)
 
@@ -133,22 +131,18 @@ def screen_case(case: Case, screening: Screening, pool: Pool) -> ContingencyResu
     nothing = np.empty(0, np.int64)
     cases = [*named, NamedOutage("intact", "", Outage((), nothing, nothing), None, None)]
     measured = screen.run(cases, pool)
-    checked = _worst(outage_table(cases, measured)[:-1], order, confirm)
+    checked = _worst(outage_table(cases, measured)[:-1], order, screening.confirm)
     overruled = _confirm(evaluator, screen, cases, measured, checked, q_limits)
     table = outage_table(cases, measured)
     table["confirmed"] = table.index.isin(checked) | (evaluator.engine is evaluator.reference)
-    table["max_load_factor"] = np.nan
-    wanted = [*_worst(table[:-1], order, margins), len(named)] if margins else []
-    for done, row in enumerate(wanted):
-        progress.report("Loading margins", done, len(wanted))
-        table.loc[row, "max_load_factor"] = _max_load_factor(evaluator, cases[row].outage, q_limits)
+    lacking = _add_margins(evaluator, cases, table, screening)
 
     ranked, intact = _ranked(table[:-1], order), table[-1:]
     rows = [(cases[k].name, *row) for k in ranked.index for row in measured.violations[k]]
     notes = [*solution_notes(evaluator, flows), *_notes(evaluator, named, ranked, intact.iloc[0])]
     if overruled:
         notes.append(f"pandapower disagrees on {listed(overruled)}; its figures are shown.")
-    if lacking := [cases[row].name for row in wanted if np.isnan(table.max_load_factor[row])]:
+    if lacking:
         notes.append(f"No point of collapse was found for {listed(lacking)}.")
     unused = ["name", "element", "from_bus", "to_bus", "converged", "new_violations", "severity"]
     return ContingencyResult(
@@ -213,6 +207,21 @@ def _confirm(
             for name, values in again.columns.items():
                 measured.columns[name][row] = values[0]
     return overruled
+
+
+def _add_margins(
+    evaluator: Evaluator, cases: Sequence[NamedOutage], table: pd.DataFrame, screening: Screening
+) -> list[str]:
+    """Give the worst rows, and the intact one, their load factor. Name those that have none."""
+    table["max_load_factor"] = np.nan
+    if not screening.margins:
+        return []
+    wanted = [*_worst(table[:-1], screening.order, screening.margins), len(table) - 1]
+    for done, row in enumerate(wanted):
+        progress.report("Loading margins", done, len(wanted))
+        factor = _max_load_factor(evaluator, cases[row].outage, screening.q_limits)
+        table.loc[row, "max_load_factor"] = factor
+    return [cases[row].name for row in wanted if np.isnan(table.max_load_factor[row])]
 
 
 def _max_load_factor(evaluator: Evaluator, outage: Outage, q_limits: bool) -> float:

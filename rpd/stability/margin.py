@@ -8,8 +8,8 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
-from rpd.core.result import Result, source_name
-from rpd.core.study import study
+from rpd.core.result import Result
+from rpd.core.study import Arguments, study
 from rpd.errors import InputError, NoSolutionError, bus_list, check_choice, listed
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.jacobian import Equations
@@ -89,6 +89,7 @@ def loading_margin(
     load factor, by the table `direction` (bus, p_mw, q_mvar). `pickup` says who supplies that:
     'generators', in proportion, or the 'slack'. Buses in `qv` also get their Q-V curves.
     """
+    arguments = Arguments(locals())
     check_choice("pickup", pickup, PICKUPS)
     growing, probed = bus_list("grow_at", grow_at), bus_list("qv", qv) or []
     if growing is not None and direction is not None:
@@ -128,11 +129,7 @@ def loading_margin(
         pv_curves=_pv_curves(model, trace, way, list(dict.fromkeys(shown))),
         reactive_margins=reactive_margins,
         qv_curves=qv_curves,
-        inputs={
-            **{"case": case.name, "settings": source_name(settings), "q_limits": q_limits},
-            **{"grow_at": growing, "direction": source_name(direction), "pickup": pickup},
-            "qv": probed or None,
-        },
+        inputs=arguments.inputs(case=case.name, grow_at=growing, qv=probed or None),
         notes=(*case.notes, *notes),
         network=sketch(case.net),
         net=net,

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from rpd.core.arrays import Complexes, Floats, Ints
-from rpd.core.result import Result, source_name
-from rpd.core.study import study
+from rpd.core.result import Result
+from rpd.core.study import Arguments, study
 from rpd.errors import InputError, check_count, listed
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.jacobian import Equations
@@ -79,6 +79,7 @@ def modal_analysis(
 
     With `negative`, modes with a negative eigenvalue are added, however far from zero they are.
     """
+    arguments = Arguments(locals())
     check_count("modes", modes, 1, _MOST_MODES)
     evaluator = compile_case(load_with_settings(case, settings), controls=False)
     evaluator.require_model("modal analysis")
@@ -95,7 +96,6 @@ def modal_analysis(
     homes = model.node_buses()[home_nodes(model)]
     listing = _listing(model, found, equations.vm_nodes, homes)
     change = _voltage_change(equations, reduced, flows.voltage[0], found)
-    inputs = {"settings": source_name(settings), "q_limits": q_limits, "modes": modes}
     return ModalResult(
         min_eigenvalue=listing[0].eigenvalue,
         weakest_bus=listing[0].buses[0].bus,
@@ -103,7 +103,7 @@ def modal_analysis(
         buses=_buses(evaluator, flows, found.participation[:, 0], homes[equations.vm_nodes]),
         branches=_branches(model, flows.voltage[0], change, homes),
         generators=_generators(model, equations, flows, change),
-        inputs={"case": case.name, **inputs, "negative": negative},
+        inputs=arguments.inputs(case=case.name),
         notes=(*case.notes, *solution_notes(evaluator, flows), *_notes(listing, found.complete)),
         network=sketch(net),
         net=net,

@@ -12,9 +12,11 @@ from types import SimpleNamespace
 import pytest
 import typer
 
-from rpd.cli import console, main, options
-from rpd.cli.run import checkpoint_in, run_study
+import rpd
+from rpd.cli import console, main
+from rpd.cli.options import run_command, with_flags
 from rpd.core import progress
+from rpd.core.options import Flag, ParallelOptions
 from rpd.errors import RpdError
 from rpd.parallel import Pool
 from tests.report import toy
@@ -31,20 +33,16 @@ def study(monkeypatch):
         study.ran.append(run)
         return run
 
-    def command(
-        seed: options.Seed = 1,
-        resume: options.Resume = False,
-        as_json: options.Json = False,
-        out: options.Out = None,
-        force: options.Force = False,
-    ):
-        def work():
-            pool = Pool(1, None, checkpoint_in(out), resume, {"seed": seed})
-            found = pool.map(one, range(seed, seed + 4), stage="Runs", keep_partial=True)
-            return toy.toy(loss_mw=float(sum(found)), feasible=study.feasible)
+    def toy_study(*, seed, resume, checkpoint=None):
+        pool = Pool(1, None, checkpoint, resume, {"seed": seed})
+        found = pool.map(one, range(seed, seed + 4), stage="Runs", keep_partial=True)
+        return toy.toy(loss_mw=float(sum(found)), feasible=study.feasible)
 
-        run_study(work, as_json=as_json, out=out, force=force, resume=resume)
+    @with_flags(ParallelOptions.flags("resume"), seed=Flag(1, "The first run."))
+    def command(**options):
+        run_command("toy_study", **options)
 
+    monkeypatch.setattr(rpd, "toy_study", toy_study, raising=False)
     app = typer.Typer(pretty_exceptions_enable=False)
     app.callback()(lambda: None)
     app.command("toy")(command)

@@ -11,6 +11,7 @@ from scipy.optimize import minimize_scalar
 
 import rpd
 from rpd import DG, InputError
+from rpd.core.options import NetworkOptions
 from rpd.dg.baseline import Baseline
 from rpd.dg.losses import LossModel
 from rpd.dg.scoring import Scorer, objective_values
@@ -23,7 +24,7 @@ SMALL = feeder()
 
 
 def baseline_of(case):
-    return Baseline.of(case, None, None, "auto", False)
+    return Baseline.of(case, NetworkOptions())
 
 
 def brute_force(net, objective, powers):

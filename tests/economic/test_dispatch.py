@@ -8,11 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import rpd
-from rpd.cli.econ import command
 from rpd.economic.exact import GAP
+from rpd.economic.options import ModelOptions
 from rpd.economic.problem import formulate
-from rpd.economic.reader import ModelOptions, load_system
-from rpd.economic.verification import verify_economic
+from rpd.economic.reader import load_system
 from rpd.optimize.methods import METHODS
 from tests.economic.systems import random_sample
 
@@ -28,7 +27,7 @@ def test_every_method_gives_a_balanced_dispatch_above_the_bound(name, method):
     result = rpd.economic_dispatch(
         name, method=method, population=10, iterations=20, runs=2, jobs=1
     )
-    check = verify_economic(name, result)
+    check = rpd.verify(name, result)
     assert result.feasible and check.feasible and check.violation_sum_mw < 1e-6
     assert check.cost == result.cost >= result.lower_bound
     assert result.statistics["best"] == pytest.approx(result.cost, rel=1e-12)
@@ -124,7 +123,7 @@ def test_a_sweep_marks_demands_in_a_gap():
     [
         lambda: rpd.economic_dispatch(UNITS, 90, zones=ZONE, method="pso", runs=2, jobs=1),
         lambda: rpd.economic_dispatch(UNITS, [20, 50, 90], zones=ZONE, jobs=1),
-        lambda: verify_economic(UNITS, UNITS.assign(p_mw=40), demand=50, zones=ZONE, claim=1),
+        lambda: rpd.verify(UNITS, UNITS.assign(p_mw=40), demand=50, zones=ZONE, claim=1),
     ],
 )
 def test_results_are_drawn_saved_and_read_back(tmp_path, study):
@@ -138,7 +137,7 @@ def test_the_command(cli):
     answer = cli("econ", "multifuel10", "--demand", 2400, "--json").json
     assert answer["lower_bound"] <= answer["cost"] == pytest.approx(481.72262)
     assert [unit["fuel"] for unit in answer["units"]] == [1, 1, 1, 3, 1, 3, 1, 3, 1, 1]
-    assert answer["inputs"]["gap"] == GAP in command.__defaults__
+    assert answer["inputs"]["gap"] == GAP
     shown = cli("econ", "gaing6").out
     assert "12.9582 MW" in shown and "Balance error" in shown
 

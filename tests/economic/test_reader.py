@@ -6,7 +6,8 @@ import pytest
 
 import rpd
 from rpd.economic.catalogue import bundled_file, bundled_systems, is_economic
-from rpd.economic.reader import ModelOptions, load_system
+from rpd.economic.options import ModelOptions
+from rpd.economic.reader import load_system
 
 HEADER = "unit,p_min_mw,p_max_mw,c0,c1,c2"
 TWO = f"{HEADER}\n1,10,100,5,8,0.01\n2,10,100,5,9,0.01\n"

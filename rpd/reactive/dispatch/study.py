@@ -15,11 +15,7 @@ from rpd.core.arrays import Floats
 from rpd.core.clock import Clock
 from rpd.core.options import SearchOptions
 from rpd.core.study import Arguments, study
-from rpd.errors import (
-    InputError,
-    NoSolutionError,
-    listed,
-)
+from rpd.errors import InputError, NoSolutionError, listed
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.model import PQ
 from rpd.flow.reference.engine import PandapowerEngine

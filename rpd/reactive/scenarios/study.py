@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from rpd.core.arrays import Floats
-from rpd.core.result import Result, source_name
-from rpd.core.study import study
-from rpd.errors import InputError, NoSolutionError, check_count, check_number, counted
+from rpd.core.result import Result
+from rpd.core.study import Arguments, study
+from rpd.errors import InputError, NoSolutionError, counted
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.fast import FastEngine
 from rpd.flow.limits import TOLERANCE_PU, Limits
@@ -27,12 +27,12 @@ from rpd.io.tables.profiles import Factors, read_scenarios, scalable
 from rpd.io.tables.settings import SettingsLike, load_with_settings
 from rpd.io.tables.table import TableSource
 from rpd.parallel import Pool
+from rpd.reactive.scenarios.options import SamplingOptions
 from rpd.reactive.scenarios.statistics import BINS, ScenarioStatistics, wilson
 
 if TYPE_CHECKING:
     from rpd.flow.reference.engine import PandapowerEngine
 
-MAX_SAMPLES = 100_000_000
 _MOST_PARTS = 32
 """Work is split into a fixed number of parts, so that memory does not grow with the samples."""
 _BLOCK_VALUES = 40_000
@@ -90,11 +90,28 @@ class _Sampler:
 @dataclass(frozen=True)
 class _Scenarios:
     source: Factors | _Sampler
+    count: int
     controls: tuple[Control, ...]
+    engine: "FastEngine | PandapowerEngine"
+    limits: Limits
+    q_limits: bool
 
-    def points(self, rows: slice) -> Points:
-        """A unit keeps its reactive setting, as far as its capability curve lets it."""
-        scaling = self.source.scaling(rows)
+    @property
+    def block(self) -> int:
+        """How many scenarios are drawn and solved at once."""
+        return max(8, _BLOCK_VALUES // self.engine.model.size // 8 * 8)
+
+    def statistics(self, edges: Floats, span: tuple[int, int]) -> ScenarioStatistics:
+        def one(first: int) -> ScenarioStatistics:
+            flows = self.engine.solve(self.points(first), q_limits=self.q_limits, retry=True)
+            vm, excess = self.limits.voltage.values(flows), self.limits.excess(flows)
+            return ScenarioStatistics.of(first, flows.loss_mw, vm, excess, TOLERANCE_PU, edges)
+
+        return reduce(ScenarioStatistics.merge, map(one, range(*span, self.block)))
+
+    def points(self, first: int) -> Points:
+        """One block. A unit keeps its reactive setting, as far as its capability curve lets it."""
+        scaling = self.source.scaling(slice(first, min(first + self.block, self.count)))
         curved = np.array([control.range_at(scaling) is not None for control in self.controls])
         if not curved.any():
             return Points(scaling=scaling)
@@ -127,87 +144,48 @@ def scenario_risk(
     The controls stay at `settings`. `scenarios` is a table of factors; without it, `samples` are
     drawn with these relative standard deviations, and the slack takes up the difference.
     """
+    arguments = Arguments(locals())
     loaded = load_with_settings(case, settings).ignoring(ignore)
-    inputs = {"case": loaded.name, "settings": source_name(settings)}
     source: Factors | _Sampler
     if scenarios is None:
-        check_count("samples", samples, 2, MAX_SAMPLES)
-        source, notes = _sampler(loaded.net, load_sigma, dg_sigma, correlation, seed)
-        drawn = {"load_sigma": load_sigma, "dg_sigma": dg_sigma, "correlation": correlation}
-        described: dict = {"samples": samples, **drawn, "seed": seed}
-        fingerprint: dict = {}
+        source, notes = _sampler(loaded.net, arguments.group(SamplingOptions))
+        unused, data = ["scenarios"], {}
     else:
         source = read_scenarios(scenarios, loaded.net)
-        samples, notes = len(source.values), source.notes
-        described = {"scenarios": source_name(scenarios)}
-        fingerprint = {"factors": pd.DataFrame(source.values, columns=source.columns)}
-    described = inputs | described | {"q_limits": q_limits, "ignore": sorted(loaded.ignore)}
-    described["engine"] = engine
+        samples, notes, unused = len(source.values), source.notes, list(SamplingOptions.flags())
+        data = {"factors": pd.DataFrame(source.values, columns=source.columns)}
+    inputs = arguments.inputs(without=unused, case=loaded.name, ignore=sorted(loaded.ignore))
 
     # Reactive power that is a control stays at its setting, whatever the active power does.
     evaluator = compile_case(loaded, engine=engine, controls=bool(ReactiveControl.find(loaded.net)))
-    limits, cases = Limits.of(loaded, evaluator.model), _Scenarios(source, evaluator.controls)
-    block = max(8, _BLOCK_VALUES // evaluator.model.size // 8 * 8)
-    part = block * -(-samples // (block * _MOST_PARTS))
-    spans = list(pairwise([*range(0, samples, part), samples]))
-    pool = Pool(jobs, cluster, checkpoint, resume, described | fingerprint | {"network": loaded})
+    limits = Limits.of(loaded, evaluator.model)
+    cases = _Scenarios(source, samples, evaluator.controls, evaluator.engine, limits, q_limits)
+    total, edges = _solve(evaluator, cases, Pool.of(arguments, inputs, network=loaded, **data))
+    error = _check(evaluator, cases, total.worst[1])
+    if error is None or error > SAME_STATE_PU:
+        notes = (*notes, "pandapower does not confirm the voltages of the worst scenario.")
 
-    def statistics(low: float, high: float) -> tuple[ScenarioStatistics, Floats]:
-        edges = np.linspace(low, max(high, low + 1e-9), BINS + 1)
-        work = partial(_statistics, evaluator.engine, limits, cases, q_limits, edges, block)
-        return reduce(ScenarioStatistics.merge, pool.map(work, spans, stage="Scenarios")), edges
-
-    # The histogram's range is guessed from the first scenarios. A wrong guess costs a second pass.
-    first = cases.points(slice(0, min(block, samples)))
-    pilot = evaluator.fast.solve(first, q_limits=q_limits)
-    losses = pilot.loss_mw[pilot.converged] if pilot.converged.any() else np.zeros(1)
-    total, edges = statistics(losses.min() - np.ptp(losses), losses.max() + 3 * np.ptp(losses))
-    if not total.solved:
-        raise NoSolutionError(f"{loaded.name}: no scenario converges. Check their factors.")
-    if total.least[0] < edges[0] - 1e-6 or total.most[0] > edges[-1] + 1e-6:
-        total, edges = statistics(total.least[0], total.most[0])
-
-    present = evaluator.fast.solve(Points())  # only for the limits that go with it
-    risky = np.flatnonzero(total.violated)
-    risky = risky[np.argsort(-total.violated[risky], kind="stable")]
-    rows = [
-        (*place, bound, *wilson(int(total.violated[k]), samples), total.worst_excess[k])
-        for k in risky.tolist()
-        for *place, _, bound in [limits.describe(present, 0, k)]
-    ]
-    names = "limit element index bus to_bus bound probability low high worst_excess_pu"
     probability, low, high = wilson(total.failed, samples)
     buses = total.voltages().assign(min_vm_pu=limits.voltage.low, max_vm_pu=limits.voltage.high)
     buses.insert(0, "bus", evaluator.model.buses)
-    error = _check(evaluator, cases, total.worst[1], block, samples, q_limits)
-    if error is None or error > SAME_STATE_PU:
-        notes = (*notes, "pandapower does not confirm the voltages of the worst scenario.")
     return ScenarioResult(
         scenarios=samples,
         diverged=samples - total.solved,
         violation_probability=probability,
         violation_low=low,
         violation_high=high,
-        limits=pd.DataFrame(rows, columns=names.split()).astype({"to_bus": "Int64"}),
+        limits=_risks(evaluator, cases, total),
         loss=total.losses(edges),
         loss_histogram=total.histogram_table(edges),
         buses=buses,
         checked_error_pu=error,
-        inputs=described,
+        inputs=inputs,
         notes=(*evaluator.case.notes, *notes, *scaling_notes(loaded.net, evaluator.controls)),
         network=sketch(loaded.net),
     )
 
 
-def _sampler(
-    net: Net, load_sigma: float, dg_sigma: float, correlation: float, seed: int
-) -> tuple[_Sampler, tuple[str, ...]]:
-    check_count("seed", seed, 0)
-    shares = {"load_sigma": load_sigma, "dg_sigma": dg_sigma, "correlation": correlation}
-    for name, value in shares.items():
-        check_number(name, value)
-        if not 0 <= value <= 1:
-            raise InputError(f"{name}: {value:g} is not allowed. Give 0 to 1; 5 % is 0.05.")
+def _sampler(net: Net, options: SamplingOptions) -> tuple[_Sampler, tuple[str, ...]]:
     members = scalable(net)
     members = members[members.group.isin(["load", "dg"])]
     if members.empty:
@@ -220,39 +198,49 @@ def _sampler(
         rating = np.maximum(numbers(units, "max_p_mw", np.inf), output)
         most[rows] = np.divide(rating, output, out=np.full(len(units), np.inf), where=output > 0)
     elements = tuple(zip(members.element, members["index"].tolist(), strict=True))
-    sampler = _Sampler(
-        elements, is_dg, np.where(is_dg, dg_sigma, load_sigma), most, correlation, seed
-    )
+    sigma = np.where(is_dg, options.dg_sigma, options.load_sigma)
+    sampler = _Sampler(elements, is_dg, sigma, most, options.correlation, options.seed)
     return sampler, () if is_dg.any() else ("The case has no DG unit: only its load varies.",)
 
 
-def _statistics(
-    engine: "FastEngine | PandapowerEngine",
-    limits: Limits,
-    cases: _Scenarios,
-    q_limits: bool,
-    edges: Floats,
-    block: int,
-    span: tuple[int, int],
-) -> ScenarioStatistics:
-    def one(first: int) -> ScenarioStatistics:
-        points = cases.points(slice(first, min(first + block, span[1])))
-        flows = engine.solve(points, q_limits=q_limits, retry=True)
-        vm = limits.voltage.values(flows)
-        return ScenarioStatistics.of(
-            first, flows.loss_mw, vm, limits.excess(flows), TOLERANCE_PU, edges
-        )
+def _solve(
+    evaluator: Evaluator, cases: _Scenarios, pool: Pool
+) -> tuple[ScenarioStatistics, Floats]:
+    """The statistics of all scenarios, and the edges of their histogram of the loss."""
+    part = cases.block * -(-cases.count // (cases.block * _MOST_PARTS))
+    spans = list(pairwise([*range(0, cases.count, part), cases.count]))
 
-    return reduce(ScenarioStatistics.merge, map(one, range(*span, block)))
+    def statistics(low: float, high: float) -> tuple[ScenarioStatistics, Floats]:
+        edges = np.linspace(low, max(high, low + 1e-9), BINS + 1)
+        parts = pool.map(partial(cases.statistics, edges), spans, stage="Scenarios")
+        return reduce(ScenarioStatistics.merge, parts), edges
+
+    # The histogram's range is guessed from the first scenarios. A wrong guess costs a second pass.
+    pilot = evaluator.fast.solve(cases.points(0), q_limits=cases.q_limits)
+    losses = pilot.loss_mw[pilot.converged] if pilot.converged.any() else np.zeros(1)
+    total, edges = statistics(losses.min() - np.ptp(losses), losses.max() + 3 * np.ptp(losses))
+    if not total.solved:
+        raise NoSolutionError(f"{evaluator.case.name}: no scenario converges. Check their factors.")
+    if total.least[0] < edges[0] - 1e-6 or total.most[0] > edges[-1] + 1e-6:
+        return statistics(total.least[0], total.most[0])
+    return total, edges
 
 
-def _check(
-    evaluator: Evaluator, cases: _Scenarios, row: int, block: int, count: int, q: bool
-) -> float | None:
-    first = row - row % block
-    points = cases.points(slice(first, min(first + block, count))).only(row - first)
-    ours, theirs = (
-        e.solve(points, q_limits=q, retry=True) for e in (evaluator.engine, evaluator.reference)
-    )
+def _risks(evaluator: Evaluator, cases: _Scenarios, total: ScenarioStatistics) -> pd.DataFrame:
+    present = evaluator.fast.solve(Points())  # only for the limits that go with it
+    risky = np.flatnonzero(total.violated)
+    rows = [
+        (*place, bound, *wilson(int(total.violated[k]), cases.count), total.worst_excess[k])
+        for k in risky[np.argsort(-total.violated[risky], kind="stable")].tolist()
+        for *place, _, bound in [cases.limits.describe(present, 0, k)]
+    ]
+    names = "limit element index bus to_bus bound probability low high worst_excess_pu"
+    return pd.DataFrame(rows, columns=names.split()).astype({"to_bus": "Int64"})
+
+
+def _check(evaluator: Evaluator, cases: _Scenarios, row: int) -> float | None:
+    point = cases.points(row - row % cases.block).only(row % cases.block)
+    engines = evaluator.engine, evaluator.reference
+    ours, theirs = (e.solve(point, q_limits=cases.q_limits, retry=True) for e in engines)
     error = np.abs(ours.vm - theirs.vm)[0, evaluator.model.bus_node].max()
     return float(error) if np.isfinite(error) else None

@@ -13,8 +13,9 @@ import pandas as pd
 from rpd.core import progress
 from rpd.core.arrays import Floats
 from rpd.core.clock import Clock, Stopped
-from rpd.core.result import Result, plain, source_name
-from rpd.core.study import study
+from rpd.core.options import SearchOptions
+from rpd.core.result import Result, plain
+from rpd.core.study import Arguments, study
 from rpd.errors import InputError, NoSolutionError, check_count, check_number, counted, listed
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.limits import COLUMNS
@@ -98,55 +99,69 @@ def reactive_schedule(
     Each tap and bank may move `max_operations` steps a day, counted from its present setting.
     `operation_cost` is the energy, in MWh, that one operation must save to be worth making.
     """
+    arguments = Arguments(locals())
+    arguments.group(SearchOptions)  # checks the time limit
     check_count("max_operations", max_operations, 0)
     check_number("operation_cost", operation_cost)
     if operation_cost < 0:
         raise InputError(f"operation_cost: {operation_cost:g} is negative. Give 0 or more MWh.")
-    if time_limit is not None:
-        check_number("time_limit", time_limit, above=0)
 
     loaded = load_case(case).ignoring(ignore)
     day = read_profiles(profiles, loaded.net)
     evaluator = compile_case(loaded)
     evaluator.require_model("a schedule")
-    base, count = dispatch_problem(evaluator, Goal()), len(day.labels)
+    notes = [*evaluator.case.notes, *day.factors.notes]
+    notes += scaling_notes(loaded.net, evaluator.controls)
+    problems, rules = _formulate(evaluator, day, max_operations, operation_cost, notes)
+    inputs = arguments.inputs(case=loaded.name, ignore=sorted(loaded.ignore))
+    pool = Pool.of(arguments, inputs, network=loaded, factors=pd.DataFrame(day.factors.values))
+
+    clock = Clock()
+    plans, exhaustive = _plans(problems, rules, pool, clock, time_limit)
+    work = [step for rows in plans.values() for step in zip(problems, rows, strict=True)]
+    figures_by_step = Pool(jobs).map(partial(_verify, evaluator.reference), work, stage="Verifying")
+    result = _result(evaluator, day, rules, plans, figures_by_step, exhaustive, notes + clock.notes)
+    return replace(result, inputs=inputs, stop_reason=clock.stop_reason)
+
+
+def _formulate(
+    evaluator: Evaluator, day: Profiles, cap: int, operation_cost: float, notes: list[str]
+) -> tuple[list[DispatchProblem], Switching]:
+    """Each step's own problem, and the rules on switching that tie the steps together."""
+    base = dispatch_problem(evaluator, Goal())
     low, high = control_ranges(evaluator.controls, day.factors.scaling(slice(None)))
     problems = [
         replace(base, scaling=day.factors.scaling(slice(t, t + 1)), low=low[t], high=high[t])
-        for t in range(count)
+        for t in range(len(day.labels))
     ]
     stepped, start = base.integer, base.nearest(base.present)
-    rules = Switching(
+    if (snapped := np.flatnonzero(stepped & (start != base.present))).size:
+        names = listed((evaluator.controls[k].name for k in snapped), 4)
+        notes.append(
+            f"Operations are counted from the nearest allowed step for {names}, "
+            "whose present setting is not one."
+        )
+    return problems, Switching(
         present=start[stepped],
         low=base.low[stepped],
         high=base.high[stepped],
-        cap=max_operations,
+        cap=cap,
         price=operation_cost / day.step_hours,
         day=day.days,
     )
-    inputs = {
-        "case": loaded.name,
-        "profiles": source_name(profiles),
-        "max_operations": max_operations,
-        "operation_cost": operation_cost,
-        "ignore": sorted(loaded.ignore),
-        "time_limit": time_limit,
-    }
-    fingerprint = inputs | {"network": loaded, "factors": pd.DataFrame(day.factors.values)}
-    pool = Pool(jobs, cluster, checkpoint, resume, fingerprint)
-    notes = [*evaluator.case.notes, *day.factors.notes]
-    notes += scaling_notes(loaded.net, evaluator.controls)
-    if snapped := [
-        evaluator.controls[k].name for k in np.flatnonzero(stepped & (start != base.present))
-    ]:
-        notes.append(
-            f"Operations are counted from the nearest allowed step for {listed(snapped, 4)}, "
-            "whose present setting is not one."
-        )
 
+
+def _plans(
+    problems: list[DispatchProblem],
+    rules: Switching,
+    pool: Pool,
+    clock: Clock,
+    time_limit: float | None,
+) -> tuple[dict[str, Floats], bool]:
+    """The settings of the schedule and its baselines, and whether every path was considered."""
     # The baselines are always completed; the time limit is for the search that follows them.
     alone = np.array(pool.map(_best_alone, problems, stage="Steps alone"))
-    with Clock().watching(hold=True) as clock:
+    with clock.watching(hold=True):
         search = PathSearch(problems, rules, clock)
         try:
             progress.report("Holding taps and banks")
@@ -155,22 +170,10 @@ def reactive_schedule(
             raise KeyboardInterrupt from None
         clock.start(time_limit)
         with suppress(Stopped):
-            search.run(alone[:, stepped])
+            search.run(alone[:, problems[0].integer])
         plan = search.settings(search.path)
-    notes += clock.notes
-
     alone = np.array([_better(*options) for options in zip(problems, alone, plan, strict=True)])
-    plans = dict(zip(_PLANS, (plan, held, alone), strict=True))
-    work = [
-        (problem, row)
-        for rows in plans.values()
-        for problem, row in zip(problems, rows, strict=True)
-    ]
-    figures_by_step = Pool(jobs).map(partial(_verify, evaluator.reference), work, stage="Verifying")
-    result = _result(
-        evaluator, day, rules, plans, figures_by_step, search.exhaustive, inputs, notes
-    )
-    return replace(result, stop_reason=clock.stop_reason)
+    return dict(zip(_PLANS, (plan, held, alone), strict=True)), search.exhaustive
 
 
 def _best_alone(problem: DispatchProblem) -> Floats:
@@ -209,7 +212,6 @@ def _result(
     plans: dict[str, Floats],
     figures_by_step: Sequence[dict[str, Any]],
     exhaustive: bool,
-    inputs: dict[str, Any],
     notes: list[str],
 ) -> ScheduleResult:
     count, net, controls = len(day.labels), evaluator.case.net, evaluator.controls
@@ -224,7 +226,8 @@ def _result(
         notes.append(f"No power flow converges at {listed(unsolved)}: their loss is not counted.")
     if len(unsolved) == count:
         raise NoSolutionError(
-            f"{inputs['case']}: the power flow converges at no step. Check the profiles' factors."
+            f"{evaluator.case.name}: the power flow converges at no step. "
+            "Check the profiles' factors."
         )
     for time_label, remarks in zip(day.labels, ours.doubts, strict=True):
         notes += [f"At {time_label}: {remark}" for remark in remarks]
@@ -279,6 +282,5 @@ def _result(
         violations=pd.DataFrame(broken, columns=["step", "time", *COLUMNS]).astype(
             {"to_bus": "Int64"}
         ),
-        inputs=inputs,
         notes=tuple(notes),
     )

@@ -1,0 +1,71 @@
+"""The commands that analyse a network as it is set."""
+
+from pathlib import Path
+from typing import Any
+
+from rpd.cli.options import OUTAGES, CaseName, bus_flag, run_command, with_flags, with_outages
+from rpd.core.options import Flag, NetworkOptions, ParallelOptions
+from rpd.errors import InputError
+
+
+@with_flags(NetworkOptions.flags("settings", "q_limits"))
+def flow(case: CaseName, **options: Any) -> None:
+    """Solve the power flow with pandapower, and list the violated limits.
+
+    Example: rpd flow ieee57 --q-limits
+    """
+    run_command("power_flow", case, **options)
+
+
+@with_flags(
+    NetworkOptions.flags("settings", "q_limits"),
+    modes=Flag(5, "How many modes, from the one nearest zero."),
+    negative=Flag(True, "Add negative modes, however far from zero."),
+)
+def modal(case: CaseName, **options: Any) -> None:
+    """Find the weakest modes of the reduced Jacobian, and the buses behind them.
+
+    Example: rpd modal ieee30 --modes 3
+    """
+    run_command("modal_analysis", case, **options)
+
+
+@with_flags(
+    NetworkOptions.flags("settings", "q_limits"),
+    direction=Flag(
+        None, "The growth for each unit of load factor: bus, p_mw, q_mvar.", "FILE", Path
+    ),
+    pickup=Flag("generators", "Who supplies the added load.", "generators|slack"),
+    grow_at=bus_flag("Raise the load only at these buses"),
+    qv=bus_flag("Add Q-V curves and margins at these buses"),
+)
+def margin(case: CaseName, **options: Any) -> None:
+    """Raise the load until the voltage collapses, by continuation power flow.
+
+    Example: rpd margin ieee30 --q-limits --qv 30
+    """
+    run_command("loading_margin", case, **options)
+
+
+@with_flags(
+    NetworkOptions.flags("settings", "q_limits"),
+    OUTAGES,
+    ParallelOptions.flags(),
+    against=Flag(None, "Compare with these settings, under the same outages.", "FILE", Path),
+    order=Flag("severity", "Rank by severity, eigenvalue, voltage or loading.", "KEY"),
+    confirm=Flag(3, "Solve the worst N of each group again by pandapower.", "N"),
+    margins=Flag(0, "Give the worst N of each group their largest load factor.", "N"),
+)
+def contingency(case: CaseName, **options: Any) -> None:
+    """Solve the network after every single outage, or listed ones, and rank them.
+
+    Example: rpd contingency ieee30 --order eigenvalue --margins 2
+    """
+    options = with_outages(options)
+    against, margins = options.pop("against"), options.pop("margins")
+    if against is None:
+        run_command("screen_contingencies", case, margins=margins, **options)
+    elif margins:
+        raise InputError("--margins does not go with --against. Run each dispatch by itself.")
+    else:
+        run_command("compare_dispatches", case, against=against, **options)

@@ -1,0 +1,111 @@
+"""The commands that serve both networks and economic systems."""
+
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from rpd.cli.options import EITHER_MODEL, OUTPUT, CaseOrSystem, run_command, with_flags
+from rpd.core.options import POPULATION_METHODS, Flag, ParallelOptions, SearchOptions
+from rpd.errors import InputError
+
+if TYPE_CHECKING:
+    from rpd.general.comparison import MethodComparison
+
+_SEARCH = SearchOptions.flags("seed", "runs", "population")
+_FORMATS = {
+    "csv": Flag(False, "Print the table alone, as CSV.", panel="Output"),
+    "latex": Flag(False, "Print the table alone, as LaTeX.", panel="Output"),
+}
+
+
+@with_flags(
+    EITHER_MODEL,
+    _SEARCH | {"runs": replace(_SEARCH["runs"], default=10)},
+    ParallelOptions.flags(),
+    _FORMATS,
+    method=Flag(
+        None,
+        "qpso-mu (economic only), another population method, or your own class; hybrid, "
+        "nlp or exact for reference. May be repeated. By default, all the population methods. "
+        f"{POPULATION_METHODS}",
+        "NAME|FILE.py:CLASS",
+        list[str],
+    ),
+    evaluations=Flag(12_000, "Candidates that each run may score."),
+    bound=Flag(True, "Prove a lower bound, and give the gaps."),
+)
+def compare(case: CaseOrSystem, **options: Any) -> None:
+    """Compare optimisers, ours or yours, at equal budgets and with a rank test.
+
+    Example: rpd compare ieee30-orpd --method pso --method dqpso --method hybrid
+    """
+    csv, latex = options.pop("csv"), options.pop("latex")
+    if csv + latex + options["json"] > 1:
+        raise InputError("--csv, --latex and --json each take the whole output. Give one of them.")
+    methods = [name for text in options.pop("method") or () for name in _names(text)]
+    table = partial(_table, latex=latex) if csv or latex else None
+    run_command("compare_methods", case, methods=methods or None, as_text=table, **options)
+
+
+def _names(text: str) -> list[str]:
+    """Names may be joined by commas; a file's name may hold one."""
+    return [text] if ".py" in text else [name.strip() for name in text.split(",")]
+
+
+def _table(result: "MethodComparison", latex: bool) -> str:
+    from rpd.report.store import csv_text
+
+    text = result.to_latex() if latex else csv_text(result.methods)
+    return "\n".join(text.splitlines())
+
+
+@with_flags(
+    EITHER_MODEL,
+    claim=Flag(None, "A loss in MW, or a cost, to hold against the lower bound.", kind=float),
+)
+def verify(
+    case: CaseOrSystem,
+    settings: Annotated[
+        Path | None,
+        Argument(metavar="SETTINGS", help="A result.json, or a table of settings or outputs."),
+    ] = None,
+    **options: Any,
+) -> None:
+    """Check anyone's settings or dispatch, or a claimed loss or cost.
+
+    Example: rpd verify ieee30-orpd --claim 4.4002
+    """
+    run_command("verify", case, settings, **options)
+
+
+@with_flags(common=OUTPUT)
+def cases(**options: Any) -> None:
+    """List the bundled networks, set-ups and economic systems.
+
+    Example: rpd cases
+    """
+    from rpd.general.listing import list_cases
+
+    run_command(list_cases, **options)
+
+
+def report(
+    result: Annotated[Path, Argument(help="A result.json, or the folder that holds one.")],
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="Write here, and not beside the result.")
+    ] = None,
+    force: Annotated[bool, Option("--force", help="Replace any report.html there.")] = False,
+) -> None:
+    """Rebuild report.html from a saved result, without running the study again.
+
+    Example: rpd report results/result.json
+    """
+    from rpd.cli.console import quiet_libraries, say
+    from rpd.report.store import rebuild_report
+
+    with quiet_libraries():
+        path = rebuild_report(result, out, force=force)
+    say(f"Wrote {path}")
