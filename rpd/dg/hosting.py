@@ -187,8 +187,6 @@ def _check(baseline: Baseline, table: pd.DataFrame, everything: bool, pool: Pool
 
 def _holds(baseline: Baseline, unit: tuple[int, complex]) -> bool:
     units = Units(baseline.model.nodes_of([unit[0]])[None], np.array([[unit[1]]]))
-    flows = baseline.evaluator.reference.solve_one(Points(units=units), q_limits=baseline.q_limits)[
-        1
-    ]
+    flows = baseline.evaluator.reference.solve(Points(units=units), q_limits=baseline.q_limits)
     over = baseline.limits.excess(flows)[0] - allowances(baseline)
     return bool(flows.converged[0] and not (over > TOLERANCE_PU).any())

@@ -109,11 +109,9 @@ class _Tree:
     @property
     def cutoff(self) -> float:
         """A box whose bound reaches this cannot improve the best cost by more than the gap."""
-        return (
-            math.inf
-            if self.best.p is None
-            else self.best.cost - self.gap * max(abs(self.best.cost), 1)
-        )
+        if self.best.p is None:
+            return math.inf
+        return self.best.cost - self.gap * max(abs(self.best.cost), 1)
 
     def step(self) -> None:
         """Bound a batch of boxes, and split those that may hold a better dispatch."""

@@ -89,31 +89,31 @@ class ConvexRelaxation:
         best = latest = self._best_price(cut, low, high, anchor, cutoff, tolerance)
         if self.system.losses is None:
             return best
+        b = self.system.losses.b
+
+        def coupling(d: Floats, price: Floats) -> Floats:
+            """Its product with `d` is the priced loss that the bound misses at anchor + `d`."""
+            kept = np.where(price[:, None] >= 0, self.under, self.over)
+            return price[:, None] * (d @ b - kept * d)
+
         # The bound is concave in the anchor, and highest where the anchor is the solution.
         # Barzilai-Borwein steps move it there.
         step, previous = np.ones(len(low)), None
         for _ in range(_MOST_ANCHORS):
             residual = latest.blend - anchor
-            pull = self.coupling(residual, latest.price)
+            pull = coupling(residual, latest.price)
             missed = (pull * residual).sum(axis=1)
             if ((missed <= tolerance) | (best.bound >= cutoff)).all():
                 break
             if previous is not None:
                 moved = step[:, None] * previous
-                weighted = self.coupling(moved, latest.price)
+                weighted = coupling(moved, latest.price)
                 bend = (weighted * (previous - residual)).sum(axis=1)
                 step = np.clip((weighted * moved).sum(axis=1) / np.maximum(bend, 1e-300), 0.01, 1)
             anchor, previous = anchor + step[:, None] * residual, residual
             latest = self._best_price(cut, low, high, anchor, cutoff, tolerance)
             best.take_better(latest, cut.slot // self.size)
         return best
-
-    def coupling(self, d: Floats, price: Floats) -> Floats:
-        """Its product with `d` is the priced loss that the bound misses at anchor + `d`."""
-        if self.system.losses is None:
-            return np.zeros(d.shape)
-        kept = np.where(price[:, None] >= 0, self.under, self.over)
-        return price[:, None] * (d @ self.system.losses.b - kept * d)
 
     def _best_price(
         self, cut: Cut, low: Floats, high: Floats, anchor: Floats, cutoff: float, tolerance: float

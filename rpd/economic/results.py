@@ -93,22 +93,14 @@ class DemandSweep(Result):
         )
 
 
-def unit_table(system: System, p: Floats) -> pd.DataFrame:
-    segments = zip(system.units, system.segment(p), strict=True)
-    return pd.DataFrame(
-        {
-            "unit": [unit.name for unit in system.units],
-            "p_mw": p,
-            "fuel": [unit.fuels[k] for unit, k in segments],
-            "cost": system.unit_costs(p),
-        }
-    )
-
-
 def costed_fields(system: System, demand: float, p: Floats | None) -> dict[str, Any]:
     """The fields of `Costed` that follow from the outputs. Without any, figures are NaN."""
     outputs = np.full(len(system.units), math.nan) if p is None else p
-    units = unit_table(system, outputs).assign(p_min_mw=system.low, p_max_mw=system.high)
+    fuels = [unit.fuels[k] for unit, k in zip(system.units, system.segment(outputs), strict=True)]
+    units = pd.DataFrame({"unit": [unit.name for unit in system.units], "p_mw": outputs})
+    units = units.assign(
+        fuel=fuels, cost=system.unit_costs(outputs), p_min_mw=system.low, p_max_mw=system.high
+    )
     segments = [
         (unit.name, fuel, *segment)
         for unit in system.units

@@ -1,10 +1,8 @@
 """Costs anyone's dispatch again, and checks it against every constraint."""
 
 import math
-import os
 from dataclasses import dataclass, replace
 from decimal import Decimal
-from pathlib import Path
 from typing import Any, ClassVar
 
 import pandas as pd
@@ -18,7 +16,7 @@ from rpd.economic.reader import load_system, model_inputs, numbers, row_of_each_
 from rpd.economic.results import Costed, costed_fields
 from rpd.economic.system import BALANCE_MW, System
 from rpd.errors import InputError, check_number
-from rpd.io.documents import read_result
+from rpd.io.documents import is_result_path, read_result
 from rpd.io.tables.table import Table, TableSource, read_table
 
 
@@ -103,9 +101,7 @@ def _read_dispatch(dispatch: TableSource | Result) -> tuple[Table, dict[str, Any
     name, document = "the dispatch", None
     if isinstance(dispatch, Result):
         document = dispatch.to_dict()
-    elif isinstance(dispatch, str | os.PathLike) and (
-        Path(dispatch).suffix.lower() == ".json" or os.path.isdir(dispatch)  # noqa: PTH112
-    ):
+    elif is_result_path(dispatch):
         name, document = str(dispatch), read_result(dispatch)
     source: Any = dispatch
     inputs = {}

@@ -138,3 +138,23 @@ class Flows:
         batch = Batch(*(v if len(v) == 1 else v[rows] for v in vars(self.batch).values()))
         arrays = {name: v[rows] for name, v in vars(self).items() if isinstance(v, np.ndarray)}
         return Flows(**arrays, batch=batch)
+
+
+@dataclass
+class State:
+    """A solver's work in progress, a row for each point. Without convergence it means nothing."""
+
+    converged: Bools
+    voltage: Complexes
+    vm: Floats
+    power: Complexes
+    """What each node sends into the network."""
+    q: Floats
+    """What each node's voltage sources supply."""
+
+    def __getitem__(self, points: Ints | Bools) -> "State":
+        return State(*(values[points] for values in vars(self).values()))
+
+    def __setitem__(self, points: Ints, other: "State") -> None:
+        for name, values in vars(self).items():
+            values[points] = getattr(other, name)

@@ -12,11 +12,10 @@ from rpd.core.arrays import Complexes, Ints
 from rpd.flow import kernel
 from rpd.flow.jacobian import Equations
 from rpd.flow.lanes import WIDTH
-from rpd.flow.model import DEAD, Batch, Flows, Model
+from rpd.flow.model import DEAD, Batch, Flows, Model, State
 from rpd.flow.operating_point import doubtful, no_load_voltages, reconsider, started_from
-from rpd.flow.pattern import analyse
+from rpd.flow.pattern import admittances, analyse
 from rpd.flow.reactive_limits import at_limits, limit_q, settle
-from rpd.flow.state import State
 
 TOLERANCE = 1e-8
 """The largest power mismatch of a solved point, in per unit. It is pandapower's default."""
@@ -29,8 +28,7 @@ class Newton:
     def __init__(self, model: Model) -> None:
         self.model = model
         self.pattern = analyse(model.size, model.ends)
-        self.base_y = np.zeros(len(self.pattern.y_column), complex)
-        np.add.at(self.base_y, self.pattern.branch_entry, model.stamps)
+        self.base_y = admittances(self.pattern, model.stamps)
         self._branches = (
             np.flatnonzero((model.branch_rated >= 0) | ~model.counted),
             *(model.ends, model.stamps, model.per_rating, model.apparent),

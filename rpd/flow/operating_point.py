@@ -14,8 +14,7 @@ from scipy.sparse.linalg import splu
 
 from rpd.core.arrays import Bools, Complexes, Floats, Ints
 from rpd.flow.jacobian import point_stamps
-from rpd.flow.model import DEAD, PQ, SLACK, Batch, Model
-from rpd.flow.state import State
+from rpd.flow.model import DEAD, PQ, SLACK, Batch, Model, State
 
 DOUBTFUL_VM_PU = 0.7
 """Below this, other starts are tried. A higher value catches more, and slows down weak networks."""

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rpd.core.arrays import Ints
+from rpd.core.arrays import Complexes, Ints
 from rpd.core.graphs import minimum_degree
 
 
@@ -64,6 +64,13 @@ def analyse(size: int, ends: Ints) -> Pattern:
     widest = max(len(left) + 1 + len(right) for left, right in zip(lower, upper, strict=True))
     # Unsigned, so that numba does not test each index for wrapping round.
     return Pattern._make([*(np.array(array, dtype=np.uint32) for array in arrays), widest])
+
+
+def admittances(pattern: Pattern, stamps: Complexes) -> Complexes:
+    """The entries of Y that these branches add up to."""
+    y = np.zeros(len(pattern.y_column), complex)
+    np.add.at(y, pattern.branch_entry, stamps)
+    return y
 
 
 def _compress(rows: list[list[int]]) -> tuple[Ints, list[int]]:

@@ -10,8 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from rpd.core.arrays import Complexes, Floats, Ints
-from rpd.flow.model import PQ, PV, Batch
-from rpd.flow.state import State
+from rpd.flow.model import PQ, PV, Batch, State
 
 Solver = Callable[[Ints, Ints, Complexes], State]
 """Solves some points of a batch with their nodes at these sides, starting from these voltages."""

@@ -75,6 +75,16 @@ def solve_present(evaluator: Evaluator, *, q_limits: bool = False) -> tuple[Net,
     return net, flows
 
 
+def solve_intact(evaluator: Evaluator, q_limits: bool) -> tuple[Net, Flows]:
+    """pandapower's solved net, and the same point from the engine, internal nodes included."""
+    flows = evaluator.engine.solve(Points(), q_limits=q_limits, retry=True)
+    net = evaluator.case.net  # compiling solved it, without reactive limits
+    if q_limits or not (flows.converged[0] and net.converged):
+        net, theirs = solve_present(evaluator, q_limits=q_limits)
+        flows = flows if flows.converged[0] else theirs
+    return net, flows
+
+
 def solution_notes(evaluator: Evaluator, flows: Flows) -> list[str]:
     """What to know of one solved point: doubts about it, and its generators' reactive limits."""
     notes, batch, buses = doubts(flows), flows.batch, evaluator.model.node_buses()

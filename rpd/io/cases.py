@@ -15,7 +15,8 @@ from rpd.grid.case import Case, prepare
 from rpd.grid.elements import CONTROL_FLAG, Net, flags
 from rpd.grid.units import DG, add_units
 from rpd.io.catalogue import DATA, bundled
-from rpd.io.networks import check_network, read_network
+from rpd.io.networks import read_network
+from rpd.io.pandapower.checks import check_network
 from rpd.io.setups.apply import apply_setup
 from rpd.io.setups.schema import read_setup
 

@@ -2,8 +2,9 @@
 
 import json
 import os
+from collections import Counter
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeGuard
 
 from rpd.errors import InputError
 from rpd.io.text import PathLike, read_text
@@ -23,11 +24,8 @@ def parse_json(text: str, name: str) -> Any:
     def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         found = dict(pairs)
         if len(found) < len(pairs):
-            seen: set[str] = set()
-            for key, _ in pairs:
-                if key in seen:
-                    raise InputError(f"{name}: the key '{key}' is given twice. Remove one.")
-                seen.add(key)
+            key = next(key for key, count in Counter(k for k, _ in pairs).items() if count > 1)
+            raise InputError(f"{name}: the key '{key}' is given twice. Remove one.")
         return found
 
     too_deep = InputError(
@@ -58,6 +56,13 @@ def parse_json(text: str, name: str) -> Any:
     if level:
         raise too_deep
     return value
+
+
+def is_result_path(source: object) -> TypeGuard[PathLike]:
+    """Whether this names a result.json or its folder, rather than a table."""
+    if not isinstance(source, str | os.PathLike):
+        return False
+    return Path(source).suffix.lower() == ".json" or os.path.isdir(source)  # noqa: PTH112
 
 
 def read_result(path: PathLike) -> dict[str, Any]:

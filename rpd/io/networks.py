@@ -11,8 +11,6 @@ from rpd.io.pandapower.checks import check_network
 from rpd.io.pandapower.reader import read_pandapower_json
 from rpd.io.text import PathLike
 
-__all__ = ["check_network", "read_network"]
-
 
 def read_network(path: PathLike) -> pp.pandapowerNet:
     """The network in a MATPOWER (.m, .mat) or pandapower (.json) file.

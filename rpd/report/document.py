@@ -2,15 +2,14 @@
 
 import math
 import platform
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import MISSING, fields, is_dataclass
 from importlib import import_module, metadata
 from importlib.util import find_spec
 from types import NoneType, UnionType
-from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
+from typing import Any, Union, get_args, get_origin, get_type_hints
 
-import numpy as np
 import pandas as pd
 
 from rpd import __version__
@@ -56,7 +55,7 @@ def result_from(document: dict[str, Any], source: object) -> Result:
     module = f"rpd.report.pages.{kind}"
     if not kind.isidentifier() or kind.startswith("_") or find_spec(module) is None:
         raise InputError(f"{source}: results of kind {kind!r} are not known. Try a newer rpd.")
-    result_type = import_module(module).RESULT
+    result_type = get_type_hints(import_module(module).page)["result"]
     try:
         data = {key: value for key, value in document.items() if key != "net"}
         result = _dataclass(result_type, data, document.get("table_columns", {}), "")
@@ -102,7 +101,7 @@ def _typed(value: Any, hint: Any, place: str, columns: Any = None) -> Any:
         if type(value) is not origin and not (origin is int and _is_whole(value)):
             raise wrong
         return value
-    if origin is Literal or origin is Any or not isinstance(origin, type):
+    if origin is Any or not isinstance(origin, type):
         return value
     if is_dataclass(origin) or issubclass(origin, Mapping):
         if not isinstance(value, dict):
@@ -112,7 +111,7 @@ def _typed(value: Any, hint: Any, place: str, columns: Any = None) -> Any:
         key_hint, item_hint = arguments or (str, Any)
         as_key = key_hint if key_hint in (int, float) else str
         return {as_key(k): _typed(item, item_hint, f"{place}.{k}") for k, item in value.items()}
-    if not issubclass(origin, Collection | pd.DataFrame):
+    if origin not in (list, tuple, pd.DataFrame):
         return value
     if not isinstance(value, list):
         raise wrong
@@ -120,13 +119,9 @@ def _typed(value: Any, hint: Any, place: str, columns: Any = None) -> Any:
         if not all(isinstance(row, dict) for row in value):
             raise wrong
         return _frame(value, columns, place)
-    if origin is np.ndarray:
-        array = np.array(value)
-        return array.astype(float) if array.dtype == object else array
-    fixed = origin is tuple and arguments and Ellipsis not in arguments
-    hints = arguments if fixed else [arguments[0] if arguments else Any] * len(value)
-    items = [_typed(item, hint, place) for item, hint in zip(value, hints, strict=True)]
-    return origin(items) if origin in (tuple, set, frozenset) else items
+    item_hint = arguments[0] if arguments else Any
+    items = [_typed(item, item_hint, place) for item in value]
+    return tuple(items) if origin is tuple else items
 
 
 def _is_whole(value: Any) -> bool:

@@ -2,8 +2,6 @@
 
 import io
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import matplotlib as mpl
@@ -50,7 +48,7 @@ class _ResultFigure(Figure):
 def plot_result(result: Result) -> Figure:
     """All the result's pictures, one under the other."""
     pictures = page_of(result).pictures
-    with _styled():
+    with _drawing, mpl.rc_context(_STYLE):
         figure = _ResultFigure((_WIDTH, _HEIGHT * len(pictures) or 1), layout="constrained")
         if not pictures:
             figure.text(0.5, 0.5, harmless(result.summary()), ha="center", va="center", wrap=True)
@@ -68,7 +66,7 @@ def picture_png(picture: Picture) -> bytes:
     """One picture, without its title, as a PNG file."""
     from PIL import Image
 
-    with _styled():
+    with _drawing, mpl.rc_context(_STYLE):
         figure = Figure((_WIDTH, _HEIGHT), layout="constrained")
         ax = figure.add_subplot()
         _draw(picture, ax)
@@ -96,12 +94,6 @@ def _draw(picture: Picture, ax: Axes) -> None:
                 axis.get_major_ticks()  # made now, they keep this style when drawn later
     for text in ax.figure.findobj(Text):
         text.set_text(harmless(text.get_text(), lines=True))
-
-
-@contextmanager
-def _styled() -> Iterator[None]:
-    with _drawing, mpl.rc_context(_STYLE):
-        yield
 
 
 def _png(figure: Figure, dpi: int) -> bytes:

@@ -3,20 +3,21 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from importlib import import_module
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from rpd.core.formatting import Table
 from rpd.core.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+else:
+    Axes = Any  # for annotations: matplotlib is imported only when something is drawn
 
 
 @dataclass(frozen=True)
 class Picture:
     title: str
-    draw: Callable[["Axes"], None]
-    """Draws on the axes. Only this imports matplotlib, so that the terminal does not wait."""
+    draw: Callable[[Axes], None]
     caption: str = ""
 
 

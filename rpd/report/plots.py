@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,24 +10,23 @@ import pandas as pd
 from rpd.core.arrays import Floats
 from rpd.core.formatting import harmless
 from rpd.errors import listed
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from rpd.report.page import Axes
 
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
 BLUE, ORANGE, RED = "#0072B2", "#E69F00", "#D55E00"
 COLORS = (BLUE, ORANGE, "#009E73", "#CC79A7", "#56B4E9", RED)
 GREY = "#8A939B"
 
+BESIDE: Any = {"loc": "upper left", "bbox_to_anchor": (1, 1)}  # a legend there hides nothing
 _MARKERS = "os^Dv<"
 _MOST_TICKS = 30
 
 
 def voltage_profile(
-    ax: "Axes", buses: Iterable[Any], series: Mapping[str, Any], low: Any = None, high: Any = None
+    ax: Axes, buses: Iterable[Any], series: Mapping[str, Any], low: Any = None, high: Any = None
 ) -> None:
     """Each series' voltages, bus by bus. `low` and `high` are one limit, or one for each bus."""
-    names = [_name(bus) for bus in buses]
+    names = [shortened(bus) for bus in buses]
     count = len(names)
     x = np.arange(count)
     size = float(np.interp(np.log10(max(count, 1)), [1.3, 2, 3, 4], [5, 3.5, 2.2, 1]))
@@ -58,15 +57,15 @@ def voltage_profile(
     ax.set_xticks(x[::every], names[::every])
     ax.set(xlabel="Bus", ylabel="Voltage (pu)")
     ax.margins(x=0.01)
-    _finish(ax, "y")
+    _grid_along(ax, "y")
     if len(handles) > 1:
         _legend(ax, handles, labels, markerscale=5 / size)
 
 
-def convergence(ax: "Axes", frame: pd.DataFrame, ylabel: str) -> None:
+def convergence(ax: Axes, frame: pd.DataFrame, ylabel: str) -> None:
     """Each run's best objective against evaluations, and the median run for each method."""
     ax.set(xlabel="Evaluations", ylabel=ylabel)
-    _finish(ax, "both")
+    _grid_along(ax, "both")
     frame = frame.dropna(subset="objective") if len(frame) else frame
     if not len(frame):
         return _nothing(ax, "No run found a feasible point.")
@@ -97,10 +96,10 @@ def convergence(ax: "Axes", frame: pd.DataFrame, ylabel: str) -> None:
     return None
 
 
-def spread(ax: "Axes", values_by_label: Mapping[str, Any], ylabel: str) -> None:
+def spread(ax: Axes, values_by_label: Mapping[str, Any], ylabel: str) -> None:
     """Every run's result as a point, over a box of the quartiles where there are enough."""
     ax.set_ylabel(ylabel)
-    _finish(ax, "y")
+    _grid_along(ax, "y")
     groups = [values[np.isfinite(values)] for values in map(_floats, values_by_label.values())]
     if not any(map(len, groups)):
         return _nothing(ax, "No run found a feasible point.")
@@ -112,20 +111,20 @@ def spread(ax: "Axes", values_by_label: Mapping[str, Any], ylabel: str) -> None:
         offsets = np.linspace(-0.2, 0.2, len(values) + 2)[1:-1]
         size = 5 if len(values) <= 100 else 2
         ax.plot(i + offsets, values, "o", c=_color(i), ms=size, mew=0, alpha=0.85)
-    ax.set_xticks(range(len(groups)), [_name(label) for label in values_by_label])
+    ax.set_xticks(range(len(groups)), [shortened(label) for label in values_by_label])
     if len(groups) > 6:
         ax.tick_params(axis="x", labelrotation=30)
     ax.set_xlim(-0.75, len(groups) - 0.25)
     return None
 
 
-def bars(ax: "Axes", labels: Iterable[Any], values: Any, xlabel: str, most: int = 20) -> None:
+def bars(ax: Axes, labels: Iterable[Any], values: Any, xlabel: str, most: int = 20) -> None:
     """The first `most` of a ranking, from the top down, each with its value."""
-    names = [_name(label) for label in labels]
+    names = [shortened(label) for label in labels]
     shown = _floats(values)[:most]
     cut = f" (first {most} of {len(names):,})" if len(names) > most else ""
     ax.set_xlabel(xlabel + cut)
-    _finish(ax, "x")
+    _grid_along(ax, "x")
     if not names:
         return _nothing(ax, "Nothing to rank.")
     finite = np.isfinite(shown)
@@ -139,7 +138,7 @@ def bars(ax: "Axes", labels: Iterable[Any], values: Any, xlabel: str, most: int 
 
 
 def network_map(
-    ax: "Axes",
+    ax: Axes,
     network: Mapping[str, Any] | None,
     values: Mapping[Any, Any],
     label: str,
@@ -169,16 +168,8 @@ def network_map(
         # The buses that stand out are drawn last, so that none is hidden.
         known = known[np.argsort(np.abs(shade[known] - np.median(shade[known])), kind="stable")]
         rim = 0.4 if len(buses) <= 500 else 0
-        dots = ax.scatter(
-            x[known],
-            y[known],
-            c=shade[known],
-            s=size,
-            cmap="viridis",
-            ec="#333333",
-            lw=rim,
-            zorder=3,
-        )
+        style: Any = {"cmap": "viridis", "ec": "#333333", "lw": rim, "zorder": 3}
+        dots = ax.scatter(x[known], y[known], s=size, c=shade[known], **style)
         bar = ax.figure.colorbar(dots, ax=ax, label=label, shrink=0.8, pad=0.02)
         bar.formatter.set_useOffset(False)  # type: ignore[attr-defined]
 
@@ -188,9 +179,9 @@ def network_map(
     if len(buses) <= 70:
         named = {i: [i] for i in range(len(buses))}
     else:
-        named = _crowds(xy, rings if len(rings) <= 25 else [])
-    for i, crowd in named.items():
-        name = listed([_name(buses[k]) for k in crowd], most=3)
+        named = _label_groups(xy, rings if len(rings) <= 25 else [])
+    for i, group in named.items():
+        name = listed([shortened(buses[k]) for k in group], most=3)
         away = 0.35 * np.sqrt(ring if i in rings else size) + 1
         text = ax.annotate(name, tuple(xy[i]), (away, away), textcoords="offset points")
         text.set(fontsize=8, zorder=5, in_layout=False)
@@ -203,14 +194,14 @@ def network_map(
     return None
 
 
-def _crowds(xy: Floats, places: list[int]) -> dict[int, list[int]]:
+def _label_groups(xy: Floats, places: list[int]) -> dict[int, list[int]]:
     """Buses so close that their labels would overlap share the label of the first."""
     near = 0.05 * np.ptp(xy, axis=0).max()
-    crowds: dict[int, list[int]] = {}
+    groups: dict[int, list[int]] = {}
     for i in places:
-        first = next((k for k in crowds if math.dist(xy[i], xy[k]) < near), i)
-        crowds.setdefault(first, []).append(i)
-    return crowds
+        first = next((k for k in groups if math.dist(xy[i], xy[k]) < near), i)
+        groups.setdefault(first, []).append(i)
+    return groups
 
 
 def _positions(network: Mapping[str, Any], edges: np.ndarray) -> Floats:
@@ -234,36 +225,25 @@ def _floats(values: Any) -> Floats:
     return np.where(pd.isna(array), np.nan, array).astype(float)
 
 
-def _name(label: Any) -> str:
+def shortened(label: Any, most: int = 40) -> str:
     text = harmless(int(label) if isinstance(label, float) and label.is_integer() else label)
-    return text if len(text) <= 40 else text[:39] + "…"
+    return text if len(text) <= most else text[: most - 1] + "…"
 
 
 def _color(i: int) -> str:
     return COLORS[i % len(COLORS)]
 
 
-def _finish(ax: "Axes", value_axis: Any) -> None:
+def _grid_along(ax: Axes, value_axis: Any) -> None:
     ax.grid(False)
-    ax.grid(True, axis=value_axis, color="#E3E6E9", lw=0.8)
-    ax.set_axisbelow(True)
-    ax.spines[["top", "right"]].set_visible(False)
-    ax.ticklabel_format(axis=value_axis, useOffset=False)
+    ax.grid(True, axis=value_axis)
 
 
-def _legend(ax: "Axes", handles: list[Any], labels: list[str], markerscale: float = 1) -> None:
-    """Beside the axes, where it hides nothing."""
-    names = [_name(label) for label in labels]
-    ax.legend(
-        handles,
-        names,
-        loc="upper left",
-        bbox_to_anchor=(1, 1),
-        frameon=False,
-        markerscale=markerscale,
-    )
+def _legend(ax: Axes, handles: list[Any], labels: list[str], markerscale: float = 1) -> None:
+    names = [shortened(label) for label in labels]
+    ax.legend(handles, names, markerscale=markerscale, **BESIDE)
 
 
-def _nothing(ax: "Axes", why: str) -> None:
+def _nothing(ax: Axes, why: str) -> None:
     ax.text(0.5, 0.5, why, ha="center", va="center", color=GREY, transform=ax.transAxes)
     ax.set_axis_off()

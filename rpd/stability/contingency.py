@@ -15,7 +15,7 @@ from rpd.core.study import Arguments, study
 from rpd.errors import NoSolutionError, check_choice, check_count, counted, listed
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.points import Outage, Points
-from rpd.flow.study import solution_notes
+from rpd.flow.study import solution_notes, solve_intact
 from rpd.grid.case import Case
 from rpd.grid.elements import flags, sketch
 from rpd.io.cases import CaseLike
@@ -25,7 +25,6 @@ from rpd.parallel import Pool
 from rpd.stability.collapse import trace_collapse
 from rpd.stability.direction import direction_of
 from rpd.stability.outage_list import NamedOutage, resolve_outages
-from rpd.stability.present import solve_intact
 from rpd.stability.screening import VIOLATION_COLUMNS, Measured, Screen, outage_table
 
 STATUSES = ("diverged", "islanded", "violated", "ok")

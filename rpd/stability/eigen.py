@@ -11,7 +11,7 @@ from rpd.core.arrays import Complexes, Floats, Ints
 from rpd.errors import NoSolutionError
 from rpd.flow.jacobian import Equations
 from rpd.flow.model import DEAD, PQ, Flows, Model
-from rpd.flow.pattern import Pattern, analyse
+from rpd.flow.pattern import Pattern, admittances, analyse
 from rpd.stability import kernel
 from rpd.stability.spectrum import ReducedJacobian
 
@@ -67,7 +67,7 @@ def upright(vectors: Complexes) -> Complexes:
 
 def sensitivities(model: Model, pattern: Pattern, flows: Flows) -> Floats:
     """dV/dQ of each node at the first point, in per unit per Mvar; NaN where it is not PQ."""
-    diagonal = kernel.sensitivities(pattern, model.stamps, _inputs(flows))
+    diagonal = kernel.sensitivities(*_inputs(model, pattern, flows))
     return np.where(flows.batch.kind[0] == PQ, diagonal / model.base_mva, np.nan)
 
 
@@ -77,7 +77,7 @@ def _critical(model: Model, flows: Flows, homes: Ints) -> tuple[Floats, Ints]:
     values, nodes = np.full(len(flows.converged), np.nan), np.full(len(flows.converged), -1)
     depth = 8 if model.size < 100 else 12
     values[points], nodes[points] = kernel.critical(
-        pattern, model.stamps, _inputs(flows), points, start, depth, homes
+        *_inputs(model, pattern, flows), points, start, depth, homes
     )
     # The kernel leaves complex pairs, and points where its fixed pivots fail.
     for point in points[~np.isfinite(values[points])]:
@@ -95,10 +95,11 @@ def _critical(model: Model, flows: Flows, homes: Ints) -> tuple[Floats, Ints]:
     return values * (model.base_mva / BASE_MVA), nodes
 
 
-def _inputs(flows: Flows) -> tuple[Any, ...]:
+def _inputs(model: Model, pattern: Pattern, flows: Flows) -> tuple[Any, ...]:
     batch = flows.batch
     arrays = (flows.voltage, batch.kind, batch.current, batch.shunt, batch.branches, batch.stamps)
-    return tuple(map(np.ascontiguousarray, arrays))
+    points = tuple(map(np.ascontiguousarray, arrays))
+    return pattern, admittances(pattern, model.stamps), model.stamps, points
 
 
 @lru_cache(maxsize=4)

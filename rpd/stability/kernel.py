@@ -19,15 +19,6 @@ _SQUARINGS = 20  # separates eigenvalues that differ by 1e-5; restarts do the re
 
 
 @subroutine
-def _base_y(pattern: Pattern, base_stamps: Any) -> Any:
-    base_y = np.zeros(len(pattern.y_column), np.complex128)
-    for branch in range(len(base_stamps)):
-        for corner in range(4):
-            base_y[pattern.branch_entry[branch, corner]] += base_stamps[branch, corner]
-    return base_y
-
-
-@subroutine
 def _respond(pattern: Pattern, work: Work, given: Any, out: Any, both: Any) -> None:
     """out = inverse(J_R) given: the change of the voltages for a change of reactive power.
 
@@ -169,6 +160,7 @@ def _dominant(pattern: Pattern, work: Work, basis: Any, left: bool, out: Any) ->
 @compiled
 def critical(
     pattern: Pattern,
+    base_y: Any,
     base_stamps: Any,
     inputs: Any,
     points: Any,
@@ -182,7 +174,7 @@ def critical(
     to that of `homes[node]`, so that an internal node is reported as its nearest bus.
     """
     size, locate = len(pattern.node), len(homes) > 0
-    work, base_y = blocks.allocate(pattern, True), _base_y(pattern, base_stamps)
+    work = blocks.allocate(pattern, True)
     right, left = zeros(size), zeros(size)
     basis = zeros((depth + 1) * size).reshape(depth + 1, size, WIDTH)
     values, weakest = np.empty(len(points)), np.full(len(points), -1)
@@ -210,13 +202,13 @@ def critical(
 
 
 @compiled
-def sensitivities(pattern: Pattern, base_stamps: Any, inputs: Any) -> Any:
+def sensitivities(pattern: Pattern, base_y: Any, base_stamps: Any, inputs: Any) -> Any:
     """The diagonal of inverse(J_R) at the first point, by node.
 
     Takahashi's recurrence gives the blocks of Z = inverse(J) on the pattern of the factors alone.
     """
     size, start, column = len(pattern.node), pattern.u_start, pattern.u_column
-    work, base_y = blocks.allocate(pattern, True), _base_y(pattern, base_stamps)
+    work = blocks.allocate(pattern, True)
     blocks.load_points(pattern, base_y, base_stamps, inputs, np.zeros(WIDTH, np.int64), work)
     blocks.mismatch(pattern, work)
     blocks.eliminate(pattern, work)

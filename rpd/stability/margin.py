@@ -15,7 +15,7 @@ from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.jacobian import Equations
 from rpd.flow.limits import TOLERANCE_PU, Limits
 from rpd.flow.model import PQ, PV, Model
-from rpd.flow.study import solution_notes
+from rpd.flow.study import solution_notes, solve_intact
 from rpd.grid.elements import in_service, sketch
 from rpd.io.cases import CaseLike
 from rpd.io.tables.settings import SettingsLike, load_with_settings
@@ -23,7 +23,6 @@ from rpd.io.tables.table import TableSource
 from rpd.stability.collapse import Trace, trace_collapse, trace_relief
 from rpd.stability.continuation import Growth
 from rpd.stability.direction import PICKUPS, Direction, direction_of, energised_nodes
-from rpd.stability.present import solve_intact
 
 _CURVES = 5
 _HIGHEST_QV_PU = 1.15

@@ -13,12 +13,11 @@ from rpd.errors import InputError, check_count, listed
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.jacobian import Equations
 from rpd.flow.model import PQ, Flows, Model
-from rpd.flow.study import solution_notes
+from rpd.flow.study import solution_notes, solve_intact
 from rpd.grid.elements import sketch
 from rpd.io.cases import CaseLike
 from rpd.io.tables.settings import SettingsLike, load_with_settings
 from rpd.stability.eigen import BASE_MVA, home_nodes, sensitivities, upright
-from rpd.stability.present import solve_intact
 from rpd.stability.spectrum import Modes, ReducedJacobian
 
 _MOST_MODES = 500

@@ -10,7 +10,7 @@ import pandas as pd
 from rpd.core.arrays import Floats
 from rpd.flow.evaluator import Evaluator
 from rpd.flow.lanes import WIDTH
-from rpd.flow.limits import TOLERANCE_PU, Limits
+from rpd.flow.limits import COLUMNS, TOLERANCE_PU, Limits
 from rpd.flow.model import Flows
 from rpd.flow.points import Outage, Points
 from rpd.parallel import Pool
@@ -21,17 +21,7 @@ MOST_VIOLATIONS = 10
 """How many are listed for each outage."""
 _CHUNK_VALUES = 2**16  # nodes times outages: small arrays stay in cache, and bound the memory
 _WORSE_PU = 1e-4
-VIOLATION_COLUMNS = [
-    "outage",
-    "limit",
-    "element",
-    "index",
-    "bus",
-    "to_bus",
-    "value",
-    "bound",
-    "new",
-]
+VIOLATION_COLUMNS = ["outage", *COLUMNS[:-1], "new"]
 
 
 @dataclass(frozen=True)

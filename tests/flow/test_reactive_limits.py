@@ -5,9 +5,9 @@ import pandapower as pp
 import pytest
 
 import rpd
+from rpd.flow.model import State
 from rpd.flow.points import Points
 from rpd.flow.reactive_limits import at_limits, settle
-from rpd.flow.state import State
 from tests.flow import plain
 from tests.stability import nets
 

@@ -9,7 +9,8 @@ from rpd.grid.elements import flags
 from rpd.io.catalogue import bundled
 from rpd.io.matpower.conversion import to_net
 from rpd.io.matpower.reader import parse_m
-from rpd.io.networks import check_network, read_network
+from rpd.io.networks import read_network
+from rpd.io.pandapower.checks import check_network
 from tests.io.second_opinion import (
     QUIRKS,
     gap,

@@ -11,7 +11,8 @@ from pandapower.control import ContinuousTapControl, SplineCharacteristic
 from pandapower.control.util.auxiliary import create_q_capability_characteristics_object
 
 from rpd.errors import InputError
-from rpd.io.networks import check_network, read_network
+from rpd.io.networks import read_network
+from rpd.io.pandapower.checks import check_network
 from tests.io.second_opinion import gap, pandapower_voltages
 
 # Importing this module of the standard library is harmless, and nothing else does it.

@@ -70,7 +70,7 @@ def toy(**changes):
     return Toy(**values | changes)
 
 
-def page(result):
+def page(result: Toy):
     buses = result.buses
     voltages = dict(zip(buses["bus"], buses["vm_pu"], strict=True))
     pictures = [
@@ -85,6 +85,6 @@ def install(monkeypatch):
     """Make 'toy' a kind of result, and return its page module."""
     module = ModuleType("rpd.report.pages.toy")
     module.__spec__ = ModuleSpec(module.__name__, None)
-    module.RESULT, module.page = Toy, page
+    module.page = page
     monkeypatch.setitem(sys.modules, module.__name__, module)
     return module

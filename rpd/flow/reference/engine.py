@@ -10,12 +10,11 @@ import pandas as pd
 from rpd.core.arrays import Complexes, Floats, Ints
 from rpd.flow.fast import FastEngine
 from rpd.flow.limits import TOLERANCE_PU
-from rpd.flow.model import DEAD, Batch, Flows, Model
+from rpd.flow.model import DEAD, Batch, Flows, Model, State
 from rpd.flow.points import Points, Scaling, Units
 from rpd.flow.reactive_limits import at_limits, limit_q, settle, wanted_sides
 from rpd.flow.reference import results, runpp
 from rpd.flow.reference.start import seed_results, store_start
-from rpd.flow.state import State
 from rpd.grid.controls import Control, set_controls
 from rpd.grid.elements import Net, assign, scale_power, voltage_sources
 from rpd.grid.units import DG, add_units

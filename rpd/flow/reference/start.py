@@ -68,10 +68,8 @@ def _write(net: Net, element: str, voltages: dict[str, Complexes]) -> None:
         return
     results = net[f"res_{element}"].reindex(net[element].index).astype(float)
     for end, voltage in voltages.items():
-        results[f"vm{end}_pu"], results[f"va{end}_degree"] = (
-            np.abs(voltage),
-            np.angle(voltage, True),
-        )
+        results[f"vm{end}_pu"] = np.abs(voltage)
+        results[f"va{end}_degree"] = np.angle(voltage, deg=True)
     net[f"res_{element}"] = results
 
 

@@ -15,7 +15,7 @@ from rpd.grid.case import Case
 from rpd.grid.controls import KINDS, Control, set_controls
 from rpd.grid.elements import Net, electrical_buses
 from rpd.io.cases import CaseLike, load_case
-from rpd.io.documents import read_result
+from rpd.io.documents import is_result_path, read_result
 from rpd.io.tables.headers import REMARKS
 from rpd.io.tables.names import visible
 from rpd.io.tables.table import Table, read_table
@@ -75,10 +75,9 @@ def _read(settings: SettingsLike) -> Table:
         source = _controls_of(settings.to_dict(), "settings")
     elif not isinstance(settings, pd.DataFrame | str | os.PathLike):
         raise InputError("settings: give a file, a DataFrame or a dispatch result.")
-    elif not isinstance(settings, pd.DataFrame):
+    elif is_result_path(settings):
         path = Path(settings)
-        if path.suffix.lower() == ".json" or path.is_dir():
-            source, name = _controls_of(read_result(path), path.name), f"{path}, controls"
+        source, name = _controls_of(read_result(path), path.name), f"{path}, controls"
     return read_table(source, required=("control",), optional=_OPTIONAL, name=name)
 
 

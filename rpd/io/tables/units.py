@@ -4,7 +4,6 @@ import math
 import os
 from collections.abc import Iterable
 from dataclasses import fields
-from pathlib import Path
 from typing import Any, TypeAlias
 
 import pandas as pd
@@ -12,7 +11,7 @@ import pandas as pd
 from rpd.core.result import Result
 from rpd.errors import InputError, check_choice
 from rpd.grid.units import DG
-from rpd.io.documents import read_result
+from rpd.io.documents import is_result_path, read_result
 from rpd.io.tables.names import is_total
 from rpd.io.tables.table import read_table
 
@@ -27,7 +26,7 @@ def read_units(units: UnitsLike) -> list[DG]:
     found: list[Any]
     if isinstance(units, Result):
         found = _of_result(units.to_dict(), "units")
-    elif isinstance(units, str | os.PathLike) and _is_result(units):
+    elif is_result_path(units):
         found = _of_result(read_result(units), os.fspath(units))
     elif isinstance(units, str | os.PathLike | pd.DataFrame):
         found = _of_table(units)
@@ -74,10 +73,6 @@ def units_of_rows(rows: Iterable[dict[str, Any]]) -> list[DG]:
             given.pop("q_mvar", None)
         units.append(DG(**given))
     return units
-
-
-def _is_result(path: "str | os.PathLike[str]") -> bool:
-    return Path(path).suffix.lower() == ".json" or os.path.isdir(path)  # noqa: PTH112 (may raise)
 
 
 def _of_result(document: dict[str, Any], name: str) -> list[DG]:

@@ -1,1 +1,1 @@
-"""One module for each kind of result: RESULT is its class, and page(result) lays it out."""
+"""One module for each kind of result: `page(result: ItsClass)` lays it out."""

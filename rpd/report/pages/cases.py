@@ -1,8 +1,6 @@
 from rpd.general.listing import Listing
 from rpd.report.page import Page, Table
 
-RESULT = Listing
-
 
 def page(result: Listing) -> Page:
     systems = result.systems.drop(columns="description")

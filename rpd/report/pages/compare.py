@@ -1,19 +1,13 @@
 """Optimisers side by side."""
 
 from functools import partial
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from rpd.general.comparison import MethodComparison
 from rpd.general.methods_table import QUANTITIES, methods_table, p_text
 from rpd.report import plots
-from rpd.report.page import Page, Picture, Table
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-RESULT = MethodComparison
+from rpd.report.page import Axes, Page, Picture, Table
 
 
 def page(result: MethodComparison) -> Page:
@@ -50,7 +44,7 @@ def files(result: MethodComparison) -> dict[str, str]:
     return {"methods.tex": result.to_latex()}
 
 
-def _spread(result: MethodComparison, ax: "Axes") -> None:
+def _spread(result: MethodComparison, ax: Axes) -> None:
     ranked = result.runs.dropna(subset="rank")
     values = {
         label: own["objective"][own["feasible"]]
@@ -68,4 +62,4 @@ def _spread(result: MethodComparison, ax: "Axes") -> None:
     known = [level for level in levels if pd.notna(level[1]) and ranked["feasible"].any()]
     lines = [ax.axhline(value, c=color, ls=style, lw=1) for _, value, color, style in known]
     if lines:
-        ax.legend(lines, [level[0] for level in known], loc="upper left", bbox_to_anchor=(1, 1))
+        ax.legend(lines, [level[0] for level in known], **plots.BESIDE)

@@ -1,18 +1,13 @@
 """The page of a contingency screening."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING
+from functools import partial
 
 import pandas as pd
 
 from rpd.report import plots
-from rpd.report.page import Page, Picture, Table
+from rpd.report.page import Axes, Page, Picture, Table
 from rpd.stability.contingency import ContingencyResult, labels
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-RESULT = ContingencyResult
 _COLORS = {"violated": plots.RED, "islanded": plots.ORANGE, "ok": plots.BLUE}
 _MARKERS = {"violated": "^", "islanded": "s", "ok": "o"}
 _MEASURES = {
@@ -49,15 +44,11 @@ def page(result: ContingencyResult) -> Page:
         Table("Limits that outages break or worsen", result.violations, terminal_rows=0),
     ]
     left_out = f"Not shown: {unsolved.sum():,} without a solution." if unsolved.any() else ""
-    pictures = [
-        Picture(
-            f"Outages by {text.lower().split(' (')[0]}",
-            _ranking(solved, name, intact[name]),
-            left_out,
-        )
-        for name, text in _MEASURES.items()
-        if solved[name].notna().any()
-    ]
+    pictures = []
+    for name, text in _MEASURES.items():
+        if solved[name].notna().any():
+            title = f"Outages by {text.lower().split(' (')[0]}"
+            pictures.append(Picture(title, partial(_ranking, solved, name, intact[name]), left_out))
     if solved.min_eigenvalue.count() > _BARS:
         pictures.append(Picture("All solved outages", lambda ax: _scatter(ax, solved, intact)))
     return Page(f"Contingencies of {result.inputs['case']}", facts, pictures, tables)
@@ -68,25 +59,22 @@ def _table(title: str, rows: pd.DataFrame, columns: list[str], terminal_rows: in
     return Table(title, shown, terminal_rows=terminal_rows)
 
 
-def _ranking(table: pd.DataFrame, name: str, intact: float) -> Callable[["Axes"], None]:
-    def draw(ax: "Axes") -> None:
-        rows = table.dropna(subset=name)
-        rows = rows.sort_values(name, ascending=name.startswith("min"), kind="stable")[:_BARS]
-        rows = rows.reset_index(drop=True)
-        ax.hlines(rows.index, rows[name], intact, color=plots.GREY, lw=1)
-        for status, part in rows.groupby("status"):
-            ax.plot(part[name], part.index, _MARKERS[status], c=_COLORS[status], label=status)
-        ax.axvline(intact, c="#444444", lw=1, ls="--", label="intact")
-        ax.set_yticks(rows.index, [text[:40] for text in rows.outage], fontsize="small")
-        ax.set_ylim(max(len(rows), 4) - 0.4, -0.6)
-        ax.set_xlabel(f"{_MEASURES[name]}; the worst {len(rows)} of {len(table):,}")
-        ax.grid(False, axis="y")
-        ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
-
-    return draw
+def _ranking(table: pd.DataFrame, name: str, intact: float, ax: Axes) -> None:
+    rows = table.dropna(subset=name)
+    rows = rows.sort_values(name, ascending=name.startswith("min"), kind="stable")[:_BARS]
+    rows = rows.reset_index(drop=True)
+    ax.hlines(rows.index, rows[name], intact, color=plots.GREY, lw=1)
+    for status, part in rows.groupby("status"):
+        ax.plot(part[name], part.index, _MARKERS[status], c=_COLORS[status], label=status)
+    ax.axvline(intact, c="#444444", lw=1, ls="--", label="intact")
+    ax.set_yticks(rows.index, [text[:40] for text in rows.outage], fontsize="small")
+    ax.set_ylim(max(len(rows), 4) - 0.4, -0.6)
+    ax.set_xlabel(f"{_MEASURES[name]}; the worst {len(rows)} of {len(table):,}")
+    ax.grid(False, axis="y")
+    ax.legend(**plots.BESIDE)
 
 
-def _scatter(ax: "Axes", table: pd.DataFrame, intact: pd.Series) -> None:
+def _scatter(ax: Axes, table: pd.DataFrame, intact: pd.Series) -> None:
     size = 6 if len(table) < 300 else 4
     for status, part in table.groupby("status"):
         label = f"{status} ({len(part):,})"
@@ -94,4 +82,4 @@ def _scatter(ax: "Axes", table: pd.DataFrame, intact: pd.Series) -> None:
         ax.plot(x, y, _MARKERS[status], c=_COLORS[status], ms=size, mew=0, alpha=0.7, label=label)
     ax.plot(intact.min_vm_pu, intact.min_eigenvalue, "+", c="black", ms=14, label="intact")
     ax.set(xlabel=_MEASURES["min_vm_pu"], ylabel=_MEASURES["min_eigenvalue"])
-    ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
+    ax.legend(**plots.BESIDE)

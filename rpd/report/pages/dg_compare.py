@@ -7,8 +7,6 @@ from rpd.report import plots
 from rpd.report.network_views import profile_picture, voltage_map
 from rpd.report.page import Page, Picture, Table
 
-RESULT = DGComparison
-
 
 def page(result: DGComparison) -> Page:
     buses, variants = result.buses, result.variants
@@ -16,7 +14,7 @@ def page(result: DGComparison) -> Page:
     for dispatched, rows in variants.groupby("dispatched"):
         after = bool(dispatched)
         series = {variant_name(dg, False): buses[voltage_column(dg, after)] for dg in rows.dg}
-        title = "Voltage profile" + " after dispatch" * after
+        title = "Voltage profile after dispatch" if after else "Voltage profile"
         pictures.append(profile_picture(buses, series, title))
     names = list(map(variant_name, variants.dg, variants.dispatched))
     losses = partial(plots.bars, labels=names, values=variants.loss_mw, xlabel="Loss (MW)")
@@ -30,10 +28,8 @@ def page(result: DGComparison) -> Page:
     tables = [
         Table("Variants", shown, note),
         Table("Units", result.units.dropna(axis="columns", how="all"), "vm_pu is for PV units."),
+        Table("Violated limits", result.violations, terminal_rows=10),
+        Table("Controls", result.controls, terminal_rows=0),
+        Table("Buses", buses, terminal_rows=0),
     ]
-    if len(result.violations):
-        tables.append(Table("Violated limits", result.violations, terminal_rows=10))
-    if len(result.controls):
-        tables.append(Table("Controls", result.controls, terminal_rows=0))
-    tables.append(Table("Buses", buses, terminal_rows=0))
     return Page("DG models compared", [], pictures, tables)

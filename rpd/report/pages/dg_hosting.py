@@ -1,19 +1,13 @@
 """How hosting capacities are shown."""
 
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from rpd.dg.hosting import HostingResult
 from rpd.report import plots
-from rpd.report.page import Page, Picture, Table
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-RESULT = HostingResult
+from rpd.report.page import Axes, Page, Picture, Table
 
 
 def page(result: HostingResult) -> Page:
@@ -52,7 +46,7 @@ def page(result: HostingResult) -> Page:
     return Page("Hosting capacity", facts, pictures, tables)
 
 
-def _by_cause(ax: "Axes", buses: pd.DataFrame) -> None:
+def _by_cause(ax: Axes, buses: pd.DataFrame) -> None:
     size = float(np.interp(np.log10(max(len(buses), 1)), [1.3, 2, 3, 4], [7, 4.5, 2.5, 1]))
     groups = buses.reset_index(drop=True).groupby("limited_by")
     for (cause, rows), marker in zip(groups, "os^Dv<>p", strict=False):
@@ -66,4 +60,4 @@ def _by_cause(ax: "Axes", buses: pd.DataFrame) -> None:
     ax.set_xticks(range(0, len(buses), every), [str(bus) for bus in buses.bus[::every]])
     ax.set(xlabel="Bus", ylabel="Hosting capacity (MW)")
     if len(buses):
-        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), markerscale=6 / size)
+        ax.legend(markerscale=6 / size, **plots.BESIDE)

@@ -1,7 +1,6 @@
 """How a siting result is shown."""
 
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -9,12 +8,7 @@ import pandas as pd
 from rpd.dg.answer import SitingResult
 from rpd.report import plots
 from rpd.report.network_views import profile_picture, voltage_map
-from rpd.report.page import Page, Picture, Table
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-RESULT = SitingResult
+from rpd.report.page import Axes, Page, Picture, Table
 
 _OBJECTIVES = {
     "loss": ("loss_mw", "Loss (MW)"),
@@ -82,7 +76,7 @@ def _placements(placements: pd.DataFrame) -> pd.DataFrame:
     return shown
 
 
-def _steps(ax: "Axes", result: SitingResult) -> None:
+def _steps(ax: Axes, result: SitingResult) -> None:
     column, label = _OBJECTIVES[result.inputs["objective"]]
     position = {bus: i for i, bus in enumerate(result.buses.bus)}
     size = 4 if len(position) <= 150 else 1.5
@@ -95,4 +89,4 @@ def _steps(ax: "Axes", result: SitingResult) -> None:
     ax.set_xticks(range(0, len(position), every), [str(bus) for bus in position][::every])
     ax.set(xlabel="Bus", ylabel=label)
     if result.steps.step.max() <= 12:
-        ax.legend(loc="upper left", bbox_to_anchor=(1, 1), markerscale=5 / size)
+        ax.legend(markerscale=5 / size, **plots.BESIDE)

@@ -1,5 +1,4 @@
 import math
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -7,12 +6,7 @@ from rpd.errors import counted
 from rpd.reactive.dispatch.result import DispatchResult
 from rpd.report import plots
 from rpd.report.network_views import profile_picture, violations_table, voltage_map
-from rpd.report.page import Page, Picture, Table
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-RESULT = DispatchResult
+from rpd.report.page import Axes, Page, Picture, Table
 
 _OBJECTIVES = {
     "loss": "Loss (MW)",
@@ -76,7 +70,7 @@ def _pictures(result: DispatchResult) -> list[Picture]:
     return pictures
 
 
-def _front(ax: "Axes", result: DispatchResult) -> None:
+def _front(ax: Axes, result: DispatchResult) -> None:
     stability, front = result.objective == "stability", result.pareto
     column = "min_eigenvalue" if stability else "deviation_pu"
     ax.plot(front[column], front.loss_mw, "o-", color=plots.BLUE, label="Non-dominated")

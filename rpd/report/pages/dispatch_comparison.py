@@ -1,18 +1,12 @@
 """The page that sets two dispatches side by side under the same outages."""
 
-from typing import TYPE_CHECKING
-
 import pandas as pd
 
 from rpd.report import plots
-from rpd.report.page import Page, Picture, Table
+from rpd.report.page import Axes, Page, Picture, Table
 from rpd.stability.comparison import DispatchComparison
 from rpd.stability.contingency import labels
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-RESULT = DispatchComparison
 _SHOWN = 15
 
 
@@ -37,7 +31,7 @@ def page(result: DispatchComparison) -> Page:
     )
 
 
-def _pairs(ax: "Axes", result: DispatchComparison, table: pd.DataFrame) -> None:
+def _pairs(ax: Axes, result: DispatchComparison, table: pd.DataFrame) -> None:
     values = table[["min_eigenvalue", "min_eigenvalue_against"]].astype(float)
     worst = values.min(axis=1).dropna().sort_values(kind="stable").index[:_SHOWN]
     rows, (ours, theirs) = range(len(worst)), values.loc[worst].to_numpy().T
@@ -50,4 +44,4 @@ def _pairs(ax: "Axes", result: DispatchComparison, table: pd.DataFrame) -> None:
     ax.set_yticks(rows, [text[:40] for text in table.outage[worst]], fontsize="small")
     ax.set_ylim(max(len(worst), 4) - 0.4, -0.6)
     ax.set_xlabel(f"Critical eigenvalue; the worst {len(worst)} of {len(table):,}")
-    ax.legend(handles[::-1], [first, second], loc="upper left", bbox_to_anchor=(1, 1))
+    ax.legend(handles[::-1], [first, second], **plots.BESIDE)

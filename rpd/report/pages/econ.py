@@ -3,21 +3,15 @@
 import math
 from collections.abc import Iterator
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from rpd.core.arrays import Floats
-from rpd.core.formatting import harmless
 from rpd.economic.results import Costed, EconomicDispatch
 from rpd.economic.system import Segment, curve_cost
 from rpd.report import plots
-from rpd.report.page import Page, Picture, Table
+from rpd.report.page import Axes, Page, Picture, Table
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-RESULT = EconomicDispatch
 COST_LABEL = "Cost per hour"
 
 _MOST_NAMES = 40
@@ -92,7 +86,7 @@ def _curves(result: Costed) -> Iterator[Floats]:
         yield np.where(allowed, [p, curve_cost(own, p)], np.nan).T.reshape(-1, 2)
 
 
-def _overlaid_curves(result: Costed, ax: "Axes") -> None:
+def _overlaid_curves(result: Costed, ax: Axes) -> None:
     from matplotlib.collections import LineCollection
 
     ax.add_collection(LineCollection(list(_curves(result)), colors=plots.GREY, linewidths=0.5))
@@ -100,7 +94,7 @@ def _overlaid_curves(result: Costed, ax: "Axes") -> None:
     ax.set(xlabel="Output (MW)", ylabel=COST_LABEL)
 
 
-def _curve_panels(result: Costed, ax: "Axes") -> None:
+def _curve_panels(result: Costed, ax: Axes) -> None:
     units = result.units
     rows = math.ceil(math.sqrt(len(units) / 3))
     columns = math.ceil(len(units) / rows)
@@ -114,7 +108,7 @@ def _curve_panels(result: Costed, ax: "Axes") -> None:
         ax.fill_between([left, left + 0.96], bottom, bottom + 0.95, color="#F3F5F7", lw=0)
         ax.plot(x[:-1], y[:-1], color=plots.BLUE, lw=1)
         ax.plot(x[-1], y[-1], "o", color=plots.RED, ms=5)
-        name = shortened(units["unit"].iloc[i], 90 // columns)
+        name = plots.shortened(units["unit"].iloc[i], 90 // columns)
         label = name + (": " if len(name) < 4 else "\n") + f"{chosen[i, 0]:.1f} MW"
         size = 9 if columns <= 7 else 7
         ax.text(left + 0.04, bottom + 0.9, label, va="top", size=size)
@@ -122,12 +116,7 @@ def _curve_panels(result: Costed, ax: "Axes") -> None:
     ax.set_axis_off()
 
 
-def shortened(name: object, most: int = 20) -> str:
-    text = harmless(name)
-    return text if len(text) <= most else text[: most - 1] + "…"
-
-
-def _ranges(result: Costed, ax: "Axes") -> None:
+def _ranges(result: Costed, ax: Axes) -> None:
     units = result.units
     ax.use_sticky_edges = False
     x = np.arange(len(units))
@@ -145,14 +134,14 @@ def _ranges(result: Costed, ax: "Axes") -> None:
     size = 6 if len(units) <= 2 * _MOST_NAMES else 2
     ax.plot(x, units["p_mw"], "o", color=plots.BLUE, ms=size, label="Output", clip_on=False)
     named = x[:: math.ceil(len(x) / _MOST_NAMES)]
-    names = [shortened(name) for name in units["unit"].iloc[named]]
+    names = [plots.shortened(name, 20) for name in units["unit"].iloc[named]]
     ax.set_xticks(named, names, rotation=90 if sum(map(len, names)) > 60 else 0)
     ax.set(xlabel="Unit", ylabel="Output (MW)")
     ax.grid(False, axis="x")
-    ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
+    ax.legend(**plots.BESIDE)
 
 
-def _convergence(result: EconomicDispatch, ax: "Axes") -> None:
+def _convergence(result: EconomicDispatch, ax: Axes) -> None:
     plots.convergence(ax, result.convergence, COST_LABEL)
     if len(result.convergence):
         ax.axhline(result.lower_bound, color=plots.RED, ls="--", lw=1)

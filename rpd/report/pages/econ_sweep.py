@@ -1,17 +1,11 @@
 """Economic dispatch over a range of demands."""
 
 from functools import partial
-from typing import TYPE_CHECKING
 
 from rpd.economic.results import DemandSweep
 from rpd.report import plots
-from rpd.report.page import Page, Picture, Table
-from rpd.report.pages.econ import COST_LABEL, gap_text, shortened
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-RESULT = DemandSweep
+from rpd.report.page import Axes, Page, Picture, Table
+from rpd.report.pages.econ import COST_LABEL, gap_text
 
 _MOST_NAMES = 20
 
@@ -32,11 +26,13 @@ def page(result: DemandSweep) -> Page:
         Table("Outputs", result.units, terminal_rows=0, decimals={"p_mw": 4, "cost": 4}),
     ]
     error = result.points["balance_error_mw"].abs().max()
-    facts = [("Largest balance error", f"{error:.2g} MW")] * result.solved
-    return Page(f"Demand sweep of {result.system}", facts, pictures * result.solved, tables)
+    title = f"Demand sweep of {result.system}"
+    if not result.solved:
+        return Page(title, tables=tables)
+    return Page(title, [("Largest balance error", f"{error:.2g} MW")], pictures, tables)
 
 
-def _costs(result: DemandSweep, ax: "Axes") -> None:
+def _costs(result: DemandSweep, ax: Axes) -> None:
     points = result.points.sort_values("demand_mw")
     demands, unmet = points["demand_mw"], points["cost"].isna()
     ax.plot(demands, points["cost"], "o-", ms=4 if len(points) <= 60 else 1, label="Cost")
@@ -50,14 +46,14 @@ def _costs(result: DemandSweep, ax: "Axes") -> None:
     ax.legend(loc="upper left")
 
 
-def _outputs(result: DemandSweep, ax: "Axes") -> None:
+def _outputs(result: DemandSweep, ax: Axes) -> None:
     names = result.units["unit"].unique()
     outputs = result.units.groupby(["unit", "demand_mw"])["p_mw"].first().unstack()
     outputs = outputs.reindex(index=names, columns=sorted(set(result.points["demand_mw"])))
     mesh = ax.pcolormesh(outputs.columns, range(len(names)), outputs, shading="nearest")
     ax.figure.colorbar(mesh, ax=ax, label="Output (MW)")
     named = range(0, len(names), -(-len(names) // _MOST_NAMES))
-    ax.set_yticks(named, [shortened(names[i]) for i in named])
+    ax.set_yticks(named, [plots.shortened(names[i], 20) for i in named])
     ax.set(xlabel="Demand (MW)", ylabel="Unit")
     ax.invert_yaxis()
     ax.grid(False)

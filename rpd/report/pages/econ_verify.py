@@ -4,8 +4,6 @@ from rpd.economic.verification import EconomicVerification
 from rpd.report.page import Page, Table
 from rpd.report.pages.econ import figures_of, pictures_of, units_of
 
-RESULT = EconomicVerification
-
 
 def page(result: EconomicVerification) -> Page:
     facts = [*figures_of(result), ("Sum of violations", f"{result.violation_sum_mw:.6g} MW")]

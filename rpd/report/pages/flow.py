@@ -2,8 +2,6 @@ from rpd.flow.study import FlowResult
 from rpd.report.network_views import profile_picture, violations_table, voltage_map
 from rpd.report.page import Page, Table
 
-RESULT = FlowResult
-
 
 def page(result: FlowResult) -> Page:
     return Page(

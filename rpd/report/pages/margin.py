@@ -1,15 +1,9 @@
 """The page of a loading margin."""
 
-from typing import TYPE_CHECKING
-
 from rpd.report import plots
-from rpd.report.page import Page, Picture, Table
+from rpd.report.page import Axes, Page, Picture, Table
 from rpd.stability.margin import MarginResult
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-RESULT = MarginResult
 _MOST_MARKS = 60
 
 
@@ -44,7 +38,7 @@ def page(result: MarginResult) -> Page:
     return Page(f"Loading margin of {result.inputs['case']}", facts, pictures, tables)
 
 
-def _pv_curves(ax: "Axes", result: MarginResult) -> None:
+def _pv_curves(ax: Axes, result: MarginResult) -> None:
     for k, (bus, curve) in enumerate(result.pv_curves.groupby("bus", sort=False)):
         color, turn = plots.COLORS[k % len(plots.COLORS)], (curve.part == "upper").sum()
         upper, lower = curve[:turn], curve[turn - 1 :]
@@ -58,10 +52,10 @@ def _pv_curves(ax: "Axes", result: MarginResult) -> None:
         ax.plot(hits.load_factor, hits.vm_pu, "k|", ms=9, zorder=4, label="Reactive limit")
     ax.axvline(result.max_load_factor, c=plots.GREY, lw=1, ls=":")
     ax.set(xlabel=f"Load factor (largest: {result.max_load_factor:.4f})", ylabel="Voltage (pu)")
-    ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
+    ax.legend(**plots.BESIDE)
 
 
-def _qv_curves(ax: "Axes", result: MarginResult) -> None:
+def _qv_curves(ax: Axes, result: MarginResult) -> None:
     for row in result.reactive_margins.itertuples():
         curve = result.qv_curves[result.qv_curves.bus == row.bus]
         label = f"Bus {row.bus}: {row.margin_mvar:.4g} Mvar"
@@ -69,4 +63,4 @@ def _qv_curves(ax: "Axes", result: MarginResult) -> None:
         ax.plot([row.vm_pu, row.collapse_vm_pu], [0, -row.margin_mvar], "o", c=line.get_color())
     ax.axhline(0, c="#555555", lw=1)
     ax.set(xlabel="Voltage (pu)", ylabel="Injected at the bus (Mvar)")
-    ax.legend(loc="upper left", bbox_to_anchor=(1, 1))
+    ax.legend(**plots.BESIDE)

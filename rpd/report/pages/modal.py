@@ -1,5 +1,7 @@
 """The page of a modal analysis."""
 
+from functools import partial
+
 import pandas as pd
 
 from rpd.errors import listed
@@ -7,32 +9,23 @@ from rpd.report import plots
 from rpd.report.page import Page, Picture, Table
 from rpd.stability.modal import ModalResult
 
-RESULT = ModalResult
-
 
 def page(result: ModalResult) -> Page:
     buses = result.buses.dropna(subset="percent_per_mvar")
     buses = buses.sort_values("participation", ascending=False, kind="stable")
     shares = dict(zip(buses.bus, buses.participation, strict=True))
-    sensitive = buses.sort_values("percent_per_mvar", ascending=False, kind="stable")
+    on_map = partial(
+        plots.network_map, network=result.network, values=shares, label="Participation"
+    )
+    caption = "Reactive support helps most at the ringed buses. White buses hold their voltage."
     pictures = [
         Picture(
             "Participation in the critical mode",
-            lambda ax: plots.network_map(
-                ax, result.network, shares, "Participation", list(buses.bus[:3])
-            ),
-            "Reactive support helps most at the ringed buses. White buses hold their voltage.",
+            partial(on_map, marked=list(buses.bus[:3])),
+            caption,
         ),
-        Picture(
-            "The weakest buses",
-            lambda ax: plots.bars(ax, buses.bus, buses.participation, "Participation", 15),
-        ),
-        Picture(
-            "V-Q sensitivity",
-            lambda ax: plots.bars(
-                ax, sensitive.bus, sensitive.percent_per_mvar, "Voltage rise, % per Mvar", 15
-            ),
-        ),
+        _ranking("The weakest buses", buses, "participation", "Participation"),
+        _ranking("V-Q sensitivity", buses, "percent_per_mvar", "Voltage rise, % per Mvar"),
     ]
     relative = "In the critical mode, relative to the first."
     tables = [
@@ -42,6 +35,11 @@ def page(result: ModalResult) -> Page:
         Table("Generators, by added reactive output", _critical(result.generators), relative, 5),
     ]
     return Page(f"Modal analysis of {result.inputs['case']}", [], pictures, tables)
+
+
+def _ranking(title: str, buses: pd.DataFrame, column: str, label: str) -> Picture:
+    rows = buses.sort_values(column, ascending=False, kind="stable")
+    return Picture(title, lambda ax: plots.bars(ax, rows.bus, rows[column], label, 15))
 
 
 def _modes(result: ModalResult) -> pd.DataFrame:

@@ -1,15 +1,8 @@
-from typing import TYPE_CHECKING
-
 import pandas as pd
 
 from rpd.reactive.scenarios.study import ScenarioResult
 from rpd.report import plots
-from rpd.report.page import Page, Picture, Table
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-RESULT = ScenarioResult
+from rpd.report.page import Axes, Page, Picture, Table
 
 
 def page(result: ScenarioResult) -> Page:
@@ -42,6 +35,6 @@ def page(result: ScenarioResult) -> Page:
     return Page(f"Scenarios of {result.inputs['case']}", facts, pictures, tables)
 
 
-def _histogram(ax: "Axes", bins: pd.DataFrame) -> None:
+def _histogram(ax: Axes, bins: pd.DataFrame) -> None:
     ax.bar(bins.from_mw, bins.scenarios, bins.to_mw - bins.from_mw, align="edge", color=plots.BLUE)
     ax.set(xlabel="Loss (MW)", ylabel="Scenarios")

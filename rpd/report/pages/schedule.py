@@ -1,17 +1,10 @@
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
 from rpd.reactive.schedule.study import ScheduleResult
 from rpd.report import plots
 from rpd.report.network_views import violations_table
-from rpd.report.page import Page, Picture, Table
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-RESULT = ScheduleResult
+from rpd.report.page import Axes, Page, Picture, Table
 
 _PLANS = {"schedule": "Schedule", "held": "Taps and banks held", "alone": "Each step alone"}
 _MOST_DRAWN = 25
@@ -59,14 +52,14 @@ def _positions(result: ScheduleResult) -> pd.DataFrame:
     return pd.DataFrame(stepped.value.to_numpy().reshape(len(result.steps), -1).T, index=names)
 
 
-def _time_axis(ax: "Axes", result: ScheduleResult) -> None:
+def _time_axis(ax: Axes, result: ScheduleResult) -> None:
     ticks = range(0, len(result.steps), -(-len(result.steps) // 8))
     labels = [str(result.steps.time[t]).replace(" ", "\n") for t in ticks]
     ax.set_xticks(list(ticks), labels)
     ax.set_xlabel("Time")
 
 
-def _losses(ax: "Axes", result: ScheduleResult) -> None:
+def _losses(ax: Axes, result: ScheduleResult) -> None:
     steps, marked = result.steps, False
     for (plan, label), color, line in zip(
         _PLANS.items(), plots.COLORS, ("-", "--", ":"), strict=False
@@ -83,7 +76,7 @@ def _losses(ax: "Axes", result: ScheduleResult) -> None:
     _time_axis(ax, result)
 
 
-def _profiles(ax: "Axes", result: ScheduleResult) -> None:
+def _profiles(ax: Axes, result: ScheduleResult) -> None:
     columns = result.profiles.columns[2:8]
     styles = zip(columns, plots.COLORS, ("-", "--") * 3, strict=False)
     lines = [ax.plot(result.profiles[name], line, color=color)[0] for name, color, line in styles]
@@ -92,7 +85,7 @@ def _profiles(ax: "Axes", result: ScheduleResult) -> None:
     _time_axis(ax, result)
 
 
-def _moves(ax: "Axes", result: ScheduleResult) -> None:
+def _moves(ax: Axes, result: ScheduleResult) -> None:
     busiest = np.sort(np.argsort(-result.operations.operations, kind="stable")[:_MOST_DRAWN])
     positions = _positions(result).iloc[busiest]
     before = result.operations.before.to_numpy()[busiest, None]

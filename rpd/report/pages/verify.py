@@ -2,8 +2,6 @@ from rpd.reactive.dispatch.verification import Verification
 from rpd.report.network_views import profile_picture, violations_table, voltage_map
 from rpd.report.page import Page, Table
 
-RESULT = Verification
-
 
 def page(result: Verification) -> Page:
     off_step_note = (
