@@ -6,6 +6,7 @@ from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any
 
+# Far above any real study, so that a slip is refused before it fills the memory or the day.
 MAX_POPULATION = 10_000
 MAX_ITERATIONS = 1_000_000
 MAX_RUNS = 10_000
@@ -37,7 +38,7 @@ def listed(items: Iterable[object], most: int = 8) -> str:
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def check_choice(name: str, value: object, options: Collection[str]) -> None:

@@ -4,6 +4,7 @@ import ast
 import re
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -84,6 +85,39 @@ def test_only_the_command_line_prints_or_exits():
         if own != "cli" and isinstance(node, ast.Call) and ast.unparse(node.func) in calls
     }
     assert wrong == set()
+
+
+def test_no_text_or_list_is_multiplied_by_a_condition():
+    """Syntax shows no types, so this finds words times anything, and a list times a clear test."""
+
+    def is_words(node):
+        text = node.value if isinstance(node, ast.Constant) else None
+        return isinstance(node, ast.JoinedStr) or (isinstance(text, str) and len(text) > 1)
+
+    def is_condition(node):
+        called = isinstance(node, ast.Call) and ast.unparse(node.func)
+        negated = isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not)
+        return isinstance(node, ast.Compare) or negated or called in ("bool", "isinstance")
+
+    wrong = [
+        f"{path}:{node.lineno}"
+        for path, own, tree in modules()
+        for node in ast.walk(tree)
+        if own != "reactive" and isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult)
+        if is_words(node.left)
+        or (isinstance(node.left, ast.List | ast.Constant) and is_condition(node.right))
+    ]
+    assert wrong == []
+
+
+def test_no_two_classes_share_a_name():
+    names = Counter(
+        node.name
+        for _, _, tree in modules()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.ClassDef)
+    )
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_one_module_touches_pandapowers_private_names():

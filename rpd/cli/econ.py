@@ -10,7 +10,7 @@ from rpd.core.options import POPULATION_METHODS, Flag, ParallelOptions, SearchOp
 from rpd.economic.options import ModelOptions
 from rpd.errors import InputError
 
-_MOST_STEPS = 10_000
+_MOST_STEPS = 10_000  # of a sweep; a slip in its step should not start hours of work
 _SYSTEM = "A bundled name (see 'rpd cases'), or units in CSV or xlsx."
 
 

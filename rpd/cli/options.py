@@ -13,7 +13,7 @@ from rpd.core.options import Flag
 from rpd.economic.options import ModelOptions
 from rpd.errors import InputError
 
-_LONGEST_RANGE = 1_000_000
+_LONGEST_RANGE = 1_000_000  # of buses; a longer one would only fill the memory
 
 CaseName = Annotated[
     str,

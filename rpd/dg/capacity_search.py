@@ -15,9 +15,9 @@ PRECISION = 1e-5
 """Capacities are bracketed to this share of their value. The lower end is reported."""
 NO_SOLUTION, NO_LIMIT = -1, -2
 
-_GROWTH = 3.0
+_GROWTH = 3.0  # per step; more takes fewer flows, but may step over a limit
 _FIRST_STEP = 1e-3  # of the load
-_CURED_PU = 1e-3
+_CURED_PU = 1e-3  # how far past a cured violation to aim; more may overshoot the next limit
 _TRUSTED_STEPS = 30  # after these, every other step halves the bracket
 
 

@@ -111,7 +111,7 @@ def compare_dg(
         notes.append(f"The voltage of bus {listed(fixed)} is held already, so its unit stays PQ.")
     variants = {"none": bare, "pq": with_pq, "pv": load_case(bare, dg=as_pv)}
 
-    table = _Table(bare, q_limits)
+    table = _Variants(bare, q_limits)
     for done, (dg, variant) in enumerate(variants.items()):
         progress.report("Comparing", done, len(variants))
         table.add(dg, False, variant)
@@ -198,7 +198,7 @@ def _as_pv(
     return variant
 
 
-class _Table:
+class _Variants:
     """Solves each variant with pandapower, and collects its figures."""
 
     def __init__(self, case: Case, q_limits: bool) -> None:

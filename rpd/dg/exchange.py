@@ -8,14 +8,16 @@ from numpy.random import Generator
 from rpd.core import progress
 from rpd.core.arrays import Floats, Ints
 from rpd.core.clock import Clock, Stopped
-from rpd.dg.losses import LossModel
+from rpd.dg.loss_model import LossModel
 from rpd.dg.scoring import Placement, Scorer
 from rpd.dg.sizing import size_units
 
-_MODEL_STARTS = 30
-_BREADTH = 3  # moves of each unit that are sized
-_PATIENCE = 12  # restarts in a row that find nothing better
-_SHORTLIST, _ROUNDS, _TRIES = 32, 6, 8  # of a scan
+_MODEL_STARTS = 30  # descents on the loss model; more miss fewer optima, and take longer
+_BREADTH = 3  # moves of each unit that are sized; more rely less on the ranking, and cost flows
+_PATIENCE = 12  # fruitless restarts in a row; more escape more local optima, and take longer
+# The buses that a scan refines, its rounds, and the sizes tried in each. More rank the buses
+# better, and cost power flows.
+_SHORTLIST, _ROUNDS, _TRIES = 32, 6, 8
 
 Proposal = tuple[Ints, Floats]
 
@@ -92,7 +94,7 @@ class Exchange:
             failures = 0 if self.ranking()[0].merit < best.merit - 1e-6 else failures + 1
 
     def _widen(self, wanted: int) -> None:
-        """Look round each of the leaders, and each best placement that avoids a chosen bus."""
+        """Search near the runners-up, and near each best placement that avoids a chosen bus."""
         while self._spent < self._budget:
             ranking = self.ranking()
             waiting = [p for p in shortlist(ranking, wanted) if p.key not in self._expanded]
@@ -130,18 +132,18 @@ class Exchange:
                 yield from self._scan(kept, np.delete(x, unit, axis=0), (site, x[unit]))
 
     def _scan(self, kept: Ints, x: Floats, moved: tuple[int, Floats] | None) -> list[Proposal]:
-        """Try one more unit at every free bus, then sharpen the sizes of the most promising."""
+        """Try one more unit at every free bus, then refine the sizes of the most promising."""
         sizes, rng = self.scorer.sizes, self.rng
         free = np.setdiff1d(np.arange(len(self.scorer.nodes)), [*kept, *(moved or ())[:1]])
         top = np.minimum(sizes.high, sizes.reach) * [1, 0.5][: len(sizes.high)]
-        ladder = top * np.array([0.1, 0.3, 0.01, 1, 0.03])[:, None]
+        trial_sizes = top * np.array([0.1, 0.3, 0.01, 1, 0.03])[:, None]
         if moved is not None:
-            ladder = np.vstack([moved[1], moved[1] / 2, ladder])
+            trial_sizes = np.vstack([moved[1], moved[1] / 2, trial_sizes])
         affordable = int(self._budget / (20 * self.count * self._cost(self.screen)))
-        ladder = ladder[: max(2, affordable // len(free))]
+        trial_sizes = trial_sizes[: max(2, affordable // len(free))]
 
         sites = np.column_stack([np.tile(kept, (len(free), 1)), free])
-        first = np.stack([np.vstack([x, size]) for size in ladder])
+        first = np.stack([np.vstack([x, size]) for size in trial_sizes])
         merit, best = self._try(sites, np.broadcast_to(first, (len(free), *first.shape)))
         chosen = np.argsort(merit, kind="stable")[:_SHORTLIST]
         sites, best = sites[chosen], best[chosen]
@@ -152,7 +154,7 @@ class Exchange:
             noise[:, 0] = 0
             merit, best = self._try(sites, best[:, None] + spread * size[:, None] * noise)
         order = np.argsort(merit, kind="stable")
-        # Besides the leaders, the best that is not sized yet: repeated scans then dig deeper.
+        # Add the best that is not sized yet, so that a repeated scan tries something new.
         fresh = [i for i in order[_BREADTH:] if frozenset(sites[i].tolist()) not in self.found]
         return [(sites[i], best[i]) for i in (*order[:_BREADTH], *fresh[:1])]
 

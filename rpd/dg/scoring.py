@@ -15,7 +15,8 @@ from rpd.stability.eigen import critical_eigenvalues
 
 OBJECTIVES = ("loss", "deviation", "stability")
 PENALTY = 100.0
-"""The merit of leaving the existing violations as they are, against an objective of about 1."""
+"""The merit of leaving the existing violations as they are, against an objective of about 1.
+More puts limits further ahead of the objective, and makes sizing worse conditioned."""
 _SLACK_PU = 0.3 * TOLERANCE_PU  # keeps a limit that the baseline sits on from failing by rounding
 _RELIEF = 0.1  # a violation is within DG's reach if one unit can remove this share of it
 

@@ -34,7 +34,7 @@ def search_once(
 ) -> Run:
     """Search with `swarm`, or without one by exchange."""
     if swarm is not None:
-        return _fly(scorer, count, wanted, swarm, seed, time_limit)
+        return _swarm_search(scorer, count, wanted, swarm, seed, time_limit)
     clock = Clock(time_limit)
     exchange = Exchange(scorer, count, np.random.default_rng(seed), clock)
     placements = shortlist(exchange.run(wanted), wanted)
@@ -49,7 +49,7 @@ def merged(runs: list[Run], wanted: int) -> list[Placement]:
     return shortlist(list(best.values()), wanted)
 
 
-def _fly(
+def _swarm_search(
     scorer: Scorer, count: int, wanted: int, swarm: Algorithm, seed: int, time_limit: float | None
 ) -> Run:
     """A particle holds each unit's position in the list of candidates, then the sizes."""

@@ -14,10 +14,10 @@ from rpd.core.clock import Clock
 from rpd.core.options import NetworkOptions, SearchOptions
 from rpd.core.result import plain
 from rpd.core.study import Arguments, study
-from rpd.dg.answer import SitingResult, verified_siting
 from rpd.dg.baseline import Baseline, ignored
 from rpd.dg.greedy import place_in_turn
 from rpd.dg.options import SizeOptions
+from rpd.dg.result import SitingResult, verified_siting
 from rpd.dg.scoring import OBJECTIVES, Placement, Scorer, check_objective
 from rpd.dg.search import Run, merged, search_once
 from rpd.dg.sizes import allowed_sizes
@@ -33,7 +33,7 @@ from rpd.optimize.methods import METHODS, changed_since_release, make_algorithm,
 from rpd.optimize.runs import repeat
 from rpd.parallel import Pool
 
-MAX_UNITS = 50
+MAX_UNITS = 50  # the search's time grows with the cube of this
 _SLOW_SWARM = (12, 30)  # population and iterations where pandapower solves every candidate
 
 

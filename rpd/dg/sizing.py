@@ -11,9 +11,9 @@ from rpd.core.host import ignoring_warnings
 from rpd.dg.scoring import PENALTY, Placement, Scorer
 
 _MARGIN_PU = 1e-7  # aims just inside each limit, which the solver meets only to rounding
-_WATCHED = 30  # limits added to the program in each round
-_DIFFERENCE = 1e-3
-_UNSOLVED = 1e3
+_WATCHED = 30  # limits added in each round; more need fewer rounds of larger programs
+_DIFFERENCE = 1e-3  # less magnifies the power flow's tolerance; more, the curvature
+_UNSOLVED = 1e3  # the objective without a solution: far above any other, but finite for SLSQP
 
 
 def size_units(scorer: Scorer, sites: Ints, start: Floats) -> tuple[Placement, int]:

@@ -30,8 +30,8 @@ from rpd.optimize.runs import best_run, convergence, repeat, spread
 from rpd.optimize.search import Algorithm, Solution, minimize
 from rpd.parallel import Pool
 
-MAX_DEMANDS = 10_000
-_OPTIMAL_GAP = 1e-7
+MAX_DEMANDS = 10_000  # a slip in a sweep's step should not start hours of work
+_OPTIMAL_GAP = 1e-7  # called optimal; above the search's own gap, to allow for rounding
 _FIGURES = ["cost", "lower_bound", "gap", "loss_mw", "balance_error_mw"]
 _STOPS = {
     "time_limit": "The time limit ended the exact search before it closed the gap.",

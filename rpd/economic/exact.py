@@ -13,8 +13,8 @@ from rpd.core.arrays import Floats, Ints
 from rpd.core.clock import Clock, StopReason
 from rpd.economic.incumbent import BestDispatch
 from rpd.economic.ordering import output_order
-from rpd.economic.pieces import Cut, Pieces
-from rpd.economic.relaxation import ConvexRelaxation, Relaxed
+from rpd.economic.pieces import BoxPieces, Pieces
+from rpd.economic.relaxation import BoxBounds, ConvexRelaxation
 from rpd.economic.system import SLACK_MW, System
 
 GAP = 1e-8
@@ -22,12 +22,12 @@ GAP = 1e-8
 EFFORT = 1_000_000_000
 """Without a time limit, the search stops after pricing this many pieces, on any machine."""
 BOUND_EFFORT = EFFORT // 10
-"""The same, when only the bound is wanted, to judge another dispatch by."""
+"""The same, when only the bound is wanted, to compare another dispatch with."""
 
 _BATCH_PIECES = 16_000  # Enough to hide numpy's overhead, and few enough to stay in cache.
-_BATCH_OVERHEAD = 40_000
+_BATCH_OVERHEAD = 40_000  # a batch's fixed cost in pieces, so that small batches use up effort too
 _EASY_BATCHES = 16  # A longer search pauses for local search, each time its length doubles.
-_QUEUE_BYTES = 200e6
+_QUEUE_BYTES = 200e6  # beyond it the search goes depth first: less memory, a slower bound
 
 
 @dataclass(frozen=True)
@@ -183,7 +183,7 @@ class _Tree:
             else:
                 self._stack.append(node)
 
-    def _fill(self, relaxed: Relaxed) -> tuple[Floats, Floats]:
+    def _fill(self, relaxed: BoxBounds) -> tuple[Floats, Floats]:
         """Go from the short dispatch towards the other, unit by unit, until the demand is met.
 
         At most one unit ends up part of the way, so only its cost is far from its under-estimate.
@@ -199,7 +199,7 @@ class _Tree:
         costs = relaxed.costs
         return short + share * move, costs[:, 0] + share * (costs[:, 1] - costs[:, 0])
 
-    def _tighten(self, cut: Cut, relaxed: Relaxed) -> tuple[Floats, Floats]:
+    def _tighten(self, cut: BoxPieces, relaxed: BoxBounds) -> tuple[Floats, Floats]:
         """The boxes without the outer pieces on which no dispatch can beat the best one."""
         room = np.maximum(self.best.cost - relaxed.bound, 0)
         kept = relaxed.reduced <= room[cut.slot // self.relaxation.size]
@@ -208,7 +208,7 @@ class _Tree:
         return low.reshape(len(room), -1), high.reshape(len(room), -1)
 
     def _choose_split(
-        self, boxes: Floats, relaxed: Relaxed, point: Floats, underestimate: Floats
+        self, boxes: Floats, relaxed: BoxBounds, point: Floats, underestimate: Floats
     ) -> tuple[Ints, Floats]:
         """In each box, the unit that the relaxation describes worst, and where to split it."""
         system = self.system

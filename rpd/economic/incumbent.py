@@ -9,9 +9,9 @@ from rpd.core.clock import Clock
 from rpd.economic.pieces import Pieces
 from rpd.economic.system import SLACK_MW, System
 
-_EXCHANGES_AT_ONCE = 200_000
-_MOST_EXCHANGES = 20
-_PAIRED_CORNERS = 40
+_EXCHANGES_AT_ONCE = 200_000  # outputs in a round of trials; more try more moves, in more memory
+_MOST_EXCHANGES = 20  # rounds; more may find a cheaper dispatch, while the bound waits
+_PAIRED_CORNERS = 40  # more reach further, but try each pair less often
 
 
 class BestDispatch:

@@ -11,11 +11,11 @@ from rpd.economic.system import Segment, System, Unit, curve_cost
 
 OPEN_END_MW = 1e-8
 """A segment starts this far above its breakpoint, which belongs to the segment below."""
-_MOST_PER_RADIAN = 20
+_MOST_PER_RADIAN = 20  # pieces; more give a tighter bound, and slow every node
 
 
 @dataclass(frozen=True)
-class Cut:
+class BoxPieces:
     """The pieces inside a batch of boxes, sorted by slot: box number x units + unit number.
 
     On a piece, cost >= base + slope t + curvature t^2 for t = P - start, with equality at its ends.
@@ -70,7 +70,7 @@ class Pieces:
         first, last = self.within(low, high)
         return np.maximum(low, self.start[first]), np.minimum(high, self.end[last])
 
-    def cut(self, low: Floats, high: Floats) -> Cut:
+    def cut(self, low: Floats, high: Floats) -> BoxPieces:
         """The pieces of boxes, one row each, in which no range is empty."""
         first, last = self.within(low, high)
         counts = (last - first + 1).ravel()
@@ -82,7 +82,7 @@ class Pieces:
         segments, curvature = self._segments.take(piece, axis=1), self._curvature[piece]
         base, width = curve_cost(segments, start), end - start
         chord = (curve_cost(segments, end) - base) / np.where(width > 0, width, 1.0)
-        return Cut(slot, offsets, start, end, base, chord - curvature * width, curvature)
+        return BoxPieces(slot, offsets, start, end, base, chord - curvature * width, curvature)
 
 
 def _unit_pieces(unit: Unit) -> list[tuple[float, ...]]:

@@ -12,7 +12,7 @@ from rpd.economic.system import SLACK_MW, Interval, System, merged
 from rpd.errors import InputError, check_number
 from rpd.optimize.problem import Problem
 
-_MOST_INTERVALS = 10_000
+_MOST_INTERVALS = 10_000  # beyond this, the search finds a gap sooner than a list of them would
 
 
 class DemandInGap(InputError):
@@ -106,7 +106,9 @@ def formulate(system: System, demand: float | None = None) -> EconomicProblem:
     least, most = system.delivered(system.low), system.delivered(system.high)
     if not least - SLACK_MW <= demand <= most + SLACK_MW:
         ramped = any(np.isfinite(unit.reach).any() for unit in system.units)
-        limits = " within the ramp limits" * ramped + " after losses" * (system.losses is not None)
+        limits = " within the ramp limits" if ramped else ""
+        if system.losses is not None:
+            limits += " after losses"
         raise InputError(
             f"demand: {demand:.10g} MW is outside what {system.name} can deliver{limits}. "
             f"Give a demand from {least:.10g} to {most:.10g} MW."

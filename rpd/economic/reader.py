@@ -21,7 +21,7 @@ from rpd.economic.options import ModelOptions
 from rpd.economic.system import Interval, Label, Losses, Segment, System, Unit, merged
 from rpd.errors import InputError, check_choice, did_you_mean, ignored_kinds, listed
 from rpd.io.tables.names import is_total, visible
-from rpd.io.tables.table import Spellings, Table, TableSource, read_table
+from rpd.io.tables.table import InputTable, Spellings, TableSource, read_table
 
 _COSTS = ("p_min_mw", "p_max_mw", "c0", "c1", "c2")
 _VALVE = ("valve_e", "valve_f")
@@ -29,8 +29,8 @@ _RAMPS = ("p0_mw", "ramp_up_mw", "ramp_down_mw")
 _REMARKS = ("name", "notes", "remarks", "comment")
 _PARTS = ("zones", "ramps", "losses")
 _UNITS = {"c0": "$/h", "c1": "$/MWh", "c2": "$/MW²h", "valve_e": "$/h", "valve_f": "rad/MW"}
-_LARGEST = 1e12
-_MOST_VALVE_POINTS = 300_000
+_LARGEST = 1e12  # of any number read; costs of larger ones could overflow
+_MOST_VALVE_POINTS = 300_000  # each costs memory and time; so many mean a wrong unit
 
 
 def _completed(options: ModelOptions) -> dict[str, Any]:
@@ -89,7 +89,7 @@ def labels(texts: list[str]) -> list[Label]:
     return [int(text) if whole else text for text in texts]
 
 
-def known_units(table: Table, names: Sequence[Label]) -> list[Label]:
+def known_units(table: InputTable, names: Sequence[Label]) -> list[Label]:
     """The unit that each row is about."""
     by_text = {visible(str(name)): name for name in names}
     texts = table.texts("unit")
@@ -102,7 +102,7 @@ def known_units(table: Table, names: Sequence[Label]) -> list[Label]:
     return [by_text[visible(text)] for text in texts]
 
 
-def row_of_each_unit(table: Table, system: System) -> list[int]:
+def row_of_each_unit(table: InputTable, system: System) -> list[int]:
     """For a table that must have exactly one row for each unit."""
     names = [unit.name for unit in system.units]
     rows: dict[Label, int] = {}
@@ -115,7 +115,7 @@ def row_of_each_unit(table: Table, system: System) -> list[int]:
 
 
 def numbers(
-    table: Table, column: str, default: float | None = None, unit: str | None = None
+    table: InputTable, column: str, default: float | None = None, unit: str | None = None
 ) -> Floats:
     """A column's numbers, none so large that costs would overflow."""
     read = table.amounts if column in _RAMPS[1:] else table.numbers
@@ -128,7 +128,7 @@ def numbers(
     return values
 
 
-def _read_units(table: Table, valve_origin: str) -> dict[Label, Unit]:
+def _read_units(table: InputTable, valve_origin: str) -> dict[Label, Unit]:
     if not len(table):
         raise InputError(f"{table.name}: there are no units. Add a row for each unit and fuel.")
     costs = [numbers(table, column) for column in _COSTS]
@@ -156,7 +156,7 @@ def _read_units(table: Table, valve_origin: str) -> dict[Label, Unit]:
     return units
 
 
-def _unit_names(table: Table) -> list[Label]:
+def _unit_names(table: InputTable) -> list[Label]:
     """The names, without the slips that would silently add a unit."""
     spellings = Spellings(table, "unit")
     names = [spellings.settle(name, i) for i, name in enumerate(table.texts("unit"))]
@@ -166,7 +166,7 @@ def _unit_names(table: Table) -> list[Label]:
     return labels(names)
 
 
-def _check_segments(table: Table, segments: list[Segment]) -> None:
+def _check_segments(table: InputTable, segments: list[Segment]) -> None:
     valve_points = 0.0
     for i, (low, high, *_, e, f, _) in enumerate(segments):
         if low > high:
@@ -197,7 +197,7 @@ def _check_joint(place: str, name: Label, below: Segment, above: Segment) -> Non
         )
 
 
-def _add_ramps(units: dict[Label, Unit], table: Table) -> None:
+def _add_ramps(units: dict[Label, Unit], table: InputTable) -> None:
     p0 = numbers(table, "p0_mw", math.nan)
     up, down = (numbers(table, column, math.inf, "MW/h") for column in _RAMPS[1:])
     given: dict[Label, Interval] = {}

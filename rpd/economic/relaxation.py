@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from rpd.core.arrays import Floats, Ints
-from rpd.economic.pieces import Cut
+from rpd.economic.pieces import BoxPieces
 from rpd.economic.system import System
 
-_MOST_PRICES = 50
-_MOST_ANCHORS = 8
+_MOST_PRICES = 50  # cutting planes for a box; fewer are quicker, and leave a weaker bound
+_MOST_ANCHORS = 8  # linearisations of the loss; fewer are quicker, and leave a weaker bound
 
 
 class Shortfall(NamedTuple):
@@ -39,7 +39,7 @@ class Shortfall(NamedTuple):
 
 
 @dataclass
-class Relaxed:
+class BoxBounds:
     """The best bound found for each box, and the two dispatches between which the demand lies."""
 
     bound: Floats
@@ -60,7 +60,7 @@ class Relaxed:
         share = np.clip(short / np.maximum(short - beyond, 1e-300), 0, 1)
         return self.p[:, 0] + share[:, None] * (self.p[:, 1] - self.p[:, 0])
 
-    def take_better(self, other: "Relaxed", box_of_piece: Ints) -> None:
+    def take_better(self, other: "BoxBounds", box_of_piece: Ints) -> None:
         better = other.bound > self.bound
         for name in ("bound", "price", "anchor", "p", "costs", "shortfall"):
             getattr(self, name)[better] = getattr(other, name)[better]
@@ -83,8 +83,14 @@ class ConvexRelaxation:
             self.over = (eigenvalues[-1] + 1e-12) * scale
 
     def solve(
-        self, cut: Cut, low: Floats, high: Floats, anchor: Floats, cutoff: float, tolerance: float
-    ) -> Relaxed:
+        self,
+        cut: BoxPieces,
+        low: Floats,
+        high: Floats,
+        anchor: Floats,
+        cutoff: float,
+        tolerance: float,
+    ) -> BoxBounds:
         """Bounds to within `tolerance` of the best; work on a box may stop once past `cutoff`."""
         best = latest = self._best_price(cut, low, high, anchor, cutoff, tolerance)
         if self.system.losses is None:
@@ -116,8 +122,14 @@ class ConvexRelaxation:
         return best
 
     def _best_price(
-        self, cut: Cut, low: Floats, high: Floats, anchor: Floats, cutoff: float, tolerance: float
-    ) -> Relaxed:
+        self,
+        cut: BoxPieces,
+        low: Floats,
+        high: Floats,
+        anchor: Floats,
+        cutoff: float,
+        tolerance: float,
+    ) -> BoxBounds:
         """Maximise over the price by cutting planes: each dispatch is a line above the bound."""
         system, boxes = self.system, len(low)
         value, rates = self.demand - system.delivered(anchor), system.delivery_rates(anchor)
@@ -146,9 +158,11 @@ class ConvexRelaxation:
             p[rows, side], costs[rows, side] = outputs[rows], cost[rows]
             totals[rows, side], shortfall[rows, side] = total[rows], missing[rows]
         reduced = self._respond(cut, model, best_price)[2]
-        return Relaxed(bound, best_price, anchor.copy(), p, costs, shortfall, reduced)
+        return BoxBounds(bound, best_price, anchor.copy(), p, costs, shortfall, reduced)
 
-    def _respond(self, cut: Cut, model: Shortfall, price: Floats) -> tuple[Floats, Floats, Floats]:
+    def _respond(
+        self, cut: BoxPieces, model: Shortfall, price: Floats
+    ) -> tuple[Floats, Floats, Floats]:
         """Each unit's most profitable output and its cost, and each piece's reduced cost."""
         self.work += cut.slot.size
         width, offset = cut.end - cut.start, cut.start - model.anchor.ravel()[cut.slot]

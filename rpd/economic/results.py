@@ -13,7 +13,7 @@ from rpd.economic.system import Segment, System
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class Costed(Result):
+class CostedDispatch(Result):
     """One dispatch of a system, with the cost curves on which it lies."""
 
     cost: float
@@ -36,7 +36,7 @@ class Costed(Result):
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class EconomicDispatch(Costed):
+class EconomicDispatch(CostedDispatch):
     kind: ClassVar[str] = "econ"
 
     method: str
@@ -94,7 +94,7 @@ class DemandSweep(Result):
 
 
 def costed_fields(system: System, demand: float, p: Floats | None) -> dict[str, Any]:
-    """The fields of `Costed` that follow from the outputs. Without any, figures are NaN."""
+    """The fields of `CostedDispatch` that follow from the outputs. Without any, figures are NaN."""
     outputs = np.full(len(system.units), math.nan) if p is None else p
     fuels = [unit.fuels[k] for unit, k in zip(system.units, system.segment(outputs), strict=True)]
     units = pd.DataFrame({"unit": [unit.name for unit in system.units], "p_mw": outputs})

@@ -13,15 +13,15 @@ from rpd.economic.exact import BOUND_EFFORT, relative_gap, solve_exact
 from rpd.economic.options import ModelOptions
 from rpd.economic.problem import demand_or_usual
 from rpd.economic.reader import load_system, model_inputs, numbers, row_of_each_unit
-from rpd.economic.results import Costed, costed_fields
+from rpd.economic.results import CostedDispatch, costed_fields
 from rpd.economic.system import BALANCE_MW, System
 from rpd.errors import InputError, check_number
 from rpd.io.documents import is_result_path, read_result
-from rpd.io.tables.table import Table, TableSource, read_table
+from rpd.io.tables.table import InputTable, TableSource, read_table
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class EconomicVerification(Costed):
+class EconomicVerification(CostedDispatch):
     kind: ClassVar[str] = "econ_verify"
 
     violations: pd.DataFrame
@@ -59,7 +59,7 @@ def verify_economic(
 ) -> EconomicVerification:
     """Cost and check `dispatch`: a table of unit and p_mw, a result, or a result.json.
 
-    A result's own demand and options are the defaults. `claim` is a cost to be judged.
+    A result's own demand and options are the defaults. `claim` is a cost to be checked.
     """
     if claim is not None:
         check_number("claim", claim)
@@ -87,7 +87,7 @@ def verify_economic(
         claim_below_bound=None if claim is None else bool(claim + rounding < bound),
         inputs={
             "case": plain(system),
-            "settings": plain(dispatch.units if isinstance(dispatch, Costed) else dispatch),
+            "settings": plain(dispatch.units if isinstance(dispatch, CostedDispatch) else dispatch),
             "demand": demand,
             "claim": claim,
             **model_inputs(options),
@@ -96,7 +96,7 @@ def verify_economic(
     )
 
 
-def _read_dispatch(dispatch: TableSource | Result) -> tuple[Table, dict[str, Any]]:
+def _read_dispatch(dispatch: TableSource | Result) -> tuple[InputTable, dict[str, Any]]:
     """The outputs, and the inputs of the study that made them, if it was ours."""
     name, document = "the dispatch", None
     if isinstance(dispatch, Result):

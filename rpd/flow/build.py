@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from rpd.core.arrays import Bools, Floats, Ints
-from rpd.flow.extract import Internal
+from rpd.flow.extract import InternalModel
 from rpd.flow.model import Batch, Model
 from rpd.flow.reference.runpp import zip_shares
 from rpd.grid.elements import (
@@ -23,7 +23,7 @@ from rpd.grid.elements import (
 _UNRATED = 99_999  # what converters write for a branch without a rating, in kA or MVA
 
 
-def build_model(net: Net, internal: Internal) -> Model:
+def build_model(net: Net, internal: InternalModel) -> Model:
     node_of = pd.Series(internal.bus_node, index=net.bus.index)
     live = internal.bus_node >= 0
     size, base = len(internal.kind), float(net.sn_mva)
@@ -126,7 +126,7 @@ def _powers(net: Net, node_of: pd.Series) -> pd.DataFrame:
     return pd.DataFrame(columns).set_index(["element", "index"])
 
 
-def _ratings(net: Net, internal: Internal) -> tuple[pd.DataFrame, Ints, Floats, Bools]:
+def _ratings(net: Net, internal: InternalModel) -> tuple[pd.DataFrame, Ints, Floats, Bools]:
     branches = internal.branches
     end_kv = internal.node_kv[internal.ends]
     mva = np.full((len(branches), 2), np.inf)  # the rated current, as power at 1 pu

@@ -24,11 +24,11 @@ from rpd.grid.case import Case
 from rpd.grid.controls import Control, find_controls, setting_notes
 from rpd.grid.controls.base import BranchSteps, Change, Injection
 from rpd.grid.elements import Net, flags
-from rpd.grid.statements import control_notes
+from rpd.grid.notes import control_notes
 from rpd.grid.step_tables import check_tabulated
 
 ENGINES = ("auto", "fast", "pandapower")
-_AGREEMENT_PU = 1e-6
+_AGREEMENT_PU = 1e-6  # less would reject rounding; more would pass a wrong model
 _NOT_MODELLED = ("svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar")
 
 
@@ -101,7 +101,7 @@ def compile_case(case: Case, *, engine: str = "auto", controls: bool = True) -> 
 
 
 def _modelled(net: Net) -> tuple[Extractor, Model, list[int]]:
-    """Solve and model the net. DC lines with a dark end are switched off in it, and returned."""
+    """Solve and model the net. DC lines with a dead end are switched off in it, and returned."""
     extractor = Extractor(net, runpp.solve(net))
     model = build_model(net, extractor.internal())
     lines = model.dc_lines

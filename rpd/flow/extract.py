@@ -20,7 +20,7 @@ from rpd.grid.elements import Net
 
 
 @dataclass(frozen=True)
-class Internal:
+class InternalModel:
     """Nodes and branches in service, in per unit. Loads count as constant power."""
 
     bus_node: Ints
@@ -49,7 +49,7 @@ class Extractor:
         with ignoring_warnings():
             self._ppc, self._ppci = _pd2ppc(self._net)
 
-    def internal(self) -> Internal:
+    def internal(self) -> InternalModel:
         net, ppci = self._net, self._ppci
         bus, gen, base = ppci["bus"].copy(), ppci["gen"], ppci["baseMVA"]
         gen_node = gen[:, idx_gen.GEN_BUS].astype(int)
@@ -62,7 +62,7 @@ class Extractor:
         vm[gen_node] = gen[:, idx_gen.VG]
 
         bus_node = net._pd2ppc_lookups["bus"][net.bus.index.to_numpy()]
-        return Internal(
+        return InternalModel(
             bus_node=np.where((bus_node >= 0) & (bus_node < len(bus)), bus_node, -1),
             kind=bus[:, idx_bus.BUS_TYPE].astype(np.int8),
             node_kv=bus[:, idx_bus.BASE_KV],

@@ -138,7 +138,7 @@ def _take_out(batch: Batch, outages: Sequence[Outage]) -> Batch:
             batch.injection[point, node] -= lost
             batch.q_min[point, node], batch.q_max[point, node] = q_min, q_max
 
-    # A branch may be listed only once, so a tap gives way to its transformer's outage.
+    # A branch may be listed only once, so drop the tap of a transformer that is out.
     tapped = batch.branches
     if tapped.size:
         offset = (max(gone.max(initial=0), tapped.max()) + 2) * np.arange(len(gone))[:, None]

@@ -10,7 +10,7 @@ from rpd.flow.jit import compiled, subroutine
 from rpd.flow.lanes import WIDTH, if_greater, load, splat, store
 from rpd.flow.pattern import Pattern
 
-_DIVERGED = 1e12
+_DIVERGED = 1e12  # a mismatch to give up at; less saves steps, but drops points that would recover
 
 
 @subroutine

@@ -15,7 +15,7 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 
 from rpd.core.arrays import Floats
 
-WIDTH = 8
+WIDTH = 8  # fills a 512-bit register; more lanes would wait longer for their slowest
 
 
 def load(array: Floats, row: int) -> Floats:

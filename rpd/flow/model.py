@@ -141,7 +141,7 @@ class Flows:
 
 
 @dataclass
-class State:
+class SolverState:
     """A solver's work in progress, a row for each point. Without convergence it means nothing."""
 
     converged: Bools
@@ -152,9 +152,9 @@ class State:
     q: Floats
     """What each node's voltage sources supply."""
 
-    def __getitem__(self, points: Ints | Bools) -> "State":
-        return State(*(values[points] for values in vars(self).values()))
+    def __getitem__(self, points: Ints | Bools) -> "SolverState":
+        return SolverState(*(values[points] for values in vars(self).values()))
 
-    def __setitem__(self, points: Ints, other: "State") -> None:
+    def __setitem__(self, points: Ints, other: "SolverState") -> None:
         for name, values in vars(self).items():
             values[points] = getattr(other, name)

@@ -12,14 +12,14 @@ from rpd.core.arrays import Complexes, Ints
 from rpd.flow import kernel
 from rpd.flow.jacobian import Equations
 from rpd.flow.lanes import WIDTH
-from rpd.flow.model import DEAD, Batch, Flows, Model, State
-from rpd.flow.operating_point import doubtful, no_load_voltages, reconsider, started_from
+from rpd.flow.model import DEAD, Batch, Flows, Model, SolverState
+from rpd.flow.operating_point import best_of_starts, doubtful, no_load_voltages, started_from
 from rpd.flow.pattern import admittances, analyse
 from rpd.flow.reactive_limits import at_limits, limit_q, settle
 
 TOLERANCE = 1e-8
 """The largest power mismatch of a solved point, in per unit. It is pandapower's default."""
-_MOST_STEPS = 12
+_MOST_STEPS = 12  # more solve points nearer collapse, but one that diverges holds up all its lanes
 
 
 class Newton:
@@ -47,7 +47,7 @@ class Newton:
         state = self._solve(batch, retry, threads)
         if q_limits:
 
-            def solve_at(points: Ints, side: Ints, start: Complexes) -> State:
+            def solve_at(points: Ints, side: Ints, start: Complexes) -> SolverState:
                 some = batch[points]
                 limited = self._solve(started_from(at_limits(some, side), start), retry, threads)
                 limited.q = np.where(side != 0, limit_q(some, side), limited.q)
@@ -75,19 +75,21 @@ class Newton:
         """The model's own solution, wherever it starts. `stored` is a further start, with gaps."""
         base = self.model.base
         starts = [no_load_voltages(self.model, stored)] if np.isfinite(stored).any() else []
-        state = self._reconsidered(base, self._solve(base, False, 1), starts)
+        state = self._best_of_starts(base, self._solve(base, False, 1), starts)
         return state.voltage[0] if state.converged[0] else None
 
     @cached_property
     def _no_load(self) -> Complexes:
         return no_load_voltages(self.model)
 
-    def _reconsidered(self, batch: Batch, state: State, starts: Sequence[Complexes]) -> State:
+    def _best_of_starts(
+        self, batch: Batch, state: SolverState, starts: Sequence[Complexes]
+    ) -> SolverState:
         starts = [self._no_load, *starts]
         with np.errstate(all="ignore"):
-            return reconsider(self.model, batch, state, starts, self._iterate, _MOST_STEPS)
+            return best_of_starts(self.model, batch, state, starts, self._iterate, _MOST_STEPS)
 
-    def _solve(self, batch: Batch, retry: bool, threads: int) -> State:
+    def _solve(self, batch: Batch, retry: bool, threads: int) -> SolverState:
         state = self._iterate(batch, _MOST_STEPS, threads)
         if not retry:
             return state
@@ -100,10 +102,10 @@ class Newton:
                 state.converged[point] = True
         if (points := np.flatnonzero(doubtful(batch, state))).size:
             some = batch[points]
-            state[points] = self._reconsidered(some, state[points], [some.voltage])
+            state[points] = self._best_of_starts(some, state[points], [some.voltage])
         return state
 
-    def _iterate(self, batch: Batch, most_steps: int, threads: int = 1) -> State:
+    def _iterate(self, batch: Batch, most_steps: int, threads: int = 1) -> SolverState:
         count, shape = len(batch), (len(batch), self.model.size)
         voltage, power = np.empty(shape, complex), np.empty(shape, complex)
         outputs = (voltage, vm := np.empty(shape), power, converged := np.empty(count, bool))
@@ -123,4 +125,4 @@ class Newton:
 
         with np.errstate(all="ignore"):  # points that diverged hold infinities
             q = power.imag + batch.current.imag * vm - batch.injection.imag
-        return State(converged, voltage, vm, power, q)
+        return SolverState(converged, voltage, vm, power, q)

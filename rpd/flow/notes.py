@@ -7,7 +7,7 @@ from rpd.flow.model import Model
 from rpd.flow.reference import runpp
 from rpd.grid.case import Case
 from rpd.grid.elements import Net, flags, load_powers, numbers
-from rpd.grid.statements import statement_notes
+from rpd.grid.notes import statement_notes
 
 _RATED = ("line", "trafo", "trafo3w")
 

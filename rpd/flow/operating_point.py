@@ -14,7 +14,7 @@ from scipy.sparse.linalg import splu
 
 from rpd.core.arrays import Bools, Complexes, Floats, Ints
 from rpd.flow.jacobian import point_stamps
-from rpd.flow.model import DEAD, PQ, SLACK, Batch, Model, State
+from rpd.flow.model import DEAD, PQ, SLACK, Batch, Model, SolverState
 
 DOUBTFUL_VM_PU = 0.7
 """Below this, other starts are tried. A higher value catches more, and slows down weak networks."""
@@ -25,27 +25,32 @@ _RAMP = (0.3, 0.6, 0.85, 0.97, 1.0)
 SAME_STATE_PU = 1e-4
 """Two solutions whose voltages are this close are one."""
 
-Solver = Callable[[Batch, int], State]
+Solver = Callable[[Batch, int], SolverState]
 """At most this many of Newton's steps on each point."""
 
 
-def doubtful(batch: Batch, state: State) -> Bools:
-    """The points without a solution, with a very low voltage, or turned far from their start."""
+def doubtful(batch: Batch, state: SolverState) -> Bools:
+    """The points with no solution, a very low voltage, or an angle over 90° from its start."""
     low = (state.vm < DOUBTFUL_VM_PU) & (batch.kind != DEAD)
     with np.errstate(all="ignore"):
         turned = state.voltage.real * batch.voltage.real < -state.voltage.imag * batch.voltage.imag
     return ~state.converged | (low | turned).any(axis=1)
 
 
-def reconsider(
-    model: Model, batch: Batch, state: State, starts: Sequence[Complexes], solve: Solver, steps: int
-) -> State:
+def best_of_starts(
+    model: Model,
+    batch: Batch,
+    state: SolverState,
+    starts: Sequence[Complexes],
+    solve: Solver,
+    steps: int,
+) -> SolverState:
     """The solution with the least currents, of `state` and those reached from each of `starts`.
 
     The first start is that of the network without load.
     """
     count = len(batch)
-    # A pocket of low voltage in a large network is quickest left with the angles kept.
+    # One more start, for a local voltage dip: the solved angles with the no-load magnitudes.
     angles = np.where(state.converged[:, None], state.voltage, starts[0])
     lifted = np.abs(starts[0]) * np.exp(1j * np.angle(angles))
     voltage = np.vstack([np.broadcast_to(v, state.voltage.shape) for v in (*starts, lifted)])
@@ -58,7 +63,9 @@ def reconsider(
             if np.abs(other - state.voltage[point]).max() < SAME_STATE_PU:
                 continue
             stamps = point_stamps(model, batch, point)
-            if _strain(model, stamps, other) >= _strain(model, stamps, state.voltage[point]):
+            if _apparent_loss(model, stamps, other) >= _apparent_loss(
+                model, stamps, state.voltage[point]
+            ):
                 continue
         state[np.array([point])] = found[np.array([row])]
     collapsed = (state.vm < SPURIOUS_VM_PU) & (batch.kind != DEAD)
@@ -74,7 +81,7 @@ def started_from(batch: Batch, start: Complexes) -> Batch:
     return replace(batch, voltage=np.where(batch.kind >= SLACK, batch.voltage, voltage))
 
 
-def _ramp(batch: Batch, solve: Solver, steps: int) -> State:
+def _ramp(batch: Batch, solve: Solver, steps: int) -> SolverState:
     """Move the injections from those that the start solves to the true ones, a share at a time."""
     start = solve(batch, 0)
     surplus = start.power + batch.current * start.vm - batch.injection
@@ -89,7 +96,7 @@ def _ramp(batch: Batch, solve: Solver, steps: int) -> State:
     return state
 
 
-def _strain(model: Model, stamps: Complexes, voltage: Complexes) -> float:
+def _apparent_loss(model: Model, stamps: Complexes, voltage: Complexes) -> float:
     """The sum of |z| |i|^2 over the branches."""
     live = stamps[:, 0] != 0
     current = (stamps[live, :2] * voltage[model.ends[live]]).sum(axis=1)
@@ -110,12 +117,12 @@ def no_load_voltages(model: Model, known: Complexes | None = None) -> Complexes:
         ratio = np.nan_to_num(np.sqrt(np.abs(ff / tt)), nan=1, posinf=1)
         shift = np.exp(1j * np.angle(np.nan_to_num(-tf / tt, nan=1)))
     weight = np.abs(tf)
-    angles = _spread(model.ends, weight, shift, voltage, given | (kind == SLACK))
-    magnitudes = _spread(model.ends, weight, ratio, np.abs(voltage), given | (kind != PQ))
+    angles = _least_squares(model.ends, weight, shift, voltage, given | (kind == SLACK))
+    magnitudes = _least_squares(model.ends, weight, ratio, np.abs(voltage), given | (kind != PQ))
     return magnitudes * np.exp(1j * np.angle(angles))
 
 
-def _spread(
+def _least_squares(
     ends: Ints, weight: Floats, ratio: np.ndarray, values: np.ndarray, fixed: Bools
 ) -> np.ndarray:
     """Values at the other nodes that make the sum of weight |to - ratio from|^2 least."""
@@ -127,6 +134,6 @@ def _spread(
     spread = values.copy()
     try:
         spread[~fixed] = splu(rows[:, ~fixed].tocsc()).solve(-rows[:, fixed] @ values[fixed])
-    except RuntimeError:  # some nodes hang on devices that the model lacks
+    except RuntimeError:  # some nodes are connected only by devices that the model lacks
         return values
     return spread

@@ -9,7 +9,7 @@ import numpy as np
 from rpd.core.arrays import Floats, Ints
 from rpd.core.graphs import bridges, islands
 from rpd.flow.model import PQ, PV, SLACK, Model
-from rpd.flow.points import Outage, SourceChange, Thinned
+from rpd.flow.points import CircuitOutage, Outage, SourceChange
 from rpd.grid.elements import LOADS, Element, rows_of
 
 _NO_NODES = np.empty(0, np.int64)
@@ -110,13 +110,17 @@ class Topology:
             dc_lines=tuple(index for _, index in stopped),
         )
 
-    def _split(self, named: Sequence[Element]) -> tuple[tuple[Element, ...], tuple[Thinned, ...]]:
+    def _split(
+        self, named: Sequence[Element]
+    ) -> tuple[tuple[Element, ...], tuple[CircuitOutage, ...]]:
         """The elements that go out whole, and those that keep some circuits."""
         whole, thinned = [], []
         for element, count in Counter(named).items():
             circuits = self._model.circuits.get(element, 1)
             if (left := circuits - count) > 0:
-                thinned.append(Thinned(element, self._branches[element][0], left, left / circuits))
+                thinned.append(
+                    CircuitOutage(element, self._branches[element][0], left, left / circuits)
+                )
             else:
                 whole.append(element)
         return tuple(whole), tuple(thinned)

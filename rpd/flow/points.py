@@ -12,7 +12,7 @@ SourceChange: TypeAlias = tuple[int, int, complex, float, float]
 
 
 @dataclass(frozen=True)
-class Thinned:
+class CircuitOutage:
     """A line or transformer that loses some of its parallel circuits."""
 
     element: Element
@@ -36,7 +36,7 @@ class Outage(NamedTuple):
     islanded: bool = False
     cut_load_mw: float = 0.0
     cut_generation_mw: float = 0.0
-    thinned: tuple[Thinned, ...] = ()
+    thinned: tuple[CircuitOutage, ...] = ()
     """`elements` leaves these out, since some of their circuits stay in service."""
     dc_lines: tuple[int, ...] = ()
     """Those that stop, because an end is cut off."""

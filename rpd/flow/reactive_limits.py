@@ -10,9 +10,9 @@ from dataclasses import replace
 import numpy as np
 
 from rpd.core.arrays import Complexes, Floats, Ints
-from rpd.flow.model import PQ, PV, Batch, State
+from rpd.flow.model import PQ, PV, Batch, SolverState
 
-Solver = Callable[[Ints, Ints, Complexes], State]
+Solver = Callable[[Ints, Ints, Complexes], SolverState]
 """Solves some points of a batch with their nodes at these sides, starting from these voltages."""
 
 # Changing all wrong nodes at once is quick, but can cycle. Once a node has left a limit this
@@ -22,7 +22,7 @@ _MOST_FAILURES = 4
 """Rounds without a solution after which a point counts as collapsed. Each costs a slow retry."""
 
 
-def settle(batch: Batch, state: State, solve: Solver, tolerance: float) -> Ints:
+def settle(batch: Batch, state: SolverState, solve: Solver, tolerance: float) -> Ints:
     """From `state`, in which all voltages are held, to one in which every side is right.
 
     `state` is changed in place, and the sides are returned.
@@ -57,7 +57,9 @@ def settle(batch: Batch, state: State, solve: Solver, tolerance: float) -> Ints:
     return side
 
 
-def wanted_sides(batch: Batch, state: State, side: Ints, tolerance: float) -> tuple[Ints, Floats]:
+def wanted_sides(
+    batch: Batch, state: SolverState, side: Ints, tolerance: float
+) -> tuple[Ints, Floats]:
     """The side that each node's solution asks for, and by how much, in per unit."""
     wanted, urgency = side.copy(), np.zeros(side.shape)
     nodes = np.flatnonzero((batch.kind == PV).any(axis=0))
@@ -80,7 +82,7 @@ def limit_q(batch: Batch, side: Ints) -> Floats:
 
 
 def at_limits(batch: Batch, side: Ints) -> Batch:
-    """The same points, with a fixed reactive power in place of each voltage that is given up."""
+    """The same points, with a fixed reactive power at each node that switched from PV to PQ."""
     return replace(
         batch,
         kind=np.where(side != 0, PQ, batch.kind).astype(batch.kind.dtype),
@@ -93,7 +95,7 @@ def _most_urgent(side: Ints, wanted: Ints, urgency: Floats) -> Ints:
 
 
 def _without_absorbing(side: Ints, wanted: Ints, urgency: Floats) -> Ints:
-    """Voltages collapsed, so the generators that absorb their most would have stopped doing so."""
+    """After a collapse, apply only upper limits: at lower voltages no generator would absorb."""
     if (wanted < 0).any() and ((wanted > 0) & (side == 0)).any():
         return wanted.clip(0)
     return _most_urgent(side, wanted, urgency)

@@ -104,7 +104,7 @@ class Benchmark(Protocol):
 
 
 @dataclass(frozen=True)
-class _Run:
+class _MethodRun:
     method: str
     seed: int
     settings: Floats
@@ -162,7 +162,7 @@ def compare_methods(
 
     lower_bound, notes = None, list(benchmark.notes)
     with Clock().watching() as clock:
-        done = _race(benchmark, specs, search.seeds, evaluations, pool)
+        done = _run_all(benchmark, specs, search.seeds, evaluations, pool)
         references = [spec for spec in specs if spec.algorithm is None]
         done += [_reference(benchmark, spec, seed) for spec in references if not clock.expired()]
         if bound and not clock.expired():
@@ -203,45 +203,45 @@ def _benchmark(case: Any, demand: float | None, model: ModelOptions) -> Benchmar
 
 def _run(
     benchmark: Benchmark, specs: dict[str, MethodSpec], evaluations: int, item: tuple[str, int]
-) -> _Run:
+) -> _MethodRun:
     label, seed = item
     solution, seconds = specs[label].run(benchmark.problem(), seed, evaluations)
     settings = benchmark.decode(solution.x)
-    return _Run(label, seed, settings, *benchmark.verify(settings), seconds, solution)
+    return _MethodRun(label, seed, settings, *benchmark.verify(settings), seconds, solution)
 
 
-def _reference(benchmark: Benchmark, spec: MethodSpec, seed: int) -> _Run:
+def _reference(benchmark: Benchmark, spec: MethodSpec, seed: int) -> _MethodRun:
     started = time.thread_time()
     settings = benchmark.solve_by(str(spec.given), seed)
     seconds = time.thread_time() - started
-    return _Run(spec.label, seed, settings, *benchmark.verify(settings), seconds)
+    return _MethodRun(spec.label, seed, settings, *benchmark.verify(settings), seconds)
 
 
-def _race(
+def _run_all(
     benchmark: Benchmark, specs: list[MethodSpec], seeds: range, evaluations: int, pool: Pool
-) -> list[_Run]:
+) -> list[_MethodRun]:
     """Seed by seed, so that Ctrl-C leaves every method with the same seeds."""
-    racing = {spec.label: spec for spec in specs if spec.algorithm is not None}
-    items = [(label, seed) for seed in seeds for label in racing]
+    budgeted = {spec.label: spec for spec in specs if spec.algorithm is not None}
+    items = [(label, seed) for seed in seeds for label in budgeted]
     done = pool.map(
-        partial(_run, benchmark, racing, evaluations), items, stage="Runs", keep_partial=True
+        partial(_run, benchmark, budgeted, evaluations), items, stage="Runs", keep_partial=True
     )
     ended = [run for run in done if run.stop_reason is None]
     counts = pd.Series([run.seed for run in ended]).value_counts()
-    if not (kept := [run for run in ended if counts[run.seed] == len(racing)]):
+    if not (kept := [run for run in ended if counts[run.seed] == len(budgeted)]):
         raise KeyboardInterrupt
     return kept
 
 
-def _runs_table(done: list[_Run]) -> pd.DataFrame:
+def _runs_table(done: list[_MethodRun]) -> pd.DataFrame:
     names = ["method", "seed", "objective", "feasible", "seconds"]
     table = pd.DataFrame({name: [getattr(run, name) for run in done] for name in names})
     solutions = [run.solution for run in done]
     table["violation"] = [math.nan if one is None else one.violation for one in solutions]
     table["evaluations"] = pd.array([one and one.evaluations for one in solutions], dtype="Int64")
-    raced = table[table["evaluations"].notna()]
-    ranks = rank_runs(*(raced[name].to_numpy() for name in ("objective", "feasible", "violation")))
-    return table.assign(rank=pd.Series(ranks, raced.index))
+    ranked = table[table["evaluations"].notna()]
+    ranks = rank_runs(*(ranked[name].to_numpy() for name in ("objective", "feasible", "violation")))
+    return table.assign(rank=pd.Series(ranks, ranked.index))
 
 
 def _statistics(runs: pd.DataFrame, lower_bound: float | None) -> pd.DataFrame:
@@ -265,12 +265,14 @@ def _statistics(runs: pd.DataFrame, lower_bound: float | None) -> pd.DataFrame:
     return table.sort_values("mean_rank", kind="stable", ignore_index=True)
 
 
-def _best_settings(benchmark: Benchmark, done: list[_Run], runs: pd.DataFrame) -> pd.DataFrame:
+def _best_settings(
+    benchmark: Benchmark, done: list[_MethodRun], runs: pd.DataFrame
+) -> pd.DataFrame:
     best = runs.sort_values(["rank", "objective"]).drop_duplicates("method")
     return _stacked({done[k].method: benchmark.table(done[k].settings) for k in best.index})
 
 
-def _convergence(done: list[_Run]) -> pd.DataFrame:
+def _convergence(done: list[_MethodRun]) -> pd.DataFrame:
     solutions: dict[str, list[Solution]] = {}
     for run in done:
         if run.solution is not None:
@@ -285,14 +287,14 @@ def _stacked(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
 
 def _cautions(runs: pd.DataFrame, evaluations: int) -> list[str]:
     notes = []
-    raced = runs.dropna(subset="rank")
-    for label, least in raced.groupby("method", sort=False)["evaluations"].min().items():
+    ranked = runs.dropna(subset="rank")
+    for label, least in ranked.groupby("method", sort=False)["evaluations"].min().items():
         if least < evaluations:
             notes.append(
                 f"{label} stopped by itself, after as few as {least:,} of {evaluations:,} "
                 "evaluations. A loop over search.iterate(...) spends them all."
             )
-    methods, count = raced["method"].nunique(), raced["seed"].nunique()
+    methods, count = ranked["method"].nunique(), ranked["seed"].nunique()
     if methods > 1 and not can_differ(count, methods):
         enough = next(more for more in range(count + 1, 10_000) if can_differ(more, methods))
         notes.append(

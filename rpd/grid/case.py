@@ -12,8 +12,8 @@ from rpd.grid.elements import LOADS, Net, assign, flags, in_service, numbers, vo
 from rpd.grid.step_tables import separate_tap_tables
 
 DEFAULT_VM_PU = (0.9, 1.1)
-_MOST_ADMITTANCE_PU = 1e7
-_MOST_BASE_MVA = 1000.0
+_MOST_ADMITTANCE_PU = 1e7  # beyond it, rounding in a branch's flow nears the tolerance
+_MOST_BASE_MVA = 1000.0  # a larger base would loosen the tolerance in MW too far
 _INJECTING = (*LOADS, "sgen", "asymmetric_sgen", "storage", "shunt", "ward", "xward")
 _IDLE = {"scaling": 0, "step": 0, "loading_percent": 0, "cos_phi": 1, "efficiency_percent": 100}
 _TAP_FLAGS = {"tap_dependency_table": False, "tap_at_star_point": False}

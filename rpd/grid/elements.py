@@ -100,7 +100,8 @@ def rated_power(table: pd.DataFrame, element: str) -> Complexes:
         p = np.sum([numbers(table, f"p_{phase}_mw") for phase in "abc"], axis=0)
         q = np.sum([numbers(table, f"q_{phase}_mvar") for phase in "abc"], axis=0)
     else:
-        p, q = numbers(table, "p_mw"), numbers(table, "q_mvar", 0) * (element != "gen")
+        p = numbers(table, "p_mw")
+        q = np.zeros(len(table)) if element == "gen" else numbers(table, "q_mvar", 0)
     return np.asarray(numbers(table, "scaling", 1) * (p + 1j * q), dtype=complex)
 
 

@@ -10,7 +10,7 @@ from rpd.errors import InputError
 from rpd.io.text import PathLike, read_text
 
 FORMAT_VERSION = 1
-MAX_NESTING = 64
+MAX_NESTING = 64  # far deeper than real files, and well within Python's recursion limit
 
 
 def read_json(path: PathLike) -> Any:

@@ -15,7 +15,7 @@ from rpd.errors import InputError
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
-MAX_FILE_BYTES = 256 * 2**20
+MAX_FILE_BYTES = 256 * 2**20  # bounds the memory that a wrong file can take
 
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 _MARKS = (

@@ -28,7 +28,7 @@ MethodsLike: TypeAlias = (
 
 
 @dataclass(frozen=True)
-class Script:
+class AlgorithmFile:
     """A class in a user's file. It travels as source, so that workers need not have the file."""
 
     path: Path
@@ -76,14 +76,14 @@ class Script:
 class MethodSpec:
     label: str
     given: str | Algorithm
-    algorithm: Algorithm | Script | None
+    algorithm: Algorithm | AlgorithmFile | None
     """None for a reference method, which spends no budget."""
 
     def run(self, problem: Problem, seed: int, evaluations: int) -> tuple[Solution, float]:
         """One run and its CPU seconds. Each has a fresh optimiser, so none learns from another."""
         assert self.algorithm is not None
         given = self.algorithm
-        algorithm = given.make() if isinstance(given, Script) else deepcopy(given)
+        algorithm = given.make() if isinstance(given, AlgorithmFile) else deepcopy(given)
         problem.score(problem.lower[None])  # loads compiled code before the clock starts
         function = _Counted(problem.function)
         equalities = problem.equalities and _Counted(problem.equalities)
@@ -121,7 +121,7 @@ class MethodSpec:
 
     def digest(self) -> str:
         """Changes with the optimiser's code and state, so that saved runs are not mixed."""
-        if isinstance(self.algorithm, Script):
+        if isinstance(self.algorithm, AlgorithmFile):
             return self.algorithm.module
         text = repr(plain(getattr(self.algorithm, "__dict__", {})))
         with suppress(OSError, TypeError):
@@ -175,12 +175,12 @@ def _spec(method: str | Algorithm, names: Collection[str], population: int | Non
     return MethodSpec(method, method, algorithm)
 
 
-def _script(text: str) -> Script:
+def _script(text: str) -> AlgorithmFile:
     path, _, name = text.rpartition(":")
     if not path.endswith(".py") or not name.isidentifier():
         raise InputError(f"method: '{text}' names no class. Give it as FILE.py:CLASS.")
     try:
-        return Script(Path(path), Path(path).read_bytes(), name)
+        return AlgorithmFile(Path(path), Path(path).read_bytes(), name)
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
 

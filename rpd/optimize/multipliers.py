@@ -11,10 +11,10 @@ from rpd.optimize.problem import Problem
 from rpd.optimize.search import Search
 from rpd.optimize.swarm import Population, quantum_step
 
-_MET = 1e-7
-_PROGRESS = 4.0
-_GROWTH = 10.0
-_LARGEST_PENALTY = 1e30
+_MET = 1e-7  # a residual that needs no higher penalty; less would chase rounding
+_PROGRESS = 4.0  # the fall in a residual that a round must bring; more raises penalties sooner
+_GROWTH = 10.0  # of a penalty; more meets constraints sooner, and traps the swarm sooner
+_LARGEST_PENALTY = 1e30  # keeps the Lagrangian finite
 
 
 class Lagrangian:

@@ -9,7 +9,7 @@ from scipy.stats import mannwhitneyu, rankdata
 
 from rpd.core.arrays import Bools, Floats
 
-LEVEL = 0.05
+LEVEL = 0.05  # of significance; more finds more differences, and more false ones
 _SAME = 1e-9
 """Runs this close, relatively, are tied: rounding must not make a method the winner."""
 

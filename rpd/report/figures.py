@@ -17,7 +17,7 @@ from rpd.report.page import Picture, page_of
 from rpd.report.plots import COLORS
 
 _WIDTH, _HEIGHT, _MAP_HEIGHT = 9.0, 4.2, 6.0  # inches
-_DPI = 160
+_DPI = 160  # more is sharper, and makes a larger report
 _LARGE = 250_000  # bytes; a larger picture is cut to 256 colours
 
 _STYLE: Any = {

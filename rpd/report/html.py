@@ -15,7 +15,7 @@ from rpd.report.page import Table, page_of
 GENERATOR = '<meta name="generator" content="rpd">'
 
 _REPORT_ROWS, _NOTEBOOK_ROWS = 1000, 30
-_MOST_CELLS = 20_000
+_MOST_CELLS = 20_000  # of one table; more make the page slow to open
 _LONGEST_INPUT = 2000  # characters
 
 

@@ -8,9 +8,9 @@ from scipy.sparse import csgraph
 
 from rpd.core.arrays import Floats, Ints
 
-_PIVOTS = 60
-_NEAR = 3  # branches
-_STEPS = 120
+_PIVOTS = 60  # more give a truer drawing, and take longer
+_NEAR = 3  # branches; more untangle neighbours better, and take longer
+_STEPS = 120  # more settle the drawing further, and take longer
 
 
 def layout(count: int, edges: Ints) -> Floats:
@@ -99,7 +99,7 @@ def _terms(
 ) -> tuple[Ints, Ints, Floats, Floats]:
     """Pairs of buses, sorted by the first, with the distance wanted and its weight."""
     count = graph.shape[0]
-    # A pivot stands in for the buses nearest to it, so far as they are nearer to it than we are.
+    # A pivot's weight is the number of buses in its region within half the pair's distance.
     region = hops.argmin(axis=0)
     share = np.array(
         [

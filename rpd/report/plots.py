@@ -19,7 +19,7 @@ GREY = "#8A939B"
 
 BESIDE: Any = {"loc": "upper left", "bbox_to_anchor": (1, 1)}  # a legend there hides nothing
 _MARKERS = "os^Dv<"
-_MOST_TICKS = 30
+_MOST_TICKS = 30  # more labels would overlap
 
 
 def voltage_profile(

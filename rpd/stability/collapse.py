@@ -12,26 +12,26 @@ from rpd.core.arrays import Floats, Ints
 from rpd.errors import NoSolutionError
 from rpd.flow.fast import FastEngine
 from rpd.flow.model import DEAD, PQ, PV, Batch
-from rpd.stability.continuation import Curve, Growth, Point, Stalled
+from rpd.stability.continuation import Continuation, CurvePoint, Growth, Stalled
 
-_LOWEST_VM_PU = 0.05
-_LARGEST_GROWTH = 1e6
-_LIGHTER = (-0.1, -0.25, -0.5, -0.75, -0.95)
-_MOST_BEYOND = 30
+_LOWEST_VM_PU = 0.05  # the trace ends here; below it, steps are many and mean nothing
+_LARGEST_GROWTH = 1e6  # ends a trace that never collapses
+_LIGHTER = (-0.1, -0.25, -0.5, -0.75, -0.95)  # changes of load to start from; each costs a flow
+_MOST_BEYOND = 30  # points past the nose; more draw more of the lower branch, and take longer
 
 
 @dataclass(frozen=True)
-class Trace:
-    upper: list[Point]
+class PVCurve:
+    upper: list[CurvePoint]
     """Up to the collapse. Where the last has no `turn`, none was found."""
-    lower: list[Point]
+    lower: list[CurvePoint]
     side: Ints
     """The reactive limit that each node is at to begin with."""
 
 
 def trace_collapse(
     engine: FastEngine, batch: Batch, growth: Growth, *, q_limits: bool, beyond: bool = True
-) -> Trace:
+) -> PVCurve:
     """With `beyond`, go some way down the lower branch too.
 
     A point that has no solution is approached from a lighter load, so that t ends below zero.
@@ -47,7 +47,7 @@ def trace_collapse(
             if point.turn or point.vm[live].min() < _LOWEST_VM_PU or point.t > _LARGEST_GROWTH:
                 if point.turn and beyond:
                     lower = list(_descend(points, upper[0].t, live))
-                return Trace(upper, lower, side)
+                return PVCurve(upper, lower, side)
     reached = 1 + (upper[-1].t if upper else x[-1])
     raise NoSolutionError(
         f"The continuation stalls at the load factor {reached:.4f}, before any collapse. "
@@ -57,8 +57,8 @@ def trace_collapse(
 
 def trace_relief(
     engine: FastEngine, batch: Batch, growth: Growth, node: int, vm_pu: float, *, q_limits: bool
-) -> list[Point]:
-    """Points against the growth, until a node has risen to `vm_pu`."""
+) -> list[CurvePoint]:
+    """Points with the load falling, until the node's voltage has risen to `vm_pu`."""
     curve, x = _begin(engine, batch, growth, q_limits)
     points = []
     with suppress(Stalled):
@@ -68,7 +68,7 @@ def trace_relief(
     return points
 
 
-def _descend(points: Iterator[Point], start: float, live: np.ndarray) -> Iterator[Point]:
+def _descend(points: Iterator[CurvePoint], start: float, live: np.ndarray) -> Iterator[CurvePoint]:
     with suppress(Stalled):  # the answer is known; the rest only completes the picture
         for point in islice(points, _MOST_BEYOND):
             if point.t < start or point.vm[live].min() < _LOWEST_VM_PU:
@@ -78,13 +78,13 @@ def _descend(points: Iterator[Point], start: float, live: np.ndarray) -> Iterato
 
 def _begin(
     engine: FastEngine, batch: Batch, growth: Growth, q_limits: bool
-) -> tuple[Curve, Floats]:
+) -> tuple[Continuation, Floats]:
     for t in (0.0, *_LIGHTER):
         flows = engine.newton.solve(growth.added(batch, t), q_limits=q_limits, retry=True)
         if flows.converged[0]:
             held = (flows.batch.kind[0] == PQ) & (batch.kind[0] == PV)
             side = held * np.where(flows.q[0] >= batch.q_max[0], 1, -1)
-            curve = Curve(engine.model, batch, growth, q_limits)
+            curve = Continuation(engine.model, batch, growth, q_limits)
             return curve, curve.start(flows.voltage[0], t, side)
     raise NoSolutionError(
         f"The power flow does not converge, even at {1 + _LIGHTER[-1]:.0%} of the load. "

@@ -25,7 +25,7 @@ _COMPARED = (
     "violations",
     "loss_mw",
 )
-_EQUAL = 1e-6
+_EQUAL = 1e-6  # eigenvalues this close are tied; less would count rounding as a gain
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

@@ -25,7 +25,7 @@ from rpd.parallel import Pool
 from rpd.stability.collapse import trace_collapse
 from rpd.stability.direction import direction_of
 from rpd.stability.outage_list import NamedOutage, resolve_outages
-from rpd.stability.screening import VIOLATION_COLUMNS, Measured, Screen, outage_table
+from rpd.stability.screening import VIOLATION_COLUMNS, OutageMeasures, Screen, outage_table
 
 STATUSES = ("diverged", "islanded", "violated", "ok")
 ORDERS = {
@@ -34,7 +34,7 @@ ORDERS = {
     "voltage": "by the lowest voltage",
     "loading": "by the highest loading",
 }
-_AGREEMENT_PU = 1e-6
+_AGREEMENT_PU = 1e-6  # less would overrule the fast engine for rounding; more would pass its errors
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -185,7 +185,7 @@ def _confirm(
     evaluator: Evaluator,
     screen: Screen,
     cases: Sequence[NamedOutage],
-    measured: Measured,
+    measured: OutageMeasures,
     rows: list[int],
     q_limits: bool,
 ) -> list[str]:

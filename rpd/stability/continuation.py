@@ -18,11 +18,12 @@ from rpd.flow.model import PQ, PV, Batch, Model
 from rpd.flow.newton import TOLERANCE
 
 # A step of length one moves no angle, magnitude or (relatively) load factor by more than this.
+# Longer steps are fewer, but draw a coarser curve and fail more often.
 _ANGLE_STEP, _VM_STEP, _GROWTH_STEP = 0.2, 0.025, 0.08
-_SHORTEST = 1e-7
-_ON_LIMIT = 1e-7
+_SHORTEST = 1e-7  # step; less gets round sharper bends, and takes longer to give up
+_ON_LIMIT = 1e-7  # a limit may be passed by this; less would switch on the corrector's tolerance
 _STIFFNESS = 100  # reactive power for each unit of voltage, roughly: one tolerance suits both
-_MOST_ITERATIONS = 8
+_MOST_ITERATIONS = 8  # of the corrector; fewer halve the step sooner, more may jump branches
 
 
 class Stalled(Exception):
@@ -47,7 +48,7 @@ class Growth:
 
 
 @dataclass(frozen=True)
-class Point:
+class CurvePoint:
     t: float
     vm: Floats
     vm_slope: Floats
@@ -58,7 +59,7 @@ class Point:
     """Where t stops growing: 'nose', or 'limit' where the event leaves no way upwards."""
 
 
-class Curve:
+class Continuation:
     """The solutions of one operating point as it grows. `batch` has one row, at t = 0."""
 
     def __init__(self, model: Model, batch: Batch, growth: Growth, q_limits: bool) -> None:
@@ -77,7 +78,7 @@ class Curve:
         self.side = np.where(rigid, 1, side)
         return np.concatenate([np.angle(voltage), np.abs(voltage), [t]])
 
-    def trace(self, x: Floats, sign: int = 1) -> Iterator[Point]:
+    def trace(self, x: Floats, sign: int = 1) -> Iterator[CurvePoint]:
         """Points from `x` on, without end; t moves with `sign` at first. May raise `Stalled`."""
         tangent = self._tangent(x, len(x) - 1, sign)
         length = 0.25
@@ -155,7 +156,7 @@ class Curve:
         x[self._size + node] = self._set_point[node]
         return x
 
-    def _nose(self, x: Floats, end: Floats, tangent: Floats) -> Point:
+    def _nose(self, x: Floats, end: Floats, tangent: Floats) -> CurvePoint:
         fixed = self._leading(x, np.append(tangent[:-1], 0))
 
         def at(share: float) -> tuple[Floats, Floats]:
@@ -168,8 +169,8 @@ class Curve:
             raise Stalled from None
         return replace(self._point(*at(share)), turn="nose")
 
-    def _point(self, x: Floats, tangent: Floats) -> Point:
-        return Point(float(x[-1]), x[self._size : -1].copy(), tangent[self._size : -1])
+    def _point(self, x: Floats, tangent: Floats) -> CurvePoint:
+        return CurvePoint(float(x[-1]), x[self._size : -1].copy(), tangent[self._size : -1])
 
     def _voltage(self, x: Floats) -> Complexes:
         return x[self._size : -1] * np.exp(1j * x[: self._size])

@@ -29,11 +29,11 @@ def critical_eigenvalues(model: Model, flows: Flows) -> Floats:
 
 def critical_modes(model: Model, flows: Flows) -> tuple[Floats, Ints]:
     """`critical_eigenvalues`, and the node of the bus that participates most, or -1."""
-    return _critical(model, flows, home_nodes(model))
+    return _critical(model, flows, nearest_bus_nodes(model))
 
 
-def home_nodes(model: Model) -> Ints:
-    """Each node itself, but for an internal one, such as a star point, the nearest bus's node."""
+def nearest_bus_nodes(model: Model) -> Ints:
+    """The nearest node that is a bus: the node itself, unless it is internal, like a star point."""
     real = np.flatnonzero(model.node_buses() >= 0)
     if len(real) == model.size:
         return real
@@ -55,11 +55,11 @@ def right_modes(
     if not reduced.size:
         return np.empty(0, complex), np.empty((len(equations.angle_nodes), 0), complex)
     values, right = reduced.nearest(count)
-    values, right = values[:count], upright(right[:, :count])
+    values, right = values[:count], normalised(right[:, :count])
     return values, reduced.response(right) * values
 
 
-def upright(vectors: Complexes) -> Complexes:
+def normalised(vectors: Complexes) -> Complexes:
     """Columns of length one, whose largest entry is real and positive."""
     largest = vectors[np.abs(vectors).argmax(axis=0), np.arange(vectors.shape[1])]
     return vectors / largest / np.linalg.norm(vectors / largest, axis=0)
@@ -71,13 +71,13 @@ def sensitivities(model: Model, pattern: Pattern, flows: Flows) -> Floats:
     return np.where(flows.batch.kind[0] == PQ, diagonal / model.base_mva, np.nan)
 
 
-def _critical(model: Model, flows: Flows, homes: Ints) -> tuple[Floats, Ints]:
+def _critical(model: Model, flows: Flows, nearest: Ints) -> tuple[Floats, Ints]:
     pattern, start = _pattern_and_start(model.size, model.ends.astype(np.int64).tobytes())
     points = np.flatnonzero(flows.converged & (flows.batch.kind == PQ).any(axis=1))
     values, nodes = np.full(len(flows.converged), np.nan), np.full(len(flows.converged), -1)
     depth = 8 if model.size < 100 else 12
     values[points], nodes[points] = kernel.critical(
-        *_inputs(model, pattern, flows), points, start, depth, homes
+        *_inputs(model, pattern, flows), points, start, depth, nearest
     )
     # The kernel leaves complex pairs, and points where its fixed pivots fail.
     for point in points[~np.isfinite(values[points])]:
@@ -89,8 +89,8 @@ def _critical(model: Model, flows: Flows, homes: Ints) -> tuple[Floats, Ints]:
             values[point], nodes[point] = np.nan, -1
         else:
             values[point] = mode.values[0].real
-            if homes.size:
-                shares = np.bincount(homes[equations.vm_nodes], mode.participation[:, 0])
+            if nearest.size:
+                shares = np.bincount(nearest[equations.vm_nodes], mode.participation[:, 0])
                 nodes[point] = shares.argmax()
     return values * (model.base_mva / BASE_MVA), nodes
 

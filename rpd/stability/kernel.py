@@ -13,13 +13,13 @@ from rpd.flow.jit import compiled, subroutine
 from rpd.flow.lanes import WIDTH, if_greater, load, splat, sqrt, store
 from rpd.flow.pattern import Pattern
 
-_RESIDUAL = 1e-9
-_MOST_RESTARTS = 30
+_RESIDUAL = 1e-9  # relative; less gives more digits, and takes more restarts
+_MOST_RESTARTS = 30  # then the slower sparse solver takes over; more hold up all eight lanes
 _SQUARINGS = 20  # separates eigenvalues that differ by 1e-5; restarts do the rest
 
 
 @subroutine
-def _respond(pattern: Pattern, work: Work, given: Any, out: Any, both: Any) -> None:
+def _solve_reduced(pattern: Pattern, work: Work, given: Any, out: Any, both: Any) -> None:
     """out = inverse(J_R) given: the change of the voltages for a change of reactive power.
 
     `both` is room for each node's angle and magnitude.
@@ -46,8 +46,8 @@ def _respond(pattern: Pattern, work: Work, given: Any, out: Any, both: Any) -> N
 
 
 @subroutine
-def _respond_left(pattern: Pattern, work: Work, given: Any, out: Any, both: Any) -> None:
-    """The transpose of `_respond`."""
+def _solve_reduced_left(pattern: Pattern, work: Work, given: Any, out: Any, both: Any) -> None:
+    """The transpose of `_solve_reduced`."""
     _, state, _, upper, lower, pivots = work
     both[:] = 0.0
     for i in range(len(given)):
@@ -127,9 +127,9 @@ def _dominant(pattern: Pattern, work: Work, basis: Any, left: bool, out: Any) ->
         for j in range(m):
             new = basis[j + 1]
             if left:
-                _respond_left(pattern, work, basis[j], new, both)
+                _solve_reduced_left(pattern, work, basis[j], new, both)
             else:
-                _respond(pattern, work, basis[j], new, both)
+                _solve_reduced(pattern, work, basis[j], new, both)
             rounding = splat(1e-24) * _dot(new, new)
             # Modified Gram-Schmidt. Each pass over `new` also finds the next projection; the
             # last one, on `new` itself, is its squared length.
@@ -166,14 +166,14 @@ def critical(
     points: Any,
     start: Any,
     depth: int,
-    homes: Any,
+    nearest: Any,
 ) -> Any:
     """The eigenvalue nearest zero of each of `points`, not finite where it was not found.
 
-    Unless `homes` is empty, also the node that participates most. A node's participation is added
-    to that of `homes[node]`, so that an internal node is reported as its nearest bus.
+    Unless `nearest` is empty, also the node that participates most. A node's participation is added
+    to that of `nearest[node]`, so that an internal node is reported as its nearest bus.
     """
-    size, locate = len(pattern.node), len(homes) > 0
+    size, locate = len(pattern.node), len(nearest) > 0
     work = blocks.allocate(pattern, True)
     right, left = zeros(size), zeros(size)
     basis = zeros((depth + 1) * size).reshape(depth + 1, size, WIDTH)
@@ -196,7 +196,7 @@ def critical(
             if locate:
                 shares = np.zeros(size)
                 for i, at in enumerate(pattern.node):
-                    shares[homes[at]] += right[i, lane] * left[i, lane]
+                    shares[nearest[at]] += right[i, lane] * left[i, lane]
                 weakest[first + lane] = np.argmax(shares * shares.sum())
     return values, weakest
 

@@ -20,12 +20,12 @@ from rpd.grid.elements import in_service, sketch
 from rpd.io.cases import CaseLike
 from rpd.io.tables.settings import SettingsLike, load_with_settings
 from rpd.io.tables.table import TableSource
-from rpd.stability.collapse import Trace, trace_collapse, trace_relief
+from rpd.stability.collapse import PVCurve, trace_collapse, trace_relief
 from rpd.stability.continuation import Growth
 from rpd.stability.direction import PICKUPS, Direction, direction_of, energised_nodes
 
-_CURVES = 5
-_HIGHEST_QV_PU = 1.15
+_CURVES = 5  # buses with a PV curve; more crowd the picture
+_HIGHEST_QV_PU = 1.15  # a Q-V curve ends here; higher voltages cost steps and are not operated
 _COLLAPSES = {"nose": "nose", "limit": "limit-induced", None: "none"}
 _EVENTS = {1: "reaches max_q_mvar", -1: "reaches min_q_mvar", 0: "holds its voltage again"}
 
@@ -139,26 +139,26 @@ def moves(model: Model, growth: Growth, q_limits: bool) -> bool:
     """Whether the growth changes any voltage, sooner or later."""
     kind = model.base.kind[0]
     drawn = growth.current + growth.shunt.conj() - growth.injection
-    return bool(drawn.real[kind <= PV].any() or drawn.imag[_yielding(model, q_limits)].any())
+    return bool(drawn.real[kind <= PV].any() or drawn.imag[_can_be_pq(model, q_limits)].any())
 
 
-def _yielding(model: Model, q_limits: bool) -> np.ndarray:
-    """The nodes whose voltage gives way to enough reactive load."""
+def _can_be_pq(model: Model, q_limits: bool) -> np.ndarray:
+    """The nodes that are PQ, or become so at a reactive limit."""
     kind = model.base.kind[0]
     return (kind == PQ) | ((kind == PV) & q_limits & np.isfinite(model.base.q_max[0]))
 
 
 def _check_probes(model: Model, buses: list[int], q_limits: bool) -> None:
     for bus, node in zip(buses, energised_nodes(model, buses, "qv"), strict=True):
-        if not _yielding(model, q_limits)[node]:
-            remedy = "Add --q-limits, or choose" if _yielding(model, True)[node] else "Choose"
+        if not _can_be_pq(model, q_limits)[node]:
+            remedy = "Add --q-limits, or choose" if _can_be_pq(model, True)[node] else "Choose"
             raise InputError(
                 f"qv: the voltage of bus {bus} is held whatever its reactive load, so it has no "
                 f"Q-V curve. {remedy} another bus."
             )
 
 
-def _buses(model: Model, trace: Trace) -> pd.DataFrame:
+def _buses(model: Model, trace: PVCurve) -> pd.DataFrame:
     first, last = trace.upper[0], trace.upper[-1]
     fall = -last.vm_slope[model.bus_node]
     if np.abs(fall).max() > 0:
@@ -173,7 +173,7 @@ def _buses(model: Model, trace: Trace) -> pd.DataFrame:
     return table.sort_values("relative_fall", ascending=False, kind="stable", ignore_index=True)
 
 
-def _first_low_voltage(limits: Limits, trace: Trace) -> float | None:
+def _first_low_voltage(limits: Limits, trace: PVCurve) -> float | None:
     low = limits.voltage.by_node()[0]
     if (trace.upper[0].vm < low - TOLERANCE_PU).any():
         return None
@@ -184,7 +184,7 @@ def _first_low_voltage(limits: Limits, trace: Trace) -> float | None:
     return None
 
 
-def _events(model: Model, trace: Trace, way: Direction) -> pd.DataFrame:
+def _events(model: Model, trace: PVCurve, way: Direction) -> pd.DataFrame:
     """Generators at one bus share their limits, and appear under the first."""
     sources = model.sources.drop_duplicates("node").set_index("node")
     events = [(trace.upper[0].t, k, side) for k, side in enumerate(trace.side.tolist()) if side]
@@ -200,7 +200,7 @@ def _events(model: Model, trace: Trace, way: Direction) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=columns)
 
 
-def _pv_curves(model: Model, trace: Trace, way: Direction, buses: list[int]) -> pd.DataFrame:
+def _pv_curves(model: Model, trace: PVCurve, way: Direction, buses: list[int]) -> pd.DataFrame:
     rows = [
         (bus, part, 1 + point.t, point.t * way.growing_mw, point.vm[node])
         for bus, node in zip(buses, model.nodes_of(buses), strict=True)
@@ -234,7 +234,7 @@ def _qv(
     )
 
 
-def _notes(evaluator: Evaluator, trace: Trace, q_limits: bool) -> list[str]:
+def _notes(evaluator: Evaluator, trace: PVCurve, q_limits: bool) -> list[str]:
     model, last, notes = evaluator.model, trace.upper[-1], []
     if last.turn == "limit" and last.event:
         notes.append(
@@ -242,7 +242,7 @@ def _notes(evaluator: Evaluator, trace: Trace, q_limits: bool) -> list[str]:
             f"{model.node_buses()[last.event[0]]} {_EVENTS[last.event[1]]}, no higher load has a "
             "solution. Voltages give no warning of it."
         )
-    if not q_limits and (_yielding(model, True) != _yielding(model, False)).any():
+    if not q_limits and (_can_be_pq(model, True) != _can_be_pq(model, False)).any():
         notes.append("Without --q-limits generators are unlimited, so the margin is optimistic.")
     curved = [index for element, index in model.capabilities if element == "gen"]
     if q_limits and curved:

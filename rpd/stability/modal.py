@@ -17,17 +17,17 @@ from rpd.flow.study import solution_notes, solve_intact
 from rpd.grid.elements import sketch
 from rpd.io.cases import CaseLike
 from rpd.io.tables.settings import SettingsLike, load_with_settings
-from rpd.stability.eigen import BASE_MVA, home_nodes, sensitivities, upright
+from rpd.stability.eigen import BASE_MVA, nearest_bus_nodes, normalised, sensitivities
 from rpd.stability.spectrum import Modes, ReducedJacobian
 
-_MOST_MODES = 500
-_MOST_BUSES = 500
-_MOST_ELEMENTS = 100
-_SAME = 1e-6
+_MOST_MODES = 500  # more take long, and make the result large
+_MOST_BUSES = 500  # listed for a mode; more make the result large
+_MOST_ELEMENTS = 100  # the same, of branches and of generators
+_SAME = 1e-6  # relative; less would take rounding for a complex pair, or miss a repeated mode
 
 
 @dataclass(frozen=True)
-class Share:
+class BusParticipation:
     bus: int
     participation: float
 
@@ -39,7 +39,7 @@ class Mode:
     imaginary: float
     remark: str
     """Says so where the mode is negative, complex or repeated."""
-    buses: tuple[Share, ...]
+    buses: tuple[BusParticipation, ...]
     """The largest participation first."""
 
 
@@ -74,7 +74,7 @@ def modal_analysis(
     modes: int = 5,
     negative: bool = True,
 ) -> ModalResult:
-    """The `modes` modes of J_R nearest zero, and who takes part in them.
+    """The `modes` modes of J_R nearest zero, with their participation factors.
 
     With `negative`, modes with a negative eigenvalue are added, however far from zero they are.
     """
@@ -92,15 +92,15 @@ def modal_analysis(
             "modes. With --q-limits, generators at a limit become PQ buses."
         )
     found = reduced.modes(modes, negative=negative)
-    homes = model.node_buses()[home_nodes(model)]
-    listing = _listing(model, found, equations.vm_nodes, homes)
+    nearest = model.node_buses()[nearest_bus_nodes(model)]
+    listing = _listing(model, found, equations.vm_nodes, nearest)
     change = _voltage_change(equations, reduced, flows.voltage[0], found)
     return ModalResult(
         min_eigenvalue=listing[0].eigenvalue,
         weakest_bus=listing[0].buses[0].bus,
         modes=listing,
-        buses=_buses(evaluator, flows, found.participation[:, 0], homes[equations.vm_nodes]),
-        branches=_branches(model, flows.voltage[0], change, homes),
+        buses=_buses(evaluator, flows, found.participation[:, 0], nearest[equations.vm_nodes]),
+        branches=_branches(model, flows.voltage[0], change, nearest),
         generators=_generators(model, equations, flows, change),
         inputs=arguments.inputs(case=case.name),
         notes=(*case.notes, *solution_notes(evaluator, flows), *_notes(listing, found.complete)),
@@ -112,20 +112,22 @@ def modal_analysis(
 _SERIES, _UNSTABLE = "negative: series capacitance", "negative: V-Q unstable"
 
 
-def _listing(model: Model, found: Modes, nodes: Ints, homes: Ints) -> tuple[Mode, ...]:
+def _listing(model: Model, found: Modes, nodes: Ints, nearest: Ints) -> tuple[Mode, ...]:
     capacitive = model.ends[(model.stamps[:, [0, 3]].imag > 0).all(axis=1)]
-    buses, place = np.unique(homes[nodes], return_inverse=True)
+    buses, place = np.unique(nearest[nodes], return_inverse=True)
     listing = []
     for value, shares in zip(found.values, found.participation.T, strict=True):
         remarks = []
         if value.real < 0:
             remarks += [_SERIES if shares[np.isin(nodes, capacitive)].sum() > 0.5 else _UNSTABLE]
         is_complex = abs(value.imag) > _SAME * abs(value)
-        remarks += ["complex"] * int(is_complex)
-        remarks += ["repeated"] * int((np.abs(found.values - value) < _SAME * abs(value)).sum() > 1)
+        if is_complex:
+            remarks.append("complex")
+        if (np.abs(found.values - value) < _SAME * abs(value)).sum() > 1:
+            remarks.append("repeated")
         by_bus = np.bincount(place, shares)
         order = np.argsort(-by_bus.round(12), kind="stable")[:_MOST_BUSES]
-        leading = tuple(map(Share, buses[order].tolist(), by_bus[order].tolist()))
+        leading = tuple(map(BusParticipation, buses[order].tolist(), by_bus[order].tolist()))
         scaled = complex(value) * model.base_mva / BASE_MVA
         listing.append(
             Mode(scaled.real, scaled.imag if is_complex else 0.0, ", ".join(remarks), leading)
@@ -165,7 +167,7 @@ def _voltage_change(
     equations: Equations, reduced: ReducedJacobian, voltage: Complexes, found: Modes
 ) -> Complexes:
     """(nodes, modes): how the complex voltages move along each mode."""
-    step = (reduced.response(upright(found.right)) * found.values).real
+    step = (reduced.response(normalised(found.right)) * found.values).real
     change = np.zeros((len(voltage), len(found.values)), complex)
     angles, nodes = len(equations.angle_nodes), equations.vm_nodes
     change[equations.angle_nodes] = 1j * step[:angles]
@@ -173,9 +175,9 @@ def _voltage_change(
     return voltage[:, None] * change
 
 
-def _buses(evaluator: Evaluator, flows: Flows, shares: Floats, homes: Ints) -> pd.DataFrame:
+def _buses(evaluator: Evaluator, flows: Flows, shares: Floats, nearest: Ints) -> pd.DataFrame:
     model, pattern = evaluator.model, evaluator.fast.newton.pattern
-    participation = pd.Series(shares).groupby(homes).sum()
+    participation = pd.Series(shares).groupby(nearest).sum()
     table = {
         "bus": model.buses,
         "vm_pu": flows.vm[0, model.bus_node],
@@ -185,11 +187,11 @@ def _buses(evaluator: Evaluator, flows: Flows, shares: Floats, homes: Ints) -> p
     return pd.DataFrame(table)
 
 
-def _branches(model: Model, voltage: Complexes, change: Complexes, homes: Ints) -> pd.DataFrame:
+def _branches(model: Model, voltage: Complexes, change: Complexes, nearest: Ints) -> pd.DataFrame:
     """By the change of their reactive loss."""
     stamps, v, dv = model.stamps.reshape(-1, 2, 2), voltage[model.ends, None], change[model.ends]
     loss = (dv * (stamps @ v).conj() + v * (stamps @ dv).conj()).imag.sum(axis=1)
-    from_bus, to_bus = homes[model.ends].T
+    from_bus, to_bus = nearest[model.ends].T
     return _ranked(model.branches.assign(from_bus=from_bus, to_bus=to_bus), loss)
 
 

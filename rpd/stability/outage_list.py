@@ -11,7 +11,7 @@ from rpd.flow.evaluator import Evaluator
 from rpd.flow.outages import Topology
 from rpd.flow.points import Outage
 from rpd.grid.elements import BRANCH_BUSES, Element, rows_of
-from rpd.io.tables.outages import GROUPS, OutagesLike, Part, Request, read_outages
+from rpd.io.tables.outages import GROUPS, ElementSpec, OutagesLike, OutageSpec, read_outages
 
 
 class NamedOutage(NamedTuple):
@@ -82,7 +82,7 @@ class _Finder:
         chosen = (e for e in self._buses if e[0] in kinds and e not in spared)
         return [element for element in chosen if self._topology.knows(element)]
 
-    def circuits(self, request: Request) -> list[Element]:
+    def circuits(self, request: OutageSpec) -> list[Element]:
         """The elements of a request, each once for every circuit of it that goes out."""
         elements: list[Element] = []
         for part in request.parts:
@@ -111,7 +111,7 @@ class _Finder:
         outage = self._topology.outage(elements)
         return NamedOutage(name or text, text, outage, first, others[-1] if others else None)
 
-    def find(self, part: Part, where: str) -> Element:
+    def find(self, part: ElementSpec, where: str) -> Element:
         if part.index is None:
             near = self._at_bus[part.buses[0]]
         else:
@@ -139,7 +139,7 @@ class _Finder:
             )
         return live[0]
 
-    def _absent(self, part: Part) -> str:
+    def _absent(self, part: ElementSpec) -> str:
         kind = part.kinds[0] if len(part.kinds) == 1 else "such element"
         if part.index is not None and not part.buses:
             known = listed(_text([e]) for e in self._buses if e[0] in part.kinds) or "none"

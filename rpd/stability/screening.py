@@ -20,12 +20,12 @@ from rpd.stability.outage_list import NamedOutage
 MOST_VIOLATIONS = 10
 """How many are listed for each outage."""
 _CHUNK_VALUES = 2**16  # nodes times outages: small arrays stay in cache, and bound the memory
-_WORSE_PU = 1e-4
+_WORSE_PU = 1e-4  # a standing violation counts if it grows by this; less would list every one
 VIOLATION_COLUMNS = ["outage", *COLUMNS[:-1], "new"]
 
 
 @dataclass(frozen=True)
-class Measured:
+class OutageMeasures:
     columns: dict[str, Any]
     """Arrays with an entry for each point."""
     violations: list[list[tuple[Any, ...]]]
@@ -51,7 +51,7 @@ class Screen:
         rated = model.rated[["element", "index"]].to_numpy().tolist()
         self._rated = np.array([*(f"{kind} {index}" for kind, index in rated), ""])
 
-    def run(self, outages: Sequence[NamedOutage], pool: Pool) -> Measured:
+    def run(self, outages: Sequence[NamedOutage], pool: Pool) -> OutageMeasures:
         fast = self._engine.name == "fast"
         parts = chunks(len(outages), self._engine.model.size if fast else _CHUNK_VALUES)
         items = [[named.outage for named in outages[part]] for part in parts]
@@ -59,13 +59,13 @@ class Screen:
         columns = {
             name: np.concatenate([m.columns[name] for m in done]) for name in done[0].columns
         }
-        return Measured(columns, [rows for m in done for rows in m.violations])
+        return OutageMeasures(columns, [rows for m in done for rows in m.violations])
 
-    def _solve(self, outages: list[Outage]) -> Measured:
+    def _solve(self, outages: list[Outage]) -> OutageMeasures:
         points = Points(outages=outages)
         return self.measure(self._engine.solve(points, q_limits=self._q_limits, retry=True))
 
-    def measure(self, flows: Flows) -> Measured:
+    def measure(self, flows: Flows) -> OutageMeasures:
         model, count = self._engine.model, len(flows.converged)
         if self._modelled:
             eigenvalues, nodes = critical_modes(model, flows)
@@ -100,10 +100,10 @@ class Screen:
             "new_violations": np.bincount(point[new], minlength=count),
             "severity": np.where(flows.converged, severity, np.nan),
         }
-        return Measured(columns, violations)
+        return OutageMeasures(columns, violations)
 
 
-def outage_table(outages: Sequence[NamedOutage], measured: Measured) -> pd.DataFrame:
+def outage_table(outages: Sequence[NamedOutage], measured: OutageMeasures) -> pd.DataFrame:
     columns = dict(measured.columns)
     islanded = np.array([named.outage.islanded for named in outages], dtype=bool)
     conditions = [islanded, ~columns["converged"], columns["violations"] > 0]

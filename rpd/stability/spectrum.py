@@ -16,10 +16,10 @@ from rpd.errors import NoSolutionError
 from rpd.flow.jacobian import Equations
 
 DENSE_UP_TO = 300
-"""The number of PQ nodes up to which all modes are computed."""
+"""The number of PQ nodes up to which all modes are computed, which is surer but takes n^3."""
 _MOST_NEGATIVE = 200
-"""The most negative modes that are looked for in a larger network."""
-_CLOSE = 1e-4
+"""The most negative modes that are looked for in a larger network. Each costs solves."""
+_CLOSE = 1e-4  # modes this near are refined together; more is safer, and makes larger blocks
 
 
 @dataclass(frozen=True)
@@ -124,12 +124,12 @@ class ReducedJacobian:
         largest = abs(self._full[self._angles :, self._angles :]).sum(axis=1).max()
         shifts = np.geomspace(smallest, largest, int(np.log10(max(largest / smallest, 1))) + 2)
         shifts *= 1.1  # the first must not be an eigenvalue itself
-        ladder = [(s, self._factors(-s)) for s in shifts]
+        filters = [(s, self._factors(-s)) for s in shifts]
         rng, block = np.random.default_rng(0), np.empty((self.size, 0))
         for width in sorted({min(n, self.size) for n in (4, 20, 90, _MOST_NEGATIVE + 2)}):
             block = np.hstack([block, rng.standard_normal((self.size, width - block.shape[1]))])
             for _ in range(4):
-                for s, factors in ladder:
+                for s, factors in filters:
                     block = block - 2 * s * self._solve(factors, block)[self._angles :]
                 block = np.linalg.qr(block)[0]
                 inverted, vectors = np.linalg.eig(block.T @ self.inverse(block))

@@ -13,7 +13,7 @@ import rpd
 from rpd import DG, InputError
 from rpd.core.options import NetworkOptions
 from rpd.dg.baseline import Baseline
-from rpd.dg.losses import LossModel
+from rpd.dg.loss_model import LossModel
 from rpd.dg.scoring import Scorer, objective_values
 from rpd.dg.sizes import Sizes
 from rpd.dg.sizing import size_units

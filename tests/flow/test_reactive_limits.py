@@ -5,7 +5,7 @@ import pandapower as pp
 import pytest
 
 import rpd
-from rpd.flow.model import State
+from rpd.flow.model import SolverState
 from rpd.flow.points import Points
 from rpd.flow.reactive_limits import at_limits, settle
 from tests.flow import plain
@@ -77,7 +77,9 @@ def test_a_generator_that_has_no_consistent_state_ends_unconverged():
 
     def state(side):
         vm = np.abs(batch.voltage) + 0.01 * side
-        return State(np.array([True]), vm + 0j, vm, 0 * vm, np.where([0, 1, 0, 0], 1.0, 0 * vm))
+        return SolverState(
+            np.array([True]), vm + 0j, vm, 0 * vm, np.where([0, 1, 0, 0], 1.0, 0 * vm)
+        )
 
     found = state(np.zeros((1, 4)))
     settle(batch, found, lambda _, side, __: state(side), 1e-8)

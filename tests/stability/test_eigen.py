@@ -12,7 +12,7 @@ from rpd.stability import spectrum
 from rpd.stability.eigen import (
     critical_eigenvalues,
     critical_modes,
-    home_nodes,
+    nearest_bus_nodes,
     right_modes,
     sensitivities,
 )
@@ -47,7 +47,7 @@ def check(case, outages="all"):
         k = np.abs(all_values).argmin()
         assert values[point] == pytest.approx(all_values[k].real * evaluator.model.base_mva / 100)
         shares = (right[:, k] * np.linalg.inv(right)[k]).real
-        shares = np.bincount(home_nodes(evaluator.model)[pq], shares)
+        shares = np.bincount(nearest_bus_nodes(evaluator.model)[pq], shares)
         assert shares[nodes[point]] == pytest.approx(shares.max(), abs=1e-6)
     return values
 

@@ -16,7 +16,7 @@ TOLERANCE_PU = 1e-6
 """A limit counts as violated beyond this: per unit of voltage, of the base power, of a rating."""
 BINDING_PU = 1e-4
 """This near, a limit is reported as binding. Less would hide those that a solver stops short of."""
-_ROUNDING_PU = 1e-9
+_ROUNDING_PU = 1e-9  # a search forgives this much, so that a point on a limit is feasible
 COLUMNS = ["limit", "element", "index", "bus", "to_bus", "value", "bound", "excess_pu"]
 
 

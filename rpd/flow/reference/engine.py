@@ -10,7 +10,7 @@ import pandas as pd
 from rpd.core.arrays import Complexes, Floats, Ints
 from rpd.flow.fast import FastEngine
 from rpd.flow.limits import TOLERANCE_PU
-from rpd.flow.model import DEAD, Batch, Flows, Model, State
+from rpd.flow.model import DEAD, Batch, Flows, Model, SolverState
 from rpd.flow.points import Points, Scaling, Units
 from rpd.flow.reactive_limits import at_limits, limit_q, settle, wanted_sides
 from rpd.flow.reference import results, runpp
@@ -26,7 +26,7 @@ class PandapowerEngine:
     def __init__(
         self, net: Net, controls: Sequence[Control], fast: FastEngine, *, modelled: bool = False
     ) -> None:
-        """`fast` numbers the nodes and gives the start. If `modelled`, it gives the solution."""
+        """`fast` numbers the nodes and gives the start. `modelled`: it agrees with pandapower."""
         self._net = net
         self._controls = controls
         self._fast = fast
@@ -80,10 +80,10 @@ class PandapowerEngine:
         loading = results.loading_percent(net, self.model)
         return Flows(state.converged, state.voltage, state.vm, loss, state.q, loading, batch)
 
-    def _state(self, net: Net) -> State:
+    def _state(self, net: Net) -> SolverState:
         voltage, vm = results.node_voltages(net, self.model)
         q = np.where(np.isnan(vm), np.nan, results.node_q(net, self.model))
-        return State(np.array([net.converged]), voltage, vm, np.full_like(voltage, np.nan), q)
+        return SolverState(np.array([net.converged]), voltage, vm, np.full_like(voltage, np.nan), q)
 
     def _unsolved(self, batch: Batch) -> Flows:
         nodes, rated = (np.full((1, n), np.nan) for n in (self.model.size, len(self.model.rated)))
@@ -110,7 +110,7 @@ class PandapowerEngine:
             return None
         sources = self._sources(net)
 
-        def solve_at(_: Ints, side: Ints, __: Complexes) -> State:
+        def solve_at(_: Ints, side: Ints, __: Complexes) -> SolverState:
             each = limit_q(batch, side)[0, sources.node] * self.model.base_mva
             each /= np.bincount(sources.node)[sources.node]
             fixed_q = sources.assign(q_mvar=each)[side[0, sources.node] != 0]

@@ -24,7 +24,7 @@ _MODEL_OPTIONS = (
     "trafo_model", "voltage_depend_loads",
 )  # fmt: skip
 _ZIP = ("const_i_p_percent", "const_i_q_percent", "const_z_p_percent", "const_z_q_percent")
-_UNLIMITED_MVAR = 1e6
+_UNLIMITED_MVAR = 1e6  # never binds; a larger one would cost pandapower's sharing its digits
 _RESULTS = {"init": "results"}
 
 
@@ -64,7 +64,9 @@ def unused_options(net: Net) -> list[str]:
     """The net's stored options that would change what plain `runpp` answers, and are not used."""
     stored = net.get("user_pf_options") or {}
     unused = [key for key in ("enforce_q_lims", "enforce_p_lims") if stored.get(key)]
-    return unused + ["trafo_loading"] * (stored.get("trafo_loading", "current") != "current")
+    if stored.get("trafo_loading", "current") != "current":
+        unused.append("trafo_loading")
+    return unused
 
 
 def has_zip_loads(net: Net) -> bool:
@@ -74,7 +76,7 @@ def has_zip_loads(net: Net) -> bool:
 
 def zip_shares(net: Net) -> tuple[Floats, Floats, Floats, Floats]:
     """Each load's constant-current share of P and of Q, then its constant-impedance shares."""
-    scale = has_zip_loads(net) / 100
+    scale = 0.01 if has_zip_loads(net) else 0.0
     i_p, i_q, z_p, z_q = (scale * numbers(net.load, column, 0) for column in _ZIP)
     return i_p, i_q, z_p, z_q
 
@@ -106,7 +108,9 @@ def _runpp(net: Net, q_limits: bool, options: dict[str, Any]) -> bool:
     except pp.LoadflowNotConverged:
         return False
     except Exception as error:  # pandapower raises every kind of exception for a faulty net
-        hint = " Look for a branch with no impedance." * isinstance(error, FloatingPointError)
+        hint = ""
+        if isinstance(error, FloatingPointError):
+            hint = " Look for a branch with no impedance."
         raise InputError(
             f"pandapower cannot model the network: {type(error).__name__}: {error}.{hint} "
             "pandapower.diagnostic(net) may show what to correct."

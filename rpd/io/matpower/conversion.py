@@ -16,7 +16,7 @@ from rpd.io.matpower.format import ISOLATED, PV, REF, MatpowerCase
 UNRATED = 99999.0
 """pandapower needs a rating on every branch; this one, in kA or MVA, stands for none."""
 PLACEHOLDER_KV = 100.0
-MIN_IMPEDANCE_PU = 1e-9
+MIN_IMPEDANCE_PU = 1e-9  # below it, rounding keeps a power flow from converging
 TAP_STEP = 0.0125
 TAP_STEPS = 8
 

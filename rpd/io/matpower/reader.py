@@ -12,7 +12,7 @@ from rpd.io.matpower.matfile import read_variables
 from rpd.io.matpower.matlab import Unreadable, evaluate, matrix, scalar, statements, strip_comments
 from rpd.io.text import PathLike, read_text
 
-MAX_STATEMENTS = 20_000
+MAX_STATEMENTS = 20_000  # bounds the time that a wrong file can take
 
 _NEEDED = ("baseMVA", *COLUMNS)
 _INDICES = {name: i for names in COLUMNS.values() for i, name in enumerate(names, 1)}

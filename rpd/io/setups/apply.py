@@ -26,7 +26,7 @@ from rpd.grid.elements import (
 )
 from rpd.grid.units import DG, add_units
 from rpd.io.setups import schema
-from rpd.io.setups.effects import Applied, Rows, idle_notes
+from rpd.io.setups.unused_entries import AppliedEntry, Rows, idle_notes
 
 
 def apply_setup(case: Case, setup: schema.Setup, file_name: str) -> Case:
@@ -47,14 +47,14 @@ def apply_setup(case: Case, setup: schema.Setup, file_name: str) -> Case:
     }
     everything = {table: net[table].index for table in ("bus", "line", "trafo", "trafo3w")}
     applied = [
-        Applied(f"{file_name}, [{section}]", getattr(setup, section), everything)
+        AppliedEntry(f"{file_name}, [{section}]", getattr(setup, section), everything)
         for section in ("limits", "post_outage")
     ]
     for section, apply in sections.items():
         for number, entry in enumerate(getattr(setup, section), 1):
             place = f"{file_name}, [[{section}]] entry {number}"
             try:
-                applied.append(Applied(place, entry, apply(net, entry)))
+                applied.append(AppliedEntry(place, entry, apply(net, entry)))
             except InputError as error:
                 raise InputError(f"{place}: {error}") from None
     after = replace(case.post_outage, **setup.post_outage.model_dump(exclude_none=True))
@@ -326,7 +326,7 @@ def _banks(net: Net, entry: schema.Banks) -> Rows:
     return {"shunt": added}
 
 
-def _dg(net: Net, entry: schema.Unit) -> Rows:
+def _dg(net: Net, entry: schema.DGSection) -> Rows:
     add_units(net, [DG(**entry.model_dump())])
     return {"bus": [entry.bus]}
 

@@ -49,7 +49,7 @@ class PostOutage(VoltageRange):
     max_loading_percent: Positive | None = None
 
 
-class Limits(PostOutage):
+class LimitsSection(PostOutage):
     ignore: list[Literal["q-limits", "ratings"]] = []
 
 
@@ -113,7 +113,7 @@ class Banks(Section):
     position: Step = 0
 
 
-class Unit(Section):
+class DGSection(Section):
     bus: Index
     p_mw: Power = 0.0
     q_mvar: Power | None = None
@@ -129,7 +129,7 @@ class Setup(Section):
     format_version: Literal[1]
     network: Annotated[str, Field(min_length=1)]
     description: str = ""
-    limits: Limits = Limits()
+    limits: LimitsSection = LimitsSection()
     post_outage: PostOutage = PostOutage()
     loads: list[Loads] = []
     generators: list[Generators] = []
@@ -138,7 +138,7 @@ class Setup(Section):
     taps: list[Taps] = []
     shunts: list[Shunts] = []
     banks: list[Banks] = []
-    dg: list[Unit] = []
+    dg: list[DGSection] = []
 
 
 def read_setup(path: Path) -> Setup:

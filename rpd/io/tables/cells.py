@@ -17,7 +17,7 @@ from rpd.io.tables.names import visible
 CLOCK_DAY = dt.datetime(2000, 1, 1)
 """The day on which clock times without a date fall."""
 
-_LONGEST = 100
+_LONGEST = 100  # characters in a number; longer cells would slow the patterns
 _NO_VALUE = {"", "-", "\u2013", "\u2014", "na", "n/a", "nan", "none", "null"}
 # The minus sign, and the full-width digits and signs of East Asian keyboards.
 _AS_ASCII = {0x2212: ord("-")} | {code + 0xFEE0: code for code in range(0x21, 0x7F)}
@@ -141,7 +141,7 @@ def to_times(cell: Any) -> tuple[dt.datetime | None, dt.datetime | None]:
         if clock["half"]:
             if not 1 <= hour <= 12:
                 raise bad
-            hour = hour % 12 + 12 * (clock["half"] == "p")
+            hour = hour % 12 + (12 if clock["half"] == "p" else 0)
         seconds = 60 * int(clock["minute"] or 0) + float((clock["second"] or "0").replace(",", "."))
         since_midnight = dt.timedelta(hours=hour, seconds=seconds)
         if text and since_midnight > dt.timedelta(days=1):
@@ -178,7 +178,7 @@ def _days(text: str) -> tuple[dt.datetime | None, dt.datetime | None]:
 def _day(year: str, month: str, day: str) -> dt.datetime | None:
     named = [n for n, name in enumerate(_MONTHS, 1) if len(month) > 2 and name.startswith(month)]
     try:
-        full_year = int(year) + 2000 * (len(year) == 2)
+        full_year = 2000 + int(year) if len(year) == 2 else int(year)
         if not 1700 <= full_year <= 2200:
             return None
         return dt.datetime(full_year, named[0] if named else int(month), int(day))

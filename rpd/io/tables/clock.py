@@ -9,7 +9,7 @@ import numpy as np
 from rpd.core.arrays import Bools, Floats
 
 _HOUR = dt.timedelta(hours=1)
-_MOST_CHANGES = 4
+_MOST_CHANGES = 4  # each is looked up in every time zone; more jumps are taken for gaps
 
 
 def usual_gap(gaps: Floats) -> float:

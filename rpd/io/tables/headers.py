@@ -7,9 +7,9 @@ from typing import Any
 
 from rpd.errors import InputError, did_you_mean, listed
 from rpd.io.tables.cells import is_mainly_text, to_text
-from rpd.io.tables.measures import is_unit, spelling, unit_of
 from rpd.io.tables.names import visible
 from rpd.io.tables.sheets import squash
+from rpd.io.tables.units_of_measure import is_unit, spelling, unit_of
 
 REMARKS = ("remark", "remarks", "comment", "comments", "note", "notes", "description")
 """Columns that are meant for people."""

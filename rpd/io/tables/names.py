@@ -25,7 +25,7 @@ def is_total(name: str) -> bool:
 
 
 def likeness(name: str, *, guessed: bool = False) -> str:
-    """A key that slips of the hand leave alone: case, spaces, the kind of dash, a final stop.
+    """A key that ignores small typing differences: case, spaces, the kind of dash, a final stop.
 
     Where the encoding is `guessed`, an odd letter in a Latin name may be a stray byte.
     """

@@ -44,7 +44,7 @@ _COLUMNS = ("outage", "element", "index", "from_bus", "to_bus", "bus", "name")
 
 
 @dataclass(frozen=True)
-class Part:
+class ElementSpec:
     """One element: of one of these kinds, with this index and at these buses where given."""
 
     kinds: tuple[str, ...]
@@ -55,17 +55,17 @@ class Part:
 
 
 @dataclass(frozen=True)
-class Request:
+class OutageSpec:
     """Elements that go out together, or else one of `GROUPS`."""
 
     where: str
     """The place to name in an error."""
-    parts: tuple[Part, ...] = ()
+    parts: tuple[ElementSpec, ...] = ()
     group: str | None = None
     name: str = ""
 
 
-def read_outages(outages: OutagesLike) -> list[Request]:
+def read_outages(outages: OutagesLike) -> list[OutageSpec]:
     """A table, a text, or a list of texts, tables, pairs, and lists of what goes out together."""
     single = isinstance(outages, str | os.PathLike | pd.DataFrame) or _is_pair(outages)
     items: Any = outages if isinstance(outages, Iterable) and not single else [outages]
@@ -84,7 +84,7 @@ def outages_name(outages: "OutagesLike | None") -> Any:
     return source_name(outages)
 
 
-def _requests(item: Any) -> list[Request]:
+def _requests(item: Any) -> list[OutageSpec]:
     if isinstance(item, os.PathLike | pd.DataFrame) or (
         isinstance(item, str) and Path(item).suffix[1:2].isalpha()
     ):
@@ -92,10 +92,10 @@ def _requests(item: Any) -> list[Request]:
     return [_request(item, f"outage {item!r}")]
 
 
-def _request(item: Any, where: str) -> Request:
+def _request(item: Any, where: str) -> OutageSpec:
     if isinstance(item, str) and item.strip().lower() in GROUPS:
-        return Request(where, group=item.strip().lower())
-    return Request(where, tuple(_parts(item, where)))
+        return OutageSpec(where, group=item.strip().lower())
+    return OutageSpec(where, tuple(_parts(item, where)))
 
 
 def _is_pair(item: Any) -> bool:
@@ -104,7 +104,7 @@ def _is_pair(item: Any) -> bool:
     return isinstance(item[0], str | Integral) and isinstance(item[1], Integral)
 
 
-def _parts(item: Any, where: str) -> list[Part]:
+def _parts(item: Any, where: str) -> list[ElementSpec]:
     if isinstance(item, str):
         return [_part(text, where) for text in item.split("+")]
     if _is_pair(item):
@@ -114,7 +114,7 @@ def _parts(item: Any, where: str) -> list[Part]:
     raise InputError(f"{where}: this is no outage. {_FORMS}")
 
 
-def _part(text: str, where: str) -> Part:
+def _part(text: str, where: str) -> ElementSpec:
     text = visible(text).lower()
     found = _PART.fullmatch(text)
     if not found or not (found["kind"] or found["first"]):
@@ -131,10 +131,10 @@ def _part(text: str, where: str) -> Part:
         raise InputError(f"{where}: lines and transformers are numbered separately. {_FORMS}")
     buses = tuple(int(found[key]) for key in ("bus", "first", "second") if found[key])
     index = int(found["index"]) if found["index"] else None
-    return Part(_KINDS[kind], index, buses, all_circuits=bool(found["all"]))
+    return ElementSpec(_KINDS[kind], index, buses, all_circuits=bool(found["all"]))
 
 
-def _table(source: Any) -> list[Request]:
+def _table(source: Any) -> list[OutageSpec]:
     """Rows with the same name go out together."""
     table = read_table(source, optional=_COLUMNS, others="ignore", name="outages")
     if not {"outage", "element", "from_bus"} & set(table.columns):
@@ -144,7 +144,7 @@ def _table(source: Any) -> list[Request]:
         )
     texts = (table.texts(column, "") for column in ("name", "outage", "element"))
     numbers = (table.indices(name) for name in ("index", "from_bus", "to_bus", "bus"))
-    requests: dict[str | int, Request] = {}
+    requests: dict[str | int, OutageSpec] = {}
     spellings = Spellings(table, "outage")
     for row, (name, outage, element, index, *places) in enumerate(
         zip(*texts, *numbers, strict=True)
@@ -162,7 +162,7 @@ def _table(source: Any) -> list[Request]:
     return list(requests.values())
 
 
-def _row(text: str, index: int, buses: tuple[int, ...], where: str) -> Request:
+def _row(text: str, index: int, buses: tuple[int, ...], where: str) -> OutageSpec:
     if text and text.lower() not in _KINDS:
         request = _request(f"{text} {index}" if index >= 0 and text.isalpha() else text, where)
         if not buses and index < 0:
@@ -174,9 +174,10 @@ def _row(text: str, index: int, buses: tuple[int, ...], where: str) -> Request:
         (part,) = request.parts
         if index >= 0:
             part = replace(part, index=index)
-        return Request(where, (replace(part, buses=part.buses + buses),))
+        return OutageSpec(where, (replace(part, buses=part.buses + buses),))
     if len(buses) < 2 and not (text and (buses or index >= 0)):
         raise InputError(f"{where}: give from_bus and to_bus, or the element and its index.")
-    return Request(
-        where, (Part(_KINDS[text.lower() or "branch"], index if index >= 0 else None, buses),)
+    return OutageSpec(
+        where,
+        (ElementSpec(_KINDS[text.lower() or "branch"], index if index >= 0 else None, buses),),
     )

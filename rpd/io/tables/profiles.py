@@ -14,10 +14,10 @@ from rpd.io.catalogue import DATA
 from rpd.io.tables.clock import uneven, usual_gap
 from rpd.io.tables.headers import REMARKS
 from rpd.io.tables.names import is_total, visible
-from rpd.io.tables.table import Table, TableSource, note_unused, read_table
+from rpd.io.tables.table import InputTable, TableSource, note_unused, read_table
 from rpd.io.tables.times import are_serial_dates, read_times
 
-MAX_STEPS = 2000
+MAX_STEPS = 2000  # a schedule's time and memory grow with its steps
 _TIME = ("time", "hour")
 _WHOLE = ("load", "dg", "gen", "storage")
 _KINDS = {"solar": "solar|pv|photovoltaic", "wind": "wind|wp|wt"}
@@ -100,7 +100,7 @@ def _word(text: str) -> str:
     return re.sub(r"[\W_]+", "_", visible(text).casefold()).strip("_")
 
 
-def _clock(table: Table) -> tuple[list[str], Floats, Floats]:
+def _clock(table: InputTable) -> tuple[list[str], Floats, Floats]:
     """Each step's label, the hours that have passed, and those that the clock was put forward."""
     given = [column for column in _TIME if column in table.columns]
     if len(given) != 1 or not len(table):
@@ -122,7 +122,7 @@ def _clock(table: Table) -> tuple[list[str], Floats, Floats]:
     return times.strftime("%Y-%m-%d %H:%M" if dated else "%H:%M").tolist(), hours, ahead
 
 
-def _step(table: Table, labels: list[str], hours: Floats) -> float:
+def _step(table: InputTable, labels: list[str], hours: Floats) -> float:
     """The length of every step, in hours; that of a single row is one."""
     for i in np.flatnonzero(pd.Index(hours).duplicated())[:1].tolist():
         raise InputError(f"{table.where(i)}: {labels[i]} comes twice. Remove one of the rows.")
@@ -143,7 +143,7 @@ def _step(table: Table, labels: list[str], hours: Floats) -> float:
     return float(gaps.mean())
 
 
-def _factors(table: Table, net: Net, labels: tuple[str, ...]) -> Factors:
+def _factors(table: InputTable, net: Net, labels: tuple[str, ...]) -> Factors:
     members = scalable(net)
     columns = [column for column in table.columns if column not in (*labels, *REMARKS)]
     found = {column: _match(table, column, members) for column in columns}
@@ -187,7 +187,7 @@ def _factors(table: Table, net: Net, labels: tuple[str, ...]) -> Factors:
     return Factors(tuple(columns), values, elements, owner[owner >= 0], tuple(notes))
 
 
-def _match(table: Table, column: str, members: pd.DataFrame) -> tuple[int, np.ndarray] | None:
+def _match(table: InputTable, column: str, members: pd.DataFrame) -> tuple[int, np.ndarray] | None:
     """How closely a column names the members that it scales, and these. None for other text."""
     if column in _WHOLE:
         return 0, (members.group == column).to_numpy()

@@ -18,7 +18,7 @@ from rpd.io.cases import CaseLike, load_case
 from rpd.io.documents import is_result_path, read_result
 from rpd.io.tables.headers import REMARKS
 from rpd.io.tables.names import visible
-from rpd.io.tables.table import Table, read_table
+from rpd.io.tables.table import InputTable, read_table
 
 SettingsLike: TypeAlias = "str | os.PathLike[str] | pd.DataFrame | Result"
 
@@ -68,7 +68,7 @@ def apply_settings(net: Net, settings: SettingsLike) -> dict[Control, float]:
     return values
 
 
-def _read(settings: SettingsLike) -> Table:
+def _read(settings: SettingsLike) -> InputTable:
     source: Any = settings
     name = "settings"
     if isinstance(settings, Result):

@@ -21,10 +21,10 @@ from rpd.io.text import MAX_FILE_BYTES, PathLike, decode, read_bytes
 Row: TypeAlias = tuple[int, list[Any]]
 """The number that the user sees beside a row, and its cells. An empty cell is ''."""
 
-MAX_CELLS = 20_000_000
-_HEADER_WITHIN = 50
+MAX_CELLS = 20_000_000  # bounds the memory that a wrong file can take
+_HEADER_WITHIN = 50  # rows; more allow longer titles, and take longer to search
 _BLANKS = INVISIBLE + "".join(filter(str.isspace, map(chr, range(0x3001))))
-# A workbook's own word that its formulas' stored values are not up to date.
+# The flags by which a workbook says that its formulas' stored values are not up to date.
 _STALE = re.compile(
     rb"""\b(fullCalcOnLoad=["'](1|true)|(calcOnSave|calcCompleted)=["'](0|false))"""
 )

@@ -30,18 +30,18 @@ from rpd.io.tables.headers import (
     column_names,
     unused_columns,
 )
-from rpd.io.tables.measures import conversion, is_row_of_units, unit_of
 from rpd.io.tables.names import likeness, visible
 from rpd.io.tables.sheets import Sheet, read_rows, trimmed
+from rpd.io.tables.units_of_measure import conversion, is_row_of_units, unit_of
 from rpd.io.text import HOW_TO_STATE, PathLike
 
 TableSource: TypeAlias = PathLike | pd.DataFrame
 
-_ROUNDING = 1e-4
+_ROUNDING = 1e-4  # negative values down to this are read as 0; more would hide a wrong sign
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class InputTable:
     """Cells by column. A missing column or empty cell gives `default`, or an error without one."""
 
     name: str
@@ -181,9 +181,9 @@ class Table:
 
 
 class Spellings:
-    """The names that say which rows belong together, so that no slip turns one into two."""
+    """The names that say which rows belong together, checked for typing errors."""
 
-    def __init__(self, table: Table, noun: str) -> None:
+    def __init__(self, table: InputTable, noun: str) -> None:
         self._table, self._noun = table, noun
         self._first: dict[str, str] = {}
 
@@ -213,7 +213,7 @@ def read_table(
     optional: Collection[str] = (),
     others: Literal["refuse", "keep", "ignore"] = "refuse",
     name: str = "the table",
-) -> Table:
+) -> InputTable:
     """Read a table. `name` is for a DataFrame in errors.
 
     `others` is for columns not asked for. Those that are left out are named in a note, and
@@ -245,7 +245,9 @@ def read_table(
     check_header(name, names, required, known, others, unused)
     for row, cells in entries:
         if len(cells) > len(names):
-            hint = " With decimal commas, separate cells by semicolons." * (sheet.delimiter == ",")
+            hint = ""
+            if sheet.delimiter == ",":
+                hint = " With decimal commas, separate cells by semicolons."
             raise InputError(
                 f"{name}, row {row}: there are {len(cells)} cells, but the header has "
                 f"{len(names)}. Remove the extra ones or name their column.{hint}"
@@ -266,7 +268,7 @@ def read_table(
     written = {column: to_text(cell) for column, cell in zip(names, header, strict=True)}
     note_unused(name, [written[column] for column in unused if column not in REMARKS])
     headers, rows = {column: written[column] for column in columns}, [row for row, _ in entries]
-    return Table(name, headers, units, columns, rows, sheet.delimiter, sheet.guessed)
+    return InputTable(name, headers, units, columns, rows, sheet.delimiter, sheet.guessed)
 
 
 def note_unused(name: str, headers: Sequence[str]) -> None:

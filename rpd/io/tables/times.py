@@ -12,15 +12,15 @@ from rpd.core.study import note
 from rpd.errors import InputError
 from rpd.io.tables.cells import CLOCK_DAY, to_times
 from rpd.io.tables.clock import elapsed_hours, uneven
-from rpd.io.tables.measures import spelling
-from rpd.io.tables.table import Table
+from rpd.io.tables.table import InputTable
+from rpd.io.tables.units_of_measure import spelling
 
 _SERIAL_ZERO = dt.datetime(1899, 12, 30)
-_MOST_HOURS = 100_000
+_MOST_HOURS = 100_000  # larger numbers may be dates, such as 20240131
 _SERIAL_DAYS = (20_000, 80_000)  # 1954 to 2119
 
 
-def read_times(table: Table, column: str) -> tuple[pd.DatetimeIndex, Floats]:
+def read_times(table: InputTable, column: str) -> tuple[pd.DatetimeIndex, Floats]:
     """Times without a zone, and the hours that have really passed since the first.
 
     Clock times without a date fall on 1 January 2000. Where offsets from UTC change, as with
@@ -57,7 +57,7 @@ def are_serial_dates(values: Floats) -> bool:
     return bool(inside.all() and (np.abs(np.diff(values)) <= 31).all())
 
 
-def _of_numbers(table: Table, column: str) -> list[dt.datetime]:
+def _of_numbers(table: InputTable, column: str) -> list[dt.datetime]:
     """Times written as plain numbers, or [] where they are not."""
     if not all(re.fullmatch(r"\d*[.,]?\d+(e-?\d+)?", text.lower()) for text in table.texts(column)):
         return []
@@ -89,7 +89,7 @@ def _of_numbers(table: Table, column: str) -> list[dt.datetime]:
     return times
 
 
-def _of_dates(table: Table, column: str, local: bool) -> list[dt.datetime]:
+def _of_dates(table: InputTable, column: str, local: bool) -> list[dt.datetime]:
     texts, both = table.texts(column), table.each(column, to_times)
     day_first, month_first = [a for a, _ in both], [b for _, b in both]
     if None in day_first and None in month_first:

@@ -22,7 +22,7 @@ from rpd.flow.limits import COLUMNS
 from rpd.flow.reference.engine import PandapowerEngine
 from rpd.flow.study import doubts
 from rpd.grid.controls import control_ranges, controls_table
-from rpd.grid.statements import scaling_notes
+from rpd.grid.notes import scaling_notes
 from rpd.io.cases import CaseLike, load_case
 from rpd.io.tables.profiles import Profiles, read_profiles
 from rpd.io.tables.settings import apply_settings

@@ -15,7 +15,7 @@ _MEASURES = {
     "min_vm_pu": "Lowest voltage (pu)",
     "max_loading_percent": "Highest loading (%)",
 }
-_BARS = 15
+_BARS = 15  # outages in a ranking; more labels would overlap
 
 
 def page(result: ContingencyResult) -> Page:

@@ -29,7 +29,7 @@ def page(result: HostingResult) -> Page:
         plots.network_map,
         network=result.network,
         values=dict(zip(known.bus, known.p_mw.clip(upper=top if cut else None), strict=True)),
-        label="Hosting capacity (MW)" + f", cut at {top:.4g}" * bool(cut),
+        label="Hosting capacity (MW)" + (f", cut at {top:.4g}" if cut else ""),
     )
     caption = f"The scale ends at {top:.4g} MW; a tenth of the buses take more." if cut else ""
     pictures = [

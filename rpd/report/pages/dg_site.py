@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from rpd.dg.answer import SitingResult
+from rpd.dg.result import SitingResult
 from rpd.report import plots
 from rpd.report.network_views import profile_picture, voltage_map
 from rpd.report.page import Axes, Page, Picture, Table

@@ -91,11 +91,12 @@ def _tables(result: DispatchResult) -> list[Table]:
         rows = min(max(shown, 5), 25)
         tables.append(Table("Outages, worst first", result.outages, terminal_rows=rows))
     binding = result.binding.drop(columns="excess_pu")
+    note = "No limit binds." if binding.empty else ""
     return [
         *tables,
         Table("Controls", _readable(result.controls), terminal_rows=150),
-        Table("Binding limits", binding, "No limit binds." * binding.empty, terminal_rows=15),
-        Table("Runs", result.runs, terminal_rows=30 * (len(result.runs) > 1)),
+        Table("Binding limits", binding, note, terminal_rows=15),
+        Table("Runs", result.runs, terminal_rows=30 if len(result.runs) > 1 else 0),
         Table("Buses", result.buses, terminal_rows=0),
     ]
 

@@ -7,7 +7,7 @@ from rpd.report.page import Axes, Page, Picture, Table
 from rpd.stability.comparison import DispatchComparison
 from rpd.stability.contingency import labels
 
-_SHOWN = 15
+_SHOWN = 15  # outages; more labels would overlap
 
 
 def page(result: DispatchComparison) -> Page:

@@ -7,14 +7,14 @@ from functools import partial
 import numpy as np
 
 from rpd.core.arrays import Floats
-from rpd.economic.results import Costed, EconomicDispatch
+from rpd.economic.results import CostedDispatch, EconomicDispatch
 from rpd.economic.system import Segment, curve_cost
 from rpd.report import plots
 from rpd.report.page import Axes, Page, Picture, Table
 
 COST_LABEL = "Cost per hour"
 
-_MOST_NAMES = 40
+_MOST_NAMES = 40  # units with a panel and a label each; more would be too small to read
 
 
 def page(result: EconomicDispatch) -> Page:
@@ -40,7 +40,7 @@ def gap_text(gap: float) -> str:
     return f"{gap:.1e}" if math.isfinite(gap) else "-"
 
 
-def figures_of(result: Costed) -> list[tuple[str, str]]:
+def figures_of(result: CostedDispatch) -> list[tuple[str, str]]:
     figures = [
         ("Total cost", result.cost, "{:.9g} per hour"),
         ("Lower bound", result.lower_bound, "{:.9g} per hour"),
@@ -53,11 +53,11 @@ def figures_of(result: Costed) -> list[tuple[str, str]]:
     return [(name, form.format(value)) for name, value, form in figures if math.isfinite(value)]
 
 
-def units_of(result: Costed) -> Table:
+def units_of(result: CostedDispatch) -> Table:
     return Table("Units", result.units, terminal_rows=50, decimals={"p_mw": 4, "cost": 4})
 
 
-def pictures_of(result: Costed) -> list[Picture]:
+def pictures_of(result: CostedDispatch) -> list[Picture]:
     if result.units.empty:
         return []
     draw, caption = _overlaid_curves, "Each dot is a unit's output."
@@ -71,7 +71,7 @@ def pictures_of(result: Costed) -> list[Picture]:
     ]
 
 
-def _curves(result: Costed) -> Iterator[Floats]:
+def _curves(result: CostedDispatch) -> Iterator[Floats]:
     """Rows of output and cost for each unit, with NaN where its curve is broken."""
     samples = int(np.clip(60_000 // len(result.segments), 20, 600))
     zones = dict(list(result.zones.set_index("unit").groupby("unit")))
@@ -86,7 +86,7 @@ def _curves(result: Costed) -> Iterator[Floats]:
         yield np.where(allowed, [p, curve_cost(own, p)], np.nan).T.reshape(-1, 2)
 
 
-def _overlaid_curves(result: Costed, ax: Axes) -> None:
+def _overlaid_curves(result: CostedDispatch, ax: Axes) -> None:
     from matplotlib.collections import LineCollection
 
     ax.add_collection(LineCollection(list(_curves(result)), colors=plots.GREY, linewidths=0.5))
@@ -94,7 +94,7 @@ def _overlaid_curves(result: Costed, ax: Axes) -> None:
     ax.set(xlabel="Output (MW)", ylabel=COST_LABEL)
 
 
-def _curve_panels(result: Costed, ax: Axes) -> None:
+def _curve_panels(result: CostedDispatch, ax: Axes) -> None:
     units = result.units
     rows = math.ceil(math.sqrt(len(units) / 3))
     columns = math.ceil(len(units) / rows)
@@ -116,7 +116,7 @@ def _curve_panels(result: Costed, ax: Axes) -> None:
     ax.set_axis_off()
 
 
-def _ranges(result: Costed, ax: Axes) -> None:
+def _ranges(result: CostedDispatch, ax: Axes) -> None:
     units = result.units
     ax.use_sticky_edges = False
     x = np.arange(len(units))

@@ -7,7 +7,7 @@ from rpd.report import plots
 from rpd.report.page import Axes, Page, Picture, Table
 from rpd.report.pages.econ import COST_LABEL, gap_text
 
-_MOST_NAMES = 20
+_MOST_NAMES = 20  # more labels would overlap
 
 
 def page(result: DemandSweep) -> Page:

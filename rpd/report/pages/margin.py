@@ -4,7 +4,7 @@ from rpd.report import plots
 from rpd.report.page import Axes, Page, Picture, Table
 from rpd.stability.margin import MarginResult
 
-_MOST_MARKS = 60
+_MOST_MARKS = 60  # more would hide the curve
 
 
 def page(result: MarginResult) -> Page:

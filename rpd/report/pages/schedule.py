@@ -7,7 +7,7 @@ from rpd.report.network_views import violations_table
 from rpd.report.page import Axes, Page, Picture, Table
 
 _PLANS = {"schedule": "Schedule", "held": "Taps and banks held", "alone": "Each step alone"}
-_MOST_DRAWN = 25
+_MOST_DRAWN = 25  # taps and banks; more labels would overlap
 
 
 def page(result: ScheduleResult) -> Page:
@@ -28,10 +28,11 @@ def page(result: ScheduleResult) -> Page:
         pictures.insert(0, Picture("Taps and banks", lambda ax: _moves(ax, result), caption))
     paths = [" ".join(f"{value:g}" for value in row) for row in positions.to_numpy()]
     short = ["time", "loss_mw", "feasible", "min_vm_pu", "max_vm_pu", "operations"]
+    no_controls = "The case has no taps or banks." if positions.empty else ""
     tables = [
         Table("Beside the baselines", result.plans.replace({"plan": _PLANS})),
         Table("Steps", result.steps[short], terminal_rows=48),
-        Table("Operations", result.operations, "The case has no taps or banks." * positions.empty),
+        Table("Operations", result.operations, no_controls),
         Table(
             "Positions, step by step",
             pd.DataFrame({"control": positions.index, "positions": paths}),
@@ -61,12 +62,13 @@ def _time_axis(ax: Axes, result: ScheduleResult) -> None:
 
 def _losses(ax: Axes, result: ScheduleResult) -> None:
     steps, marked = result.steps, False
+    marker = "." if len(steps) < 3 else ""
     for (plan, label), color, line in zip(
         _PLANS.items(), plots.COLORS, ("-", "--", ":"), strict=False
     ):
         prefix = "" if plan == "schedule" else f"{plan}_"
         loss, broken = steps[f"{prefix}loss_mw"], ~steps[f"{prefix}feasible"].astype(bool)
-        ax.plot(steps.step, loss, line, color=color, label=label, marker="." * (len(steps) < 3))
+        ax.plot(steps.step, loss, line, color=color, label=label, marker=marker)
         if broken.any():
             name = None if marked else "Not feasible"
             ax.plot(steps.step[broken], loss[broken], "x", color=plots.RED, label=name)

@@ -1,4 +1,4 @@
-"""Finds what a set-up states in vain, once all of it has been applied."""
+"""Finds the entries of a set-up that have no effect, once all of it has been applied."""
 
 from collections import defaultdict
 from collections.abc import Collection, Iterator
@@ -31,7 +31,7 @@ _IGNORED = {
 
 
 @dataclass(frozen=True)
-class Applied:
+class AppliedEntry:
     """An entry of a set-up, and the rows that it chose or added."""
 
     place: str
@@ -53,9 +53,9 @@ class Applied:
         return any(getattr(self.entry, key, None) is not None for key in (*_CHOOSING, "bus"))
 
 
-def idle_notes(case: Case, applied: list[Applied]) -> list[str]:
+def idle_notes(case: Case, applied: list[AppliedEntry]) -> list[str]:
     """A note for each entry or key that changes no study. `applied` is in the order of applying."""
-    state = _State(case)
+    state = _AppliedCase(case)
     notes = [f"{each.place}: {cause}." for each in applied for cause in state.causes(each)]
     return notes + _overruled(case.net, applied)
 
@@ -64,7 +64,7 @@ def _text(elements: Collection[Element]) -> str:
     return listed(f"{table} {index}" for table, index in elements)
 
 
-class _State:
+class _AppliedCase:
     def __init__(self, case: Case) -> None:
         self._net, self._ignore = case.net, case.ignore
         self._live: dict[str, set[int]] = {}
@@ -89,7 +89,7 @@ class _State:
             rated |= {(table, i) for i in self._net[table].index[(size > 0) & (size < UNRATED)]}
         return rated
 
-    def causes(self, each: Applied) -> Iterator[str]:
+    def causes(self, each: AppliedEntry) -> Iterator[str]:
         entry, keys, chosen = each.entry, each.keys, each.elements
         if not keys:
             if not isinstance(entry, schema.PostOutage):
@@ -103,7 +103,7 @@ class _State:
         elif dead and (each.names_them or not live) and not takes_out:
             yield f"it has no effect on what is out of service: {_text(dead)}"
         for key in keys:
-            if _IGNORED.get(key) in self._ignore and not isinstance(entry, schema.Unit):
+            if _IGNORED.get(key) in self._ignore and not isinstance(entry, schema.DGSection):
                 yield f"{key} limits nothing while '{_IGNORED[key]}' are ignored"
         if not live:
             return
@@ -115,18 +115,18 @@ class _State:
             moving = {cell[:2] for c in VoltageControl.find(self._net) for cell in c.cells}
             if free := sorted(moving.intersection(live)):
                 yield f"{_text(free)} still moves, with another source on its bus that is a control"
-        fixed = isinstance(entry, schema.Unit) and entry.vm_pu is None and not entry.control
+        fixed = isinstance(entry, schema.DGSection) and entry.vm_pu is None and not entry.control
         if fixed and {"min_q_mvar", "max_q_mvar"}.intersection(keys):
             yield "without vm_pu or control its Mvar are fixed, so its range has no effect"
 
-    def _unrated(self, each: Applied, live: list[Element]) -> Iterator[str]:
+    def _unrated(self, each: AppliedEntry, live: list[Element]) -> Iterator[str]:
         rated = self._rated
         if each.names_them and (unrated := [e for e in live if e not in rated]):
             yield f"max_loading_percent has no effect without a rating: {_text(unrated)}"
         elif not rated.intersection(live):
             yield "max_loading_percent has no effect, since no branch has a rating"
 
-    def _unscaled(self, each: Applied, live: list[Element]) -> Iterator[str]:
+    def _unscaled(self, each: AppliedEntry, live: list[Element]) -> Iterator[str]:
         net, entry = self._net, each.entry
         powered: set[Element] = set()
         for table in each.rows.keys() - {"ext_grid"}:
@@ -144,12 +144,12 @@ class _State:
                 yield f"scale is for gens, and has no effect on sgen {listed(sgens.index)}"
 
 
-def _overruled(net: Net, applied: list[Applied]) -> list[str]:
+def _overruled(net: Net, applied: list[AppliedEntry]) -> list[str]:
     """Keys that later entries replace for every element. Sections do not apply in file order."""
     later: dict[str, set[Element]] = defaultdict(set)
     notes = []
     for each in reversed(applied):
-        if type(each.entry) in (schema.PostOutage, schema.Banks, schema.Unit):
+        if type(each.entry) in (schema.PostOutage, schema.Banks, schema.DGSection):
             continue
         lost = []
         for key in each.keys:

@@ -63,12 +63,12 @@ class SitingResult(Result):
                 f"to {self.min_eigenvalue:.4g}"
             )
         if self.feasible:
-            verdict = "The limits hold."
+            limits = "The limits hold."
         elif self.violations.inherited.all():
-            verdict = f"Violated without DG too, and no worse: {violated(self.violations)}."
+            limits = f"Violated without DG too, and no worse: {violated(self.violations)}."
         else:
-            verdict = f"Not feasible: {violated(self.violations[~self.violations.inherited])}."
-        return f"{self.inputs['case']}: {units}. {change}. {verdict}"
+            limits = f"Not feasible: {violated(self.violations[~self.violations.inherited])}."
+        return f"{self.inputs['case']}: {units}. {change}. {limits}"
 
     def apply(self, net: Net) -> Net:
         """Add the units to `net`, in place, and return it."""

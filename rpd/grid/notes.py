@@ -20,7 +20,7 @@ from rpd.grid.elements import (
 _SETTABLE = ("ext_grid", "gen", "sgen", "trafo", "trafo3w", "shunt")
 _FIXED = ("load", "storage", "motor", "ward", "xward", "dcline", "line", "impedance", "bus")
 _DEVICES = ("svc", "ssc", "tcsc", "vsc", "asymmetric_load", "asymmetric_sgen", "switch")
-_BEYOND_MVAR = 1e-6
+_BEYOND_MVAR = 1e-6  # less would report rounding
 
 
 def statement_notes(net: Net) -> list[str]:

@@ -9,7 +9,7 @@ from rpd.dg.scoring import Scorer
 from rpd.flow.jacobian import Equations
 from rpd.flow.points import Points
 
-_COLUMNS_AT_ONCE = 32
+_COLUMNS_AT_ONCE = 32  # more is quicker, and takes more memory
 
 
 class LossModel:
@@ -98,7 +98,7 @@ class LossModel:
         return loss, x
 
     def _least(self, h: Floats, c: Floats) -> Floats:
-        """Minimise each quadratic, with a stiff spring on every size limit that it passes."""
+        """Minimise each quadratic, with a quadratic penalty on each size limit that it passes."""
         count, size = c.shape[1] // self._axes, c.shape[1]
         a, b = self._sizes.inequalities(count)
         a = np.vstack([a, np.eye(size), -np.eye(size)])
@@ -112,9 +112,9 @@ class LossModel:
             if not (rows := np.flatnonzero((now != passed).any(axis=1))).size:
                 break
             passed = now
-            springs = a.T * (1e3 * typical * passed[rows, None])
-            right = springs @ b - c[rows]
-            z[rows] = np.linalg.solve(h[rows] + springs @ a, right[..., None])[..., 0]
+            penalties = a.T * (1e3 * typical * passed[rows, None])
+            right = penalties @ b - c[rows]
+            z[rows] = np.linalg.solve(h[rows] + penalties @ a, right[..., None])[..., 0]
         return z
 
     def descend(self, linear: Floats, sites: Ints) -> tuple[float, Ints, Floats]:
