@@ -15,7 +15,7 @@ from rpd.flow.model import SLACK, Flows, Model
 from rpd.flow.points import Points, Units
 from rpd.flow.study import solve_present
 from rpd.grid.case import IGNORABLE
-from rpd.grid.elements import load_powers
+from rpd.grid.power import load_powers
 from rpd.io.cases import CaseLike
 from rpd.io.tables.settings import load_with_settings
 

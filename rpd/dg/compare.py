@@ -20,7 +20,9 @@ from rpd.flow.limits import COLUMNS, Limits
 from rpd.flow.points import Points
 from rpd.flow.study import bus_table, solve_present
 from rpd.grid.case import Case
-from rpd.grid.elements import electrical_buses, sketch, voltage_sources
+from rpd.grid.elements import electrical_buses
+from rpd.grid.sketch import sketch
+from rpd.grid.sources import voltage_sources
 from rpd.grid.units import DG, take_units
 from rpd.io.cases import CaseLike, load_case
 from rpd.io.tables.settings import SettingsLike, load_with_settings

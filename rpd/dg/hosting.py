@@ -19,7 +19,7 @@ from rpd.errors import InputError, check_number, listed
 from rpd.flow.limits import TOLERANCE_PU
 from rpd.flow.model import SLACK
 from rpd.flow.points import Points, Units
-from rpd.grid.elements import sketch
+from rpd.grid.sketch import sketch
 from rpd.io.cases import CaseLike
 from rpd.io.tables.settings import SettingsLike
 from rpd.parallel import Pool

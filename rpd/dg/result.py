@@ -16,7 +16,8 @@ from rpd.flow.limits import TOLERANCE_PU
 from rpd.flow.model import Flows
 from rpd.flow.points import Points
 from rpd.flow.study import bus_table, solution_notes, solve_present
-from rpd.grid.elements import Net, sketch
+from rpd.grid.elements import Net
+from rpd.grid.sketch import sketch
 from rpd.grid.units import DG, add_units
 from rpd.io.tables.units import units_of_rows, units_table
 from rpd.parallel import Pool

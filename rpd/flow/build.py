@@ -7,18 +7,9 @@ from rpd.core.arrays import Bools, Floats, Ints
 from rpd.flow.extract import InternalModel
 from rpd.flow.model import Batch, Model
 from rpd.flow.reference.runpp import zip_shares
-from rpd.grid.elements import (
-    BRANCH_BUSES,
-    DG_TYPE,
-    LOADS,
-    Net,
-    capabilities,
-    dc_losses_mw,
-    flags,
-    numbers,
-    rated_power,
-    voltage_sources,
-)
+from rpd.grid.elements import BRANCH_BUSES, DG_TYPE, LOADS, Net, flags, numbers
+from rpd.grid.power import dc_losses_mw, rated_power
+from rpd.grid.sources import capabilities, voltage_sources
 
 _UNRATED = 99_999  # what converters write for a branch without a rating, in kA or MVA
 

@@ -86,7 +86,7 @@ class Model:
     """Whether the rating limits apparent power rather than current."""
 
     sources: pd.DataFrame
-    """The table of `grid.elements.voltage_sources`, with each one's `node`."""
+    """The table of `grid.sources.voltage_sources`, with each one's `node`."""
     powers: pd.DataFrame
     """Loads and generators by (element, index): node, and share of injection, current, shunt."""
     capabilities: dict[Element, Capability]

@@ -6,8 +6,9 @@ from rpd.errors import listed
 from rpd.flow.model import Model
 from rpd.flow.reference import runpp
 from rpd.grid.case import Case
-from rpd.grid.elements import Net, flags, load_powers, numbers
+from rpd.grid.elements import Net, flags, numbers
 from rpd.grid.notes import statement_notes
+from rpd.grid.power import load_powers
 
 _RATED = ("line", "trafo", "trafo3w")
 

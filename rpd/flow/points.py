@@ -5,7 +5,8 @@ from dataclasses import dataclass, fields
 from typing import Any, NamedTuple, TypeAlias
 
 from rpd.core.arrays import Complexes, Floats, Ints
-from rpd.grid.elements import Element, Scaling
+from rpd.grid.elements import Element
+from rpd.grid.power import Scaling
 
 SourceChange: TypeAlias = tuple[int, int, complex, float, float]
 """A node that loses generators: node, new kind, power lost, new q_min and q_max."""

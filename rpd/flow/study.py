@@ -14,7 +14,9 @@ from rpd.flow.limits import TOLERANCE_PU, Limits
 from rpd.flow.model import PQ, PV, Flows, Model
 from rpd.flow.operating_point import SAME_STATE_PU, SPURIOUS_VM_PU
 from rpd.flow.points import Points
-from rpd.grid.elements import BRANCH_BUSES, Net, numbers, reactive_limits, sketch, voltage_limits
+from rpd.grid.elements import BRANCH_BUSES, Net, numbers
+from rpd.grid.sketch import sketch
+from rpd.grid.sources import reactive_limits, voltage_limits
 from rpd.io.cases import CaseLike
 from rpd.io.tables.settings import SettingsLike, load_with_settings
 

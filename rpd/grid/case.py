@@ -8,7 +8,8 @@ import numpy as np
 
 from rpd.errors import InputError, ignored_kinds, listed
 from rpd.grid.controls import Control, VoltageControl, find_controls, set_controls
-from rpd.grid.elements import LOADS, Net, assign, flags, in_service, numbers, voltage_sources
+from rpd.grid.elements import LOADS, Net, assign, flags, in_service, numbers
+from rpd.grid.sources import voltage_sources
 from rpd.grid.step_tables import separate_tap_tables
 
 DEFAULT_VM_PU = (0.9, 1.1)

@@ -4,18 +4,9 @@ import numpy as np
 
 from rpd.errors import listed
 from rpd.grid.controls import Control, ReactiveControl
-from rpd.grid.elements import (
-    CONTROL_FLAG,
-    Net,
-    flags,
-    has_curve,
-    in_service,
-    numbers,
-    own_voltage_ranges,
-    rated_power,
-    reactive_limits,
-    voltage_limits,
-)
+from rpd.grid.elements import CONTROL_FLAG, Net, flags, in_service, numbers
+from rpd.grid.power import rated_power
+from rpd.grid.sources import has_curve, own_voltage_ranges, reactive_limits, voltage_limits
 
 _SETTABLE = ("ext_grid", "gen", "sgen", "trafo", "trafo3w", "shunt")
 _FIXED = ("load", "storage", "motor", "ward", "xward", "dcline", "line", "impedance", "bus")

@@ -17,8 +17,8 @@ from rpd.grid.elements import (
     electrical_buses,
     flags,
     numbers,
-    voltage_sources,
 )
+from rpd.grid.sources import voltage_sources
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -17,7 +17,8 @@ from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.points import Outage, Points
 from rpd.flow.study import solution_notes, solve_intact
 from rpd.grid.case import Case
-from rpd.grid.elements import flags, sketch
+from rpd.grid.elements import flags
+from rpd.grid.sketch import sketch
 from rpd.io.cases import CaseLike
 from rpd.io.tables.outages import OutagesLike, outages_name
 from rpd.io.tables.settings import SettingsLike, load_with_settings

@@ -16,7 +16,8 @@ from rpd.flow.jacobian import Equations
 from rpd.flow.limits import TOLERANCE_PU, Limits
 from rpd.flow.model import PQ, PV, Model
 from rpd.flow.study import solution_notes, solve_intact
-from rpd.grid.elements import in_service, sketch
+from rpd.grid.elements import in_service
+from rpd.grid.sketch import sketch
 from rpd.io.cases import CaseLike
 from rpd.io.tables.settings import SettingsLike, load_with_settings
 from rpd.io.tables.table import TableSource

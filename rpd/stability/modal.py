@@ -14,7 +14,7 @@ from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.jacobian import Equations
 from rpd.flow.model import PQ, Flows, Model
 from rpd.flow.study import solution_notes, solve_intact
-from rpd.grid.elements import sketch
+from rpd.grid.sketch import sketch
 from rpd.io.cases import CaseLike
 from rpd.io.tables.settings import SettingsLike, load_with_settings
 from rpd.stability.eigen import BASE_MVA, nearest_bus_nodes, normalised, sensitivities

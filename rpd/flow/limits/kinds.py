@@ -8,7 +8,7 @@ import numpy as np
 from rpd.core.arrays import Floats, Ints
 from rpd.flow.model import Batch, Flows, Model
 from rpd.grid.case import Case
-from rpd.grid.elements import voltage_limits
+from rpd.grid.sources import voltage_limits
 
 Place: TypeAlias = tuple[str, int, int, int | None]
 """Element, index, bus and to_bus."""

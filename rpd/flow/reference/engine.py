@@ -16,7 +16,9 @@ from rpd.flow.reactive_limits import at_limits, limit_q, settle, wanted_sides
 from rpd.flow.reference import results, runpp
 from rpd.flow.reference.start import seed_results, store_start
 from rpd.grid.controls import Control, set_controls
-from rpd.grid.elements import Net, assign, scale_power, voltage_sources
+from rpd.grid.elements import Net, assign
+from rpd.grid.power import scale_power
+from rpd.grid.sources import voltage_sources
 from rpd.grid.units import DG, add_units
 
 

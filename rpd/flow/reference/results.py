@@ -7,16 +7,9 @@ import pandas as pd
 
 from rpd.core.arrays import Bools, Complexes, Floats
 from rpd.flow.model import Model
-from rpd.grid.elements import (
-    BRANCH_BUSES,
-    Net,
-    dc_losses_mw,
-    electrical_buses,
-    flags,
-    in_service,
-    numbers,
-    voltage_sources,
-)
+from rpd.grid.elements import BRANCH_BUSES, Net, electrical_buses, flags, in_service, numbers
+from rpd.grid.power import dc_losses_mw
+from rpd.grid.sources import voltage_sources
 
 _LOSSY = ("line", "trafo", "trafo3w", "impedance", "tcsc", "line_dc")
 # By the column of a source's set-point: that of its reactive power, and the sign of injection.

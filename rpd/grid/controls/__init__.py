@@ -12,7 +12,8 @@ from rpd.grid.controls.base import Control
 from rpd.grid.controls.reactive import ReactiveControl
 from rpd.grid.controls.taps import TapControl, idle_tap_notes
 from rpd.grid.controls.voltage import VoltageControl
-from rpd.grid.elements import Net, Scaling, assign
+from rpd.grid.elements import Net, assign
+from rpd.grid.power import Scaling
 
 KINDS: list[type[Control]] = [VoltageControl, TapControl, BankControl, ReactiveControl]
 

@@ -5,7 +5,8 @@ from typing import Self
 import numpy as np
 
 from rpd.grid.controls.base import Control, ShuntSteps
-from rpd.grid.elements import CONTROL_FLAG, Net, flags, in_service, numbers, shunt_power
+from rpd.grid.elements import CONTROL_FLAG, Net, flags, in_service, numbers
+from rpd.grid.power import shunt_power
 from rpd.grid.step_tables import tabulated_ranges
 
 

@@ -8,7 +8,8 @@ import numpy as np
 
 from rpd.core.arrays import Complexes, Floats
 from rpd.errors import InputError
-from rpd.grid.elements import Element, Net, Scaling
+from rpd.grid.elements import Element, Net
+from rpd.grid.power import Scaling
 
 MAX_POSITIONS = 1000
 """Of one stepped control. The model is tabulated at each, which takes time and memory."""

@@ -9,15 +9,9 @@ from rpd.core.arrays import Floats
 from rpd.errors import InputError
 from rpd.grid.capability import Capability
 from rpd.grid.controls.base import Control, Injection
-from rpd.grid.elements import (
-    CONTROL_FLAG,
-    Net,
-    Scaling,
-    capabilities,
-    flags,
-    in_service,
-    reactive_limits,
-)
+from rpd.grid.elements import CONTROL_FLAG, Net, flags, in_service
+from rpd.grid.power import Scaling
+from rpd.grid.sources import capabilities, reactive_limits
 
 
 @dataclass(frozen=True)

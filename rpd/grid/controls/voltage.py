@@ -6,7 +6,8 @@ import pandas as pd
 
 from rpd.errors import InputError
 from rpd.grid.controls.base import Control, SetPoint
-from rpd.grid.elements import Net, electrical_buses, voltage_limits, voltage_sources
+from rpd.grid.elements import Net, electrical_buses
+from rpd.grid.sources import voltage_limits, voltage_sources
 
 
 class VoltageControl(Control):

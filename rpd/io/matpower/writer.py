@@ -9,7 +9,7 @@ import pandas as pd
 from rpd.core.arrays import Bools, Floats, Ints
 from rpd.core.graphs import islands
 from rpd.errors import InputError, listed
-from rpd.grid.elements import has_curve, reactive_limits, voltage_limits
+from rpd.grid.sources import has_curve, reactive_limits, voltage_limits
 from rpd.io.matpower.branches import branch_sections, column
 from rpd.io.matpower.format import COLUMNS, ISOLATED, PQ, PV, REF, MatpowerCase
 

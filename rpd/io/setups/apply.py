@@ -13,17 +13,9 @@ from rpd.errors import InputError, listed
 from rpd.grid.case import Case
 from rpd.grid.controls.base import MAX_POSITIONS
 from rpd.grid.controls.taps import tap_works
-from rpd.grid.elements import (
-    BRANCH_BUSES,
-    CONTROL_FLAG,
-    LOADS,
-    Net,
-    assign,
-    flags,
-    has_curve,
-    numbers,
-    scale_power,
-)
+from rpd.grid.elements import BRANCH_BUSES, CONTROL_FLAG, LOADS, Net, assign, flags, numbers
+from rpd.grid.power import scale_power
+from rpd.grid.sources import has_curve
 from rpd.grid.units import DG, add_units
 from rpd.io.setups import schema
 from rpd.io.setups.unused_entries import AppliedEntry, Rows, idle_notes

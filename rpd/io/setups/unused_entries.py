@@ -12,7 +12,8 @@ import pandas as pd
 from rpd.errors import listed
 from rpd.grid.case import Case
 from rpd.grid.controls import VoltageControl
-from rpd.grid.elements import Element, Net, flags, in_service, numbers, rated_power
+from rpd.grid.elements import Element, Net, flags, in_service, numbers
+from rpd.grid.power import rated_power
 from rpd.io.matpower.conversion import UNRATED
 from rpd.io.setups import schema
 

@@ -9,7 +9,8 @@ import pandas as pd
 from rpd.core.arrays import Floats, Ints
 from rpd.core.study import note
 from rpd.errors import InputError, did_you_mean, listed
-from rpd.grid.elements import DG_TYPE, LOADS, Element, Net, Scaling, in_service
+from rpd.grid.elements import DG_TYPE, LOADS, Element, Net, in_service
+from rpd.grid.power import Scaling
 from rpd.io.catalogue import DATA
 from rpd.io.tables.clock import uneven, usual_gap
 from rpd.io.tables.headers import REMARKS

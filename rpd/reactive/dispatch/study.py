@@ -21,7 +21,7 @@ from rpd.flow.model import PQ
 from rpd.flow.reference.engine import PandapowerEngine
 from rpd.flow.study import bus_table, doubts
 from rpd.grid.controls import controls_table
-from rpd.grid.elements import sketch
+from rpd.grid.sketch import sketch
 from rpd.io.cases import CaseLike, load_case
 from rpd.io.tables.outages import OutagesLike
 from rpd.optimize.methods import described, method_name

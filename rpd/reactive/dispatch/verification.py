@@ -13,7 +13,7 @@ from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.limits import Limits
 from rpd.flow.study import bus_table, doubts, solve_present
 from rpd.grid.controls import Control
-from rpd.grid.elements import sketch
+from rpd.grid.sketch import sketch
 from rpd.io.cases import CaseLike, load_case
 from rpd.io.tables.settings import SettingsLike, apply_settings
 from rpd.reactive.bound.solve import loss_bound

@@ -20,8 +20,9 @@ from rpd.flow.limits import TOLERANCE_PU, Limits
 from rpd.flow.operating_point import SAME_STATE_PU
 from rpd.flow.points import Points, Scaling
 from rpd.grid.controls import Control, ReactiveControl, control_ranges
-from rpd.grid.elements import Element, Net, numbers, sketch
+from rpd.grid.elements import Element, Net, numbers
 from rpd.grid.notes import scaling_notes
+from rpd.grid.sketch import sketch
 from rpd.io.cases import CaseLike
 from rpd.io.tables.profiles import Factors, read_scenarios, scalable
 from rpd.io.tables.settings import SettingsLike, load_with_settings
