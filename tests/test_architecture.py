@@ -101,9 +101,9 @@ def test_no_text_or_list_is_multiplied_by_a_condition():
 
     wrong = [
         f"{path}:{node.lineno}"
-        for path, own, tree in modules()
+        for path, _, tree in modules()
         for node in ast.walk(tree)
-        if own != "reactive" and isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult)
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult)
         if is_words(node.left)
         or (isinstance(node.left, ast.List | ast.Constant) and is_condition(node.right))
     ]

@@ -49,8 +49,8 @@ def control_notes(net: Net, controls: tuple[Control, ...]) -> list[str]:
         names = np.array([f"{element} {index}" for index in table.index], dtype=object)
         asked += names[(ours > 0) & ~is_moved].tolist()
         overruled += names[(ours == 0) & is_moved].tolist()
-        # On these devices, pandapower's flag makes them regulate, and that is followed.
-        if element not in _DEVICES:
+        # The flag makes these devices regulate, which is followed. MATPOWER data does not state it.
+        if element not in _DEVICES and "matpower_branch" not in {*net.line, *net.trafo}:
             wanted += names[np.isnan(ours) & (theirs > 0) & ~is_moved].tolist()
             unwanted += names[np.isnan(ours) & (theirs == 0) & is_moved].tolist()
 

@@ -72,7 +72,8 @@ class DispatchResult(Result):
         if self.base_loss_mw is not None and self.base_loss_mw > 0:
             change = 100 * (self.loss_mw / self.base_loss_mw - 1)
             text += f", {abs(change):.2f} % {'more' if change > 0 else 'less'} than before"
-            text += ", when it broke its limits" * (not self.base_feasible)
+            if not self.base_feasible:
+                text += ", when it broke its limits"
         text += ". The dispatch is feasible, as verified by pandapower."
         if self.secure is False:
             text += f" NOT SECURE against {listed(self.unsecured, 5)}."

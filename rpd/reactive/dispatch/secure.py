@@ -63,8 +63,8 @@ def secure_runs(
         given_up += worst[np.isfinite(after[worst])].tolist()
         runs, after = enforce(wanted, quick, runs)
 
-    # The last to go may have failed only through the company that they had.
-    for k in given_up[::-1][: _SECOND_CHANCES * (len(given_up) > 1)]:
+    # Those given up last may have conflicted only with outages that were given up too.
+    for k in given_up[::-1][:_SECOND_CHANCES] if len(given_up) > 1 else ():
         if method.clock.expired():
             break
         wanted[k] = True

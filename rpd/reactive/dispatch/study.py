@@ -38,7 +38,7 @@ from rpd.reactive.problem import DispatchProblem, Goal
 from rpd.reactive.verified import VerifiedDispatch, read_dispatch, verify_dispatch
 from rpd.stability.outage_list import NamedOutage, resolve_outages
 
-_THREADED_NODES = 500
+_THREADED_NODES = 500  # below this, starting threads takes longer than they save
 
 
 @study

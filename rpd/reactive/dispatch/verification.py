@@ -19,7 +19,7 @@ from rpd.io.tables.settings import SettingsLike, apply_settings
 from rpd.reactive.bound.solve import loss_bound
 from rpd.reactive.problem import deviation, load_nodes
 
-_ON_STEP = 1e-6
+_ON_STEP = 1e-6  # forgives the digits that a saved table loses, and no more
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -43,17 +43,18 @@ class Verification(Result):
 
     def summary(self) -> str:
         subject = "The settings lose" if self.inputs.get("settings") else "As it stands, it loses"
-        faults = [counted(len(self.violations), "violated limit")] * (not self.violations.empty)
-        faults += [counted(len(self.off_step), "off-step value")] * (not self.off_step.empty)
+        tables = {"violated limit": self.violations, "off-step value": self.off_step}
+        faults = [counted(len(table), noun) for noun, table in tables.items() if len(table)]
         state = "feasible" if self.feasible else "NOT FEASIBLE"
-        state += f", with {' and '.join(faults)}" * bool(faults)
+        if faults:
+            state += f", with {' and '.join(faults)}"
         text = f"{subject} {self.loss_mw:.7g} MW: {state}."
         return text if self.claim_mw is None else f"{self._claim_text()} {text}"
 
     def _claim_text(self) -> str:
         claim = f"The claimed {self.claim_mw:g} MW"
         if self.claim_below_bound is None:
-            return f"{claim} could not be judged, for want of a bound."
+            return f"{claim} could not be checked, as no bound was found."
         if self.lower_bound_mw is None:
             return f"{claim} cannot be reached: no dispatch keeps these limits."
         bound = f"the lower bound of {self.lower_bound_mw:.6g} MW"

@@ -17,7 +17,7 @@ from rpd.reactive.problem import DispatchProblem
 _GAIN = 1e-7
 """The least relative gain that is worth a solve."""
 _PAIRED = 200
-"""The most single moves that are combined into pairs."""
+"""The most single moves that are combined into pairs. The time grows with its square."""
 
 
 def improve(

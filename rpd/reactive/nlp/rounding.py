@@ -7,8 +7,8 @@ from rpd.core.arrays import Ints
 from rpd.reactive.nlp.program import LocalOptimum, NonlinearProgram
 
 _SHARE = 0.4
-"""Of the controls still between steps, the share that one round fixes."""
-_ON_STEP = 1e-3
+"""Of the controls still between steps, the share that one round fixes. More is quicker, cruder."""
+_ON_STEP = 1e-3  # of a step: less would cost rounds for controls that are as good as fixed
 
 
 def fix_in_rounds(program: NonlinearProgram, relaxed: LocalOptimum) -> LocalOptimum | None:

@@ -36,7 +36,7 @@ if TYPE_CHECKING:
 
 _MOST_PARTS = 32
 """Work is split into a fixed number of parts, so that memory does not grow with the samples."""
-_BLOCK_VALUES = 40_000
+_BLOCK_VALUES = 40_000  # scenarios times nodes in one solve: more falls out of the cache
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)

@@ -16,7 +16,7 @@ from rpd.reactive.problem import DispatchProblem
 from rpd.reactive.schedule.switching import Switching
 
 _SHARE = 0.3
-"""Of the controls still free, the share that one round fixes."""
+"""Of the controls still free, the share that one round fixes. More is quicker and cruder."""
 
 
 def rounded_relaxation(

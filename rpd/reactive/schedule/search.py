@@ -14,12 +14,12 @@ from rpd.reactive.schedule.steps import Step
 from rpd.reactive.schedule.switching import Switching
 
 # Effort is counted in solves, not seconds, so that the answer does not depend on the machine.
-_EXHAUSTIVE_SOLVES = 1500
-_SOLVES_PER_STEP = 50
-_MOST_STATES = 300_000
-_JOINT_NODES = 40_000
-_TRIES = 4
-_GAIN = 1e-7
+_EXHAUSTIVE_SOLVES = 1500  # more proves the best path of larger problems, slowly
+_SOLVES_PER_STEP = 50  # for the descent: more gains a little energy, at its own cost in time
+_MOST_STATES = 300_000  # of the dynamic program: more moves controls jointly, with more memory
+_JOINT_NODES = 40_000  # nodes times steps: above this the joint program outweighs its better start
+_TRIES = 4  # proposals for each control: later ones seldom gain
+_GAIN = 1e-7  # relative: less would chase the noise of the solver
 
 
 class PathSearch:
