@@ -20,8 +20,10 @@ from rpd.flow.limits import Limits
 from rpd.flow.points import Points
 from rpd.grid.elements import CONTROL_FLAG
 from rpd.reactive.bound import solve
+from rpd.reactive.bound.chordal import Cliques
 from rpd.reactive.bound.circuit import Circuit
 from rpd.reactive.bound.conic import ConicProgram
+from rpd.reactive.bound.cuts import affordable_taps
 from rpd.reactive.bound.solve import loss_bound
 
 TAP = {"tap_neutral": 0, "tap_pos": 0, "tap_min": -2, "tap_max": 2, "tap_step_percent": 3.0}
@@ -236,6 +238,49 @@ def test_no_feasible_voltages_are_cut_off(quirk):
         assert -math.inf < relaxation.program.minimise(objective).bound <= least
 
 
+@pytest.mark.parametrize("quirk", QUIRKS)
+def test_the_ranges_that_ratings_imply_hold_the_voltages(quirk):
+    evaluator, limits, _, flows = example(quirk)
+    for point in some_feasible(limits, flows, 2):
+        vm = flows.vm[point, evaluator.model.bus_node]
+        close = changed(limits, "voltage", low=vm, high=vm)
+        close = changed(close, "rating", high=flows.loading[point])
+        *_, (_, relaxation) = solve._relaxations(Circuit.of(evaluator, close, may_stay=False))
+        i, j = relaxation.circuit.edges().T
+        least = (
+            relaxation.w(i, j).real.widened(len(relaxation.program.low)) @ relaxation.program.low
+        )
+        v = flows.voltage[point]
+        assert (least <= (v[i] * v[j].conj()).real).all()
+        assert least.max() > 0.8
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_triangles_bound_a_dense_network_with_a_short_line(monkeypatch, seed):
+    def dense(net, rng):
+        pp.create_impedance(net, 0, 3, -0.004, 0.4, 100)
+        pp.create_impedance(net, 0, 4, 0.05, 0.4, 100)
+        pp.create_impedance(net, 1, 2, 1e-5, 1e-4, 1000)
+
+    monkeypatch.setitem(QUIRKS, "dense", dense)
+    monkeypatch.setattr(solve, "_CLIQUE_WORK", 0)
+    evaluator, limits, _, flows = example("dense", seed)
+    bound, least = loss_bound(evaluator, limits), least_loss(limits, flows)
+    assert bound.method == "soc with cliques of up to 3 nodes and tap cuts"
+    assert 0.9 * least <= bound.loss_mw <= least
+
+
+def test_taps_in_loops_get_their_cuts_first():
+    net = network(np.random.default_rng(0))
+    end = pp.create_bus(net, 60, min_vm_pu=0.9, max_vm_pu=1.1)
+    trafo(net, np.random.default_rng(1), 0, end)
+    circuit = Circuit.of(*compiled(net), may_stay=False)
+    edges = circuit.edges()
+    cliques = Cliques.by_elimination(edges, circuit.admittances(edges), split=True)
+    last = circuit.taps.place[affordable_taps(circuit, cliques, 1000)[-1]]
+    assert circuit.model.bus_node[end] in circuit.model.ends[last]
+
+
 @pytest.mark.parametrize("tolerance", [0.3, 1e-2, 1e-4])
 @pytest.mark.parametrize("seed", range(3))
 def test_a_sloppy_solver_gives_a_safe_bound(monkeypatch, seed, tolerance):
@@ -354,10 +399,9 @@ def test_less_work_gives_weaker_bounds_and_equal_work_equal_ones(monkeypatch):
     full = loss_bound(*case)
     assert loss_bound(*case) == full
     monkeypatch.setattr(solve, "_CUT_BLOCKS", 0)
-    bounds = []
-    for work in (0, 7000, 1e7):
-        monkeypatch.setattr(solve, "_CLIQUE_WORK", work)
-        bounds.append(loss_bound(*case))
+    whole = loss_bound(*case)
+    monkeypatch.setattr(solve, "_CLIQUE_WORK", 0)
+    bounds = [loss_bound(*case, best_loss_mw=1.0), loss_bound(*case), whole]
     assert [b.method for b in bounds] == ["soc", "soc with cliques of up to 3 nodes", "sdp"]
     assert bounds[0].loss_mw < bounds[1].loss_mw < bounds[2].loss_mw < full.loss_mw
 

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from rpd.reactive.bound.affine import Affine
-from rpd.reactive.bound.chordal import affordable, maximal_cliques
+from rpd.reactive.bound.chordal import Cliques
 from rpd.reactive.bound.conic import ConicProgram
 from rpd.reactive.bound.products import Products
 
@@ -82,16 +82,63 @@ def test_multipliers_are_moved_into_the_dual_cones(seed):
     assert np.linalg.eigvalsh(matrix)[0] == pytest.approx(0, abs=1e-12)
 
 
+def random_cliques(seed, count, split):
+    graph = nx.gnm_random_graph(20, count, seed=seed)
+    admittances = np.random.default_rng(seed).lognormal(size=count)
+    return graph, Cliques.by_elimination(np.sort(list(graph.edges)), admittances, split=split)
+
+
+def filled(cliques):
+    return nx.Graph([pair for clique in cliques.members for pair in combinations(clique, 2)])
+
+
 @given(seeds, st.integers(1, 60))
 def test_cliques_are_those_of_a_chordal_extension(seed, count):
-    graph = nx.gnm_random_graph(20, count, seed=seed)
-    edges = np.sort(list(graph.edges))
-    cliques = maximal_cliques(20, edges)
-    extension = nx.Graph([pair for clique in cliques for pair in combinations(clique, 2)])
+    graph, cliques = random_cliques(seed, count, split=False)
+    extension = filled(cliques)
+    assert cliques.whole
     assert nx.is_chordal(extension)
-    assert sorted(cliques) == sorted(map(sorted, nx.find_cliques(extension)))
-    assert affordable(cliques, edges, math.inf) == cliques
+    assert all(extension.has_edge(*edge) for edge in graph.edges)
+    assert sorted(cliques.members) == sorted(map(sorted, nx.find_cliques(extension)))
 
-    kept = affordable(cliques, edges, 2000)
-    assert sum(len(clique) ** 5 for clique in kept if len(clique) > 2) <= 2000
-    assert all(any(set(edge) <= set(clique) for clique in kept) for edge in graph.edges)
+
+@given(seeds, st.integers(1, 60))
+def test_triangles_close_every_loop(seed, count):
+    """Angles that add up to zero round each triangle then do so round any loop."""
+    graph, cliques = random_cliques(seed, count, split=True)
+    extension, edges = filled(cliques), sorted(cliques.coupling)
+    assert all(extension.has_edge(*edge) for edge in graph.edges)
+    assert edges == sorted(tuple(sorted(edge)) for edge in extension.edges)
+    triangles = [clique for clique in cliques.members if len(clique) > 2]
+    rounds = np.zeros((len(triangles) + 1, len(edges)))
+    for row, (i, j, k) in enumerate(triangles):
+        rounds[row, [edges.index(edge) for edge in ((i, j), (j, k), (i, k))]] = 1, 1, -1
+    assert np.linalg.matrix_rank(rounds) == len(nx.cycle_basis(extension))
+
+
+@given(seeds, st.booleans())
+def test_distances_are_never_below_the_shortest(seed, split):
+    graph, cliques = random_cliques(seed, 40, split)
+    rng = np.random.default_rng(seed)
+    lengths = {tuple(sorted(edge)): rng.random() for edge in graph.edges}
+    nx.set_edge_attributes(graph, lengths, "weight")
+    shortest, pairs = nx.floyd_warshall_numpy(graph), np.array(list(cliques.coupling))
+    found = cliques.distances(lengths, pairs)
+    assert np.isfinite(found).all()
+    assert (found >= shortest[tuple(pairs.T)] - 1e-12).all()
+
+
+@given(seeds)
+def test_blocks_of_drops_keep_the_signs_of_the_eigenvalues(seed):
+    rng, members = np.random.default_rng(seed), np.arange(5)[None]
+    matrix = rng.normal(size=(5, 5, 2)) @ [1, 1j]
+    matrix += matrix.conj().T
+    edges, program = np.array(list(combinations(range(5), 2))), ConicProgram()
+    w = Products(program, program.variables(np.zeros(5), np.ones(5)), edges, np.ones(5))
+    parent, _ = Cliques.of_edges(edges, rng.random(10)).trees(members)
+    mixed = matrix[tuple(edges.T)]
+    x = np.concatenate([[1], matrix.diagonal(), mixed.real, mixed.imag])
+    block = w.of_drops(members, parent, rng.uniform(1, 9, (1, 5))).widened(len(x)) @ x
+    block = block.reshape(5, 5)
+    assert block == pytest.approx(block.conj().T)
+    assert (np.sign(np.linalg.eigvalsh(block)) == np.sign(np.linalg.eigvalsh(matrix))).all()

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from rpd.core.arrays import Complexes, Floats, Ints
 from rpd.flow.effects import Steps
@@ -12,6 +13,7 @@ from rpd.flow.model import PQ, SLACK, Model
 from rpd.reactive.bound.magnitudes import magnitude_ranges
 
 _STRAIGHT = 1e-13
+"""How far off a line a bank's steps may lie for its ends to stand for all. More risks the proof."""
 
 
 @dataclass(frozen=True)
@@ -82,6 +84,37 @@ class Circuit:
         """The pairs of different nodes whose product of voltages some constraint uses."""
         pairs = np.unique(np.sort(np.vstack([self.model.ends, self.slack_pairs()])), axis=0)
         return pairs[pairs[:, 0] != pairs[:, 1]]
+
+    def admittances(self, edges: Ints) -> Floats:
+        """The size of the admittance of all branches between each pair of nodes i < j."""
+        model = self.model
+        between = sparse.csr_array(
+            (np.abs(model.stamps[:, 1]), tuple(np.sort(model.ends).T)), shape=(model.size,) * 2
+        )
+        return between[tuple(edges.T)] if len(edges) else np.zeros(0)
+
+    def per_current_limit(self) -> Floats:
+        """Like `per_limit`, but all on current: a limit on power implies one."""
+        model = self.model
+        return self.per_limit * np.where(model.apparent[:, None], self.low[model.ends], 1)
+
+    def largest_drops(self) -> dict[tuple[int, int], float]:
+        """For nodes i < j that a rated branch joins, the most that |V[i] - V[j]| can be."""
+        ends, taps = self.model.ends, self.taps
+        branch = np.concatenate([np.arange(len(ends)), taps.place[taps.owner]])
+        stamps = np.vstack([self.stamps, taps.values])
+        own, across = stamps[:, [0, 3]], stamps[:, [1, 2]]
+        # At each end, I = (own + across) V + across (the far V - V).
+        with np.errstate(divide="ignore"):
+            current = 1 / self.per_current_limit()[branch]
+            each = (current + np.abs(own + across) * self.high[ends[branch]]) / np.abs(across)
+        worst = np.zeros(len(ends))
+        np.maximum.at(worst, branch, each.min(axis=1))
+        drops: dict[tuple[int, int], float] = {}
+        for (i, j), drop in zip(np.sort(ends).tolist(), worst.tolist(), strict=True):
+            if drop < drops.get((i, j), np.inf):
+                drops[i, j] = drop
+        return drops
 
 
 def _power_ranges(

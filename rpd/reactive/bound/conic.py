@@ -14,7 +14,9 @@ from rpd.reactive.bound.affine import Affine
 
 ZERO, NONNEGATIVE, SECOND_ORDER, SEMIDEFINITE = "zero", "nonnegative", "second-order", "psd"
 _HUGE = 1e100
+"""Larger multipliers prove nothing, as their products could overflow."""
 _ROUNDING = 64 * np.finfo(float).eps
+"""The allowance for rounding, relative to the terms of a sum. More is safer, and weaker."""
 
 
 @dataclass(frozen=True)
@@ -51,13 +53,13 @@ class Block:
         matrices[:, i, j] = z / np.where(i == j, 1, math.sqrt(2))
         values = np.linalg.eigvalsh(matrices)
         shift = np.maximum(_ROUNDING * np.abs(values).max(axis=1) - values[:, 0], 0)
-        return (z + shift[:, None] * (i == j)).ravel()
+        return (z + np.where(i == j, shift[:, None], 0)).ravel()
 
 
 @dataclass(frozen=True)
 class ConicBound:
     bound: float
-    """No point of the program has a lower objective; infinite if there is no point."""
+    """No point of the program, within the ranges, has a lower objective; infinite if none is."""
     claimed: float
     """The solver's own objective, which proves nothing."""
 
@@ -76,8 +78,9 @@ class ConicProgram:
         self.low, self.high = np.append(self.low, low), np.append(self.high, high)
         return Affine.of(columns)
 
-    def complex_variables(self, reach: Floats) -> Affine:
-        return self.variables(-reach, reach) + 1j * self.variables(-reach, reach)
+    def complex_variables(self, reach: Floats, least_real: Floats | float = -math.inf) -> Affine:
+        real = self.variables(np.maximum(-reach, least_real), reach)
+        return real + 1j * self.variables(-reach, reach)
 
     def zero(self, rows: Affine) -> None:
         self._add(ZERO, 1, rows)
@@ -127,7 +130,7 @@ class ConicProgram:
         stop: Callable[[int], bool] = lambda _: False,
     ) -> ConicBound:
         """`stop` is asked at each iteration, with its number, whether to end early."""
-        rows, cost = self.rows(), objective.widened(len(self.low)).toarray()[0]
+        rows, cost = self._padded_rows(), objective.widened(len(self.low)).toarray()[0]
         settings = clarabel.DefaultSettings()
         settings.verbose = False
         settings.max_threads = 1
@@ -156,6 +159,25 @@ class ConicProgram:
         rows = Affine.stack([block.rows for block in self.blocks]).widened(len(self.low)).tocsc()
         rows.eliminate_zeros()
         return rows
+
+    def _padded_rows(self) -> sparse.csc_array:
+        """With stored zeros, so that each row of a semidefinite cone has all the cone's variables.
+
+        Clarabel orders its pivots by minimum degree. Without the zeros it takes the variables
+        first, which joins the cones' dense blocks; with them it takes the cones one by one.
+        """
+        rows = self.rows()
+        parts, start = [rows.tocoo()], 0
+        for block in self.blocks:
+            if block.kind == SEMIDEFINITE:
+                own = np.arange(len(block.rows))
+                cone = own // (block.order * (block.order + 1) // 2)
+                shape = (cone[-1] + 1, rows.shape[0])
+                member = sparse.csr_array((np.ones(len(own)), (cone, start + own)), shape=shape)
+                parts.append((member.T @ (member @ abs(rows))).tocoo() * 0.0)
+            start += len(block.rows)
+        data, i, j = map(np.concatenate, zip(*((p.data, p.row, p.col) for p in parts), strict=True))
+        return sparse.csc_array((data, (i, j)), shape=rows.shape)
 
     def certify(self, objective: Affine, z: Floats) -> float:
         """The lower bound that multipliers `z` prove, however wrong they are."""

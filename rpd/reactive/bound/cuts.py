@@ -11,20 +11,26 @@ import numpy as np
 from rpd.core.arrays import Ints
 from rpd.reactive.bound.affine import Affine
 from rpd.reactive.bound.balance import balance, limit_voltages, matches
+from rpd.reactive.bound.chordal import Cliques
 from rpd.reactive.bound.circuit import Circuit, along_line
 from rpd.reactive.bound.conic import ConicProgram
 from rpd.reactive.bound.products import Pairs, Products
 from rpd.reactive.bound.relaxation import ConicRelaxation
 
 
-def affordable_taps(circuit: Circuit, blocks: int) -> Ints:
-    """The taps with the cheapest cuts, as many as add at most this many 2 by 2 blocks."""
+def affordable_taps(circuit: Circuit, cliques: Cliques, blocks: int) -> Ints:
+    """As many taps as add at most this many 2 by 2 blocks, cheapest first.
+
+    Those in loops go ahead of the others, as a phase shift steers no flow outside a loop.
+    """
     taps = circuit.taps
     each = np.ones(len(circuit.stamps))
     each[taps.place] = np.bincount(taps.owner)
     tap, branch = _branches_around(circuit, np.arange(len(taps.place)))
     cost = np.bincount(tap, np.where(branch == taps.place[tap], 1, each[branch]))
-    order = np.argsort(cost, kind="stable")
+    bridges = {tuple(clique) for clique in cliques.members if len(clique) == 2}
+    on_bridge = [tuple(ends) in bridges for ends in np.sort(circuit.model.ends[taps.place])]
+    order = np.lexsort((cost, np.array(on_bridge)))
     return order[np.cumsum(cost[order]) <= blocks]
 
 

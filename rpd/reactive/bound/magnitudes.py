@@ -12,7 +12,9 @@ from rpd.flow.limits import TOLERANCE_PU, Limits
 from rpd.flow.model import PQ, Model
 
 _MOST_COMBINATIONS = 10_000
+"""Of tap positions around nodes without limits. More bounds more networks, at a solve for each."""
 _WORST_CONDITION = 1e9
+"""Beyond it such nodes count as resonant. More would let rounding outgrow the margin on them."""
 
 
 class UnboundedVoltageError(Exception):

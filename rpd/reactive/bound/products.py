@@ -1,6 +1,7 @@
 """The variables W[i, j] = V[i] conj(V[j]), and the flows in branches, which are linear in them."""
 
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
@@ -58,16 +59,37 @@ class Pairs:
 class Products:
     """The entries of W on its diagonal and at `edges`, which are pairs i < j without repeats."""
 
-    def __init__(self, program: ConicProgram, squares: Affine, edges: Ints, high: Floats) -> None:
+    def __init__(
+        self,
+        program: ConicProgram,
+        squares: Affine,
+        edges: Ints,
+        high: Floats,
+        least_real: Floats | float = -np.inf,
+    ) -> None:
         self.squares = squares
         i, j, nodes = *edges.T, np.arange(len(squares))
-        mixed = program.complex_variables(high[i] * high[j])
+        mixed = program.complex_variables(high[i] * high[j], least_real)
         keys = np.concatenate([nodes, i, j]) * len(nodes) + np.concatenate([nodes, j, i])
         order = np.argsort(keys)
         self._keys, self._entries = keys[order], Affine.stack([squares, mixed, mixed.conj()])[order]
 
     def __call__(self, i: Ints, j: Ints) -> Affine:
         return self._entries[np.searchsorted(self._keys, i * len(self.squares) + j)]
+
+    def of_drops(self, members: Ints, parent: Ints, magnification: Floats) -> Affine:
+        """The blocks of W on cliques, row by row, for the magnified V[member] - V[parent].
+
+        A member that is its own parent keeps its V. If the parents form a tree, the block is
+        semidefinite just when W's is.
+        """
+        size = members.shape[1]
+        terms = ((members, magnification), (parent, np.where(parent == members, 0, -magnification)))
+        entries = Affine.constant(0.0, members.size * size)
+        for (i, left), (j, right) in product(terms, repeat=2):
+            factors = left.repeat(size) * np.tile(right, size).ravel()
+            entries += factors * self(i.repeat(size), np.tile(j, size).ravel())
+        return entries
 
     def pairs(self, ends: Ints) -> Pairs:
         f, t = ends.T

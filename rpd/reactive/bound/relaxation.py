@@ -1,23 +1,31 @@
 """The convex relaxation of reactive dispatch, one method for each family of constraints."""
 
-from itertools import combinations
-
 import numpy as np
 
-from rpd.core.arrays import Floats, Ints
 from rpd.flow.model import SLACK
 from rpd.reactive.bound.affine import Affine
-from rpd.reactive.bound.balance import balance, chord, limit_voltages, matches
+from rpd.reactive.bound.balance import balance, chord, limit_voltages
+from rpd.reactive.bound.chordal import Cliques
 from rpd.reactive.bound.circuit import Circuit
 from rpd.reactive.bound.conic import ConicProgram
 from rpd.reactive.bound.products import Pairs, Products
+
+_MAGNIFICATION = 0.25
+"""The power of a pair's admittance by which the voltage drop between them is magnified.
+
+More resolves shorter lines, but leaves a larger residual for the proof to pay. Any value is valid.
+"""
+_LEAST_DROP = 1e-3
+"""The drop, in pu, that a dead end's branch may always have. Less is tighter, but starves its cone
+of the interior that the solver needs."""
 
 
 class ConicRelaxation:
     """Every feasible dispatch is a point of `program`, with its loss in MW as `loss_mw`."""
 
-    def __init__(self, circuit: Circuit, cliques: list[list[int]]) -> None:
+    def __init__(self, circuit: Circuit, cliques: Cliques) -> None:
         self.circuit, self.program, model = circuit, ConicProgram(), circuit.model
+        self.cliques = cliques
         self.w = self._products(cliques)
         self.positions = self._positions()
         self._slack_angles()
@@ -34,32 +42,27 @@ class ConicRelaxation:
         total = counted.summed(np.zeros(len(counted), np.int64), 1)
         self.loss_mw = total * model.base_mva + model.fixed_loss_mw
 
-    def _products(self, cliques: list[list[int]]) -> Products:
+    def _products(self, cliques: Cliques) -> Products:
         """W is semidefinite on each clique; that it has rank one is what is relaxed."""
         program, low, high = self.program, self.circuit.low, self.circuit.high
-        pairs = sorted({pair for clique in cliques for pair in combinations(clique, 2)})
-        edges = np.array(pairs, dtype=np.int64).reshape(-1, 2)
-        w = Products(program, program.variables(low**2, high**2), edges, high)
-        for size in sorted(set(map(len, cliques))):
-            members = np.array([clique for clique in cliques if len(clique) == size])
-            if size == 2:
-                # The same cone, written in V[f] and a magnified V[f] - V[t]. Across a short
-                # line the plain form differs from singular by less than the solver resolves.
-                block, k = w.pairs(members), self._magnification(members)
-                drop = block.ff + block.tt - 2 * block.ft.real
-                program.square_at_most(k * (block.ff - block.ft), block.ff, k**2 * drop)
-            else:
-                program.semidefinite(w(members.repeat(size), np.tile(members, size).ravel()), size)
-        return w
-
-    def _magnification(self, pairs: Ints) -> Floats:
-        """Grows with the admittance between two nodes. Any positive values would be valid."""
+        edges = np.array(sorted(cliques.coupling), dtype=np.int64).reshape(-1, 2)
+        drop = cliques.distances(self.circuit.largest_drops(), edges)
+        least_real = ((low[edges] ** 2).sum(axis=1) - drop**2) / 2  # the law of cosines
+        w = Products(program, program.variables(low**2, high**2), edges, high, least_real)
         model = self.circuit.model
-        key = np.array([model.size, 1], dtype=np.int64)
-        pair, branch = matches(pairs @ key, np.sort(model.ends) @ key)
-        admittance = np.bincount(pair, np.abs(model.stamps[branch, 1]), len(pairs))
         flow = np.abs(model.base.injection).sum() / np.sqrt(model.size) or 1.0
-        return np.clip(admittance / flow, 1, 1e6) ** 0.25
+        for size in sorted(set(map(len, cliques.members))):
+            members = np.array([clique for clique in cliques.members if len(clique) == size])
+            parent, admittance = cliques.trees(members)
+            # Across a short line, W itself differs from singular by less than the solver resolves.
+            k = np.clip(admittance / flow, 1, 1e6) ** _MAGNIFICATION
+            entries = w.of_drops(members, parent, k)
+            if size == 2:
+                ff, ft, _, tt = (entries[np.arange(at, len(entries), 4)] for at in range(4))
+                program.square_at_most(ft, ff.real, tt.real)
+            else:
+                program.semidefinite(entries, size)
+        return w
 
     def _positions(self) -> Pairs:
         """For each tap position, the transformer's block of W if it is chosen, or else zero."""
@@ -100,7 +103,7 @@ class ConicRelaxation:
         share = (power * scale)[apparent & (scale > 0)]
         self.program.norm_at_most(Affine.constant(1.0, len(share)), share.real, share.imag)
         # A limit on power implies one on current, which the relaxation would not see by itself.
-        scale = scale * np.where(apparent, circuit.low[model.ends.T.ravel()], 1)
+        scale = circuit.per_current_limit().T.ravel()
         self.program.nonnegative((1 - current_squared * scale**2)[scale > 0])
 
     def _dead_ends(self, current_squared: Affine) -> None:
@@ -121,7 +124,6 @@ class ConicRelaxation:
 
         node, own = model.ends.T.ravel(), circuit.stamps[:, [0, 3]].T.ravel()
         at = (own.real < 0) & (np.bincount(node)[node] == 1) & (base.kind[0, node] != SLACK)
-        # A limit of zero would leave the cone no interior.
-        limit = np.maximum(most[node], 1e-3 * np.abs(own))
+        limit = np.maximum(most[node], _LEAST_DROP * np.abs(own))
         at &= np.isfinite(limit)
         self.program.nonnegative(limit[at] ** 2 - current_squared[at])

@@ -10,7 +10,7 @@ from rpd.core import progress
 from rpd.core.clock import Clock
 from rpd.flow.evaluator import Evaluator
 from rpd.flow.limits import Limits
-from rpd.reactive.bound.chordal import affordable, maximal_cliques
+from rpd.reactive.bound.chordal import Cliques
 from rpd.reactive.bound.circuit import Circuit
 from rpd.reactive.bound.conic import SEMIDEFINITE
 from rpd.reactive.bound.cuts import add_tap_cuts, affordable_taps
@@ -18,15 +18,27 @@ from rpd.reactive.bound.magnitudes import UnboundedVoltageError
 from rpd.reactive.bound.relaxation import ConicRelaxation
 
 # Sizes, not seconds, so that the result does not depend on the machine.
-_CLIQUE_WORK = 1e7
-_CUT_BLOCKS = 1500
+_CLIQUE_WORK = 500_000
+"""The most `Cliques.work` before they are split into triangles. More is tighter, but slower."""
+_CUT_BLOCKS = 5000
+"""The most blocks that tap cuts add. More covers more taps, and slows each iteration."""
 
 _CLOSED = 1e-4
-"""A relative gap to the best dispatch that no tighter relaxation is asked to narrow."""
+"""A relative gap that no tighter relaxation is asked to narrow. More is quicker, but looser."""
 _SETTLED = 2e-3
-"""How far, relatively, the proved bound may be from the solver's claim without a second try."""
-_OBJECTIVE_SCALE = 30
-"""In units of the median branch admittance."""
+"""How far, relatively, the proved bound may be from the solver's claim without another try.
+
+Less recovers a little more of the claim, at the price of whole solves.
+"""
+_OBJECTIVE_SCALE = 100
+"""Over the median admittance. Less leaves the proof a larger residual; more lowers the claim."""
+_PLAIN_TRIES = (1e-10, 1e-8)
+_TRIANGLE_TRIES = (1e-8, 1e-7)
+_DEGENERATE_TRIES = (1e-7, 1e-6, 1e-9)
+"""The solver's regularisation at each try. Overlapping cones need more; short lines suffer from it.
+
+Each try gives a valid bound, so the best is kept.
+"""
 
 
 @dataclass(frozen=True)
@@ -95,33 +107,33 @@ def _no_bound(reason: str) -> Bound:
 def _relaxations(circuit: Circuit) -> Iterator[tuple[str, ConicRelaxation]]:
     """A quick one, to have a bound in hand, then the tightest that is affordable."""
     edges = circuit.edges()
-    yield "soc", ConicRelaxation(circuit, edges.tolist())
+    admittances = circuit.admittances(edges)
+    yield "soc", ConicRelaxation(circuit, Cliques.of_edges(edges, admittances))
 
-    chordal = maximal_cliques(circuit.model.size, edges)
-    cliques = affordable(chordal, edges, _CLIQUE_WORK)
-    taps = affordable_taps(circuit, _CUT_BLOCKS)
-    largest = max(map(len, cliques), default=2)
-    if largest == 2 and not taps.size:
+    cliques = Cliques.by_elimination(edges, admittances, split=False)
+    if cliques.work() > _CLIQUE_WORK:
+        cliques = Cliques.by_elimination(edges, admittances, split=True)
+    taps = affordable_taps(circuit, cliques, _CUT_BLOCKS)
+    if not taps.size and all(len(clique) == 2 for clique in cliques.members):
         return
     relaxation = ConicRelaxation(circuit, cliques)
-    whole = cliques == chordal
-    extras = [f"cliques of up to {largest} nodes"] if largest > 2 and not whole else []
+    method, extras = "sdp", []
+    if not cliques.whole:
+        method, extras = "soc", ["cliques of up to 3 nodes"]
     if taps.size:
         add_tap_cuts(relaxation, taps)
         extras.append("tap cuts")
-    method = "sdp" if whole else "soc"
-    yield f"{method} with {' and '.join(extras)}" if extras else method, relaxation
+    if extras:
+        method += f" with {' and '.join(extras)}"
+    yield method, relaxation
 
 
 def _solve(relaxation: ConicRelaxation, stop: Callable[[int], bool]) -> float:
     model, program = relaxation.circuit.model, relaxation.program
     admittance = float(np.median(np.abs(model.stamps[:, 1]))) if len(model.stamps) else 1.0
     scale = _OBJECTIVE_SCALE / (model.base_mva * admittance)
-    # Overlapping cones are degenerate and need the solver's regularisation; short lines suffer
-    # from it. Each try gives a valid bound, so the best is kept.
-    degenerate = len(relaxation.positions.ff) or any(b.kind == SEMIDEFINITE for b in program.blocks)
     best = -math.inf
-    for regularisation in (1e-7, 1e-6, 1e-9) if degenerate else (1e-10, 1e-8):
+    for regularisation in _regularisations(relaxation):
         found = program.minimise(
             relaxation.loss_mw * scale, regularisation=regularisation, stop=stop
         )
@@ -131,3 +143,9 @@ def _solve(relaxation: ConicRelaxation, stop: Callable[[int], bool]) -> float:
         if stop(0):
             break
     return best / scale
+
+
+def _regularisations(relaxation: ConicRelaxation) -> tuple[float, ...]:
+    if any(block.kind == SEMIDEFINITE for block in relaxation.program.blocks):
+        return _DEGENERATE_TRIES if relaxation.cliques.whole else _TRIANGLE_TRIES
+    return _DEGENERATE_TRIES if len(relaxation.positions.ff) else _PLAIN_TRIES
