@@ -10,6 +10,7 @@ from scipy import sparse
 from rpd.flow.effects import Effects
 from rpd.flow.model import DEAD, PV, Batch, Flows, Model
 from rpd.flow.newton import Newton
+from rpd.flow.operating_point import started_from
 from rpd.flow.points import Outage, Points, Scaling, Units
 
 
@@ -49,6 +50,8 @@ class FastEngine:
             batch = self._scale(batch, points.scaling)
         if points.units is not None:
             batch = _connect(batch, points.units, self.model.base_mva)
+        if points.start is not None:
+            batch = started_from(batch, points.start)
         if points.outages is not None:
             outages = _each(points.outages, count)
             batch = _take_out(_thin_out(batch, outages, self.model), outages)

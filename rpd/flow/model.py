@@ -95,6 +95,15 @@ class Model:
     """Of the lines and transformers that stand for several in parallel."""
 
     @cached_property
+    def power_unit(self) -> float:
+        """The base power, or the mean power of a node if that is more, in per unit.
+
+        A converter may give a national grid a base of 1 MVA. In that, a few Mvar would outweigh
+        any voltage.
+        """
+        return max(float(np.abs(self.base.injection).mean()), 1.0)
+
+    @cached_property
     def fixed_loss_mw(self) -> float:
         return float(self.dc_lines.loss_mw.to_numpy().sum())
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from rpd.core.arrays import Complexes, Ints
 from rpd.flow import kernel
-from rpd.flow.jacobian import Equations
+from rpd.flow.jacobian import Equations, point_stamps
 from rpd.flow.lanes import WIDTH
 from rpd.flow.model import DEAD, Batch, Flows, Model, SolverState
 from rpd.flow.operating_point import best_of_starts, doubtful, no_load_voltages, started_from
@@ -82,10 +82,21 @@ class Newton:
     def _no_load(self) -> Complexes:
         return no_load_voltages(self.model)
 
+    def _unloaded(self, batch: Batch, point: int) -> Complexes:
+        """The no-load voltages with a point's taps and set-points, but without its outages."""
+        model, one = self.model, batch[[point]]
+        if not one.stamps.any():
+            return self._no_load
+        stamps = point_stamps(model, one)
+        voltage = np.where(one.kind == DEAD, model.base.voltage, one.voltage)
+        stamps = np.where(stamps == 0, model.stamps, stamps)
+        base = replace(model.base, voltage=voltage)
+        return no_load_voltages(replace(model, base=base, stamps=stamps))
+
     def _best_of_starts(
         self, batch: Batch, state: SolverState, starts: Sequence[Complexes]
     ) -> SolverState:
-        starts = [self._no_load, *starts]
+        starts = [np.array([self._unloaded(batch, k) for k in range(len(batch))]), *starts]
         with np.errstate(all="ignore"):
             return best_of_starts(self.model, batch, state, starts, self._iterate, _MOST_STEPS)
 

@@ -45,9 +45,15 @@ def _missing_ratings(net: Net, model: Model) -> list[str]:
 
 def _missing_q_limits(model: Model) -> list[str]:
     sources = model.sources
-    if not (lacking := int(np.isinf(sources.max_q_mvar - sources.min_q_mvar).sum())):
-        return []
-    return [f"{lacking} of {len(sources)} voltage sources lack reactive limits: none is assumed."]
+    notes, total = [], len(sources)
+    if lacking := int(np.isinf(sources.max_q_mvar - sources.min_q_mvar).sum()):
+        notes.append(f"{lacking} of {total} voltage sources lack reactive limits: none is assumed.")
+    if (sources.min_q_mvar == sources.max_q_mvar).all():
+        notes.append(
+            "No voltage source has any reactive range, as if the data lacked the limits. Give "
+            "min_q_mvar and max_q_mvar, or use --ignore q-limits."
+        )
+    return notes
 
 
 def _unsupplied(net: Net, model: Model) -> list[str]:

@@ -66,6 +66,8 @@ class Points:
     units: Units | None = None
     outages: Sequence[Outage] | None = None
     """These are worked out for the unscaled network: do not combine them with `scaling`."""
+    start: Complexes | None = None
+    """One voltage for each node, where the model's own solution is too far to start from."""
 
     def __len__(self) -> int:
         factors = None if self.scaling is None else self.scaling.factors
@@ -83,4 +85,5 @@ class Points:
             scaling=scaling and Scaling(scaling.elements, row(scaling.factors)),
             units=units and Units(*(row(getattr(units, f.name)) for f in fields(units))),
             outages=row(self.outages),
+            start=self.start,
         )

@@ -1,10 +1,12 @@
 """The dispatch problem, and the score of any settings in it. Every solver answers to this."""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy import sparse
 
 from rpd.core.arrays import Bools, Floats, Ints
 from rpd.flow.fast import FastEngine
@@ -19,6 +21,8 @@ if TYPE_CHECKING:
     from rpd.flow.reference.engine import PandapowerEngine
 
 _BLOCK_VALUES = 50_000
+"""Points times nodes in one solve. More falls out of the cache; fewer leaves Python in charge."""
+_OUTAGES_AT_ONCE = 64
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,6 +68,8 @@ class DispatchProblem:
     max_moves: int | None = None
     outages: tuple[Outage, ...] = ()
     """After each of these, `outage_limits` must hold too."""
+    outage_room: sparse.csr_array | None = None
+    """How far each outage may exceed each of them."""
     scaling: Scaling | None = None
     """The load and generation of one time step."""
     threads: int = 1
@@ -155,8 +161,44 @@ class DispatchProblem:
 
     def after_outages(self, settings: Floats, *, retry: bool = False) -> Floats:
         """The violation that one row of settings has after each of `outages`."""
-        parts = []
-        for first in range(0, len(self.outages), 64):
-            points = Points(settings=settings[None], outages=self.outages[first : first + 64])
-            parts.append(self.outage_limits.violation(self.engine.solve(points, retry=retry)))
+        parts = [
+            np.where(flows.converged, self.outage_limits.total(excess), np.inf)
+            for _, flows, excess in self.outage_excess(settings, retry=retry)
+        ]
         return np.concatenate([[], *parts])
+
+    def before_outages(self, settings: Floats) -> Points:
+        """The intact network at one row of settings, with its solution as the start."""
+        points = Points(settings=settings[None])
+        flows = self.fast.solve(points, retry=True)
+        return replace(points, start=flows.voltage[0]) if flows.converged[0] else points
+
+    def outage_excess(
+        self, settings: Floats, *, retry: bool = False
+    ) -> Iterator[tuple[int, Flows, Floats]]:
+        """For a few outages at a time: the number of the first, their flows and their excess."""
+        intact = self.before_outages(settings)
+        for first in range(0, len(self.outages), _OUTAGES_AT_ONCE):
+            rows = slice(first, first + _OUTAGES_AT_ONCE)
+            points = replace(intact, outages=self.outages[rows])
+            flows = self.engine.solve(points, retry=retry, threads=self.threads)
+            excess = self.outage_limits.excess(flows)
+            if self.outage_room is not None and self.outage_room.nnz:
+                excess -= self.outage_room[rows].toarray()
+            yield first, flows, excess
+
+    def with_voltage_margin(self, margin: float) -> "DispatchProblem":
+        """The same, with every voltage that can move kept this far inside its limits."""
+        voltage, held, kind = (
+            self.limits.voltage,
+            self.fast.effects.set_points,
+            self.model.base.kind[0],
+        )
+        moving = np.isin(np.arange(len(kind)), held.node) | (kind == PQ)
+        low, high = voltage.by_node()
+        inside = np.where(moving, np.clip((high - low) / 2, 0, margin), 0)
+        voltage = voltage.widened(-np.tile(inside[self.model.bus_node], (2, 1)))
+        narrower = np.zeros(len(self.low))
+        narrower[held.control] = inside[held.node]
+        limits = replace(self.limits, voltage=voltage)
+        return replace(self, limits=limits, low=self.low + narrower, high=self.high - narrower)

@@ -96,3 +96,17 @@ def test_a_dispatch_says_so_when_the_engines_end_in_different_states(monkeypatch
     net = nets.two_bus(450, 0)
     net.bus["min_vm_pu"], net.bus["max_vm_pu"] = [0.999, 0.5], [1.001, 1.1]
     assert any("another solution" in note for note in rpd.reactive_dispatch(net).notes)
+
+
+def test_settings_far_from_the_present_ones_start_from_their_own_ratios():
+    net = nets.grid([0])
+    for stage in range(6):
+        bus = pp.create_bus(net, nets.KV)
+        plain.add_trafo(net, stage, bus, tap_min=-12, tap_max=12, tap_pos=12 if stage < 3 else -12)
+        pp.create_load(net, bus, 1, 0.5)
+    evaluator = plain.compiled(net)
+    settings = np.append(1, -evaluator.present[1:])
+    flows = evaluator.reference.solve_one(Points(settings=settings[None]))[1]
+    ratios = 1.01 * (1 + 0.015 * settings[1:])
+    assert flows.gap_pu[0] < 1e-7
+    np.testing.assert_allclose(flows.vm[0, 1:], 1 / np.cumprod(ratios), rtol=0.03)

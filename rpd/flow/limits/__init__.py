@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rpd.core.arrays import Floats
-from rpd.flow.limits.kinds import Limit, Rating, ReactiveLimit, VoltageLimit
+from rpd.core.arrays import Floats, Ints
+from rpd.flow.limits.kinds import Limit, Linearised, Rating, ReactiveLimit, VoltageLimit
 from rpd.flow.model import Flows, Model
 from rpd.grid.case import Case
 
@@ -54,10 +54,29 @@ class Limits:
         """How far each point is beyond each limit, in per unit; negative within, NaN if dead."""
         return np.hstack([side for kind in self.kinds for side in kind.excess(flows)])
 
+    def derivatives(self, point: Linearised, columns: Ints) -> tuple[Floats, Floats]:
+        """Of these columns of `excess`, in rising order: by the state and by the controls."""
+        by_state, by_control, first = [], [], 0
+        for kind in self.kinds:
+            for name in kind.names:
+                places = columns[self.names[columns] == name] - first
+                sign = 1 if name == kind.names[-1] else -1
+                of_state, of_control = kind.derivatives(point, places)
+                by_state.append(sign * of_state / kind.one_pu)
+                by_control.append(sign * of_control / kind.one_pu)
+                first += len(kind.high)
+        return np.vstack(by_state), np.vstack(by_control)
+
     def violation(self, flows: Flows) -> Floats:
         """The sum of all excesses, for a search: zero when feasible, infinite when unsolved."""
-        total = np.fmax(self.excess(flows) - _ROUNDING_PU, 0).sum(axis=1)
-        return np.where(flows.converged, total, np.inf)
+        return np.where(flows.converged, self.total(self.excess(flows)), np.inf)
+
+    def total(self, excess: Floats) -> Floats:
+        """Of each row. Reactive power counts in the model's `power_unit`."""
+        beyond = np.fmax(excess - _ROUNDING_PU, 0)
+        if (unit := self.reactive.model.power_unit) != 1:
+            beyond[:, np.isin(self.names, self.reactive.names)] /= unit
+        return beyond.sum(axis=1)
 
     def violations(self, flows: Flows, point: int = 0) -> pd.DataFrame:
         """The violated limits of one point, worst first."""

@@ -4,14 +4,28 @@ from dataclasses import dataclass, replace
 from typing import ClassVar, Self, TypeAlias
 
 import numpy as np
+from scipy import sparse
 
-from rpd.core.arrays import Floats, Ints
+from rpd.core.arrays import Complexes, Floats, Ints
 from rpd.flow.model import Batch, Flows, Model
 from rpd.grid.case import Case
 from rpd.grid.sources import voltage_limits
 
 Place: TypeAlias = tuple[str, int, int, int | None]
 """Element, index, bus and to_bus."""
+
+
+@dataclass(frozen=True)
+class Linearised:
+    """One solved point. Its state is all angles, then all magnitudes."""
+
+    flows: Flows
+    stamps: Complexes
+    surplus_by_state: sparse.csr_array
+    surplus_by_control: sparse.csr_array
+    """Of the active, then the reactive power that each node's sources would have to supply."""
+    currents_by_control: sparse.csr_array
+    """At both ends of each branch in turn, while the state stays."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +50,10 @@ class Limit:
         raise NotImplementedError
 
     def place(self, k: int) -> Place:
+        raise NotImplementedError
+
+    def derivatives(self, point: Linearised, places: Ints) -> tuple[Floats, Floats]:
+        """Of `values`: by the state, and by the controls while the state stays."""
         raise NotImplementedError
 
     def bounds(self, batch: Batch) -> tuple[Floats, Floats]:
@@ -83,6 +101,11 @@ class VoltageLimit(Limit):
         bus = int(self.model.buses[k])
         return "bus", bus, bus, None
 
+    def derivatives(self, point: Linearised, places: Ints) -> tuple[Floats, Floats]:
+        by_state = np.zeros((len(places), 2 * self.model.size))
+        by_state[np.arange(len(places)), self.model.size + self.model.bus_node[places]] = 1
+        return by_state, np.zeros((len(places), point.surplus_by_control.shape[1]))
+
     def by_node(self) -> tuple[Floats, Floats]:
         """The tightest limits of each node's buses, or none."""
         low, high = np.zeros(self.model.size), np.full(self.model.size, np.inf)
@@ -116,6 +139,10 @@ class ReactiveLimit(Limit):
         first = sources.iloc[int(np.argmax(sources.node.to_numpy() == self.nodes[k]))]
         return first["element"], int(first["index"]), int(first["bus"]), None
 
+    def derivatives(self, point: Linearised, places: Ints) -> tuple[Floats, Floats]:
+        rows = self.model.size + self.nodes[places]
+        return point.surplus_by_state[rows].toarray(), point.surplus_by_control[rows].toarray()
+
     def shown(self, value: float) -> float:
         return value * self.model.base_mva
 
@@ -141,6 +168,32 @@ class Rating(Limit):
     def place(self, k: int) -> Place:
         element, index, bus, to_bus, _ = self.model.rated.iloc[k]
         return element, int(index), int(bus), int(to_bus)
+
+    def derivatives(self, point: Linearised, places: Ints) -> tuple[Floats, Floats]:
+        """Those of the end that is loaded most."""
+        model, size = self.model, self.model.size
+        by_state = np.zeros((len(places), 2 * size))
+        by_control = np.zeros((len(places), point.surplus_by_control.shape[1]))
+        for row, k in enumerate(places):
+            branches = np.flatnonzero(model.branch_rated == k)
+            v = point.flows.voltage[0, model.ends[branches]]
+            terms = point.stamps[branches].reshape(-1, 2, 2) * v[:, None]
+            current = terms.sum(axis=2)
+            flow = current * np.where(model.apparent[branches, None], v, 1)
+            b, end = divmod(int(np.abs(flow * model.per_rating[branches]).argmax()), 2)
+            if current[b, end] == 0:
+                continue
+            per_current, nodes = (
+                point.flows.loading[0, k] / current[b, end],
+                model.ends[branches[b]],
+            )
+            by_state[row, nodes] = (1j * terms[b, end] * per_current).real
+            by_state[row, size + nodes] = (terms[b, end] * per_current).real / np.abs(v[b])
+            if model.apparent[branches[b]]:
+                by_state[row, size + nodes[end]] += point.flows.loading[0, k] / abs(v[b, end])
+            tapped = point.currents_by_control[[2 * branches[b] + end]].toarray()[0]
+            by_control[row] = (tapped * per_current).real
+        return by_state, by_control
 
     def by_branch(self) -> Floats:
         """The share of its rating that each branch of the model may carry."""

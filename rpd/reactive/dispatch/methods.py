@@ -1,7 +1,7 @@
 """The ways to solve a dispatch problem: a swarm alone, the nonlinear program, or both."""
 
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -36,29 +36,43 @@ class Method:
     """Whether Ipopt is used."""
     keeps_start: bool
     """Whether the present settings compete. They do not in the papers' methods."""
+    concedes: bool = False
+    """Whether reactive limits that cannot all be kept are broken at few generators."""
     seeds: range
     pool: Pool
     clock: Clock
     thoroughness: float = 1.0
+    unsolved: list[DispatchProblem] = field(default_factory=list)
+    """The problems on which Ipopt did not converge."""
 
     def quick(self) -> "Method":
         """For the many solves along a front or towards security."""
         swarm = None if self.program else self.swarm
         return replace(self, swarm=swarm, seeds=self.seeds[:1], thoroughness=0.25)
 
-    def solve(self, problem: DispatchProblem, start: Floats | None = None) -> list[Solution]:
-        """One solution for each seed, as allowed settings; fewer when the clock stops it."""
+    def begin(self, problem: DispatchProblem, start: Floats | None = None) -> Nlp:
+        start = problem.nearest(problem.present) if start is None else start
+        return Nlp(problem, start, self.clock, self.thoroughness, concedes=self.concedes)
+
+    def solve(
+        self, problem: DispatchProblem, start: Floats | None = None, nlp: Nlp | None = None
+    ) -> list[Solution]:
+        """One solution for each seed, as allowed settings; fewer when the clock stops it.
+
+        `nlp` is the problem's program, where that has been begun.
+        """
         if not self.keeps_start:
             return self._swarms(problem)
-        best = Incumbent(problem)
+        best, found = Incumbent(problem), False
         best.offer(problem.present)
         if start is not None:
             best.offer(start)
-        nlp, found = None, False
         with suppress(Stopped):
             if self.program:
-                nlp = Nlp(problem, best.settings, self.clock, self.thoroughness)
+                nlp = nlp or self.begin(problem, best.settings)
                 found = nlp.run(best, widely=self.swarm is not None and _suits_beam(problem))
+                if not nlp.converged:
+                    self.unsolved.append(problem)
         if self.clock.expired():
             return [best.solution(self.seeds[0])]
         if self.swarm is None or not _swarm_pays(problem, found, best):

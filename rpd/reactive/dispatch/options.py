@@ -7,6 +7,7 @@ from rpd.core.options import POPULATION_METHODS, Options, option
 from rpd.errors import InputError, check_choice, check_count, check_number
 
 OBJECTIVES = ("loss", "deviation", "weighted", "stability")
+_MOST_MARGIN_PU = 0.2
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,13 @@ class DispatchOptions(Options):
     bound: bool = option(False, "Prove a lower bound on the loss, and give the gap.")
     pareto: bool = option(False, "Trade loss against deviation, or against stability.")
     secure: bool = option(False, "Keep the post-outage limits too, by default under N-1.")
+    overloads: str = option(
+        "inherit",
+        "Where no dispatch keeps every limit: 'inherit' lets a present overload stay but not grow; "
+        "'least' makes the sum of all violations least, whatever the loss.",
+    )
+    voltage_margin: float | None = option(None, "Keep voltages this far inside their limits.", "PU")
+    screen: bool = option(False, "Count the N-1 outages that are violated, before and after.")
 
     def __post_init__(self) -> None:
         check_choice("objective", self.objective, OBJECTIVES)
@@ -36,5 +44,13 @@ class DispatchOptions(Options):
             check_number("min_eigenvalue", self.min_eigenvalue, above=0)
         if self.max_moves is not None:
             check_count("max_moves", self.max_moves, 0)
+        check_choice("overloads", self.overloads, ("inherit", "least"))
+        if self.voltage_margin is not None:
+            check_number("voltage_margin", self.voltage_margin)
+            if not 0 <= self.voltage_margin <= _MOST_MARGIN_PU:
+                raise InputError(
+                    f"voltage_margin: {self.voltage_margin:g} is not allowed. "
+                    f"Give 0 to {_MOST_MARGIN_PU} in per unit; 1 % is 0.01."
+                )
         if self.secure and self.pareto:
             raise InputError("pareto and secure cannot be combined. Run them one after the other.")

@@ -39,9 +39,17 @@ class DispatchResult(Result):
     """Whether the limits also hold after each outage that does not island, if there is any."""
     security_price_mw: float | None = None
     unsecured: list[str] = field(default_factory=list)
+    violated_outages: int | None = None
+    base_violated_outages: int | None = None
+    """With `screen` or `secure`: those that break a voltage limit or a rating, or diverge."""
+    less_secure: bool = False
+    """Whether `secure` ended with more violated outages than the present settings have."""
+    search_failed: bool = False
+    """Whether Ipopt did not converge, so that an infeasible result proves nothing."""
 
     controls: pd.DataFrame
     violations: pd.DataFrame
+    """`inherited` marks an overload that the present settings have too, and that has not grown."""
     binding: pd.DataFrame
     buses: pd.DataFrame
     runs: pd.DataFrame
@@ -62,22 +70,51 @@ class DispatchResult(Result):
         return net
 
     def summary(self) -> str:
+        sentences = [self._verdict()]
+        if self.less_secure:
+            sentences.insert(0, f"LESS SECURE than the present settings: {self._outage_counts()}.")
+        elif self.violated_outages is not None and not self.secure:
+            sentences.append(f"{self._outage_counts()}.")
+        if self.secure is False and self.unsecured:
+            sentences.append(f"NOT SECURE against {listed(self.unsecured, 5)}.")
+        elif self.secure:
+            kept, total = int((self.outages.status != "islanded").sum()), len(self.outages)
+            sentences.append(f"It is secure against {kept} of {counted(total, 'outage')}.")
+        return " ".join(sentences)
+
+    def _verdict(self) -> str:
         case = self.inputs.get("case", "the case")
-        if not self.feasible:
-            return (
-                f"NOT FEASIBLE: no settings were found that keep {case} within its limits. The "
-                f"least-violating ones break {len(self.violations)} and lose {self.loss_mw:.6g} MW."
-            )
-        text = f"{case} loses {self.loss_mw:.7g} MW"
+        loss = f"{case} loses {self.loss_mw:.7g} MW"
         if self.base_loss_mw is not None and self.base_loss_mw > 0:
             change = 100 * (self.loss_mw / self.base_loss_mw - 1)
-            text += f", {abs(change):.2f} % {'more' if change > 0 else 'less'} than before"
-            if not self.base_feasible:
-                text += ", when it broke its limits"
-        text += ". The dispatch is feasible, as verified by pandapower."
-        if self.secure is False:
-            text += f" NOT SECURE against {listed(self.unsecured, 5)}."
-        elif self.secure:
-            kept = int((self.outages.status != "islanded").sum())
-            text += f" It is secure against {kept} of {counted(len(self.outages), 'outage')}."
-        return text
+            loss += f", {abs(change):.2f} % {'more' if change > 0 else 'less'} than before"
+            if self.feasible and not self.base_feasible:
+                loss += ", when it broke its limits"
+        if self.feasible:
+            return f"{loss}. The dispatch is feasible, as verified by pandapower."
+        count = len(self.violations)
+        if self.search_failed:
+            return (
+                f"THE SEARCH FAILED: Ipopt did not converge on {case}, so feasible settings may "
+                f"well exist. Those shown break {counted(count, 'limit')} and lose "
+                f"{self.loss_mw:.6g} MW."
+            )
+        inherited = int(self.violations["inherited"].sum()) if "inherited" in self.violations else 0
+        if inherited == count:
+            return (
+                f"NOT FEASIBLE: the dispatch inherits {counted(count, 'overload')} from the "
+                f"present settings, none of them grown. All other limits hold, and {loss}."
+            )
+        least = self.inputs.get("overloads", "least") == "least" and self.stop_reason is None
+        which = "least-violating ones" if least else "best ones"
+        return (
+            f"NOT FEASIBLE: no settings were found that keep {case} within its limits. The "
+            f"{which} break {count} and lose {self.loss_mw:.6g} MW."
+        )
+
+    def _outage_counts(self) -> str:
+        outages = counted(self.violated_outages or 0, "outage")
+        text = f"{outages} would break a voltage limit or a rating"
+        if self.base_violated_outages is None:
+            return text
+        return f"{text}, against {self.base_violated_outages:,} before"

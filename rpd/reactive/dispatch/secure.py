@@ -1,27 +1,43 @@
-"""Secure dispatch: optimise, screen, add the violated outages, and repeat."""
+"""Secure dispatch: optimise, screen, add the violated outages, and repeat.
+
+A limit that an outage breaks whatever the settings is given up, for that outage alone. If it is
+broken at the present settings too, it is first only kept from getting worse.
+"""
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
+from scipy import sparse
 
 from rpd.core import progress
 from rpd.core.arrays import Bools, Floats
-from rpd.flow.evaluator import Evaluator
-from rpd.flow.limits import BINDING_PU, TOLERANCE_PU
-from rpd.flow.model import PQ, Flows
-from rpd.flow.points import Points
+from rpd.core.clock import Clock, Stopped
+from rpd.flow.limits import TOLERANCE_PU
 from rpd.optimize.runs import best_run
 from rpd.optimize.search import Solution
 from rpd.reactive.dispatch.methods import Method
+from rpd.reactive.incumbent import Incumbent
+from rpd.reactive.nlp.cuts import outage_cuts
+from rpd.reactive.nlp.model_search import search_on_model
+from rpd.reactive.nlp.program import LARGE_NODES, NonlinearProgram
 from rpd.reactive.problem import DispatchProblem
 from rpd.stability.outage_list import NamedOutage
 
-_MOST_CONFIRMED = 40
 _SECOND_CHANCES = 5
-_COLUMNS = "name from_bus to_bus status limit element index bus value bound excess_pu confirmed"
+"""Outages that were given up, and are tried again one by one. Each costs a whole search."""
+_FREE_ROUNDS, _MOST_ROUNDS = 4, 12
+"""In a large network: rounds in which the steps move, and all rounds. Each screens every outage."""
+_BACK_OFF_PU = 2e-4
+"""How far inside its limit a cut aims there. More ends sooner, and costs more loss."""
+_REACTIVE_PRICE = 3.0
+"""Of a generator past its limit after an outage, there. More buys reserve with more loss."""
+_DAMPING = 10.0
+"""Of the first round, which each next one triples. More settles sooner, further from the best."""
+_NEGLIGIBLE = 1e-2
+"""The share of a cut's largest slope below which a slope is dropped. More is quick, but rough."""
 
 
 def secure_runs(
@@ -31,92 +47,157 @@ def secure_runs(
 
     No setting brings back what an outage cuts off, so those that island are left out.
     """
-    candidates = [named.outage for named in outages if not named.outage.islanded]
-    screen = replace(problem, outages=tuple(candidates))
-    if not best_run(runs).feasible:
+    candidates = tuple(named.outage for named in outages if not named.outage.islanded)
+    if not best_run(runs).feasible or not candidates:
         return runs
+    with suppress(Stopped):
+        security = _Security(replace(problem, outages=candidates), method.clock)
+        if method.program and problem.model.size > LARGE_NODES:
+            return [_secure_large(security, best_run(runs))]
+        return _secure_small(security, method, runs)
+    return runs
 
-    def enforce(
-        wanted: Bools, solver: Method, runs: list[Solution]
-    ) -> tuple[list[Solution], Floats]:
-        """Add outages as they are violated, until none of those `wanted` is new."""
-        enforced = wanted & ever_violated
+
+class _Security:
+    """The outages, and the room that each limit has been given after each."""
+
+    def __init__(self, problem: DispatchProblem, clock: Clock) -> None:
+        self._problem, self.clock = problem, clock
+        self.room = sparse.csr_array((len(problem.outages), len(problem.outage_limits.names)))
+        self.at_present = self.broken(problem.present)[0]
+
+    def problem(self, enforced: Bools | None = None) -> DispatchProblem:
+        rows = np.arange(self.room.shape[0]) if enforced is None else np.flatnonzero(enforced)
+        outages = tuple(self._problem.outages[k] for k in rows)
+        return replace(self._problem, outages=outages, outage_room=self.room[rows])
+
+    def broken(self, settings: Floats) -> tuple[sparse.csr_array, Bools, int]:
+        """By outage and limit, the excess over its room; the outages without a solution; and the
+        number that have none or break a voltage limit or a rating, whatever their room."""
+        parts, diverged, violated, limits = [], [], 0, self._problem.outage_limits
+        counted = ~np.isin(limits.names, limits.reactive.names)
+        for first, flows, excess in self._problem.outage_excess(settings, retry=True):
+            self.clock.check()
+            violated += ((excess > TOLERANCE_PU) & counted).any(axis=1).sum()
+            excess -= self.room[first : first + len(excess)].toarray()
+            parts.append(sparse.csr_array(np.where(excess > TOLERANCE_PU / 10, excess, 0)))
+            diverged.append(~flows.converged)
+        unsolved = np.concatenate(diverged)
+        return sparse.vstack(parts, format="csr"), unsolved, int(violated + unsolved.sum())
+
+    def inheritable(self, broken: sparse.csr_array) -> sparse.csr_array:
+        """Of these, the limits that are broken at present too, and have no room yet."""
+        also_now = broken * (self.at_present > 0)
+        return sparse.csr_array(also_now - also_now * (self.room > 0))
+
+    def give_up(self, broken: sparse.csr_array) -> None:
+        """Give these limits the room that they take at present, or if they have it, any room."""
+        entries = sparse.coo_array(broken)
+        entries.eliminate_zeros()
+        if entries.nnz:
+            now, had = (m[entries.row, entries.col] for m in (self.at_present, self.room))
+            entries.data = np.where((had == 0) & (now > 0), now + TOLERANCE_PU / 2, np.inf)
+            self.room = sparse.csr_array(self.room + entries)
+
+
+def _secure_small(security: _Security, method: Method, plain: list[Solution]) -> list[Solution]:
+    """A whole search for each set of outages."""
+    clock, quick, runs = security.clock, method.quick(), plain
+    broken, diverged, _ = security.broken(best_run(runs).x)
+    enforced, unsolvable = np.zeros((2, len(diverged)), bool)
+
+    def excess() -> Floats:
+        return np.where(diverged & ~unsolvable, np.inf, broken.sum(axis=1))
+
+    def enforce(solver: Method, start: list[Solution]) -> list[Solution]:
+        """Add outages as they are violated, until none is new."""
+        nonlocal broken, diverged
         while True:
-            progress.report(f"Securing against {enforced.sum()} outages")
-            kept = tuple(candidates[k] for k in np.flatnonzero(enforced))
-            runs = solver.solve(replace(problem, outages=kept), best_run(runs).x) if kept else plain
-            after = screen.after_outages(best_run(runs).x, retry=True)
-            ever_violated[after > 0] = True
-            if method.clock.expired() or not (wanted & ~enforced & (after > 0)).any():
-                return runs, np.where(wanted, after, 0)
-            enforced = wanted & ever_violated
+            enforced[excess() > 0] = True
+            kept = enforced & ~unsolvable
+            progress.report(f"Securing against {kept.sum()} outages")
+            start = solver.solve(security.problem(kept), best_run(start).x) if kept.any() else plain
+            if clock.expired():
+                return start
+            broken, diverged, _ = security.broken(best_run(start).x)
+            if not excess()[~enforced].any():
+                return start
 
-    plain, quick = runs, method.quick()
-    ever_violated = screen.after_outages(best_run(runs).x, retry=True) > 0
-    wanted, given_up = np.ones(len(candidates), bool), []
-    runs, after = enforce(wanted, quick, runs)
-    while after.any() and not method.clock.expired():
-        # They cannot all be kept. The worst go first, since they distort the rest.
-        count = max(math.ceil(np.count_nonzero(after) / 3), np.isinf(after).sum())
-        worst = np.argsort(-after, kind="stable")[:count]
-        wanted[worst] = False
-        given_up += worst[np.isfinite(after[worst])].tolist()
-        runs, after = enforce(wanted, quick, runs)
+    with suppress(Stopped):
+        runs, given_up = enforce(quick, runs), []
+        while (after := excess()).any() and not clock.expired():
+            # They cannot all be kept. The worst go first, since they distort the rest.
+            count = max(math.ceil(np.count_nonzero(after) / 3), np.isinf(after).sum())
+            worst = np.isin(np.arange(len(after)), np.argsort(-after, kind="stable")[:count])
+            unsolvable |= worst & diverged
+            security.give_up(_main_breaches(broken) * worst[:, None])
+            given_up += [k for k in np.argsort(-after) if worst[k] and k not in given_up]
+            runs = enforce(quick, runs)
 
-    # Those given up last may have conflicted only with outages that were given up too.
-    for k in given_up[::-1][:_SECOND_CHANCES] if len(given_up) > 1 else ():
-        if method.clock.expired():
-            break
-        wanted[k] = True
-        trial, after = enforce(wanted, quick, runs)
-        wanted[k] = not after.any() and best_run(trial).feasible
-        runs = trial if wanted[k] else runs
-
-    if method.clock.expired():
-        return runs
-    thorough, after = enforce(wanted, method, runs)
-    return thorough if best_run(thorough).feasible and not after.any() else runs
-
-
-def outage_table(
-    evaluator: Evaluator, problem: DispatchProblem, outages: Sequence[NamedOutage], settings: Floats
-) -> pd.DataFrame:
-    """Each outage's tightest limit at `settings`, worst first. pandapower redoes the worst."""
-    rows = []
-    for number, named in enumerate(outages):
-        progress.report("Screening the result", number, len(outages))
-        points = Points(settings=settings[None], outages=[named.outage])
-        rows.append(_row(problem, named, problem.engine.solve(points, retry=True), confirmed=False))
-    order = ("diverged", "violated", "binding", "islanded", "ok")
-
-    def worst_first(k: int) -> tuple[int, float]:
-        return order.index(rows[k]["status"]), -rows[k].get("excess_pu", 0)
-
-    ranked = sorted(range(len(rows)), key=worst_first)
-    for status in order[:3]:
-        for k in [k for k in ranked if rows[k]["status"] == status][:_MOST_CONFIRMED]:
-            points = Points(settings=settings[None], outages=[outages[k].outage])
-            rows[k] = _row(problem, outages[k], evaluator.reference.solve(points), confirmed=True)
-    table = pd.DataFrame([rows[k] for k in sorted(ranked, key=worst_first)])
-    whole = dict.fromkeys(("from_bus", "to_bus", "index", "bus"), "Int64")
-    return table.reindex(columns=_COLUMNS.split()).astype(whole)
+        # Those given up last may have conflicted only with outages that were given up too.
+        for k in given_up[::-1][:_SECOND_CHANCES] if len(given_up) > 1 else ():
+            room, others = security.room, np.arange(len(enforced)) != k
+            security.room = sparse.csr_array(sparse.diags_array(others * 1.0).tocsr() @ room)
+            trial = enforce(quick, runs)
+            clock.check()
+            if best_run(trial).feasible and not excess().any():
+                runs = trial
+            else:
+                security.room = room
+        thorough = enforce(method, runs)
+        if best_run(thorough).feasible and not excess().any():
+            runs = thorough
+    return runs
 
 
-def _row(problem: DispatchProblem, named: NamedOutage, flows: Flows, *, confirmed: bool) -> dict:
-    row = {"name": named.name, "from_bus": named.from_bus, "to_bus": named.to_bus}
-    row |= {"status": "islanded" if named.outage.islanded else "diverged", "confirmed": confirmed}
-    limits = problem.outage_limits
-    excess = np.nan_to_num(limits.excess(flows)[0], nan=-np.inf)
-    if not flows.converged[0] or not np.isfinite(excess).any():
-        return row
-    # A set-point at its limit is there with or without the outage, and says nothing about it.
-    voltages = np.flatnonzero(np.isin(limits.names, limits.voltage.names))
-    held = voltages[np.tile(flows.batch.kind[0, problem.model.bus_node] != PQ, 2)]
-    excess[held[excess[held] <= TOLERANCE_PU]] = -1
-    worst = int(excess.argmax())
-    limit, element, index, bus, _, value, bound = limits.describe(flows, 0, worst)
-    if not named.outage.islanded:
-        near = "binding" if excess[worst] > -BINDING_PU else "ok"
-        row["status"] = "violated" if excess[worst] > TOLERANCE_PU else near
-    place = {"limit": limit, "element": element, "index": index, "bus": bus}
-    return row | place | {"value": value, "bound": bound, "excess_pu": excess[worst]}
+def _main_breaches(broken: sparse.csr_array) -> sparse.csr_array:
+    """Of each outage, those at least half as large as its worst, which may cause the rest."""
+    worst = np.repeat(broken.max(axis=1).toarray().ravel(), np.diff(broken.indptr))
+    main = broken.copy()
+    main.data[broken.data < worst / 2] = 0
+    return main
+
+
+def _secure_large(security: _Security, run: Solution) -> Solution:
+    """One solve for each linearisation. A limit whose cut the solve cannot meet is given up."""
+    clock, limits = security.clock, security.problem().outage_limits
+    intact = replace(security.problem(), outages=())
+    reactive = np.isin(limits.names, limits.reactive.names)
+    settings, found, unmet = run.x, [], np.zeros(len(reactive), bool)
+    with suppress(Stopped):
+        for done in range(_MOST_ROUNDS + 1):
+            progress.report("Securing", done, _MOST_ROUNDS)
+            broken, _, violated = security.broken(settings)
+            objective, violation = (v[0] for v in intact.score(settings[None], retry=True))
+            found.append(((violation, violated, broken.nnz, objective), settings))
+            if done == _MOST_ROUNDS or not (violation or broken.nnz):
+                break
+            # What is broken at present goes first, as chasing it may be what breaks the rest.
+            inheritable = security.inheritable(broken * (unmet & ~reactive))
+            if inheritable.count_nonzero():
+                security.give_up(inheritable + broken * (unmet & reactive))
+            else:
+                security.give_up(broken * unmet)
+
+            cuts = outage_cuts(security.problem(), settings, clock, _NEGLIGIBLE)
+            price = np.where(reactive[cuts.column], _REACTIVE_PRICE, cuts.price)
+            damping = abs(objective) / intact.model.size * _DAMPING * 3.0**done
+            aimed = replace(cuts, most=cuts.most - _BACK_OFF_PU, price=price, damping=damping)
+            program = NonlinearProgram.of(intact, settings, clock, aimed)
+            if done < _FREE_ROUNDS and intact.max_moves is None:
+                relaxed = program.solve(np.full(len(settings), np.nan))
+                point = relaxed and search_on_model(program, relaxed, Incumbent(intact), clock, 1)
+            else:
+                point = program.solve(np.where(intact.integer, settings, np.nan))
+            if point is None:
+                break
+            settings = intact.nearest(point.settings)
+            unmet[:] = False
+            unmet[cuts.column[cuts.slopes @ settings > cuts.most]] = True
+    if not found:
+        return run
+    (violation, *_, objective), settings = min(found, key=lambda one: one[0])
+    evaluations = run.evaluations + len(found)
+    return replace(
+        run, x=settings, objective=objective, violation=violation, evaluations=evaluations
+    )

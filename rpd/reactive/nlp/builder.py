@@ -1,19 +1,37 @@
-"""Collects the variables and constraints of a nonlinear program."""
+"""Collects a nonlinear program as sums of small terms that repeat over many elements.
 
+Variables and the outputs of terms are numbered together, as quantities. Every row, the objective
+too, is a weighted sum of quantities. A term is differentiated once, however many elements it has.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, TypeAlias
 
-import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
 from rpd.core.arrays import Floats, Ints
 
-Expression: TypeAlias = Any
-"""A casadi column of scalar expressions."""
+Formula: TypeAlias = Callable[[Any, Any], Sequence[Any]]
+"""One element's outputs, from casadi columns of its variables and of its data."""
 
+OBJECTIVE = 0
+"""The number of the row that is minimised."""
 MARGIN = 1e-7
 """Limits are drawn in by this, so that a power flow's own tolerance cannot breach them."""
+
+
+@dataclass(frozen=True)
+class Terms:
+    """One formula on many elements, which have a row each."""
+
+    formula: Formula
+    variables: Ints
+    data: Floats
+    """It may be changed in place between solves."""
+    outputs: Ints
 
 
 class Builder:
@@ -24,51 +42,85 @@ class Builder:
     """
 
     def __init__(self) -> None:
-        self.breach: Expression = 0
-        self.penalty: Expression = 0
-        self.variables: list[tuple[Expression, Floats, Floats, Floats]] = []
-        self.constraints: list[tuple[Expression, Floats, Floats]] = []
-
-    @property
-    def size(self) -> int:
-        return sum(len(start) for _, start, _, _ in self.variables)
+        self.quantities = 0
+        self.terms: list[Terms] = []
+        self.variables = _Columns(number=-1, start=0.0, low=0.0, high=0.0, unit=1.0)
+        self.rows = _Columns(low=0.0, high=0.0, price=np.inf, variable=-1, lazy=False)
+        self._entries = _Columns(row=0, quantity=0, weight=0.0)
+        self.require(1, -np.inf, np.inf)
 
     def variable(
-        self, start: ArrayLike, low: ArrayLike = -np.inf, high: ArrayLike = np.inf
-    ) -> Expression:
-        first, lower, upper = np.broadcast_arrays(np.atleast_1d(start), low, high)
-        symbol = ca.SX.sym("x", len(first))
-        self.variables.append((symbol, first, lower, upper))
-        return symbol
+        self,
+        start: ArrayLike,
+        low: ArrayLike = -np.inf,
+        high: ArrayLike = np.inf,
+        unit: ArrayLike = 1.0,
+    ) -> Ints:
+        """`unit` is what Ipopt sees as a change of one."""
+        numbers = self._number(np.size(start))
+        self.variables.append(
+            len(numbers), number=numbers, start=start, low=low, high=high, unit=unit
+        )
+        return numbers
 
-    def require(self, value: Expression, low: ArrayLike = 0.0, high: ArrayLike = 0.0) -> None:
-        """An equation, or a range that is never breached."""
-        size = value.numel()
-        self.constraints.append((value, np.full(size, low), np.full(size, high)))
+    def evaluate(
+        self, formula: Formula, outputs: int, variables: Sequence[Ints], data: Floats | None = None
+    ) -> Terms:
+        count = len(variables[0])
+        numbers = self._number(count * outputs).reshape(count, outputs)
+        data = np.empty((count, 0)) if data is None else data
+        self.terms.append(Terms(formula, np.column_stack(variables), data, numbers))
+        return self.terms[-1]
 
-    def limit(self, value: Expression, low: ArrayLike, high: ArrayLike, price: float) -> None:
-        lower, upper = np.full(value.numel(), low), np.full(value.numel(), high)
-        for sign, bound in ((1, lower), (-1, upper)):
-            rows = np.flatnonzero(np.isfinite(bound))
-            slack = self.variable(np.full(len(rows), 1e-3), 0.0)
-            value = value + sign * scatter(slack, rows, len(bound))
-            self.breach = ca.mmax(ca.vertcat(self.breach, slack))
-            self.penalty += price * ca.sum1(slack)
-        margin = np.clip((upper - lower) / 2, 0, MARGIN)
-        self.require(value, lower + margin, upper - margin)
+    def require(self, count: int, low: ArrayLike = 0.0, high: ArrayLike = 0.0) -> Ints:
+        """New rows: equations, or ranges that are never breached."""
+        return self.rows.append(count, low=low, high=high)
+
+    def limit(
+        self, count: int, low: ArrayLike, high: ArrayLike, price: ArrayLike, *, lazy: bool = False
+    ) -> Ints:
+        """New elastic rows. `lazy` ones seldom bind, and are left out until they come near."""
+        margin = np.clip(np.subtract(high, low) / 2, 0, MARGIN)
+        low, high = np.add(low, margin), np.subtract(high, margin)
+        return self.rows.append(count, low=low, high=high, price=price, lazy=lazy)
+
+    def limit_variables(self, variables: Ints, low: Floats, high: Floats, price: float) -> None:
+        """Limits that cost nothing while they are not breached, as they can be plain bounds."""
+        rows = self.limit(len(variables), low, high, price)
+        self.rows.parts["variable"][-1] = variables
+        self.add(rows, variables)
+
+    def add(self, rows: ArrayLike, quantities: ArrayLike, weights: ArrayLike = 1.0) -> None:
+        """Add weighted quantities to rows. A row of -1 takes nothing."""
+        row, quantity, weight = (a.ravel() for a in np.broadcast_arrays(rows, quantities, weights))
+        kept = (row >= 0) & (weight != 0)
+        self._entries.append(
+            kept.sum(), row=row[kept], quantity=quantity[kept], weight=weight[kept]
+        )
+
+    def matrix(self) -> sparse.csr_array:
+        """The weight of each quantity in each row."""
+        entries, shape = self._entries, (self.rows.count, self.quantities)
+        return sparse.csr_array((entries["weight"], (entries["row"], entries["quantity"])), shape)
+
+    def _number(self, count: int) -> Ints:
+        self.quantities += count
+        return np.arange(self.quantities - count, self.quantities)
 
 
-def times(matrix: Any, value: Expression) -> Expression:
-    return ca.densify(ca.mtimes(ca.DM(sparse.csc_matrix(matrix)), value))
+class _Columns:
+    """A table that grows by blocks of rows. Each column has the type of its default."""
 
+    def __init__(self, **defaults: Any) -> None:
+        self._defaults = defaults
+        self.parts: dict[str, list[np.ndarray]] = {name: [] for name in defaults}
+        self.count = 0
 
-def scatter(values: Expression, places: Ints, size: int) -> Expression:
-    """A column of `size` in which each value is added at its place."""
-    count = len(places)
-    if not count:
-        return ca.SX.zeros(size)
-    return times(sparse.coo_array((np.ones(count), (places, range(count))), (size, count)), values)
+    def append(self, count: int, **values: Any) -> Ints:
+        for name, default in self._defaults.items():
+            self.parts[name].append(np.full(count, values.get(name, default), type(default)))
+        self.count += count
+        return np.arange(self.count - count, self.count)
 
-
-def pick(values: Expression, places: Ints) -> Expression:
-    return ca.vec(values[places.tolist()]) if len(places) else ca.SX.zeros(0)
+    def __getitem__(self, name: str) -> np.ndarray:
+        return np.concatenate(self.parts[name])

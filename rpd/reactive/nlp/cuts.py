@@ -4,52 +4,74 @@ They keep the program as small as the intact network, however many outages there
 exact where it is taken, so that solving and linearising in turn converges on the true limits.
 """
 
+from dataclasses import dataclass, replace
+
 import numpy as np
+from scipy import sparse
 
 from rpd.core.arrays import Floats, Ints
+from rpd.core.clock import Clock
 from rpd.flow.points import Points
+from rpd.flow.slopes import limit_slopes
 from rpd.reactive.problem import DispatchProblem
 
-_NEAR_PU = 0.02
+OUTAGE_PRICE = 1e3
+"""Of a breach after an outage. It is below `PRICE`, so that the intact network comes first."""
+_NEAR_PU, _NEAR_REACTIVE_PU = 0.02, 0.1
+"""A limit this near gets a cut. More cuts make for fewer rounds, and slower ones."""
 _OUTAGES_PER_LIMIT = 3
 _NEGLIGIBLE = 1e-3
+"""Of a cut's largest term. Dropping more keeps the program sparser, and costs rounds."""
 
 
-def outage_cuts(problem: DispatchProblem, settings: Floats) -> tuple[Floats, Floats]:
-    """`slopes @ controls <= most` for each limit that is breached or near at `settings`."""
-    size = len(settings)
-    step = np.where(problem.integer, 1, (problem.high - problem.low) * 1e-3)
-    step[settings + step > problem.high] *= -1
-    probe = np.where(problem.integer, np.rint(settings + step), settings + step)
-    probe = probe.clip(problem.low, problem.high)
-    probes = np.where(np.eye(size, dtype=bool), probe, settings)
-    moved = np.where(probe == settings, np.inf, probe - settings)
+@dataclass(frozen=True)
+class Cuts:
+    """`slopes @ controls <= most`, each for one column of the limits after one outage."""
 
-    slopes: list[Floats] = [np.empty((0, size))]
-    excesses: list[Floats] = [np.empty(0)]
-    for outage, (columns, excess) in zip(problem.outages, _near(problem, settings), strict=True):
-        if columns.size:
-            flows = (
-                problem.fast.solve(Points(settings=b, outages=[outage]))
-                for b in problem.blocks(probes)
-            )
-            change = (
-                np.vstack([problem.outage_limits.excess(f)[:, columns] for f in flows]) - excess
-            )
-            slopes.append(np.nan_to_num(change.T / moved))
-            excesses.append(excess)
-    matrix = np.vstack(slopes)
-    reach = np.abs(matrix) * (problem.high - problem.low)
-    matrix[reach < _NEGLIGIBLE * reach.max(axis=1, keepdims=True)] = 0
-    return matrix, matrix @ settings - np.concatenate(excesses)
+    slopes: sparse.csr_array
+    most: Floats
+    price: Floats
+    column: Ints
+    damping: float = 0.0
+    """The weight in the objective of each set-point's squared move, as far moves leave the cuts."""
 
 
-def _near(problem: DispatchProblem, settings: Floats) -> list[tuple[Ints, Floats]]:
-    """For each outage, the limits that are worth a cut, and their excess."""
-    intact = problem.limits.excess(problem.fast.solve(Points(settings=settings[None])))
-    flows = problem.fast.solve(Points(settings=settings[None], outages=problem.outages), retry=True)
-    excess = np.nan_to_num(problem.outage_limits.excess(flows), nan=-np.inf)
-    rank = np.argsort(np.argsort(-excess, axis=0, kind="stable"), axis=0)
-    # Where an outage relieves a limit, the intact network's own limit is the tighter one.
-    kept = (excess > -_NEAR_PU) & (excess > intact + 1e-10) & (rank < _OUTAGES_PER_LIMIT)
-    return [(np.flatnonzero(row), values[row]) for row, values in zip(kept, excess, strict=True)]
+def outage_cuts(
+    problem: DispatchProblem, settings: Floats, clock: Clock, negligible: float = _NEGLIGIBLE
+) -> Cuts:
+    """For each limit that is breached or near at `settings`, after its worst few outages."""
+    outage, column, excess = _nearest(problem, settings, clock)
+    parts, intact = [sparse.csr_array((0, len(settings)))], problem.before_outages(settings)
+    for k in np.unique(outage):
+        clock.check()
+        points = replace(intact, outages=[problem.outages[k]])
+        flows, columns = problem.fast.solve(points, retry=True), column[outage == k]
+        slopes = limit_slopes(problem.outage_limits, problem.fast.effects, flows, settings, columns)
+        reach = np.abs(slopes) * (problem.high - problem.low)
+        slopes[reach < negligible * reach.max(axis=1, keepdims=True)] = 0
+        parts.append(sparse.csr_array(slopes))
+    matrix = sparse.vstack(parts, format="csr")
+    return Cuts(matrix, matrix @ settings - excess, np.full(len(column), OUTAGE_PRICE), column)
+
+
+def _nearest(problem: DispatchProblem, settings: Floats, clock: Clock) -> tuple[Ints, Ints, Floats]:
+    """The outages, columns and excesses that are worth a cut, by outage."""
+    intact = problem.limits.excess(problem.fast.solve(Points(settings=settings[None]), retry=True))
+    limits, parts = problem.outage_limits, []
+    near = np.where(np.isin(limits.names, limits.reactive.names), _NEAR_REACTIVE_PU, _NEAR_PU)
+    for first, _, excess in problem.outage_excess(settings, retry=True):
+        clock.check()
+        # Where an outage relieves a limit, the intact network's own limit is the tighter one.
+        row, column = np.nonzero((excess > -near) & (excess > intact + 1e-10))
+        kept = _worst(column, excess[row, column])
+        parts.append((first + row[kept], column[kept], excess[row, column][kept]))
+    outage, column, excess = (np.concatenate(part) for part in zip(*parts, strict=True))
+    kept = _worst(column, excess)
+    return outage[kept], column[kept], excess[kept]
+
+
+def _worst(column: Ints, excess: Floats) -> Ints:
+    """The places of the largest few excesses in each column, in their own order."""
+    order = np.lexsort((-excess, column))
+    rank = np.arange(len(order)) - np.searchsorted(column[order], column[order])
+    return np.sort(order[rank < _OUTAGES_PER_LIMIT])

@@ -2,32 +2,38 @@
 
 from dataclasses import dataclass
 
-import casadi as ca
 import numpy as np
 
-from rpd.core.arrays import Floats
+from rpd.core.arrays import Complexes, Floats, Ints
 from rpd.flow.jacobian import Equations
 from rpd.flow.model import PQ, PV, Flows
 from rpd.flow.points import Points
-from rpd.reactive.nlp.builder import Builder, Expression, pick, scatter, times
+from rpd.reactive.nlp import formulas
+from rpd.reactive.nlp.builder import OBJECTIVE, Builder, Formula, Terms
 from rpd.reactive.nlp.curves import Curves
-from rpd.reactive.nlp.cuts import outage_cuts
 from rpd.reactive.problem import DispatchProblem
 from rpd.stability.eigen import BASE_MVA, right_modes
 
-# Prices of a breach, against multipliers that are near one.
-PRICE, _OUTAGE_PRICE = 1e4, 1e3
+PRICE = 1e4
+"""Of a breach of 1 pu, against multipliers near one. More is surer, and harder on Ipopt."""
 _TRACKED_MODES = 3
+"""More of them guard against another mode becoming critical, and each doubles the equations."""
+_STEPS_PER_UNIT = 8.0
+"""Where the loss is not convex, Ipopt damps all variables alike. Less makes taps crawl; more lets
+them overshoot."""
 _SANE_VM_PU = (0.3, 2.0)
 
 
 @dataclass(frozen=True)
-class _End:
-    """Power into the branches at one of their ends."""
+class _Elements:
+    """Branches, shunts or banks that share a formula."""
 
-    p: Expression
-    q: Expression
-    vm: Expression
+    terms: Terms
+    nodes: Ints
+    """(elements, 1 or 2)."""
+    branches: Ints
+    """Their rows in the model, if they are branches."""
+    curves: Curves | None
 
 
 class Formulation:
@@ -36,136 +42,178 @@ class Formulation:
     def __init__(self, builder: Builder, problem: DispatchProblem, settings: Floats) -> None:
         self.builder, self.problem, self.model = builder, problem, problem.model
         self._base = problem.fast.batch(Points(scaling=problem.scaling))
-        effects = problem.fast.effects
-        self.curves = [Curves(steps, problem.high) for steps in (effects.branches, effects.shunts)]
+        self._turning = np.flatnonzero(self._base.kind[0] <= PV)
+        self._floating = np.flatnonzero(self._base.kind[0] == PQ)
+        self._per_unit = 1 / self.model.power_unit
+        """The weight of a power in its rows."""
+        self._curve_data: list[tuple[Floats, Curves, Ints | slice]] = []
 
         flows = problem.fast.solve(problem.points(settings[None]), retry=True)
-        self.columns = builder.size + np.arange(len(settings))
-        """Where the controls are among the program's variables."""
-        self.controls = self.builder.variable(settings, problem.low, problem.high)
+        unit = np.where(problem.integer, _STEPS_PER_UNIT, 1)
+        self.controls = builder.variable(settings, problem.low, problem.high, unit)
         self._voltages(flows.voltage[0] if flows.converged[0] else self._base.voltage[0])
-        self._ends = self._branch_flows()
-        self._balance = self._power_balance()
+        self._elements = self._network()
+        self._power_balance()
+        self.rating_rows: list[tuple[Ints, Ints]] = []
+        """Rows, with the row of `model.rated` that each limits."""
         self._ratings()
-        if problem.outages:
-            slopes, most = outage_cuts(problem, settings)
-            self.builder.limit(times(slopes, self.controls), -np.inf, most, _OUTAGE_PRICE)
-        self.objective = self._objective(flows)
+        self._objective(flows)
 
-    def _voltages(self, start: np.ndarray) -> None:
-        builder, base, size = self.builder, self._base, self.model.size
-        turning, floating = np.flatnonzero(base.kind[0] <= PV), np.flatnonzero(base.kind[0] == PQ)
-        low, high = (bound[floating] for bound in self.problem.limits.voltage.by_node())
-        angles = builder.variable(np.angle(start[turning]))
-        magnitudes = builder.variable(np.abs(start[floating]), *_SANE_VM_PU)
-        builder.limit(magnitudes, low, high, PRICE)
-        self._turning, self._floating = turning, floating
-        self._unknowns = ca.vertcat(angles, magnitudes)
+    def fix(self, fixed: Floats) -> None:
+        """Make the taps and banks that are not NaN exact at these positions."""
+        for data, curves, rows in self._curve_data:
+            exact = curves.data(fixed)[rows]
+            data[:, : exact.shape[1]] = exact
+
+    def _voltages(self, start: Complexes) -> None:
+        builder, given, kind = self.builder, self._base.voltage[0], self._base.kind[0]
+        # Angles go on from the present ones, so that none jumps at 180 degrees.
+        angle = np.angle(given) + np.angle(start / given)
+        reach = np.where(kind <= PV, np.inf, 0)
+        self._va = builder.variable(angle, angle - reach, angle + reach)
 
         held = self.problem.fast.effects.set_points
-        va, vm = np.angle(base.voltage[0]), np.abs(base.voltage[0])
-        va[turning] = vm[floating] = vm[held.node] = 0
-        self._va = va + scatter(angles, turning, size)
-        self._vm = vm + scatter(magnitudes, floating, size)
-        self._vm += scatter(pick(self.controls, held.control), held.node, size)
+        own = np.setdiff1d(np.arange(self.model.size), held.node)
+        low, high = (np.where(kind == PQ, end, np.abs(given))[own] for end in _SANE_VM_PU)
+        self._vm = np.empty(self.model.size, np.int64)
+        self._vm[own] = builder.variable(np.abs(start[own]), low, high)
+        self._vm[held.node] = self.controls[held.control]
+        low, high = (end[self._floating] for end in self.problem.limits.voltage.by_node())
+        builder.limit_variables(self._vm[self._floating], low, high, PRICE)
 
-    def _branch_flows(self) -> tuple[_End, _End]:
-        taps, count = self.problem.fast.effects.branches, len(self.model.ends)
-        fixed = self.model.stamps.copy()
-        fixed[taps.place] = 0
-        moving = self.curves[0].expressions(self.controls)
-        g_ff, b_ff, g_ft, b_ft, g_tf, b_tf, g_tt, b_tt = (
-            part + scatter(curve, taps.place, count)
-            for part, curve in zip(fixed.view(float).T, moving, strict=True)
-        )
-        f, t = self.model.ends.T
-        vf, vt = pick(self._vm, f), pick(self._vm, t)
-        angle = pick(self._va, f) - pick(self._va, t)
-        cos, sin = vf * vt * ca.cos(angle), vf * vt * ca.sin(angle)
-        return (
-            _End(
-                g_ff * vf**2 + g_ft * cos + b_ft * sin, g_ft * sin - b_ft * cos - b_ff * vf**2, vf
-            ),
-            _End(
-                g_tt * vt**2 + g_tf * cos - b_tf * sin, -g_tf * sin - b_tf * cos - b_tt * vt**2, vt
-            ),
-        )
+    def _network(self) -> list[_Elements]:
+        model, base, effects = self.model, self._base, self.problem.fast.effects
+        taps, banks, nothing = effects.branches, effects.shunts, np.empty(0, np.int64)
+        fixed = np.setdiff1d(np.arange(len(model.ends)), taps.place)
+        drawing = np.flatnonzero((base.shunt[0] != 0) | (base.current[0] != 0))
+        drawn = np.column_stack([base.shunt[0, drawing], base.current[0, drawing]])
 
-    def _power_balance(self) -> Expression:
-        base, size, vm = self._base, self.model.size, self._vm
-        effects = self.problem.fast.effects
-        g, b = (
-            part + scatter(curve, effects.shunts.place, size)
-            for part, curve in zip(
-                (base.shunt[0].real, base.shunt[0].imag),
-                self.curves[1].expressions(self.controls),
-                strict=True,
-            )
-        )
-        p = g * vm**2 + base.current[0].real * vm - base.injection[0].real
-        q = base.current[0].imag * vm - b * vm**2 - base.injection[0].imag
-        for end, nodes in zip(self._ends, self.model.ends.T, strict=True):
-            p += scatter(end.p, nodes, size)
-            q += scatter(end.q, nodes, size)
-        units = effects.injections
-        moved = pick(self.controls, units.control) - effects.present[units.control]
-        p -= scatter(moved * units.per_setting.real, units.node, size)
-        q -= scatter(moved * units.per_setting.imag, units.node, size)
+        def plain(formula: Formula, nodes: Ints, branches: Ints, data: Complexes) -> _Elements:
+            variables = self._at(nodes, self._vm, self._va)
+            terms = self.builder.evaluate(formula, 2 * nodes.shape[1], variables, data.view(float))
+            return _Elements(terms, nodes, branches, None)
 
-        balance = ca.vertcat(pick(p, self._turning), pick(q, self._floating))
-        self.builder.require(balance)
+        elements = [
+            plain(formulas.branch, model.ends[fixed], fixed, model.stamps[fixed]),
+            plain(formulas.shunt, drawing[:, None], nothing, drawn),
+        ]
+        for formula, steps, nodes, branches in (
+            (formulas.tapped_branch, taps, model.ends[taps.place], taps.place),
+            (formulas.bank, banks, banks.place[:, None], nothing),
+        ):
+            curves = Curves(steps, self.problem.high)
+            variables = [*self._at(nodes, self._vm, self._va), self.controls[steps.control]]
+            data = curves.data(np.full(len(self.controls), np.nan))
+            self._curve_data.append((data, curves, slice(None)))
+            terms = self.builder.evaluate(formula, 2 * nodes.shape[1], variables, data)
+            elements.append(_Elements(terms, nodes, branches, curves))
+        return elements
+
+    @staticmethod
+    def _at(nodes: Ints, vm: Ints, va: Ints) -> list[Ints]:
+        return [*vm[nodes.T], *va[nodes.T]] if nodes.shape[1] == 2 else [vm[nodes[:, 0]]]
+
+    def _send(self, outputs: Ints, nodes: Ints, p_rows: Ints, q_rows: Ints) -> None:
+        self.builder.add(p_rows[nodes], outputs[:, 0::2], self._per_unit)
+        self.builder.add(q_rows[nodes], outputs[:, 1::2], self._per_unit)
+
+    def _equations(self, power: Complexes) -> tuple[Ints, Ints]:
+        """By node, the rows that hold its active and its reactive power at these values, or -1."""
+        rows = np.full((2, self.model.size), -1)
+        for row, nodes, value in zip(
+            rows, (self._turning, self._floating), (power.real, power.imag), strict=True
+        ):
+            row[nodes] = self.builder.require(len(nodes), value[nodes], value[nodes])
+        return rows[0], rows[1]
+
+    def _power_balance(self) -> None:
+        builder, effects = self.builder, self.problem.fast.effects
+        units, injection = effects.injections, self._base.injection[0].copy()
+        np.subtract.at(injection, units.node, effects.present[units.control] * units.per_setting)
+        p_rows, q_rows = self._equations(injection * self._per_unit)
         reactive = self.problem.limits.reactive
-        low, high = reactive.bounds(base)
-        self.builder.limit(pick(q, reactive.nodes), low[0], high[0], PRICE)
-        return balance
+        low, high = (end[0] + injection.imag[reactive.nodes] for end in reactive.bounds(self._base))
+        low, high = low * self._per_unit, high * self._per_unit
+        q_rows[reactive.nodes] = self.reactive_rows = builder.limit(len(low), low, high, PRICE)
+        for elements in self._elements:
+            self._send(elements.terms.outputs, elements.nodes, p_rows, q_rows)
+        for rows, part in ((p_rows, units.per_setting.real), (q_rows, units.per_setting.imag)):
+            builder.add(rows[units.node], self.controls[units.control], -part * self._per_unit)
 
     def _ratings(self) -> None:
-        model = self.model
-        most = self.problem.limits.rating.by_branch()
-        for end, per_rating in zip(self._ends, model.per_rating.T, strict=True):
-            rows = np.flatnonzero(np.isfinite(most) & (per_rating > 0))
-            squared = (pick(end.p, rows) ** 2 + pick(end.q, rows) ** 2) * per_rating[rows] ** 2
-            current = (~model.apparent[rows]).astype(float)
-            squared /= current * pick(end.vm, rows) ** 2 + (1 - current)
-            # Halved, so that near the limit a breach is measured as the loading's own would be.
-            self.builder.limit(squared / (2 * most[rows]), -np.inf, most[rows] / 2, PRICE)
+        model, builder = self.model, self.builder
+        allowed = self.problem.limits.rating.by_branch()
+        for elements in self._elements:
+            rated = np.flatnonzero(np.isfinite(allowed[elements.branches]))
+            terms, branches = elements.terms, elements.branches[rated]
+            data = np.column_stack([terms.data[rated], ~model.apparent[branches]])
+            variables = list(terms.variables[rated].T)
+            squares = builder.evaluate(formulas.loading(terms.formula), 2, variables, data).outputs
+            if elements.curves and rated.size:
+                self._curve_data.append((data, elements.curves, rated))
+            for square, per_rating in zip(squares.T, model.per_rating[branches].T, strict=True):
+                own, most = per_rating > 0, allowed[branches]
+                # Halved, so that near the limit a breach is measured as the loading's own would be.
+                rows = builder.limit(own.sum(), -np.inf, most[own] / 2, PRICE, lazy=True)
+                builder.add(rows, square[own], (per_rating**2 / (2 * most))[own])
+                self.rating_rows.append((rows, model.branch_rated[branches[own]]))
 
-    def _objective(self, flows: Flows) -> Expression:
+    def _objective(self, flows: Flows) -> None:
         goal, model = self.problem.goal, self.model
-        losses = pick(self._ends[0].p + self._ends[1].p, np.flatnonzero(model.counted))
-        objective = goal.loss * model.base_mva * ca.sum1(losses)
+        for elements in self._elements:
+            counted = np.flatnonzero(model.counted[elements.branches])
+            active = elements.terms.outputs[counted, 0::2]
+            self.builder.add(OBJECTIVE, active, goal.loss * model.base_mva)
         if goal.needs_deviation:
-            objective += goal.deviation * self._deviation()
+            self._deviation()
         if goal.needs_eigenvalue and flows.converged[0]:
-            objective -= goal.stability * self._eigenvalue(flows)
-        return objective
+            self._eigenvalue(flows)
 
-    def _deviation(self) -> Expression:
-        nodes, builder = self.problem.load_nodes, self.builder
+    def _deviation(self) -> None:
+        nodes, builder, goal = self.problem.load_nodes, self.builder, self.problem.goal
         gap = builder.variable(np.full(len(nodes), 0.05))
         for sign in (1, -1):
-            builder.require(gap + sign * (pick(self._vm, nodes) - 1), 0.0, np.inf)
-        if (most := self.problem.goal.max_deviation) is not None:
-            builder.limit(ca.sum1(gap), -np.inf, most, PRICE)
-        return ca.sum1(gap)
+            rows = builder.require(len(nodes), sign, np.inf)
+            builder.add(rows, gap)
+            builder.add(rows, self._vm[nodes], sign)
+        if goal.max_deviation is not None:
+            builder.add(builder.limit(1, -np.inf, goal.max_deviation, PRICE), gap)
+        builder.add(OBJECTIVE, gap, goal.deviation)
 
-    def _eigenvalue(self, flows: Flows) -> Expression:
-        """A variable below the lowest modes, each followed by its own J u = value [0; u_vm]."""
-        builder, angles = self.builder, len(self._turning)
+    def _eigenvalue(self, flows: Flows) -> None:
+        """A variable below the lowest modes."""
+        builder, goal = self.builder, self.problem.goal
         equations = Equations.of(self.model, flows.batch)
         values, vectors = right_modes(equations, flows.voltage[0], _TRACKED_MODES)
         tracked = np.flatnonzero((values.real > 0) & (np.abs(values.imag) < 1e-9))
         if not tracked.size:
-            return 0
+            return
         scale = self.model.base_mva / BASE_MVA
-        lowest = builder.variable(values[tracked[0]].real * scale)
+        lowest = builder.variable(values[tracked[:1]].real * scale)
         for k in tracked:
-            value, vector = builder.variable(values[k].real), builder.variable(vectors[:, k].real)
-            magnitudes = vector[angles:]
-            image = ca.jtimes(self._balance, self._unknowns, vector)
-            builder.require(image - ca.vertcat(ca.SX.zeros(angles), value * magnitudes))
-            builder.require(ca.sumsqr(magnitudes) - 1)
-            builder.require(value * scale - lowest, 0.0, np.inf)
-        if (least := self.problem.goal.min_eigenvalue) is not None:
-            builder.limit(lowest, least, np.inf, PRICE)
-        return lowest
+            value = self._mode(values[k].real, vectors[:, k].real)
+            builder.add(builder.require(1, 0.0, np.inf), [value[0], lowest[0]], [scale, -1])
+        if goal.min_eigenvalue is not None:
+            builder.add(builder.limit(1, goal.min_eigenvalue, np.inf, PRICE), lowest)
+        builder.add(OBJECTIVE, lowest, -goal.stability)
+
+    def _mode(self, start: float, vector: Floats) -> Ints:
+        """An eigenvalue, followed by its own J u = value [0; u_vm]."""
+        builder, floating, angles = self.builder, self._floating, len(self._turning)
+        value = builder.variable([start])
+        va, vm = np.full((2, self.model.size), builder.variable([0.0], 0.0, 0.0))
+        va[self._turning], vm[floating] = map(builder.variable, np.split(vector, [angles]))
+        p_rows, q_rows = self._equations(np.zeros(self.model.size, complex))
+        for elements in self._elements:
+            terms, direction = elements.terms, self._at(elements.nodes, vm, va)
+            formula = formulas.change(terms.formula, len(direction))
+            variables, width = [*terms.variables.T, *direction], terms.outputs.shape[1]
+            changes = builder.evaluate(formula, width, variables, terms.data).outputs
+            self._send(changes, elements.nodes, p_rows, q_rows)
+        stretched = builder.evaluate(
+            formulas.product, 1, [value.repeat(len(floating)), vm[floating]]
+        )
+        builder.add(q_rows[floating], stretched.outputs[:, 0], -self._per_unit)
+        squares = builder.evaluate(formulas.product, 1, [vm[floating], vm[floating]])
+        builder.add(builder.require(1, 1.0, 1.0), squares.outputs)
+        return value

@@ -30,9 +30,10 @@ def improve(
     # Far-apart moves hardly interact, so a large network tries many at once.
     most = len(stepped) if problem.max_moves is None else 1
     reach = max(1, most // 16)
-    while stepped.size:
+    while stepped.size and effort:
         now, gain = point.fixed[stepped], _GAIN * abs(point.cost)
-        moves = _Moves(problem, stepped, now, *program.quadratic_model(point, stepped), gain)
+        model = program.slope(point)[stepped], program.curvature(point, stepped)
+        moves = _Moves(problem, stepped, now, *model, gain)
         for offset, slope in planes:
             moves.rule_out(offset + float(slope @ now) - point.cost, slope)
         while True:

@@ -1,31 +1,33 @@
 """Solves the formulation with Ipopt, for any choice of fixed controls."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import casadi as ca
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from rpd.core import signals
 from rpd.core.arrays import Floats, Ints
 from rpd.core.clock import Clock
-from rpd.reactive.nlp.builder import MARGIN, Builder, Expression
+from rpd.reactive.nlp.builder import MARGIN, OBJECTIVE, Builder
+from rpd.reactive.nlp.cuts import OUTAGE_PRICE, Cuts, outage_cuts
+from rpd.reactive.nlp.formulas import squared_distance
 from rpd.reactive.nlp.formulation import Formulation
+from rpd.reactive.nlp.sensitivity import LocalModel, curvature
+from rpd.reactive.nlp.working_set import Iterate, Whole, WorkingSet
 from rpd.reactive.problem import DispatchProblem
 
-_QUIET = {"print_level": 0, "sb": "yes"}
+_QUIET = {"print_level": 0, "sb": "yes", "mumps_pivot_order": 0, "min_refinement_steps": 0}
 _COLD = {"tol": 1e-8, "constr_viol_tol": 1e-9, "bound_relax_factor": 0, "max_iter": 300}
 _WARM = {
     "max_iter": 100,
-    "mu_init": 1e-5,
     "warm_start_init_point": "yes",
-    "warm_start_bound_push": 1e-5,
-    "warm_start_slack_bound_push": 1e-5,
-    "warm_start_mult_bound_push": 1e-5,
 }
+_PUSHES = ("warm_start_bound_push", "warm_start_slack_bound_push", "warm_start_mult_bound_push")
+# A start close to the limits suits the move of a step or two; one further in suits hundreds.
+_SMALL_MOVE = {"mu_init": 1e-5, **dict.fromkeys(_PUSHES, 1e-5)}
+_LARGE_MOVE = {"mu_init": 1e-4, **dict.fromkeys(_PUSHES, 1e-3), "max_iter": 200}
 # While steps are free, the optimum only guides the rounding. Where the loss is not convex in the
 # taps, Ipopt would creep on for hundreds of iterations for nothing.
 _ROUGH = {
@@ -35,9 +37,15 @@ _ROUGH = {
     "acceptable_compl_inf_tol": 1e-3,
     "acceptable_obj_change_tol": 5e-5,
 }
-_STIFFEST = 1e9
-_BARRIER = 1e-4
-"""Gives the quadratic model a feeling for limits that are near, but not yet binding."""
+LARGE_NODES = 200
+"""Up to here solves are cheap: every limit has a slack, and steps are searched by solving. Above,
+limits get slacks only where they are needed, and steps are searched on a model."""
+_WATCHED_PU, _SOFT_PU = 0.25, 1e-3
+"""A lazy limit this near is watched, and any this near is soft. More saves repeats, at a cost."""
+CLEAR_BREACH_PU = 0.01
+"""What a probe must leave for limits to count as conflicting, and not just as hard to keep."""
+_PROBING_STEPS = 70
+"""Twice what a relaxation takes where its limits can be kept. Fewer could give up on one."""
 
 
 @dataclass(frozen=True)
@@ -45,10 +53,11 @@ class LocalOptimum:
     cost: float
     """The scaled objective, with the price of any breach."""
     breach: float
+    """The sum of those that are not conceded at a low price."""
     settings: Floats
     fixed: Floats
     """The controls that were fixed, and NaN for the others."""
-    raw: dict[str, Floats]
+    iterate: Iterate
 
 
 class _Watchdog(ca.Callback):
@@ -70,138 +79,194 @@ class _Watchdog(ca.Callback):
 
 
 class NonlinearProgram:
-    """Its settings are the controls of each of `points` in turn."""
+    """Its settings are the controls of each of `points` in turn.
+
+    Ipopt gets a working set, which grows until its optimum is that of the whole program.
+    """
 
     @classmethod
-    def of(cls, problem: DispatchProblem, settings: Floats, clock: Clock) -> "NonlinearProgram":
+    def of(
+        cls, problem: DispatchProblem, settings: Floats, clock: Clock, cuts: Cuts | None = None
+    ) -> "NonlinearProgram":
+        """Without `cuts`, those of the problem's outages are taken at `settings`."""
         point = Formulation(Builder(), problem, settings)
-        return cls([point], point.objective, clock)
+        if cuts is None and problem.outages:
+            cuts = outage_cuts(problem, settings, clock)
+        if cuts is not None:
+            rows = point.builder.limit(len(cuts.most), -np.inf, cuts.most, cuts.price)
+            slopes = cuts.slopes.tocoo()
+            point.builder.add(rows[slopes.row], point.controls[slopes.col], slopes.data)
+            held = point.builder.evaluate(squared_distance, 1, [point.controls], settings[:, None])
+            point.builder.add(OBJECTIVE, held.outputs[~problem.integer], cuts.damping)
+        return cls([point], clock)
 
-    def __init__(self, points: Sequence[Formulation], objective: Expression, clock: Clock) -> None:
-        builder = points[0].builder
-        self.problem, self._clock = points[0].problem, clock
+    def __init__(self, points: Sequence[Formulation], clock: Clock) -> None:
+        self.problem, self._points, self._clock = points[0].problem, points, clock
         self.iterations = 0
         """Ipopt's, over all solves: a measure of effort that does not depend on the machine."""
-        self._curves = [point.curves for point in points]
-        self._columns = np.concatenate([point.columns for point in points])
-        symbols, *columns = zip(*builder.variables, strict=True)
-        self._start, self._low, self._high = (np.concatenate(c).astype(float) for c in columns)
-        rows, *columns = zip(*builder.constraints, strict=True)
-        self._row_low, self._row_high = map(np.concatenate, columns)
-
-        x = ca.vertcat(*symbols)
-        errors = ca.vertcat(*(ca.vec(c.errors) for curves in self._curves for c in curves))
-        at_start = float(ca.Function("objective", [x, errors], [objective])(self._start, 0))
-        self.scale = len(points) * max(self.problem.model.size / 10, 1) / max(abs(at_start), 1e-9)
+        self._whole = whole = Whole(points[0].builder)
+        self._columns = whole.column[np.concatenate([point.controls for point in points])]
+        rows, nodes = whole.functions.values(whole.start), self.problem.model.size
+        self._start = Iterate(whole.start, rows, np.zeros_like(rows), np.zeros_like(whole.start))
+        self.scale = len(points) * max(nodes / 10, 1) / max(abs(rows[OBJECTIVE]), 1e-9)
         """Cost per unit of the objective, which brings the limits' multipliers near one."""
-        cost = self.scale * objective + builder.penalty
-        nlp = {"x": x, "p": errors, "f": ca.densify(cost), "g": ca.densify(ca.vertcat(*rows))}
+        self._watchdog = _Watchdog(clock)
+        self._elastic = np.isfinite(whole.price)
+        self.large = nodes > LARGE_NODES
+        room = whole.room(rows) if self.large else np.full(len(rows), -1)
+        self._watched = ~whole.lazy | (room < _WATCHED_PU)
+        self._soft = self._elastic & ((room < 0) | (whole.price <= OUTAGE_PRICE))
+        self._working = WorkingSet(whole, self.scale, self._watched, self._soft)
+        clock.check()
 
-        self._breach = ca.Function("breach", [x], [builder.breach])
-        self._watchdog = _Watchdog(self._clock)
-        self._nlp = nlp
-        self._options = {
+    @property
+    def size(self) -> int:
+        return len(self._whole.start) + len(self._whole.low) + 2 * int(self._elastic.sum())
+
+    def _regrow(self, rows: Floats, *, everywhere: bool = False) -> bool:
+        """Take in the limits that are near at these values, and say whether any is new."""
+        room = self._whole.room(rows)
+        watched = self._watched | (room < _WATCHED_PU)
+        soft = self._soft | (self._elastic & watched & ((room < _SOFT_PU) | everywhere))
+        if np.array_equal([watched, soft], [self._watched, self._soft]):
+            return False
+        self._watched, self._soft = watched, soft
+        self._working = WorkingSet(self._whole, self.scale, watched, soft)
+        return True
+
+    def solve(self, fixed: Floats, near: LocalOptimum | None = None) -> LocalOptimum | None:
+        """The optimum with the controls that are not NaN fixed; None if Ipopt finds none."""
+        start = self._start if near is None else near.iterate
+        if near is not None:  # the new steps may breach the limits that bind
+            self._regrow(start.rows)
+        warm = near is not None
+        while True:
+            end, solved = self._run(start, fixed, warm=warm)
+            if not solved:
+                if not self._regrow(start.rows, everywhere=True):
+                    return None
+                continue
+            optimum = self._optimum(end, fixed)
+            if self.is_complete(optimum) or not self._regrow(end.rows):
+                return optimum
+            start, warm = end, True
+
+    def probe(self) -> tuple[LocalOptimum, bool]:
+        """A few steps towards the optimum of the first working set, and whether they reach it.
+
+        Where limits conflict, the least breach takes Ipopt many times longer than an optimum.
+        """
+        free = np.full(len(self._columns), np.nan)
+        end, solved = self._run(self._start, free, warm=False, most_steps=_PROBING_STEPS)
+        point = self._optimum(end, free)
+        if not solved:  # a breach need not have come to its price yet
+            point = replace(point, breach=float(self.breaches(point)[self._soft].sum()))
+        return point, solved
+
+    def is_complete(self, at: LocalOptimum) -> bool:
+        """Whether the optimum of a working set is that of the whole program."""
+        missed = (self._whole.room(at.iterate.rows) < 0) & ~self._watched
+        too_dear = (np.abs(at.iterate.multipliers) > self._whole.price) & ~self._soft
+        return not (missed | too_dear).any()
+
+    def approach(self, fixed: Floats, near: LocalOptimum | None, steps: int) -> LocalOptimum:
+        """Where Ipopt is after at most this many steps towards an optimum."""
+        start = self._start if near is None else near.iterate
+        if near is not None:
+            self._regrow(start.rows)
+        return self._optimum(self._run(start, fixed, warm=bool(near), most_steps=steps)[0], fixed)
+
+    @property
+    def reactive_rows(self) -> Ints:
+        return self._points[0].reactive_rows
+
+    def breaches(self, at: LocalOptimum | None) -> Floats:
+        """Of each row, at an optimum or else at the start."""
+        iterate = self._start if at is None else at.iterate
+        return np.maximum(-self._whole.room(iterate.rows), 0) * self._elastic
+
+    def set_prices(self, rows: Ints, prices: Floats | float) -> None:
+        self._whole.price[rows], self._watched[rows], self._soft[rows] = prices, True, True
+        self._working = WorkingSet(self._whole, self.scale, self._watched, self._soft)
+
+    def _optimum(self, end: Iterate, fixed: Floats) -> LocalOptimum:
+        whole, room = self._whole, self._whole.room(end.rows)
+        breach = np.maximum(-room[self._elastic], 0)
+        if self._rough(fixed):  # its rows are not met exactly
+            breach[np.abs(end.multipliers[self._elastic]) < whole.price[self._elastic] / 2] = 0
+        cost = self.scale * end.rows[OBJECTIVE] + whole.price[self._elastic] @ breach
+        total = np.maximum(breach - MARGIN, 0)[whole.price[self._elastic] >= OUTAGE_PRICE].sum()
+        return LocalOptimum(float(cost), float(total), end.x[self._columns], fixed.copy(), end)
+
+    def _bounds(self, fixed: Floats) -> tuple[Floats, Floats]:
+        """Of the variables, with these controls fixed. Their curves are made exact too."""
+        for point, row in zip(self._points, fixed.reshape(len(self._points), -1), strict=True):
+            point.fix(row)
+        low, high, held = self._whole.x_low.copy(), self._whole.x_high.copy(), ~np.isnan(fixed)
+        low[self._columns[held]] = high[self._columns[held]] = fixed[held]
+        return low, high
+
+    def _rough(self, fixed: Floats) -> bool:
+        return bool((self.problem.integer & np.isnan(fixed).reshape(len(self._points), -1)).any())
+
+    def _run(
+        self, start: Iterate, fixed: Floats, *, warm: bool, most_steps: int | None = None
+    ) -> tuple[Iterate, bool]:
+        (low, high), rough = self._bounds(fixed), self._rough(fixed)
+        name = f"{'warm' if warm else 'cold'}_{'rough' if rough else 'exact'}_{most_steps}"
+        ipopt = _QUIET | _COLD
+        if warm:
+            ipopt |= _WARM | (_LARGE_MOVE if self.large else _SMALL_MOVE)
+        if rough:
+            ipopt |= _ROUGH
+        if most_steps:
+            ipopt["max_iter"] = most_steps
+        options = {
             "print_time": False,
             "show_eval_warnings": False,
             "no_nlp_grad": True,
             "calc_lam_p": False,
             "iteration_callback": self._watchdog,
+            "ipopt": ipopt,
         }
-        self._solvers: dict[tuple[bool, bool], Any] = {}
-        first = self._solver(warm=False, rough=True)
-        self._gradient, self._jacobian, self._hessian = (
-            first.get_function(f"nlp_{name}") for name in ("grad_f", "jac_g", "hess_l")
-        )
-        # Differentiating takes the time, so the other solvers share the first one's work.
-        self._options |= {"grad_f": self._gradient, "jac_g": self._jacobian}
-        self._options["hess_lag"] = self._hessian
-        clock.check()
-
-    def _solver(self, *, warm: bool, rough: bool) -> Any:
-        if (warm, rough) not in self._solvers:
-            ipopt = _COLD | (_WARM if warm else {}) | (_ROUGH if rough else {})
-            options = self._options | {"ipopt": _QUIET | ipopt}
-            self._solvers[warm, rough] = ca.nlpsol("dispatch", "ipopt", self._nlp, options)
-        return self._solvers[warm, rough]
-
-    @property
-    def size(self) -> int:
-        return len(self._start) + len(self._row_low)
-
-    def solve(self, fixed: Floats, near: LocalOptimum | None = None) -> LocalOptimum | None:
-        """The optimum with the controls that are not NaN fixed; None if Ipopt finds none."""
-        low, high = self._low.copy(), self._high.copy()
-        held = ~np.isnan(fixed)
-        low[self._columns[held]] = high[self._columns[held]] = fixed[held]
-        given = {"lbx": low, "ubx": high, "lbg": self._row_low, "ubg": self._row_high}
-        given["p"] = self._errors(fixed)
-        given["x0"] = (self._start if near is None else near.raw["x"]).clip(low, high)
-        if near is not None:
-            given["lam_x0"], given["lam_g0"] = near.raw["lam_x"], near.raw["lam_g"]
-        rough = bool((self.problem.integer & ~held.reshape(len(self._curves), -1)).any())
-        solver = self._solver(warm=near is not None, rough=rough)
-        found = signals.deferring(lambda: solver(**given))
-        raw = {name: value.full().ravel() for name, value in found.items()}
-        raw["p"] = given["p"]
+        end, stats = signals.deferring(lambda: self._working.solve(name, options, start, low, high))
         self._clock.check()
-        stats = solver.stats()
         self.iterations += stats["iter_count"] + 1
-        if not stats["success"]:
-            return None
-        breach = max(float(self._breach(raw["x"])) - MARGIN, 0)
-        return LocalOptimum(float(raw["f"][0]), breach, raw["x"][self._columns], fixed.copy(), raw)
+        return end, stats["success"]
 
-    def _errors(self, fixed: Floats) -> Floats:
-        points = zip(self._curves, fixed.reshape(len(self._curves), -1), strict=True)
-        return np.concatenate([c.error_values(row) for curves, row in points for c in curves])
+    def loading_percent(self, at: LocalOptimum) -> Floats:
+        """Of each rated element of the first point."""
+        loading = np.zeros(len(self.problem.model.rated))
+        for rows, rated in self._points[0].rating_rows:
+            share = np.sqrt(
+                np.maximum(at.iterate.rows[rows], 0) / (self._whole.high[rows] + MARGIN)
+            )
+            np.maximum.at(loading, rated, share * self.problem.limits.rating.high[rated])
+        return loading
+
+    def rating_prices(self, at: LocalOptimum) -> Floats:
+        """The cost that one more per unit of each rating would save."""
+        prices = np.zeros(len(self.problem.model.rated))
+        for rows, rated in self._points[0].rating_rows:
+            np.add.at(prices, rated, at.iterate.multipliers[rows])
+        return prices
 
     def slope(self, at: LocalOptimum) -> Floats:
         """The derivative of the optimal cost by each fixed control."""
-        gradient = self._gradient(at.raw["x"], at.raw["p"])[1].full().ravel()
-        jacobian = self._jacobian(at.raw["x"], at.raw["p"])[1].sparse()
-        return (gradient + jacobian.T @ at.raw["lam_g"])[self._columns]
+        self._bounds(at.fixed)
+        x, _, multipliers = self._working.packed(at.iterate)
+        gradient, _, jacobian = self._working.first_derivatives(x)
+        return (gradient + jacobian.T @ multipliers)[self._columns]
 
-    def quadratic_model(self, at: LocalOptimum, controls: Ints) -> tuple[Floats, Floats]:
-        """The slope and curvature of the optimal cost in these controls, all else re-optimised.
+    def curvature(self, at: LocalOptimum, controls: Ints) -> Floats:
+        """The second derivatives that go with `slope`."""
+        bounds, columns = self._bounds(at.fixed), self._columns[controls]
+        return curvature(self._working, at.iterate, bounds, columns, self._clock)
 
-        The curvature is the Schur complement of the interior-point system, in which a binding
-        limit acts as a very stiff spring.
-        """
-        x, multipliers, errors = at.raw["x"], at.raw["lam_g"], at.raw["p"]
-        rows, jacobian = self._jacobian(x, errors)
-        jacobian, upper = jacobian.sparse(), self._hessian(x, errors, 1, multipliers).sparse()
-        slope, hessian = self.slope(at), upper + sparse.triu(upper, 1).T
-
-        free = np.ones(len(x), bool)
-        slope, controls = slope[controls], self._columns[controls]
-        free[self._columns] = np.isnan(at.fixed)
-        free[controls] = False
-        springs = _stiffness(x, at.raw["lam_x"], self._low, self._high)
-        give = 1 / _stiffness(rows.full().ravel(), multipliers, self._row_low, self._row_high)
-        free_jacobian = jacobian[:, free]
-        system = sparse.block_array(
-            [
-                [hessian[free][:, free] + sparse.diags_array(springs[free]), free_jacobian.T],
-                [free_jacobian, sparse.diags_array(-give * (self._row_low < self._row_high))],
-            ],
-            format="csc",
-        )
-        coupling = sparse.vstack([hessian[free][:, controls], jacobian[:, controls]], format="csc")
-        curvature = hessian[controls][:, controls].toarray()
-        try:
-            factor = splu(system)
-        except RuntimeError:  # singular: the slope alone still ranks the moves
-            return slope, np.eye(len(controls)) * 1e-6
-        for first in range(0, len(controls), 32):
-            self._clock.check()
-            columns = slice(first, first + 32)
-            curvature[:, columns] -= coupling.T @ factor.solve(coupling[:, columns].toarray())
-        values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
-        return slope, (vectors * np.maximum(values, 1e-9)) @ vectors.T
-
-
-def _stiffness(value: Floats, multiplier: Floats, low: Floats, high: Floats) -> Floats:
-    room = np.maximum(np.minimum(value - low, high - value), 1e-14)
-    return np.clip(
-        (np.abs(multiplier) + _BARRIER / np.maximum(room, 1e-3)) / room, 1 / _STIFFEST, _STIFFEST
-    )
+    def local_model(self, at: LocalOptimum, controls: Ints) -> LocalModel:
+        """For moves of these controls, which are free at `at`."""
+        room = self._whole.room(at.iterate.rows)
+        watched, hard = self._watched | (room < _WATCHED_PU), np.zeros(len(room), bool)
+        working = WorkingSet(self._whole, self.scale, watched, hard)
+        bounds, columns = self._bounds(at.fixed), self._columns[controls]
+        return LocalModel(working, at.iterate, bounds, columns, self._clock)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rpd.core import progress
-from rpd.core.arrays import Ints
+from rpd.core.arrays import Floats, Ints
 from rpd.reactive.nlp.program import LocalOptimum, NonlinearProgram
 
 _SHARE = 0.4
@@ -15,7 +15,7 @@ def fix_in_rounds(program: NonlinearProgram, relaxed: LocalOptimum) -> LocalOpti
     """An optimum with every tap and bank on a step; None if Ipopt fails on the way."""
     point = _keep_best_moves(program, relaxed)
     total = int(program.problem.integer.sum())
-    while point is not None and (free := _free(program, point)).size:
+    while point is not None and (free := free_steps(program, point)).size:
         progress.report("Fixing steps", total - len(free), total)
         steps = np.rint(point.settings[free]) + 0.0
         distance = np.abs(point.settings[free] - steps)
@@ -29,15 +29,28 @@ def fix_in_rounds(program: NonlinearProgram, relaxed: LocalOptimum) -> LocalOpti
     return point
 
 
-def _free(program: NonlinearProgram, point: LocalOptimum) -> Ints:
+def free_steps(program: NonlinearProgram, point: LocalOptimum) -> Ints:
     return np.flatnonzero(program.problem.integer & np.isnan(point.fixed))
+
+
+def nearest_fixed(program: NonlinearProgram, point: LocalOptimum, share: float) -> Floats:
+    """`point.fixed`, with this share more of the free taps and banks on their nearest step."""
+    fixed, free = point.fixed.copy(), free_steps(program, point)
+    steps = np.rint(point.settings[free]) + 0.0
+    order = np.argsort(np.abs(point.settings[free] - steps), kind="stable")
+    chosen = order[: int(np.ceil(share * len(free)))]
+    fixed[free[chosen]] = steps[chosen]
+    return fixed
 
 
 def _keep_best_moves(program: NonlinearProgram, relaxed: LocalOptimum) -> LocalOptimum | None:
     """With a cap on moves, return to their present setting those whose move is worth least."""
     problem, point = program.problem, relaxed
-    while problem.max_moves is not None and len(free := _free(program, point)) > problem.max_moves:
-        slope, curvature = program.quadratic_model(point, free)
+    while (
+        problem.max_moves is not None
+        and len(free := free_steps(program, point)) > problem.max_moves
+    ):
+        slope, curvature = program.slope(point)[free], program.curvature(point, free)
         back = problem.present[free] - point.settings[free]
         price = slope * back + back**2 * curvature.diagonal() / 2
         least = free[np.argsort(price, kind="stable")]
@@ -58,8 +71,8 @@ def fix_by_beam(
     Where limits bind, the best steps can differ from the nearest in many controls at once,
     which neither rounding nor moves in pairs can reach.
     """
-    stepped = _free(program, relaxed)
-    stiffness = program.quadratic_model(relaxed, stepped)[1].diagonal()
+    stepped = free_steps(program, relaxed)
+    stiffness = program.curvature(relaxed, stepped).diagonal()
     beam, done = [relaxed], []
     for level in range(len(stepped) + 1):
         progress.report("Trying other roundings", level, len(stepped))

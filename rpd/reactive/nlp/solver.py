@@ -1,29 +1,46 @@
 """The `nlp` method from start to end."""
 
+from functools import cached_property
+
 import numpy as np
 
 from rpd.core import progress
 from rpd.core.arrays import Floats
 from rpd.core.clock import Clock
 from rpd.reactive.incumbent import Incumbent
+from rpd.reactive.nlp.conceding import solve_conceding
 from rpd.reactive.nlp.local_search import improve
-from rpd.reactive.nlp.program import LocalOptimum, NonlinearProgram
+from rpd.reactive.nlp.model_search import search_on_model
+from rpd.reactive.nlp.program import CLEAR_BREACH_PU, LocalOptimum, NonlinearProgram
 from rpd.reactive.nlp.rounding import cheapest, fix_by_beam, fix_in_rounds
 from rpd.reactive.problem import DispatchProblem
 
 _MOST_REFORMS = 8
+"""Of a program that is only approximate. Few answers move after the third."""
 _BEAM_WIDTH = 2
+"""Partial roundings that are kept. The time grows with it, and a third seldom wins."""
 _CLOSE = 5e-4
 """Within this share of the relaxation's cost, there is nothing to gain from other roundings."""
+_HOPELESS_PU = 1.0
+"""What an unfinished probe must leave for limits to count as conflicting. Less could be wrong."""
 
 
 class Nlp:
     """Offers what it finds to an incumbent as it goes, so that it can be stopped at any time."""
 
     def __init__(
-        self, problem: DispatchProblem, start: Floats, clock: Clock, thoroughness: float = 1.0
+        self,
+        problem: DispatchProblem,
+        start: Floats,
+        clock: Clock,
+        thoroughness: float = 1.0,
+        *,
+        concedes: bool = False,
     ) -> None:
-        self._problem, self._clock = problem, clock
+        """If it `concedes`, reactive limits that are hopeless are broken at few generators."""
+        self.problem, self._clock, self._concedes = problem, clock, concedes
+        self.converged = True
+        """False once Ipopt has failed at a stage that the search cannot do without."""
         progress.report("Forming the program")
         self.program = NonlinearProgram.of(problem, start, clock)
         # Counted in iterations, not seconds, so that the answer does not depend on the machine.
@@ -31,21 +48,65 @@ class Nlp:
         # Outage limits are linearised, and modes are chosen, where the program is formed.
         self._approximate = bool(problem.outages) or problem.goal.needs_eigenvalue
 
-    def run(self, best: Incumbent, *, widely: bool = False) -> bool:
-        """Say whether Ipopt found anything. `widely` adds a beam search over the roundings."""
-        progress.report("Solving the relaxation")
-        free = np.full(len(self._problem.low), np.nan)
-        relaxed = self.program.solve(free)
+    @cached_property
+    def relaxed(self) -> LocalOptimum | None:
+        """The optimum with taps and banks free between their steps; None if Ipopt fails."""
+        program, free = self.program, np.full(len(self.problem.low), np.nan)
+        if program.large:
+            point, solved = self._probed
+            relaxed = point if solved and program.is_complete(point) else program.solve(free, point)
+        else:
+            progress.report("Solving the relaxation")
+            relaxed = program.solve(free)
         if relaxed is not None and self._approximate:
             self._reform(relaxed.settings)
             relaxed = self.program.solve(free)
-        if relaxed is None:
+        return relaxed
+
+    @cached_property
+    def _probed(self) -> tuple[LocalOptimum, bool]:
+        progress.report("Solving the relaxation")
+        return self.program.probe()
+
+    @property
+    def conceding(self) -> bool:
+        """Whether the reactive limits are so far out of reach that some are to be given up."""
+        if not (self._concedes and self.program.large) or self.problem.max_moves is not None:
+            return False
+        (point, solved), rows = self._probed, self.program.reactive_rows
+        breaches = self.program.breaches(point)
+        # An unfinished probe may have moved the breach from the generators to the ratings.
+        left = breaches[rows] if solved else breaches
+        return bool(min(left.sum(), self.program.breaches(None)[rows].sum()) > _HOPELESS_PU)
+
+    def utmost(self) -> LocalOptimum | None:
+        """`relaxed`, or sooner a point on the way to it that clearly breaches a limit."""
+        if self.program.large:
+            point, solved = self._probed
+            if point.breach > (CLEAR_BREACH_PU if solved else _HOPELESS_PU):
+                return point
+        return self.relaxed
+
+    def run(self, best: Incumbent, *, widely: bool = False) -> bool:
+        """Say whether Ipopt found anything. `widely` adds a beam search over the roundings."""
+        if self.conceding:
+            self.converged = solve_conceding(self.program, best)
+            return True
+        if (relaxed := self.relaxed) is None:
+            self.converged = False
             return self.polish(best.settings, best)
+        if self.program.large and self.problem.max_moves is None:
+            best.offer(relaxed.settings)  # crude, but an answer early
+            if (point := search_on_model(self.program, relaxed, best, self._clock)) is not None:
+                left_over = point.breach > 0 and relaxed.breach == 0
+                self._improve(point, best, self._effort // 2 if left_over else 0)
+                return True
         # Rounding all at once is crude, but gives an answer early.
         found = [self.program.solve(self._steps(relaxed.settings), relaxed)]
         best.offer((found[0] or relaxed).settings)
         found.append(fix_in_rounds(self.program, relaxed))
         if not (points := cheapest(found)):
+            self.converged = False
             return self.polish(best.settings, best)
         program = self.program
         cost = self._improve(points[0], best, self._effort).cost
@@ -87,8 +148,8 @@ class Nlp:
 
     def _reform(self, settings: Floats) -> None:
         self.program = NonlinearProgram.of(
-            self._problem, self._problem.nearest(settings), self._clock
+            self.problem, self.problem.nearest(settings), self._clock
         )
 
     def _steps(self, settings: Floats) -> Floats:
-        return np.where(self._problem.integer, self._problem.nearest(settings), np.nan)
+        return np.where(self.problem.integer, self.problem.nearest(settings), np.nan)

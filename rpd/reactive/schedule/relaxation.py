@@ -3,13 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-import casadi as ca
 import numpy as np
 
 from rpd.core import progress
 from rpd.core.arrays import Floats
 from rpd.core.clock import Clock
-from rpd.reactive.nlp.builder import Builder, pick
+from rpd.reactive.nlp.builder import OBJECTIVE, Builder
 from rpd.reactive.nlp.formulation import PRICE, Formulation
 from rpd.reactive.nlp.program import NonlinearProgram
 from rpd.reactive.problem import DispatchProblem
@@ -51,19 +50,20 @@ def _program(
         clock.check()
         steps.append(Formulation(builder, problem, problem.nearest(problem.present)))
 
-    before, travel = ca.SX(rules.present), []
+    count = len(stepped)
+    before, travel = builder.variable(rules.present, rules.present, rules.present), []
     for step in steps:
-        now, moved = pick(step.controls, stepped), builder.variable(np.full(len(stepped), 0.1))
+        now, moved = step.controls[stepped], builder.variable(np.full(count, 0.1))
         for sign in (1, -1):
-            builder.require(moved + sign * (now - before), 0.0, np.inf)
+            rows = builder.require(count, 0.0, np.inf)
+            builder.add(rows, [moved, now, before], [[1], [sign], [-sign]])
         before = now
         travel.append(moved)
     for day in np.unique(rules.day):
-        builder.limit(
-            sum(travel[t] for t in np.flatnonzero(rules.day == day)), -np.inf, rules.cap, PRICE
-        )
-    loss = sum(step.objective for step in steps)
-    return NonlinearProgram(steps, loss + rules.price * ca.sum1(sum(travel)), clock)
+        rows = builder.limit(count, -np.inf, rules.cap, PRICE)
+        builder.add(rows, np.array(travel)[rules.day == day])
+    builder.add(OBJECTIVE, travel, rules.price)
+    return NonlinearProgram(steps, clock)
 
 
 def _nearest_path(rules: Switching, control: int, wanted: Floats) -> Floats:

@@ -69,7 +69,7 @@ class Step:
     def curvature(self) -> Floats:
         if self._near is None:
             return np.zeros((len(self._stepped),) * 2)
-        return self._program.quadratic_model(self._near, self._stepped)[1] / self._program.scale
+        return self._program.curvature(self._near, self._stepped) / self._program.scale
 
     def estimates(self, at: Floats, controls: Ints, options: Floats) -> Floats:
         """The cost with `controls` moved from `at` to each row of `options`.

@@ -43,6 +43,9 @@ def _facts(result: DispatchResult) -> list[tuple[str, str]]:
         kept = int(result.outages.status.isin(["ok", "binding"]).sum())
         facts.append(("Outages secured", f"{kept} of {len(result.outages)}"))
         facts.append(("Price of security", f"{result.security_price_mw:.4f} MW"))
+    if result.violated_outages is not None:
+        change = _change(result.base_violated_outages, result.violated_outages)
+        facts.append(("Outages violated", change))
     facts.append(("Taps and banks moved", str(result.moves)))
     evaluations = f"{counted(round(result.runs.evaluations.mean()), 'evaluation')} a run"
     facts.append(("Search", f"{result.method} on the {result.engine} engine, {evaluations}"))
