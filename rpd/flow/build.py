@@ -7,8 +7,8 @@ from rpd.core.arrays import Bools, Floats, Ints
 from rpd.flow.extract import InternalModel
 from rpd.flow.model import Batch, Model
 from rpd.flow.reference.runpp import zip_shares
-from rpd.grid.elements import BRANCH_BUSES, DG_TYPE, LOADS, Net, flags, numbers
-from rpd.grid.power import dc_losses_mw, rated_power
+from rpd.grid.elements import BRANCH_BUSES, DG_TYPE, LOADS, Element, Net, flags, numbers
+from rpd.grid.power import dc_losses_mw, present_shunt_powers, rated_power
 from rpd.grid.sources import capabilities, voltage_sources
 
 _UNRATED = 99_999  # what converters write for a branch without a rating, in kA or MVA
@@ -61,6 +61,7 @@ def build_model(net: Net, internal: InternalModel) -> Model:
         apparent=apparent,
         sources=sources,
         powers=powers,
+        shunts=_shunts(net, node_of),
         capabilities={
             (element, index): curve
             for element in ("gen", "sgen")
@@ -88,6 +89,14 @@ def _dc_lines(net: Net, node_of: pd.Series) -> pd.DataFrame:
         "loss_mw": loss,
     }
     return pd.DataFrame(columns, index=lines.index)
+
+
+def _shunts(net: Net, node_of: pd.Series) -> dict[Element, tuple[int, complex]]:
+    nodes = node_of[net.shunt.bus].to_numpy()
+    live = flags(net.shunt, "in_service") & (nodes >= 0)
+    admittances = present_shunt_powers(net, net.shunt[live]).conj() / net.sn_mva
+    rows = zip(net.shunt.index[live], nodes[live].tolist(), admittances.tolist(), strict=True)
+    return {("shunt", int(index)): (node, admittance) for index, node, admittance in rows}
 
 
 def _powers(net: Net, node_of: pd.Series) -> pd.DataFrame:

@@ -1,14 +1,15 @@
 """What the controls do to a model, as arrays. The engines and the programs read nothing else."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rpd.core.arrays import Complexes, Floats, Ints
+from rpd.core.arrays import Bools, Complexes, Floats, Ints
 from rpd.flow.extract import Extractor
 from rpd.flow.model import Batch, Model
 from rpd.grid.controls.base import BranchSteps, Change, Control, Injection, SetPoint, ShuntSteps
+from rpd.grid.elements import Element
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,12 @@ class Effects:
     """What is added to a node's present admittance."""
     branches: Steps
     """A branch's admittances ff, ft, tf and tt."""
+    elements: tuple[Element, ...]
+    """What each control is set on: the first, if there are several."""
+
+    def acting_through(self, elements: Collection[Element]) -> Bools:
+        """For each control, whether it is set on one of these."""
+        return np.array([element in elements for element in self.elements], dtype=bool)
 
     def applied(self, batch: Batch, settings: Floats) -> Batch:
         held, units, count = self.set_points, self.injections, len(batch)
@@ -115,4 +122,5 @@ def compile_effects(
         injections=Injections(units, nodes[units], per_setting),
         shunts=Steps(banks, nodes[banks], shunts - shunts[:, -1:], low[banks], present[banks]),
         branches=Steps(taps, rows, np.stack(stamps, axis=1), low[taps], present[taps]),
+        elements=tuple((control.element, control.index) for control in controls),
     )

@@ -1,6 +1,5 @@
 """The fast engine: turns operating points into a batch for the Newton kernel."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,10 +7,12 @@ import pandas as pd
 from scipy import sparse
 
 from rpd.flow.effects import Effects
-from rpd.flow.model import DEAD, PV, Batch, Flows, Model
+from rpd.flow.model import PV, Batch, Flows
 from rpd.flow.newton import Newton
 from rpd.flow.operating_point import started_from
-from rpd.flow.points import Outage, Points, Scaling, Units
+from rpd.flow.points import Points, Scaling, Units
+from rpd.flow.splits import SplitFlows, splits_in, with_splits
+from rpd.flow.take_out import correct_results, each, take_out, take_out_moves
 
 
 class FastEngine:
@@ -29,13 +30,14 @@ class FastEngine:
     ) -> Flows:
         batch = self.batch(points)
         flows = self.newton.solve(batch, q_limits=q_limits, retry=retry, threads=threads)
-        for point, outage in enumerate(_each(points.outages or (), len(batch))):
-            if outage.dc_lines:
-                flows.loss_mw[point] -= self.model.dc_lines.loss_mw[list(outage.dc_lines)].sum()
-            for thinned in outage.thinned:
-                if (rated := self.model.branch_rated[thinned.branch]) >= 0:
-                    flows.loading[point, rated] /= thinned.share
-        return flows
+        if points.outages is None:
+            return flows
+        correct_results(flows, points.outages, self.model)
+        solved = {}
+        for point, split in splits_in(each(points.outages, len(batch))).items():
+            own = split.fast.solve(split.points(points.only(point)), q_limits=q_limits, retry=retry)
+            solved[point] = SplitFlows(split, own)
+        return with_splits(flows, self.model, solved)
 
     def batch(self, points: Points) -> Batch:
         count = len(points)
@@ -53,8 +55,9 @@ class FastEngine:
         if points.start is not None:
             batch = started_from(batch, points.start)
         if points.outages is not None:
-            outages = _each(points.outages, count)
-            batch = _take_out(_thin_out(batch, outages, self.model), outages)
+            batch = take_out(batch, points.outages, self.model)
+            if points.settings is not None:
+                batch = take_out_moves(batch, points.outages, self.effects, points.settings)
         return batch
 
     def _scale(self, batch: Batch, scaling: Scaling) -> Batch:
@@ -102,52 +105,3 @@ def _connect(batch: Batch, units: Units, base_mva: float) -> Batch:
         if given is not None:
             limits[at] = np.broadcast_to(given, node.shape)[held] / base_mva
     return batch
-
-
-def _each(outages: Sequence[Outage], count: int) -> Sequence[Outage]:
-    return list(outages) * count if len(outages) == 1 else outages
-
-
-def _thin_out(batch: Batch, outages: Sequence[Outage], model: Model) -> Batch:
-    if not (most := max(len(outage.thinned) for outage in outages)):
-        return batch
-    tapped = batch.branches.shape[1]
-    branches = np.hstack([batch.branches, np.full((len(batch), most), -1)])
-    stamps = np.hstack([batch.stamps, np.zeros((len(batch), most, 4), complex)])
-    for point, outage in enumerate(outages):
-        for column, thinned in enumerate(outage.thinned, tapped):
-            if thinned.branch not in branches[point]:
-                branches[point, column] = thinned.branch
-                stamps[point, column] = model.stamps[thinned.branch]
-            stamps[point, branches[point] == thinned.branch] *= thinned.share
-    return replace(batch, branches=branches, stamps=stamps)
-
-
-def _take_out(batch: Batch, outages: Sequence[Outage]) -> Batch:
-    if any(outage.dead.size for outage in outages):
-        batch = batch.own("kind", "voltage")
-    if any(outage.sources for outage in outages):
-        batch = batch.own("kind", "injection", "q_min", "q_max")
-    lists = [outage.branches for outage in outages]
-    counts = np.fromiter(map(len, lists), int)
-    gone = np.full((len(batch), counts.max()), -1)
-    gone[np.arange(counts.max()) < counts[:, None]] = np.concatenate(lists)
-    for point, outage in enumerate(outages):
-        if outage.dead.size:
-            batch.kind[point, outage.dead] = DEAD
-            batch.voltage[point, outage.dead] = 0
-        for node, kind, lost, q_min, q_max in outage.sources:
-            batch.kind[point, node] = kind
-            batch.injection[point, node] -= lost
-            batch.q_min[point, node], batch.q_max[point, node] = q_min, q_max
-
-    # A branch may be listed only once, so drop the tap of a transformer that is out.
-    tapped = batch.branches
-    if tapped.size:
-        offset = (max(gone.max(initial=0), tapped.max()) + 2) * np.arange(len(gone))[:, None]
-        tapped = np.where(np.isin(tapped + offset, gone + offset), -1, tapped)
-    return replace(
-        batch,
-        branches=np.hstack([tapped, gone]),
-        stamps=np.hstack([batch.stamps, np.zeros((*gone.shape, 4), complex)]),
-    )

@@ -4,8 +4,9 @@ A node is one of pandapower's internal buses. Buses joined by closed switches sh
 three-winding transformers, extended wards and open switches add nodes of their own.
 """
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,9 @@ import pandas as pd
 from rpd.core.arrays import Bools, Complexes, Floats, Ints
 from rpd.grid.capability import Capability
 from rpd.grid.elements import Element
+
+if TYPE_CHECKING:
+    from rpd.flow.splits import SplitFlows
 
 PQ, PV, SLACK, DEAD = 1, 2, 3, 4
 
@@ -89,6 +93,8 @@ class Model:
     """The table of `grid.sources.voltage_sources`, with each one's `node`."""
     powers: pd.DataFrame
     """Loads and generators by (element, index): node, and share of injection, current, shunt."""
+    shunts: dict[Element, tuple[int, complex]]
+    """The node and the present admittance of each shunt in service."""
     capabilities: dict[Element, Capability]
     """Of the gens and sgens whose reactive limits depend on their output."""
     circuits: dict[Element, int]
@@ -140,13 +146,23 @@ class Flows:
     gap_pu: Floats | None = None
     """For pandapower's solutions, how far the fast engine's are from them; infinite if it has
     none. None where they were not compared."""
+    splits: "dict[int, SplitFlows]" = field(default_factory=dict)
+    """The points whose outage parts a node. The arrays above hold one of its parts."""
+
+    def bus_vm(self, model: Model) -> Floats:
+        """The voltage of each of `model.buses`."""
+        vm = self.vm[:, model.bus_node]
+        for point, own in self.splits.items():
+            vm[point] = own.flows.bus_vm(own.model)[0]
+        return vm
 
     def __getitem__(self, point: int) -> "Flows":
         """One point, with views of its rows."""
         rows = slice(point, point + 1)
         batch = Batch(*(v if len(v) == 1 else v[rows] for v in vars(self.batch).values()))
         arrays = {name: v[rows] for name, v in vars(self).items() if isinstance(v, np.ndarray)}
-        return Flows(**arrays, batch=batch)
+        splits = {0: self.splits[point]} if point in self.splits else {}
+        return Flows(**arrays, batch=batch, splits=splits)
 
 
 @dataclass

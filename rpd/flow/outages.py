@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +10,8 @@ import numpy as np
 from rpd.core.arrays import Floats, Ints
 from rpd.core.graphs import bridges, islands
 from rpd.flow.model import PQ, PV, SLACK, Model
-from rpd.flow.points import CircuitOutage, Outage, SourceChange
-from rpd.grid.elements import LOADS, Element, rows_of
+from rpd.flow.points import CircuitOutage, Drawn, Outage, SourceChange
+from rpd.grid.elements import LOADS, WINDINGS, Element, rows_of
 
 _NO_NODES = np.empty(0, np.int64)
 
@@ -23,13 +24,15 @@ class _Source(NamedTuple):
 
 
 class Topology:
-    """Resolves outages of lines, transformers, impedances and generators on one model."""
+    """Resolves outages on one model. A bus stands for its whole node: see `flow.switchgear`."""
 
     def __init__(self, model: Model) -> None:
         self._model = model
         self._branches: dict[Element, list[int]] = defaultdict(list)
         for row, element in enumerate(rows_of(model.branches, "element", "index")):
             self._branches[element].append(row)
+            if element[0] == "trafo3w":
+                self._branches[WINDINGS[model.windings[row]], element[1]].append(row)
 
         self._at_node: dict[int, list[_Source]] = defaultdict(list)
         self._feeds: dict[Element, dict[int, complex]] = defaultdict(dict)
@@ -62,9 +65,37 @@ class Topology:
             self._links[b].append((a, row))
         self._order, self._beyond = bridges(self._links, root)
 
+    @cached_property
+    def _drawn(self) -> dict[Element, Drawn]:
+        powers = self._model.powers
+        rows = rows_of(powers, "node", "injection", "current", "shunt")
+        drawn = {e: row for e, row in zip(powers.index, rows, strict=True) if e[0] in LOADS}
+        return drawn | {e: (node, 0j, 0j, y) for e, (node, y) in self._model.shunts.items()}
+
+    @cached_property
+    def _bus_node(self) -> dict[int, int]:
+        return dict(zip(self._model.buses.tolist(), self._model.bus_node.tolist(), strict=True))
+
+    @cached_property
+    def _hanging(self) -> dict[int, list[Element]]:
+        """What goes out with each node. A three-winding transformer only loses that winding."""
+        hanging = defaultdict(list)
+        for element, rows in self._branches.items():
+            if element[0] not in ("trafo3w", *WINDINGS):
+                for node in set(self._model.ends[rows[0]].tolist()):
+                    hanging[node].append(element)
+        for element, feeds in self._feeds.items():
+            for node in feeds:
+                hanging[node].append(element)
+        for element, (node, *_) in self._drawn.items():
+            hanging[node].append(element)
+        return hanging
+
     def knows(self, element: Element) -> bool:
         """Whether the element is in service, energised, and of a kind that can be taken out."""
-        return element in self._branches or element in self._feeds
+        if element[0] == "bus":
+            return element[1] in self._bus_node
+        return element in self._branches or element in self._feeds or element in self._drawn
 
     def single(self, element: Element) -> Outage:
         """`outage` of one element. Most of N-1 is a branch that cuts nothing off."""
@@ -75,8 +106,10 @@ class Topology:
 
     def outage(self, named: Sequence[Element]) -> Outage:
         """Each mention of an element takes out one of its parallel circuits."""
-        elements, thinned = self._split(named)
+        removed = {self._bus_node[index] for kind, index in named if kind == "bus"}
+        elements, thinned = self._split(named, removed)
         rows = [row for element in elements for row in self._branches.get(element, ())]
+        rows += self._rows_at(removed)
         fed = {node for element in elements for node in self._feeds.get(element, ())}
         lost_slacks = {
             node for node in fed & self._slacks if self._remaining(node, elements)[1] != SLACK
@@ -85,49 +118,58 @@ class Topology:
         dead = self._cut_off(rows, lost_slacks)
         new_slack = None
         if len(dead) > self._model.size / 2 or lost_slacks:
-            island, new_slack = self._largest_island(dead, rows, elements)
+            island, new_slack = self._largest_island(dead, removed, rows, elements)
             dead -= island
-        stopped = self._stopped(dead)
+        stopped = self._stopped(dead, elements)
         fed |= {node for line in stopped for node in self._feeds[line]}
-        changes = {node: self._remaining(node, [*elements, *stopped]) for node in sorted(fed)}
+        out = list(dict.fromkeys([*elements, *stopped]))
+        changes = {node: self._remaining(node, out) for node in sorted(fed)}
         if new_slack is not None:
             (node,) = self._feeds["gen", new_slack]
-            changes[node] = (node, SLACK, *self._remaining(node, [*elements, *stopped])[2:])
+            changes[node] = (node, SLACK, *self._remaining(node, out)[2:])
 
         nodes = np.array(sorted(dead), dtype=np.int64)
-        root = self._model.size
-        rows += [row for node in dead for other, row in self._links[node] if other != root]
+        rows += self._rows_at(dead)
         return Outage(
             elements=elements,
             branches=np.array(sorted(set(rows)), dtype=np.int64),
             dead=nodes,
             sources=tuple(change for node, change in changes.items() if node not in dead),
             new_slack=new_slack,
-            islanded=new_slack is not None or bool(self._real[nodes].any()),
+            islanded=new_slack is not None or bool(self._real[list(dead - removed)].any()),
             cut_load_mw=float(self._load[nodes].sum()),
             cut_generation_mw=float(self._generation[nodes].sum()),
             thinned=thinned,
             dc_lines=tuple(index for _, index in stopped),
+            drawn=tuple(drawn for drawn in self._drawn_by(elements) if drawn[0] not in dead),
         )
 
+    def _rows_at(self, nodes: set[int]) -> list[int]:
+        root = self._model.size
+        return [row for node in nodes for other, row in self._links[node] if other != root]
+
+    def _drawn_by(self, elements: Sequence[Element]) -> list[Drawn]:
+        return [self._drawn[element] for element in elements if element[0] in (*LOADS, "shunt")]
+
     def _split(
-        self, named: Sequence[Element]
+        self, named: Sequence[Element], removed: set[int]
     ) -> tuple[tuple[Element, ...], tuple[CircuitOutage, ...]]:
         """The elements that go out whole, and those that keep some circuits."""
         whole, thinned = [], []
+        hanging = [element for node in sorted(removed) for element in self._hanging[node]]
         for element, count in Counter(named).items():
             circuits = self._model.circuits.get(element, 1)
-            if (left := circuits - count) > 0:
+            if (left := circuits - count) > 0 and element not in hanging:
                 thinned.append(
                     CircuitOutage(element, self._branches[element][0], left, left / circuits)
                 )
             else:
                 whole.append(element)
-        return tuple(whole), tuple(thinned)
+        return tuple(dict.fromkeys(whole + hanging)), tuple(thinned)
 
-    def _stopped(self, dead: set[int]) -> list[Element]:
+    def _stopped(self, dead: set[int], out: Sequence[Element]) -> list[Element]:
         """A DC line needs a supply at both ends."""
-        return [line for line in self._dc_lines if not dead.isdisjoint(self._feeds[line])]
+        return [line for line in self._dc_lines if line in out or dead & self._feeds[line].keys()]
 
     def _fed(self, elements: Sequence[Element], nodes: set[int]) -> complex:
         feeds = (self._feeds.get(element, {}).items() for element in elements)
@@ -154,13 +196,13 @@ class Topology:
         return islands(self._model.size, np.delete(self._model.ends, rows, axis=0))
 
     def _largest_island(
-        self, dead: set[int], rows: list[int], out: Sequence[Element]
+        self, dead: set[int], removed: set[int], rows: list[int], out: Sequence[Element]
     ) -> tuple[set[int], int | None]:
         """The largest island and its largest generator, if its generators can carry its load."""
-        if not dead:
+        if not dead - removed:
             return set(), None
         labels = self._islands(rows)
-        largest = np.bincount(labels[list(dead)]).argmax()
+        largest = np.bincount(labels[list(dead - removed)]).argmax()
         island = set(np.flatnonzero(labels == largest).tolist())
         powers = self._model.powers
         gens = powers[powers.index.get_level_values("element") == "gen"]
@@ -168,8 +210,13 @@ class Topology:
         base = self._model.base_mva
         output = gens.injection.to_numpy().real * base
         capacity = np.fmax(gens.max_p_mw, output)
-        running = [line for line in self._dc_lines if line not in self._stopped(dead - island)]
-        lost = self._fed(out, island) - self._fed(running, island)
+        stopped = self._stopped(dead - island, out)
+        running = [line for line in self._dc_lines if line not in stopped]
+        lost = self._fed([e for e in out if e not in stopped], island) - self._fed(running, island)
+        for element in out:
+            if element[0] in LOADS and self._drawn[element][0] in island:
+                _, injection, current, shunt = self._drawn[element]
+                lost += injection - current - shunt
         deficit = (self._load - self._generation)[list(island)].sum() + lost.real * base
         if gens.empty or (capacity - output).sum() < deficit:
             return set(), None

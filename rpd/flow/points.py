@@ -2,14 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 from rpd.core.arrays import Complexes, Floats, Ints
 from rpd.grid.elements import Element
 from rpd.grid.power import Scaling
 
+if TYPE_CHECKING:
+    from rpd.flow.splits import Split
+
 SourceChange: TypeAlias = tuple[int, int, complex, float, float]
 """A node that loses generators: node, new kind, power lost, new q_min and q_max."""
+Drawn: TypeAlias = tuple[int, complex, complex, complex]
+"""A load or shunt: its node, and its share of that node's injection, current and shunt."""
 
 
 @dataclass(frozen=True)
@@ -27,6 +32,7 @@ class Outage(NamedTuple):
     """Elements out of service, and what that does to a model. `flow.outages` works it out."""
 
     elements: tuple[Element, ...]
+    """Those named, and all that hangs on a named bus; not those that are only cut off."""
     branches: Ints
     """Those that carry nothing any more."""
     dead: Ints
@@ -40,7 +46,15 @@ class Outage(NamedTuple):
     thinned: tuple[CircuitOutage, ...] = ()
     """`elements` leaves these out, since some of their circuits stay in service."""
     dc_lines: tuple[int, ...] = ()
-    """Those that stop, because an end is cut off."""
+    """Those that stop: among `elements`, or because an end is cut off."""
+    drawn: tuple[Drawn, ...] = ()
+    """The loads and shunts among `elements` whose nodes stay, a bank at its present step."""
+    split: "Split | None" = None
+    """If it parts a node, the model on which it is solved. It then changes nothing in this one."""
+
+    @property
+    def solved_as(self) -> "Outage":
+        return self.split.outage if self.split else self
 
 
 @dataclass(frozen=True)

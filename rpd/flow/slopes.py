@@ -12,12 +12,15 @@ from rpd.flow.jacobian import Equations, point_stamps
 from rpd.flow.limits import Limits
 from rpd.flow.limits.kinds import Linearised
 from rpd.flow.model import DEAD, PQ, Flows
+from rpd.flow.splits import SplitFlows
 
 
 def limit_slopes(
     limits: Limits, effects: Effects, flows: Flows, settings: Floats, columns: Ints
 ) -> Floats:
     """(columns, controls), of `limits.excess`. For a tap or bank, over its next step."""
+    if flows.splits:
+        return _split_slopes(limits, flows.splits[0], settings, columns)
     model, voltage, kind = limits.voltage.model, flows.voltage[0], flows.batch.kind[0]
     size, nodes = model.size, np.arange(model.size)
     equations, stamps = Equations.of(model, flows.batch), point_stamps(model, flows.batch)
@@ -54,6 +57,21 @@ def limit_slopes(
     magnitudes = size + held.node[holding]
     through_network = weights @ by_state[unknown][:, magnitudes]
     slopes[:, held.control[holding]] += gradient[:, magnitudes] - through_network
+    return slopes
+
+
+def _split_slopes(limits: Limits, own: SplitFlows, settings: Floats, columns: Ints) -> Floats:
+    """Taken on the outage's own model, whose limits have the same columns."""
+    split, nodes = own.split, own.standing_for(limits.voltage.model)[limits.reactive.nodes]
+    moved = replace(
+        limits,
+        voltage=replace(limits.voltage, model=own.model),
+        reactive=replace(limits.reactive, model=own.model, nodes=nodes),
+        rating=replace(limits.rating, model=own.model),
+    )
+    parted = limit_slopes(moved, split.fast.effects, own.flows, settings[split.controls], columns)
+    slopes = np.zeros((len(columns), len(settings)))
+    np.add.at(slopes.T, split.controls, parted.T)
     return slopes
 
 

@@ -22,6 +22,9 @@ BRANCH_BUSES = {
     "dcline": ("from_bus", "to_bus"),
 }
 
+WINDINGS = ("hv_winding", "mv_winding", "lv_winding")
+"""With the index of a trafo3w, an element that is one of its windings."""
+
 LOADS = ("load", "motor", "asymmetric_load")
 """The tables that count as load, wherever load is scaled or added up."""
 

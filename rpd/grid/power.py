@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from rpd.core.arrays import Complexes, Floats
-from rpd.grid.elements import LOADS, Element, Net, assign, flags, in_service, numbers
+from rpd.grid.elements import LOADS, Element, Net, assign, flags, in_service, numbers, rows_of
 
 
 @dataclass(frozen=True)
@@ -56,6 +56,19 @@ def load_powers(net: Net, buses: Any) -> Complexes:
 def dc_losses_mw(lines: pd.DataFrame) -> Floats:
     share = numbers(lines, "loss_percent") / 100
     return np.abs(numbers(lines, "p_mw")) * share + numbers(lines, "loss_mw")
+
+
+def present_shunt_powers(net: Net, shunts: pd.DataFrame) -> Complexes:
+    """`shunt_power` of many rows at once, each at its present step."""
+    bus_kv, steps = net.bus.vn_kv[shunts.bus].to_numpy(float), numbers(shunts, "step")
+    power = steps * (numbers(shunts, "p_mw") + 1j * numbers(shunts, "q_mvar"))
+    if (tabulated := flags(shunts, "step_dependency_table")).any():
+        table = net.shunt_characteristic_table
+        keys = rows_of(table, "id_characteristic", "step")
+        rows = dict(zip(keys, numbers(table, "p_mw") + 1j * numbers(table, "q_mvar"), strict=True))
+        wanted = rows_of(shunts[tabulated], "id_characteristic_table", "step")
+        power[tabulated] = [rows.get(key, 0) for key in wanted]
+    return power * np.nan_to_num(bus_kv / numbers(shunts, "vn_kv"), nan=1) ** 2
 
 
 def shunt_power(net: Net, index: int, steps: Floats) -> Any:

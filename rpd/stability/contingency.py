@@ -1,6 +1,7 @@
 """Full AC contingency screening."""
 
 import os
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar
@@ -70,7 +71,8 @@ def labels(outages: pd.DataFrame) -> list[str]:
     for name, element, *ends in outages[["name", "element", "from_bus", "to_bus"]].to_numpy():
         buses = [str(int(bus)) for bus in ends if not pd.isna(bus)]
         place = "-".join(buses) if len(buses) == 2 else f"bus {''.join(buses)}"
-        texts.append(f"{name} ({place})" if buses and name == element else name)
+        by_index = name == element and re.fullmatch(r"(?!bus)\w+ \d+( all| \+ .*)?", name)
+        texts.append(f"{name} ({place})" if buses and by_index else name)
     return texts
 
 
@@ -150,7 +152,7 @@ def screen_case(case: Case, screening: Screening, pool: Pool) -> ContingencyResu
         order="Outages without a solution come first, then those that island by the MW cut off, "
         f"then the rest {ORDERS[order]}.",
         intact=intact.drop(
-            columns=[*unused, "cut_load_mw", "cut_generation_mw", "confirmed"]
+            columns=[*unused, "circuit", "cut_load_mw", "cut_generation_mw", "confirmed"]
         ).reset_index(drop=True),
         outages=ranked.reset_index(drop=True),
         violations=pd.DataFrame(rows, columns=VIOLATION_COLUMNS).astype({"to_bus": "Int64"}),
@@ -173,7 +175,9 @@ def _ranked(table: pd.DataFrame, order: str) -> pd.DataFrame:
         "voltage": [table.min_vm_pu.round(8), eigenvalue],
         "loading": [-table.max_loading_percent.round(6), eigenvalue],
     }[order]
-    first = [_group(table), -table.cut_load_mw.abs(), -table.cut_generation_mw.abs()]
+    group = _group(table)
+    cut = (table[name].abs() * (group < 2) for name in ("cut_load_mw", "cut_generation_mw"))
+    first = [group, *(-mw for mw in cut)]
     return table.iloc[np.lexsort([*first, *keys][::-1])]
 
 
@@ -194,13 +198,13 @@ def _confirm(
     overruled = []
     for done, row in enumerate(rows if evaluator.engine is evaluator.fast else ()):
         progress.report("Confirming with pandapower", done, len(rows))
-        point, nodes = Points(outages=[cases[row].outage]), evaluator.model.bus_node
+        point, model = Points(outages=[cases[row].outage]), evaluator.model
         solved = measured.columns["converged"][row]
         theirs = evaluator.reference.solve_one(point, q_limits=q_limits, once=not solved)[1]
-        vm = np.full(len(nodes), np.nan)
+        vm = np.full(len(model.buses), np.nan)
         if solved:
-            vm = evaluator.fast.solve(point, q_limits=q_limits, retry=True).vm[0, nodes]
-        if not np.allclose(vm, theirs.vm[0, nodes], 0, _AGREEMENT_PU, equal_nan=True):
+            vm = evaluator.fast.solve(point, q_limits=q_limits, retry=True).bus_vm(model)[0]
+        if not np.allclose(vm, theirs.bus_vm(model)[0], 0, _AGREEMENT_PU, equal_nan=True):
             overruled.append(cases[row].name)
             again = screen.measure(theirs)
             measured.violations[row] = again.violations[0]
@@ -225,15 +229,20 @@ def _add_margins(
 
 
 def _max_load_factor(evaluator: Evaluator, outage: Outage, q_limits: bool) -> float:
-    way = direction_of(evaluator.model, outage=outage)
+    fast, outage = (outage.split or evaluator).fast, outage.solved_as
+    way = direction_of(fast.model, outage=outage)
     if not way.growing_mw:
         return np.nan
-    batch = evaluator.fast.batch(Points(outages=[outage]))
+    batch = fast.batch(Points(outages=[outage]))
     try:
-        trace = trace_collapse(evaluator.fast, batch, way.growth, q_limits=q_limits, beyond=False)
+        trace = trace_collapse(fast, batch, way.growth, q_limits=q_limits, beyond=False)
     except NoSolutionError:
         return np.nan
     return 1 + trace.upper[-1].t if trace.upper[-1].turn else np.nan
+
+
+def _stops_a_dc_line(outage: Outage) -> bool:
+    return any(("dcline", index) not in outage.elements for index in outage.dc_lines)
 
 
 def _notes(
@@ -256,12 +265,12 @@ def _notes(
             f"The eigenvalue nearest zero is negative after {listed(negative, 4)}: a series "
             "capacitor's mode, or a solution on the lower part of the PV curve."
         )
-    if thinned := [o.name for o in named if o.outage.thinned]:
+    if thinned := [o.name for o in named if o.outage.solved_as.thinned]:
         notes.append(
             f"Parallel circuits stay in service after {listed(thinned, 4)}. "
             "To take out all of them, add 'all', as in 'line 4 all'."
         )
-    if stopping := [o.name for o in named if o.outage.dc_lines]:
+    if stopping := [o.name for o in named if _stops_a_dc_line(o.outage.solved_as)]:
         notes.append(f"A DC line stops after {listed(stopping, 4)}, as one of its ends is cut off.")
     if evaluator.mismatch:
         notes.append("There are no eigenvalues, which need rpd's own model.")

@@ -1,17 +1,21 @@
 """Finds the outages that a user lists, or all of N-1, in a compiled case."""
 
-from collections import Counter, defaultdict
-from collections.abc import Sequence
-from functools import cached_property
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from rpd.core import progress
 from rpd.core.study import note
-from rpd.errors import InputError, listed
+from rpd.errors import InputError, counted, listed
 from rpd.flow.evaluator import Evaluator
-from rpd.flow.outages import Topology
 from rpd.flow.points import Outage
-from rpd.grid.elements import BRANCH_BUSES, Element, rows_of
-from rpd.io.tables.outages import GROUPS, ElementSpec, OutagesLike, OutageSpec, read_outages
+from rpd.flow.switchgear import Switchgear
+from rpd.grid.elements import Element, rows_of
+from rpd.grid.inventory import Inventory
+from rpd.grid.regions import Region
+from rpd.io.outage_specs import GROUPS, OutageSpec
+from rpd.io.tables.outages import OutagesLike, read_outages
+from rpd.stability.outage_finder import Finder
 
 
 class NamedOutage(NamedTuple):
@@ -23,131 +27,134 @@ class NamedOutage(NamedTuple):
     from_bus: int | None
     """A branch's first bus or a generator's bus; None for a multiple outage."""
     to_bus: int | None
+    circuit: str | None = None
 
 
 def resolve_outages(
-    evaluator: Evaluator, outages: "OutagesLike | None" = None
+    evaluator: Evaluator, outages: "OutagesLike | None" = None, region: Region | None = None
 ) -> list[NamedOutage]:
-    """The listed outages, each once. None is every branch and generator but an only slack."""
-    finder = _Finder(evaluator)
-    found: dict[tuple[str | Element, ...], NamedOutage] = {}
+    """The listed outages, each once. None is every branch and generator but an only slack.
+
+    With `region`, only those that take out something at one of its buses.
+    """
+    resolver = _Resolver(evaluator)
+    chosen: dict[tuple[str | Element, ...], Sequence[Element]] = {}
     for request in read_outages("all" if outages is None else outages):
         if not request.group:
-            elements = finder.circuits(request)
-            found.setdefault(
-                (request.name, *sorted(elements)), finder.named(request.name, elements)
-            )
+            if elements := resolver.elements(request):
+                chosen.setdefault((request.name, *sorted(elements)), elements)
             continue
-        members = finder.every(GROUPS[request.group])
+        members = resolver.members(request)
         if not members and outages is not None:
             note(f"{request.where}: none of the {request.group} can be taken out.")
-        for element in members:
-            found["", element] = finder.single(element)
-    return list(found.values())
+        chosen.update({("", element): (element,) for element in members})
+    resolver.note_idle()
+    if region:
+        inside, total = region.buses(evaluator.case.net), len(chosen)
+        chosen = {
+            key: elements for key, elements in chosen.items() if resolver.at(inside, elements)
+        }
+        if not chosen:
+            raise InputError(f"none of the outages is in {region}. Widen the choice.")
+        note(f"Outages are limited to {region}: {len(chosen):,} of {total:,}.")
+    named = []
+    for (name, *_), out in chosen.items():
+        named.append(resolver.named(str(name), out))
+        if named[-1].outage.split:  # only these take any time
+            progress.report("Opening switches", len(named), len(chosen))
+    return named
 
 
-def _text(elements: Sequence[Element]) -> str:
-    return " + ".join(f"{kind} {index}" for kind, index in elements)
-
-
-class _Finder:
+class _Resolver:
     def __init__(self, evaluator: Evaluator) -> None:
-        net, sources = evaluator.case.net, evaluator.model.sources
-        self._topology, self._circuits = Topology(evaluator.model), evaluator.model.circuits
-        self._buses: dict[Element, tuple[int, ...]] = {}
-        for kind in GROUPS["all"]:
-            if indices := net[kind].index.tolist():
-                ends = (
-                    net[kind][end].to_numpy(int).tolist()
-                    for end in BRANCH_BUSES.get(kind, ("bus",))
-                )
-                elements = [(kind, index) for index in indices]
-                self._buses.update(zip(elements, zip(*ends, strict=True), strict=True))
-        slacks = [row[1:] for row in rows_of(sources, "slack", "element", "index") if row[0]]
+        self._net, self._circuits = evaluator.case.net, evaluator.model.circuits
+        self._switchgear, self._inventory = Switchgear(evaluator), Inventory(self._net)
+        self._finder = Finder(self._net, self._inventory, self._switchgear.knows)
+        sources = rows_of(evaluator.model.sources, "slack", "element", "index")
+        slacks = [row[1:] for row in sources if row[0]]
         self._only_slack = slacks[0] if len(slacks) == 1 else None
-        injections = evaluator.fast.effects.injections
+        effects = evaluator.fast.effects
         # An outage removes an sgen's present output, which a control would have changed.
-        self._dispatched = {evaluator.controls[k].cells[0][:2] for k in injections.control}
+        self._dispatched = {effects.elements[k] for k in effects.injections.control}
+        self._idle: dict[bool, list[str]] = {False: [], True: []}
+        """Outages that name what is out already, by whether anything else is left of them."""
 
-    @cached_property
-    def _at_bus(self) -> dict[int, list[Element]]:
-        at_bus = defaultdict(list)
-        for element, buses in self._buses.items():
-            for bus in set(buses):
-                at_bus[bus].append(element)
-        return at_bus
+    def at(self, buses: set[int], elements: Sequence[Element]) -> bool:
+        return any(not buses.isdisjoint(self._inventory.buses(element)) for element in elements)
 
-    def every(self, kinds: Sequence[str]) -> list[Element]:
+    def members(self, request: OutageSpec) -> list[Element]:
+        """The elements of a group that can be taken out."""
         spared = {self._only_slack, *self._dispatched}
-        chosen = (e for e in self._buses if e[0] in kinds and e not in spared)
-        return [element for element in chosen if self._topology.knows(element)]
+        for part in request.skipped:
+            spared.update(self._finder.find(part, part.where))
+        every = (
+            (kind, i) for kind in GROUPS[str(request.group)] for i in self._inventory.table(kind)
+        )
+        members = [e for e in every if e not in spared and self._switchgear.knows(e)]
+        return members if request.within is None else list(self._within(members, request))
 
-    def circuits(self, request: OutageSpec) -> list[Element]:
+    def _within(self, members: list[Element], request: OutageSpec) -> Iterator[Element]:
+        try:
+            inside = (request.within or Region()).buses(self._net)
+        except InputError as error:
+            raise InputError(f"{request.where}: {error}") from None
+        for element in members:
+            ends = {bus in inside for bus in self._inventory.buses(element)}
+            if ends == ({True, False} if request.ties else {True}):
+                yield element
+
+    def elements(self, request: OutageSpec) -> list[Element]:
         """The elements of a request, each once for every circuit of it that goes out."""
         elements: list[Element] = []
-        for part in request.parts:
-            element = self.find(part, request.where)
-            circuits = self._circuits.get(element, 1)
-            elements += [element] * (circuits if part.all_circuits else 1)
-            if elements.count(element) > circuits:
-                often = "twice" if circuits == 1 else f"more often than its {circuits} circuits"
-                raise InputError(
-                    f"{request.where}: {_text(elements)} names an element {often}. Remove one."
-                )
+        idle = []
+        for part in dict.fromkeys(request.parts) if request.standing else request.parts:
+            where = part.where or request.where
+            for element in self._finder.find(part, where):
+                name, circuits = self._inventory.name(element), self._circuits.get(element, 1)
+                if not self._switchgear.knows(element):
+                    if not request.standing:
+                        raise InputError(
+                            f"{where}: {name} is already out of service or has no supply. "
+                            "Remove it from the list."
+                        )
+                    idle.append(name)
+                elif element in self._dispatched:
+                    raise InputError(
+                        f"{where}: the reactive power of {name} is being dispatched, so it cannot "
+                        "be taken out. Fix its output, or remove it from the list."
+                    )
+                elif not request.standing or elements.count(element) < circuits:
+                    elements += [element] * (circuits if part.all_circuits else 1)
+                if elements.count(element) > circuits:
+                    often = "twice" if circuits == 1 else f"more often than its {circuits} circuits"
+                    raise InputError(f"{where}: it names {name} {often}. Remove one.")
+        if idle:
+            self._idle[bool(elements)].append(f"{request.name} ({listed(idle, 3)})")
         return elements
 
-    def single(self, element: Element) -> NamedOutage:
-        text, buses = f"{element[0]} {element[1]}", self._buses[element]
-        to_bus = buses[-1] if len(buses) > 1 else None
-        return NamedOutage(text, text, self._topology.single(element), buses[0], to_bus)
+    def note_idle(self) -> None:
+        for rest, outcome in ((False, "Left out"), (True, "Solved with the rest taken out")):
+            if idle := self._idle[rest]:
+                note(
+                    f"{outcome}, as what is named is already out of service or has no supply: "
+                    f"{counted(len(idle), 'outage')}: {listed(idle, 20)}."
+                )
 
     def named(self, name: str, elements: Sequence[Element]) -> NamedOutage:
-        counts = Counter(elements)
-        first, *others = self._buses[elements[0]] if len(counts) == 1 else [None]
-        text = " + ".join(
-            f"{_text([e])} all" if 1 < count == self._circuits[e] else _text([e] * count)
-            for e, count in counts.items()
-        )
-        outage = self._topology.outage(elements)
-        return NamedOutage(name or text, text, outage, first, others[-1] if others else None)
-
-    def find(self, part: ElementSpec, where: str) -> Element:
-        if part.index is None:
-            near = self._at_bus[part.buses[0]]
+        inventory, first = self._inventory, elements[0]
+        if len(elements) == 1:
+            text, outage = inventory.name(first), self._switchgear.single(first)
         else:
-            near = [(kind, part.index) for kind in part.kinds if (kind, part.index) in self._buses]
-        matches = [e for e in near if e[0] in part.kinds and set(part.buses) <= set(self._buses[e])]
-        if len(part.buses) == 2 and part.buses[0] == part.buses[1] and part.index is None:
-            matches = []
-        live = [element for element in matches if self._topology.knows(element)]
-        if len(live) > 1:
-            raise InputError(
-                f"{where}: this could be {listed(_text([e]) for e in live)}. Name the one you "
-                f"mean, or take out several: '{_text(live[:2])}'."
-            )
-        if not matches:
-            raise InputError(f"{where}: {self._absent(part)}")
-        if not live:
-            raise InputError(
-                f"{where}: {_text(matches[:1])} is already out of service or has no supply. "
-                "Remove it from the list."
-            )
-        if live[0] in self._dispatched:
-            raise InputError(
-                f"{where}: the reactive power of {_text(live)} is being dispatched, so it cannot "
-                "be taken out. Fix its output, or remove it from the list."
-            )
-        return live[0]
+            text, outage = self._text(elements), self._switchgear.outage(elements)
+            if len(set(elements)) > 1:
+                return NamedOutage(name or text, text, outage, None, None)
+        buses = inventory.buses(first)
+        to_bus = buses[-1] if len(buses) > 1 else None
+        return NamedOutage(name or text, text, outage, buses[0], to_bus, inventory.circuit(first))
 
-    def _absent(self, part: ElementSpec) -> str:
-        kind = part.kinds[0] if len(part.kinds) == 1 else "such element"
-        if part.index is not None and not part.buses:
-            known = listed(_text([e]) for e in self._buses if e[0] in part.kinds) or "none"
-            return f"the network has no {kind} with index {part.index}. It has: {known}."
-        bus = part.buses[0]
-        here = (f"{_text([e])} ({'-'.join(map(str, self._buses[e]))})" for e in self._at_bus[bus])
-        index = "" if part.index is None else f" with index {part.index}"
-        return (
-            f"the network has no {kind}{index} at bus {' and '.join(map(str, part.buses))}. "
-            f"At bus {bus} it has: {listed(here) or 'nothing'}."
-        )
+    def _text(self, elements: Sequence[Element]) -> str:
+        words = []
+        for element, count in Counter(elements).items():
+            name = self._inventory.name(element)
+            words += [f"{name} all"] if 1 < count == self._circuits[element] else [name] * count
+        return " + ".join(words)

@@ -1,18 +1,20 @@
 """Solves outages in batches, and measures each."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from rpd.core.arrays import Floats
+from rpd.core.arrays import Floats, Ints
 from rpd.flow.evaluator import Evaluator
 from rpd.flow.lanes import WIDTH
 from rpd.flow.limits import COLUMNS, TOLERANCE_PU, Limits
-from rpd.flow.model import Flows
+from rpd.flow.model import Flows, Model
 from rpd.flow.points import Outage, Points
+from rpd.grid.elements import rows_of
+from rpd.grid.inventory import Inventory
 from rpd.parallel import Pool
 from rpd.stability.eigen import critical_modes
 from rpd.stability.outage_list import NamedOutage
@@ -47,9 +49,8 @@ class Screen:
         model = evaluator.model
         self.limits = Limits.of(evaluator.case.ignoring("q-limits"), model, post_outage=True)
         self._before: Floats = np.fmax(self.limits.excess(intact)[0], 0)
-        self._node_buses = np.append(model.node_buses(), -1)
-        rated = model.rated[["element", "index"]].to_numpy().tolist()
-        self._rated = np.array([*(f"{kind} {index}" for kind, index in rated), ""])
+        rated = map(Inventory(evaluator.case.net).name, rows_of(model.rated, "element", "index"))
+        self._rated = np.array([*rated, ""])
 
     def run(self, outages: Sequence[NamedOutage], pool: Pool) -> OutageMeasures:
         fast = self._engine.name == "fast"
@@ -68,10 +69,10 @@ class Screen:
     def measure(self, flows: Flows) -> OutageMeasures:
         model, count = self._engine.model, len(flows.converged)
         if self._modelled:
-            eigenvalues, nodes = critical_modes(model, flows)
+            eigenvalues, weakest = _weakest(model, flows)
         else:
-            eigenvalues, nodes = np.full(count, np.nan), np.full(count, -1)
-        vm, buses = flows.vm[:, model.bus_node], np.append(model.buses, -1)
+            eigenvalues, weakest = np.full(count, np.nan), np.full(count, -1)
+        vm, buses = flows.bus_vm(model), np.append(model.buses, -1)
         (low, at_low), (high, at_high) = _largest(-vm), _largest(vm)
         loading, at_loading = _largest(flows.loading)
 
@@ -88,7 +89,7 @@ class Screen:
         columns = {
             "converged": flows.converged,
             "min_eigenvalue": eigenvalues,
-            "weakest_bus": self._node_buses[nodes],
+            "weakest_bus": weakest,
             "min_vm_pu": -low,
             "min_vm_bus": buses[at_low],
             "max_vm_pu": high,
@@ -103,6 +104,17 @@ class Screen:
         return OutageMeasures(columns, violations)
 
 
+def _weakest(model: Model, flows: Flows) -> tuple[Floats, Ints]:
+    """Each point's critical eigenvalue, and the bus that takes most part in it, or -1."""
+    whole = flows.converged.copy()
+    whole[list(flows.splits)] = False
+    eigenvalues, nodes = critical_modes(model, replace(flows, converged=whole))
+    buses = np.append(model.node_buses(), -1)[nodes]
+    for point, own in flows.splits.items():
+        (eigenvalues[point],), (buses[point],) = _weakest(own.model, own.flows)
+    return eigenvalues, buses
+
+
 def outage_table(outages: Sequence[NamedOutage], measured: OutageMeasures) -> pd.DataFrame:
     columns = dict(measured.columns)
     islanded = np.array([named.outage.islanded for named in outages], dtype=bool)
@@ -112,6 +124,7 @@ def outage_table(outages: Sequence[NamedOutage], measured: OutageMeasures) -> pd
         "element": [named.element for named in outages],
         "from_bus": pd.array([named.from_bus for named in outages], dtype="Int64"),
         "to_bus": pd.array([named.to_bus for named in outages], dtype="Int64"),
+        "circuit": [named.circuit for named in outages],
         "status": np.select(conditions, ["islanded", "diverged", "violated"], "ok").tolist(),
     }
     for name in ("weakest_bus", "min_vm_bus", "max_vm_bus"):

@@ -95,7 +95,7 @@ class VoltageLimit(Limit):
         return cls(model, low, high)
 
     def values(self, flows: Flows) -> Floats:
-        return flows.vm[:, self.model.bus_node]
+        return flows.bus_vm(self.model)
 
     def place(self, k: int) -> Place:
         bus = int(self.model.buses[k])

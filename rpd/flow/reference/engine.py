@@ -14,7 +14,9 @@ from rpd.flow.model import DEAD, Batch, Flows, Model, SolverState
 from rpd.flow.points import Points, Scaling, Units
 from rpd.flow.reactive_limits import at_limits, limit_q, settle, wanted_sides
 from rpd.flow.reference import results, runpp
+from rpd.flow.reference.outages import switch_off
 from rpd.flow.reference.start import seed_results, store_start
+from rpd.flow.splits import SplitFlows, with_splits
 from rpd.grid.controls import Control, set_controls
 from rpd.grid.elements import Net, assign
 from rpd.grid.power import scale_power
@@ -46,7 +48,8 @@ class PandapowerEngine:
             kind = np.concatenate([row.batch.kind for row in rows])
             injection = np.concatenate([row.batch.injection for row in rows])
             batch = replace(batch, kind=kind, injection=injection)
-        return Flows(**stacked, batch=batch)
+        splits = {point: row.splits[0] for point, row in enumerate(rows) if row.splits}
+        return with_splits(Flows(**stacked, batch=batch, splits={}), self.model, splits)
 
     def solve_one(
         self, points: Points, point: int = 0, *, q_limits: bool = False, once: bool = False
@@ -58,6 +61,10 @@ class PandapowerEngine:
         solution: only one start is tried.
         """
         one = points.only(point)
+        if one.outages and (split := one.outages[0].split):
+            net, own = split.reference.solve_one(split.points(one), q_limits=q_limits, once=once)
+            blank = replace(self._unsolved(self._fast.batch(one)), gap_pu=own.gap_pu)
+            return net, with_splits(blank, self.model, {0: SplitFlows(split, own)})
         net, batch = self.applied(one), self._fast.batch(one)
         if (batch.kind == DEAD).all():
             return net, replace(self._unsolved(batch), converged=np.array([True]))
@@ -153,16 +160,7 @@ class PandapowerEngine:
         if point.units is not None:
             add_units(net, _as_units(point.units, self.model))
         for outage in point.outages or ():
-            for element, index in outage.elements:
-                net[element].at[index, "in_service"] = False
-            net.dcline.loc[list(outage.dc_lines), "in_service"] = False
-            for thinned in outage.thinned:
-                element, index = thinned.element
-                net[element].at[index, "parallel"] = thinned.circuits_left
-            if outage.new_slack is not None:
-                net.gen.at[outage.new_slack, "slack"] = True
-                # pandapower cannot share the slack in a network that has fallen apart.
-                (net.get("user_pf_options") or {}).pop("distributed_slack", None)
+            switch_off(net, outage)
         return net
 
 

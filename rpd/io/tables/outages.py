@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from numbers import Integral
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -12,23 +12,13 @@ import pandas as pd
 
 from rpd.core.result import source_name
 from rpd.errors import InputError, did_you_mean, listed
+from rpd.io.outage_specs import BRANCHES, GENERATORS, GROUPS, KINDS, ElementSpec, OutageSpec
 from rpd.io.tables.names import visible
 from rpd.io.tables.table import Spellings, read_table
 
 OutagesLike: TypeAlias = "str | os.PathLike[str] | pd.DataFrame | Iterable[Any]"
 
-BRANCHES = ("line", "trafo", "trafo3w", "impedance")
-GENERATORS = ("gen", "sgen", "ext_grid")
-GROUPS = {
-    "all": BRANCHES + GENERATORS,
-    "branches": BRANCHES,
-    "lines": ("line", "impedance"),
-    "transformers": ("trafo", "trafo3w"),
-    "generators": GENERATORS,
-}
-"""Words that stand for every single outage of these elements."""
-
-_KINDS = {kind: (kind,) for kind in GROUPS["all"]} | {
+_KINDS = {kind: (kind,) for kind in KINDS} | {
     "branch": BRANCHES,
     "transformer": GROUPS["transformers"],
     "generator": GENERATORS,
@@ -36,33 +26,14 @@ _KINDS = {kind: (kind,) for kind in GROUPS["all"]} | {
 _PART = re.compile(
     r"(?P<kind>trafo3w|[a-z_]+)?\s*(?:(?P<index>\d{1,15})"
     r"|(?:(?:at|@)\s*(?:bus)?|bus)\s*(?P<bus>\d{1,15})"
-    r"|(?P<first>\d{1,15})\s*[-\u2013]\s*(?P<second>\d{1,15}))"
+    r"|(?P<first>\d{1,15})\s*[-\u2013]\s*(?P<second>\d{1,15})"
+    r"(?:\s*[-\u2013]\s*(?P<third>\d{1,15}))?)"
+    r"(?:\s+(?:circuit|ckt|id)\s+(?P<circuit>\S+))?"
+    r"(?:\s+winding\s+(?P<winding>\d{1,15}))?"
     r"(?P<all>\s+all(?:\s+circuits)?)?"
 )
 _FORMS = "Write it like '28-27', 'line 4', 'gen 2' or 'gen at 13', and join several with '+'."
-_COLUMNS = ("outage", "element", "index", "from_bus", "to_bus", "bus", "name")
-
-
-@dataclass(frozen=True)
-class ElementSpec:
-    """One element: of one of these kinds, with this index and at these buses where given."""
-
-    kinds: tuple[str, ...]
-    index: int | None = None
-    buses: tuple[int, ...] = ()
-    all_circuits: bool = False
-    """Of an element that stands for several in parallel. Otherwise one of them goes out."""
-
-
-@dataclass(frozen=True)
-class OutageSpec:
-    """Elements that go out together, or else one of `GROUPS`."""
-
-    where: str
-    """The place to name in an error."""
-    parts: tuple[ElementSpec, ...] = ()
-    group: str | None = None
-    name: str = ""
+_COLUMNS = ("outage", "element", "index", "from_bus", "to_bus", "bus", "circuit", "name")
 
 
 def read_outages(outages: OutagesLike) -> list[OutageSpec]:
@@ -125,13 +96,15 @@ def _part(text: str, where: str) -> ElementSpec:
     if kind not in _KINDS:
         raise InputError(
             f"{where}: '{kind}' is nothing that can be taken out.{did_you_mean(kind, _KINDS)} "
-            f"Choose from: {listed(GROUPS['all'])}."
+            f"Choose from: {listed(KINDS, 20)}."
         )
     if found["index"] and kind == "branch":
         raise InputError(f"{where}: lines and transformers are numbered separately. {_FORMS}")
-    buses = tuple(int(found[key]) for key in ("bus", "first", "second") if found[key])
+    buses = tuple(int(found[key]) for key in ("bus", "first", "second", "third") if found[key])
     index = int(found["index"]) if found["index"] else None
-    return ElementSpec(_KINDS[kind], index, buses, all_circuits=bool(found["all"]))
+    winding = int(found["winding"]) if found["winding"] else None
+    all_circuits = bool(found["all"])
+    return ElementSpec(_KINDS[kind], index, buses, all_circuits, found["circuit"], winding=winding)
 
 
 def _table(source: Any) -> list[OutageSpec]:
@@ -142,11 +115,11 @@ def _table(source: Any) -> list[OutageSpec]:
             f"{table.name}: no column names the outages. Give the column 'outage', the columns "
             "'from_bus' and 'to_bus', or the columns 'element' and 'index'."
         )
-    texts = (table.texts(column, "") for column in ("name", "outage", "element"))
+    texts = (table.texts(column, "") for column in ("name", "outage", "element", "circuit"))
     numbers = (table.indices(name) for name in ("index", "from_bus", "to_bus", "bus"))
     requests: dict[str | int, OutageSpec] = {}
     spellings = Spellings(table, "outage")
-    for row, (name, outage, element, index, *places) in enumerate(
+    for row, (name, outage, element, circuit, index, *places) in enumerate(
         zip(*texts, *numbers, strict=True)
     ):
         buses = tuple(dict.fromkeys(bus for bus in places if bus >= 0))
@@ -154,12 +127,24 @@ def _table(source: Any) -> list[OutageSpec]:
             name, outage = name or outage, ""
         name = spellings.settle(name, row)
         request = _row(outage or element, index, buses, table.where(row))
+        if circuit:
+            request = _with_circuit(request, circuit)
         if earlier := requests.get(name):
             if earlier.group or request.group:
                 raise InputError(f"{request.where}: a whole group cannot share a name. Remove it.")
             request = replace(earlier, parts=earlier.parts + request.parts)
         requests[name or row] = replace(request, name=name)
     return list(requests.values())
+
+
+def _with_circuit(request: OutageSpec, circuit: str) -> OutageSpec:
+    own = {(part.circuit or circuit).lower() for part in request.parts}
+    if len(request.parts) != 1 or own != {circuit.lower()}:
+        raise InputError(
+            f"{request.where}: circuit '{circuit}' does not go with the outage beside it. "
+            "Remove one."
+        )
+    return replace(request, parts=(replace(request.parts[0], circuit=circuit),))
 
 
 def _row(text: str, index: int, buses: tuple[int, ...], where: str) -> OutageSpec:
@@ -174,7 +159,7 @@ def _row(text: str, index: int, buses: tuple[int, ...], where: str) -> OutageSpe
         (part,) = request.parts
         if index >= 0:
             part = replace(part, index=index)
-        return OutageSpec(where, (replace(part, buses=part.buses + buses),))
+        return OutageSpec(where, (replace(part, buses=tuple(dict.fromkeys(part.buses + buses))),))
     if len(buses) < 2 and not (text and (buses or index >= 0)):
         raise InputError(f"{where}: give from_bus and to_bus, or the element and its index.")
     return OutageSpec(

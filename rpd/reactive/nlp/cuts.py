@@ -47,6 +47,8 @@ def outage_cuts(
         points = replace(intact, outages=[problem.outages[k]])
         flows, columns = problem.fast.solve(points, retry=True), column[outage == k]
         slopes = limit_slopes(problem.outage_limits, problem.fast.effects, flows, settings, columns)
+        banks = [element for element in problem.outages[k].elements if element[0] == "shunt"]
+        slopes[:, problem.fast.effects.acting_through(banks)] = 0  # they are out
         reach = np.abs(slopes) * (problem.high - problem.low)
         slopes[reach < negligible * reach.max(axis=1, keepdims=True)] = 0
         parts.append(sparse.csr_array(slopes))
