@@ -1,7 +1,7 @@
 """Loading a case from whatever the user has: a name, a file or a net."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from copy import deepcopy
 from dataclasses import replace
 from pathlib import Path
@@ -20,7 +20,7 @@ from rpd.io.pandapower.checks import check_network
 from rpd.io.setups.apply import apply_setup
 from rpd.io.setups.schema import read_setup
 
-CaseLike: TypeAlias = "str | os.PathLike[str] | Case | Net"
+CaseLike: TypeAlias = "str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | Case | Net"
 
 _TAPS_ASSUMED = (
     "MATPOWER data has no tap ranges: transformers with an off-nominal ratio may move from "
@@ -33,7 +33,8 @@ _SHUNTS_ASSUMED = "MATPOWER data has no shunt steps: its shunts stay fixed."
 def load_case(case: CaseLike, *, dg: Iterable[DG] = ()) -> Case:
     """A bundled case, a network file, a set-up file, a pandapower net or a Case, as a new Case.
 
-    `dg` adds generators to it. The argument itself is never changed.
+    A list of files is one CGMES model. `dg` adds generators to it.
+    The argument itself is never changed.
     """
     if isinstance(case, Case):
         check_network(case.net)
@@ -43,12 +44,18 @@ def load_case(case: CaseLike, *, dg: Iterable[DG] = ()) -> Case:
         loaded = _of_net(str(case.name or "network"), deepcopy(case))
     elif isinstance(case, str | os.PathLike):
         loaded = replace(_read(_find(os.fspath(case), Path()), ()), name=os.fspath(case))
+    elif isinstance(case, list | tuple) and case and all(map(_is_path, case)):
+        loaded = _of_net(os.fspath(case[0]), read_network(case[0], case[1:]))
     else:
         raise InputError(
             f"case: a {type(case).__name__} is no case. Give a name, a file or a pandapower net."
         )
     add_units(loaded.net, dg)
     return prepare(loaded)
+
+
+def _is_path(item: object) -> bool:
+    return isinstance(item, str | os.PathLike)
 
 
 def _find(name: str, folder: Path) -> Path:
@@ -64,9 +71,9 @@ def _find(name: str, folder: Path) -> Path:
     return path
 
 
-def _read(path: Path, parents: tuple[Path, ...]) -> Case:
+def _read(path: Path, parents: tuple[Path, ...], boundary: Sequence[Path] = ()) -> Case:
     if path.suffix.lower() != ".toml":
-        net = read_network(path)
+        net = read_network(path, boundary)
         if path.parent == DATA:
             net["rpd_notes"] = []  # their README has these remarks, once
         return _of_net(path.name, net)
@@ -74,7 +81,8 @@ def _read(path: Path, parents: tuple[Path, ...]) -> Case:
     if path.resolve() in parents:
         raise InputError(f"{path.name}: its 'network' leads back to itself. Name a network file.")
     try:
-        base = _read(_find(setup.network, path.parent), (*parents, path.resolve()))
+        boundary = boundary or [path.parent / name for name in setup.boundary]
+        base = _read(_find(setup.network, path.parent), (*parents, path.resolve()), boundary)
     except InputError as error:
         raise InputError(f"{path.name}, network: {error}") from None
     stated = {_TAPS_ASSUMED: setup.taps, _SHUNTS_ASSUMED: setup.shunts}

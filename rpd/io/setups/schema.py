@@ -4,7 +4,7 @@ import tomllib
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, get_args
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 from pydantic_core import ErrorDetails
 
 from rpd.errors import InputError, did_you_mean
@@ -125,9 +125,14 @@ class DGSection(Section):
     name: str | None = None
 
 
+def _one_or_more(value: object) -> object:
+    return [value] if isinstance(value, str) else value
+
+
 class Setup(Section):
     format_version: Literal[1]
     network: Annotated[str, Field(min_length=1)]
+    boundary: Annotated[list[str], BeforeValidator(_one_or_more)] = []
     description: str = ""
     limits: LimitsSection = LimitsSection()
     post_outage: PostOutage = PostOutage()
@@ -177,7 +182,7 @@ def _explain(error: ErrorDetails) -> str:
         return f"{_place(path[:-1])}: '{path[-1]}' is missing. Add {path[-1]}{example}."
     if kind == "value_error":
         return f"{_place(path)}: {error['ctx']['error']}."
-    if len(path) == 1 and kind in ("list_type", "model_type"):
+    if len(path) == 1 and kind in ("list_type", "model_type") and path != ("boundary",):
         header = f"[[{path[0]}]]" if kind == "list_type" else f"[{path[0]}]"
         return f": '{path[0]}' has the wrong form. Start it with the header {header}."
     remedy = error["msg"].replace("Input should be", "It must be")

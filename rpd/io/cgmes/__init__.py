@@ -1,0 +1,1 @@
+"""CGMES models, through pandapower's converter."""

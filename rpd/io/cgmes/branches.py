@@ -1,0 +1,154 @@
+"""Completes the converter's lines and transformers.
+
+It drops the sign of a reactance, takes any limit for the rating, and switches off a branch that is
+open at only one end.
+"""
+
+import math
+from dataclasses import replace
+
+from rpd.grid.elements import BRANCH_BUSES
+from rpd.io.cgmes import taps
+from rpd.io.cgmes.converter import transformer_ends
+from rpd.io.cgmes.limits import PERMANENT, Limits, emergency_columns
+from rpd.io.cgmes.rdf import CimObject
+from rpd.io.cgmes.regulation import Regulation
+from rpd.io.cgmes.topology import Topology
+from rpd.io.converted.remarks import Remarks
+from rpd.io.converted.tables import Row, Tables
+from rpd.io.converted.transformers import SIDES, TapChanger, Winding, describe
+from rpd.io.matpower.conversion import UNRATED
+
+_SWITCHED = {"line": "l", "trafo": "t", "trafo3w": "t3"}
+
+
+class Branches:
+    def __init__(
+        self, topology: Topology, tables: Tables, limits: Limits, remarks: Remarks
+    ) -> None:
+        self._topology, self._model = topology, topology.model
+        self._tables, self._limits, self._remarks = tables, limits, remarks
+        self._regulation = Regulation(topology, remarks)
+
+    def complete(self) -> None:
+        equipment = {found.id: found for found in self._topology.equipment()}
+        for table in _SWITCHED:
+            for index, row in enumerate(self._tables[table]):
+                branch = equipment[row["origin_id"]]
+                terminals = self._topology.terminals(branch)
+                if table == "line":
+                    self._line(row, branch, terminals)
+                elif branch.kind != "PowerTransformer":
+                    self._line_as_transformer(row, branch, terminals)
+                else:
+                    ends = transformer_ends(self._topology, branch)
+                    terminals = [self._model.need(end, "Terminal") for end in ends]
+                    self._transformer(row, ends, terminals)
+                self._open_ends(table, index, terminals)
+
+    def _open_ends(self, table: str, index: int, terminals: list[CimObject]) -> None:
+        row = self._tables[table][index]
+        connected = [self._topology.is_connected(terminal) for terminal in terminals]
+        row["in_service"] = any(connected)
+        for end, closed in zip(BRANCH_BUSES[table], connected, strict=True):
+            if row["in_service"] and not closed:
+                switch = {"bus": row[end], "element": index, "et": _SWITCHED[table], "z_ohm": 0.0}
+                self._tables["switch"].append({"name": row["name"], "closed": False, **switch})
+
+    def _line(self, row: Row, line: CimObject, terminals: list[CimObject]) -> None:
+        km, kv = row["length_km"], self._topology.kv[row["from_bus"]]
+        row["r_ohm_per_km"], row["x_ohm_per_km"] = line.number("r") / km, line.number("x") / km
+        row["c_nf_per_km"] = 1e9 * line.number("bch", 0) / (2 * math.pi * 50) / km
+        row["g_us_per_km"] = 1e6 * line.number("gch", 0) / km
+        ratings = [self._limits.ratings(terminal, kv) for terminal in terminals]
+        mva = min(end.get(PERMANENT, math.inf) for end in ratings)
+        row["max_i_ka"] = UNRATED
+        if mva < math.inf:
+            row["max_i_ka"] = mva / (math.sqrt(3) * kv)
+            row.update(emergency_columns([(end, mva) for end in ratings]))
+        if self._limits.only_in_mva(terminals):
+            row["rating_is_mva"] = True
+
+    def _line_as_transformer(self, row: Row, line: CimObject, terminals: list[CimObject]) -> None:
+        """A pandapower line would hold both ends at the same per-unit voltage, not the same kV."""
+        kv = self._topology.kv[row["hv_bus"]]
+        z = complex(line.number("r"), line.number("x"))
+        half = complex(line.number("gch", 0), line.number("bch", 0)) / 2
+        ratings = [self._limits.ratings(terminal, kv) for terminal in terminals]
+        mva = min(end.get(PERMANENT, UNRATED) for end in ratings)
+        # The line's pi section as the transformer's T section.
+        first = Winding(kv, mva, z / (1 + z * half / 2), half * (2 + z * half))
+        row["shift_degree"] = 0.0
+        describe(row, [first, Winding(kv, mva)], [], self._tables, self._remarks)
+        self._rate(row, terminals)
+
+    def _transformer(self, row: Row, ends: list[CimObject], terminals: list[CimObject]) -> None:
+        windings = [_winding(end) for end in ends]
+        if len(ends) == 3:
+            # It has no derating factor, so each winding is stated on its permanent limit.
+            for k, (winding, terminal) in enumerate(zip(windings, terminals, strict=True)):
+                mva = self._limits.ratings(terminal, winding.kv).get(PERMANENT, winding.mva)
+                windings[k] = replace(winding, mva=mva)
+        elif windings[0].mva == UNRATED:
+            pairs = zip(terminals, windings, strict=True)
+            limits = [self._limits.ratings(t, w.kv).get(PERMANENT, w.mva) for t, w in pairs]
+            windings[0] = replace(windings[0], mva=min(limits))
+        self._vector_group(row, ends)
+        describe(row, windings, self._taps(ends, windings), self._tables, self._remarks)
+        self._rate(row, terminals)
+
+    def _taps(self, ends: list[CimObject], windings: list[Winding]) -> list[TapChanger]:
+        found = []
+        for k, end in enumerate(ends):
+            series = windings if len(ends) == 2 else [windings[k]]
+            x_ohm = (
+                sum(winding.ohm.imag / winding.kv**2 for winding in series) * windings[k].kv ** 2
+            )
+            for kind in taps.KINDS:
+                found += [
+                    taps.tap_changer(
+                        self._model, changer, k, x_ohm, self._regulation, self._remarks
+                    )
+                    for changer in self._model.children(end, kind, "TransformerEnd")
+                ]
+        return found
+
+    def _vector_group(self, row: Row, ends: list[CimObject]) -> None:
+        """It is data for short circuits, which most tools leave out of a power flow."""
+        sides = SIDES[len(ends)]
+        angles = [self._topology.stored_voltage(row[f"{side}_bus"])[1] for side in sides]
+        clocks = [30 * end.number("phaseAngleClock", 0) for end in ends]
+        for side, angle, clock in list(zip(sides, angles, clocks, strict=True))[1:]:
+            shift, stored = (clock - clocks[0]) % 360, angles[0] - angle
+            shown = math.cos(math.radians(stored - shift)) > math.cos(math.radians(stored))
+            column = "shift_degree" if len(ends) == 2 else f"shift_{side}_degree"
+            row[column] = shift if shown else 0.0
+            if shift and not shown:
+                self._remarks.add(
+                    "A vector group counts only where the SV profile shows its shift: not at {}.",
+                    f"'{row['name']}'",
+                )
+
+    def _rate(self, row: Row, terminals: list[CimObject]) -> None:
+        sides = SIDES[len(terminals)]
+        pairs = zip(terminals, sides, strict=True)
+        ratings = [self._limits.ratings(terminal, row[f"vn_{side}_kv"]) for terminal, side in pairs]
+        if len(sides) == 3:
+            sizes = [row[f"sn_{side}_mva"] for side in sides]
+        else:
+            rated = abs(row["sn_mva"])
+            mva = min((end[PERMANENT] for end in ratings if PERMANENT in end), default=rated)
+            row["df"], sizes = mva / rated, [mva, mva]
+            if self._limits.only_in_mva(terminals):
+                row["rating_is_mva"] = True
+        row.update(emergency_columns(list(zip(ratings, sizes, strict=True))))
+
+
+def _winding(end: CimObject) -> Winding:
+    mva = end.number("ratedS", math.nan)
+    return Winding(
+        end.positive("ratedU"),
+        mva if 0 < mva < UNRATED else UNRATED,
+        complex(end.number("r", 0), end.number("x")),
+        complex(end.number("g", 0), end.number("b", 0)),
+    )

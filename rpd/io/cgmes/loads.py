@@ -1,0 +1,86 @@
+"""Completes the converter's loads and shunts."""
+
+import numpy as np
+
+from rpd.grid.controls.base import MAX_POSITIONS
+from rpd.io.cgmes.model import Model
+from rpd.io.cgmes.rdf import CimObject
+from rpd.io.cgmes.regulation import Regulation
+from rpd.io.cgmes.taps import STATES_DIFFER
+from rpd.io.cgmes.topology import Topology
+from rpd.io.converted.remarks import Remarks
+from rpd.io.converted.tables import Row, Tables
+
+_SHUNT_BAND_PU = 0.02
+
+
+def complete_loads(topology: Topology, tables: Tables, remarks: Remarks) -> None:
+    equipment = {found.id: found for found in topology.equipment()}
+    for row in tables["load"]:
+        load = equipment[row["origin_id"]]
+        response = topology.model.get(load, "LoadResponse")
+        for power in "pq":
+            current, impedance = _shares(response, power, load, remarks) if response else (0, 0)
+            row[f"const_i_{power}_percent"] = 100.0 * current
+            row[f"const_z_{power}_percent"] = 100.0 * impedance
+    regulation = Regulation(topology, remarks)
+    for row in tables["shunt"]:
+        shunt = equipment[row["origin_id"]]
+        kv = shunt.number("nomU", 0)
+        row["vn_kv"] = kv if kv > 0 else topology.kv[row["bus"]]
+        _sections(topology.model, shunt, row, tables, remarks)
+        row.update(regulation.band(shunt, "RegulatingControl", _SHUNT_BAND_PU))
+
+
+def _shares(
+    response: CimObject, power: str, load: CimObject, remarks: Remarks
+) -> tuple[float, float]:
+    """The shares of constant current and of constant impedance."""
+    if response.flag("exponentModel", False):
+        exponent = response.number(f"{power}VoltageExponent", 0)
+        if exponent not in (0, 1, 2):
+            remarks.add(
+                "The voltage exponents of these loads are approximated by constant power, "
+                "current and impedance: {}.",
+                load,
+            )
+        impedance = min(max(exponent - 1, 0), 1)
+        return min(max(exponent, 0), 1) - impedance, impedance
+    kinds = ("Power", "Current", "Impedance")
+    parts = [response.number(f"{power}Constant{kind}", 0) for kind in kinds]
+    if min(parts) < 0:
+        remarks.add("These loads have a negative share, and are taken as constant power: {}.", load)
+    if min(parts) < 0 or not any(parts):
+        return 0, 0
+    return parts[1] / sum(parts), parts[2] / sum(parts)
+
+
+def _sections(model: Model, shunt: CimObject, row: Row, tables: Tables, remarks: Remarks) -> None:
+    most = round(shunt.number("maximumSections"))
+    step = shunt.number("sections" if "sections" in shunt.fields else "normalSections")
+    if not 0 <= step <= most < MAX_POSITIONS:
+        raise shunt.error(
+            f"it has {step:g} of {most} sections in. Give from 0 to maximumSections, and at most "
+            f"{MAX_POSITIONS - 1}."
+        )
+    for state in model.children(shunt, "SvShuntCompensatorSections", "ShuntCompensator"):
+        if abs(state.number("sections", step) - step) > 1e-6:
+            remarks.add(STATES_DIFFER, shunt)
+    if shunt.kind == "LinearShuntCompensator":
+        siemens = complex(shunt.number("gPerSection", 0), shunt.number("bPerSection"))
+        mva = siemens * row["vn_kv"] ** 2
+        row.update(step=step, max_step=most, p_mw=mva.real, q_mvar=0.0 - mva.imag)
+        return
+    points = model.children(shunt, "NonlinearShuntCompensatorPoint", "NonlinearShuntCompensator")
+    each = {p.number("sectionNumber"): complex(p.number("g", 0), p.number("b")) for p in points}
+    if lacking := [section for section in range(1, most + 1) if section not in each]:
+        raise shunt.error(f"it has no point for section {lacking[0]}. Add it.")
+    totals = np.cumsum([0j, *(each[k + 1] for k in range(most))]) * row["vn_kv"] ** 2
+    table = tables["shunt_characteristic_table"]
+    number = table[-1]["id_characteristic"] + 1 if table else 0
+    for section, mva in enumerate(totals):
+        point = {"step": section, "p_mw": mva.real, "q_mvar": 0.0 - mva.imag}
+        table.append({"id_characteristic": number, **point})
+    mean = totals[-1] / max(most, 1)
+    row.update(step=round(step), max_step=most, p_mw=mean.real, q_mvar=0.0 - mean.imag)
+    row.update(step_dependency_table=True, id_characteristic_table=number)

@@ -1,0 +1,224 @@
+"""Machines, equivalents, SVCs and converters: a gen if it holds a voltage, or else fixed powers.
+
+They do not go through pandapower's converter, which holds a remote target at the machine's own
+bus, makes a fixed shunt of an SVC, and reads neither `controlEnabled` nor capability curves.
+"""
+
+import math
+from collections import Counter, defaultdict
+
+import numpy as np
+
+from rpd.core.graphs import islands
+from rpd.grid.elements import BRANCH_BUSES
+from rpd.io.cgmes.rdf import CimObject
+from rpd.io.cgmes.regulation import Regulation, Target
+from rpd.io.cgmes.topology import Topology
+from rpd.io.converted.remarks import Remarks
+from rpd.io.converted.slacks import Candidate, choose_slacks
+from rpd.io.converted.tables import Row, Tables
+
+_MACHINES = ("ExternalNetworkInjection", "SynchronousMachine", "PowerElectronicsConnection")
+_DC = ("VsConverter", "CsConverter")
+KINDS = (
+    *(*_MACHINES, "AsynchronousMachine", "EnergySource"),
+    *("EquivalentInjection", "StaticVarCompensator", *_DC),
+)
+_AT_ANGLE_REFERENCE = 1e9  # a priority behind every stated one
+
+
+class Sources:
+    def __init__(self, topology: Topology, tables: Tables, remarks: Remarks) -> None:
+        self._topology, self._model = topology, topology.model
+        self._tables, self._remarks = tables, remarks
+        self._regulation = Regulation(topology, remarks)
+        closed = [s for s in tables["switch"] if s["et"] == "b" and s["closed"]]
+        pairs = np.array([(s["bus"], s["element"]) for s in closed], dtype=int).reshape(-1, 2)
+        self._electrical_bus = islands(len(topology.nodes), pairs)
+        machines = self._model.all("SynchronousMachine")
+        self._placeholders = not any(map(self._has_range, machines))
+
+    def add(self) -> None:
+        references, candidates = self._topology.angle_references(), []
+        for source in self._model.all(*KINDS):
+            if not self._topology.is_placed(source, 1):
+                continue
+            table, row = self._converted(source)
+            self._tables[table].append(row)
+            if table == "ward" or "compensator" in row:
+                continue
+            if table == "gen" or source.kind in _MACHINES:
+                otherwise = _AT_ANGLE_REFERENCE if row["bus"] in references else math.inf
+                priority = source.number("referencePriority", 0)
+                candidates.append(Candidate(table, row, priority if priority > 0 else otherwise))
+        self._join_borders()
+        choose_slacks(self._tables, candidates, self._remarks)
+        self._keep_needed_shares()
+
+    def _converted(self, source: CimObject) -> tuple[str, Row]:
+        (terminal,) = self._topology.terminals(source)
+        bus = self._topology.bus_of(terminal) or 0
+        row: Row = {"name": source.name, "origin_id": source.id, "bus": bus}
+        row["in_service"] = self._topology.is_connected(terminal)
+        drawn = self._drawn(source, terminal)
+        target = (
+            self._target(source, bus) if row["in_service"] or source.kind in _MACHINES else None
+        )
+        if not target and source.kind in ("EquivalentInjection", *_DC):
+            return "ward", row | {
+                "ps_mw": drawn.real,
+                "qs_mvar": drawn.imag,
+                "pz_mw": 0,
+                "qz_mvar": 0,
+            }
+        row.update(p_mw=0.0 - drawn.real, sn_mva=source.number("ratedS", math.nan))
+        row.update(self._active_limits(source))
+        row.update(self._reactive_limits(source, row, regulating=bool(target)))
+        if not target:
+            row.pop("slack_weight")
+            return "sgen", row | {"q_mvar": 0.0 - drawn.imag}
+        row["vm_pu"] = target.vm_pu
+        if self._electrical_bus[target.bus] != self._electrical_bus[bus]:
+            stored = self._topology.stored_voltage(bus)[0]
+            row.update(regulated_bus=target.bus, regulated_vm_pu=target.vm_pu)
+            row["vm_pu"] = stored if stored > 0 else target.vm_pu
+        if (share := source.number("qPercent", 0)) > 0:
+            row["regulation_share"] = share
+        if source.kind == "StaticVarCompensator":
+            row["compensator"] = "svc"
+            if source.number("slope", 0):
+                self._remarks.add("These hold their voltage without their slope: {}.", source)
+        return "gen", row | {"controllable": True}
+
+    def _drawn(self, source: CimObject, terminal: CimObject) -> complex:
+        """CGMES counts power that leaves the network as positive."""
+        if source.kind == "StaticVarCompensator":
+            return 1j * source.number("q", 0)
+        if source.kind == "EnergySource":
+            return complex(source.number("activePower"), source.number("reactivePower"))
+        if source.kind not in _DC:
+            return complex(source.number("p"), source.number("q"))
+        self._remarks.add(
+            "The DC network is left out. Its converters exchange their stored power: {}.", source
+        )
+        solved = self._model.children(terminal, "SvPowerFlow", "Terminal")
+        state = solved[0] if solved else source
+        return complex(state.number("p") or source.number("targetPpcc", 0), state.number("q"))
+
+    def _target(self, source: CimObject, bus: int) -> Target | None:
+        regulation = self._regulation
+        if source.kind == "EquivalentInjection" and source.flag("regulationStatus", False):
+            if source.flag("regulationCapability", True):
+                return regulation.at(source, bus, source.number("regulationTarget", math.nan))
+        elif source.kind == "VsConverter" and source.fields.get("qPccControl") == "voltagePcc":
+            return regulation.at(source, bus, source.number("targetUpcc", math.nan))
+        elif source.kind == "EnergySource" and source.number("voltageMagnitude", 0) > 0:
+            return regulation.at(source, bus, source.number("voltageMagnitude"))
+        elif source.fields.get("RegulatingControl"):
+            return regulation.target(source)
+        elif source.fields.get("sVCControlMode") == "voltage" and source.flag(
+            "controlEnabled", False
+        ):
+            return regulation.at(source, bus, source.number("voltageSetPoint", math.nan))
+        return None
+
+    def _active_limits(self, source: CimObject) -> Row:
+        unit = self._model.get(source, "GeneratingUnit")
+        if not unit:
+            low, high = source.number("minP", math.nan), source.number("maxP", math.nan)
+            weight = 0.0
+        else:
+            count = len(self._model.children(unit, source.kind, "GeneratingUnit"))
+            low = unit.number("minOperatingP", math.nan) / count
+            high = unit.number("maxOperatingP", math.nan) / count
+            weight = max(unit.number("normalPF", 0), 0) / count
+        if source.kind == "StaticVarCompensator":
+            low = high = 0.0
+        if low > high:
+            self._remarks.add("The active limits of {} are crossed, and are not used.", source)
+            low = high = math.nan
+        return {"min_p_mw": low, "max_p_mw": high, "slack_weight": weight}
+
+    def _reactive_limits(self, source: CimObject, row: Row, *, regulating: bool) -> Row:
+        if source.kind == "StaticVarCompensator":
+            # Its ratings are reactances.
+            ohms = [abs(source.number(f"{kind}Rating", 0)) for kind in ("inductive", "capacitive")]
+            low, high = (self._topology.kv[row["bus"]] ** 2 / ohm if ohm else 0.0 for ohm in ohms)
+            return {"min_q_mvar": 0.0 - low, "max_q_mvar": high}
+        if points := self._curve(source):
+            return self._curve_columns(source, points, row["p_mw"])
+        low, high = source.number("minQ", math.nan), source.number("maxQ", math.nan)
+        if low > high:
+            raise source.error(
+                f"its minQ ({low:g}) is above its maxQ ({high:g}). Swap or correct them."
+            )
+        if low == high == 0 and (self._placeholders or source.kind != "SynchronousMachine"):
+            if regulating:
+                self._remarks.add(
+                    "Where minQ and maxQ are 0 for all machines, or for an equivalent, they are "
+                    "taken as not given. These hold a voltage without reactive limits: {}.",
+                    source,
+                )
+            return {}
+        return {"min_q_mvar": low, "max_q_mvar": high}
+
+    def _has_range(self, machine: CimObject) -> bool:
+        limits = [machine.number(key, math.nan) for key in ("minQ", "maxQ")]
+        return any(abs(limit) > 0 for limit in limits) or bool(self._curve(machine))
+
+    def _curve(self, source: CimObject) -> list[CimObject]:
+        for key in ("InitialReactiveCapabilityCurve", "ReactiveCapabilityCurve", "CapabilityCurve"):
+            if source.fields.get(key):
+                return self._model.children(self._model.need(source, key), "CurveData", "Curve")
+        return []
+
+    def _curve_columns(self, source: CimObject, points: list[CimObject], p_mw: float) -> Row:
+        values = sorted(tuple(map(p.number, ("xvalue", "y1value", "y2value"))) for p in points)
+        p, low, high = np.transpose(values)
+        if (low > high).any():
+            raise source.error("its capability curve has a y1value above its y2value. Swap them.")
+        limits = {"min_q_mvar": np.interp(p_mw, p, low), "max_q_mvar": np.interp(p_mw, p, high)}
+        if len(set(p)) < 2:
+            return limits
+        table = self._tables["q_capability_curve_table"]
+        number = table[-1]["id_q_capability_curve"] + 1 if table else 0
+        for point in values:
+            columns = dict(zip(("p_mw", "q_min_mvar", "q_max_mvar"), point, strict=True))
+            table.append({"id_q_capability_curve": number, **columns})
+        return limits | {
+            "reactive_capability_curve": True,
+            "id_q_capability_characteristic": number,
+            "curve_style": "straightLineYValues",
+        }
+
+    def _join_borders(self) -> None:
+        """An injection at a boundary node stands for the neighbour, unless that is there too."""
+        tables = self._tables
+        ends: Counter[int] = Counter()
+        for table, columns in (*BRANCH_BUSES.items(), ("switch", ("bus", "element"))):
+            live = [row for row in tables[table] if row.get("in_service", row.get("closed"))]
+            ends.update(row[column] for row in live for column in columns)
+        at_border = defaultdict(list)
+        for row in tables["ward"]:
+            if row["in_service"] and self._topology.is_border(row["bus"]) and ends[row["bus"]] > 1:
+                at_border[row["bus"]].append(row)
+        for bus, rows in at_border.items():
+            if len(rows) > 1:
+                for row in rows:
+                    row["in_service"] = False
+                self._remarks.add(
+                    "Both sides of these boundary nodes are in the model, so their equivalent "
+                    "injections are switched off: {}.",
+                    f"'{tables['bus'][bus]['name']}'",
+                )
+
+    def _keep_needed_shares(self) -> None:
+        """Shares count among plants that hold one bus, and only if each of them has one."""
+        holding = defaultdict(list)
+        for row in self._tables["gen"]:
+            holding[self._electrical_bus[row.get("regulated_bus", row["bus"])]].append(row)
+        for rows in holding.values():
+            remote = any("regulated_bus" in row for row in rows)
+            if not remote or not all("regulation_share" in row for row in rows):
+                for row in rows:
+                    row.pop("regulation_share", None)
