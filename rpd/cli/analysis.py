@@ -7,8 +7,10 @@ from rpd.cli.options import OUTAGES, CaseName, bus_flag, run_command, with_flags
 from rpd.core.options import Flag, NetworkOptions, ParallelOptions
 from rpd.errors import InputError
 
+_AS_SET = NetworkOptions.flags("settings", "q_limits", "regulate", "slack")
 
-@with_flags(NetworkOptions.flags("settings", "q_limits"))
+
+@with_flags(_AS_SET)
 def flow(case: CaseName, **options: Any) -> None:
     """Solve the power flow with pandapower, and list the violated limits.
 
@@ -18,7 +20,7 @@ def flow(case: CaseName, **options: Any) -> None:
 
 
 @with_flags(
-    NetworkOptions.flags("settings", "q_limits"),
+    _AS_SET,
     modes=Flag(5, "How many modes, from the one nearest zero."),
     negative=Flag(True, "Add negative modes, however far from zero."),
 )
@@ -31,7 +33,7 @@ def modal(case: CaseName, **options: Any) -> None:
 
 
 @with_flags(
-    NetworkOptions.flags("settings", "q_limits"),
+    _AS_SET,
     direction=Flag(
         None, "The growth for each unit of load factor: bus, p_mw, q_mvar.", "FILE", Path
     ),
@@ -48,7 +50,7 @@ def margin(case: CaseName, **options: Any) -> None:
 
 
 @with_flags(
-    NetworkOptions.flags("settings", "q_limits"),
+    _AS_SET,
     OUTAGES,
     ParallelOptions.flags(),
     against=Flag(None, "Compare with these settings, under the same outages.", "FILE", Path),

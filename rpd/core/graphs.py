@@ -4,6 +4,7 @@ networkx has all of these, but takes longer to build its graph than they take to
 """
 
 import heapq
+from collections.abc import Collection, Mapping
 
 import numpy as np
 from scipy import sparse
@@ -49,8 +50,14 @@ def bridges(links: list[list[tuple[int, int]]], root: int) -> tuple[list[int], d
             low[parent] = min(low[parent], low[node])
 
 
-def minimum_degree(size: int, ends: Ints) -> tuple[list[int], list[set[int]]]:
-    """An elimination order with little fill, and each node's neighbours when its turn comes."""
+def minimum_degree(
+    size: int, ends: Ints, earlier: Mapping[int, Collection[int]] | None = None
+) -> tuple[list[int], list[set[int]]]:
+    """An elimination order with little fill, and each node's neighbours when its turn comes.
+
+    A node in `earlier` waits for the nodes listed there, which must be its neighbours, and must
+    not wait themselves.
+    """
     neighbours: list[set[int]] = [set() for _ in range(size)]
     for a, b in ends[ends[:, 0] != ends[:, 1]].tolist():
         neighbours[a].add(b)
@@ -61,6 +68,8 @@ def minimum_degree(size: int, ends: Ints) -> tuple[list[int], list[set[int]]]:
         degree, node = heapq.heappop(heap)
         if node in order or degree != len(neighbours[node]):
             continue
+        if earlier and any(other not in order for other in earlier.get(node, ())):
+            continue  # it returns to the heap when the next of its neighbours goes
         order[node] = None
         for other in neighbours[node]:
             neighbours[other] |= neighbours[node]

@@ -55,6 +55,15 @@ class NetworkOptions(Options):
         None, "Apply these settings first: a result.json, or a CSV or xlsx table.", "FILE", Path
     )
     q_limits: bool = option(False, "Switch generators to fixed Q at a reactive limit.")
+    regulate: str | Collection[str] | None = option(
+        None, "Let these devices keep their voltage bands.", "taps,shunts", list[str]
+    )
+    slack: str | None = option(
+        None,
+        "Who takes up an imbalance. 'distributed' shares it by slack_weight, or else by capacity.",
+        "single|distributed",
+        str,
+    )
     ignore: str | Collection[str] | None = option(
         None, "Drop these limits. May be repeated.", "q-limits|ratings", list[str]
     )

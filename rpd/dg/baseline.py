@@ -35,10 +35,11 @@ class Baseline:
     def of(cls, case: CaseLike, options: NetworkOptions) -> "Baseline":
         kinds, q_limits = ignored(options.ignore), options.q_limits
         loaded = load_with_settings(case, options.settings).ignoring(set(kinds) - {"existing"})
+        loaded = loaded.regulating(options.regulate, options.slack)
         evaluator = compile_case(loaded, engine=options.engine, controls=False)
         # Compiling has compared this solution with pandapower's.
         flows = evaluator.engine.solve(Points(), q_limits=q_limits, retry=True)
-        if not flows.converged[0] or not loaded.net.converged:
+        if not flows.converged[0] or evaluator.base is None:
             flows = solve_present(evaluator, q_limits=q_limits)[1]
         limits = network_limits(evaluator)
         if "existing" in kinds and len(dropped := limits.violations(flows)):

@@ -8,7 +8,6 @@ from rpd.core.arrays import Bools, Complexes, Floats, Ints
 from rpd.dg.baseline import Baseline
 from rpd.flow.limits import TOLERANCE_PU
 from rpd.flow.model import Flows
-from rpd.flow.operating_point import started_from
 from rpd.flow.points import Points, Units
 
 PRECISION = 1e-5
@@ -129,6 +128,6 @@ def _solve(baseline: Baseline, nodes: Ints, power: Complexes, last: Complexes) -
     units = Units(nodes[:, None], power[:, None])
     if not baseline.is_fast:
         return baseline.solve(units)
-    fast = baseline.evaluator.fast
-    batch = fast.batch(Points(units=units))
-    return fast.newton.solve(started_from(batch, last), q_limits=baseline.q_limits)
+    return baseline.evaluator.fast.solve(
+        Points(units=units, start=last), q_limits=baseline.q_limits
+    )

@@ -186,7 +186,7 @@ def _as_pv(
             f"Choose from: {listed(unit.bus for unit in units)}."
         )
     group = electrical_buses(case.net).to_dict()
-    held = {group[bus] for bus in voltage_sources(case.net).bus}
+    held = {group[bus] for bus in voltage_sources(case.net)[["bus", "held_bus"]].to_numpy().flat}
     held |= {group[unit.bus] for unit in units if unit.vm_pu is not None}
     variant = []
     for unit in units:

@@ -11,8 +11,8 @@ from rpd.dg.baseline import Baseline, deviation_percent
 from rpd.dg.scoring import objective_values
 from rpd.errors import InputError, NoSolutionError
 from rpd.flow.limits import TOLERANCE_PU
-from rpd.flow.model import PQ
 from rpd.flow.points import Units
+from rpd.flow.remote import floating
 from rpd.grid.units import DG
 
 
@@ -35,7 +35,7 @@ def place_in_turn(
         progress.report("Placing", step - 1, len(units))
         free = candidates[~np.isin(candidates, chosen)]
         if unit.vm_pu is not None:
-            free = free[model.base.kind[0, model.nodes_of(free)] == PQ]
+            free = free[floating(model.remote, model.base)[0, model.nodes_of(free)]]
         if not free.size:
             raise InputError(
                 f"Unit {step} is a PV unit, and conflicts with a generator at every free "

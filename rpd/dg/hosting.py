@@ -72,6 +72,8 @@ def hosting_capacity(
     verify: bool = False,
     settings: "SettingsLike | None" = None,
     q_limits: bool = False,
+    regulate: str | Collection[str] | None = None,
+    slack: str | None = None,
     ignore: str | Collection[str] | None = None,
     engine: str = "auto",
     jobs: int | None = None,

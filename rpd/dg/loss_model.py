@@ -29,19 +29,16 @@ class LossModel:
         self._factors = splu(equations.jacobian(flows.voltage[0]))
 
         identity = sparse.eye_array(model.size, format="csr")
-        parts = (identity[equations.angle_nodes], identity[equations.vm_nodes])
         power = scorer.sizes.axes[None] / model.base_mva
-        self._inject = sparse.vstack(
-            [
-                sparse.kron(part[:, scorer.nodes], share)
-                for part, share in zip(parts, (power.real, power.imag), strict=True)
-            ],
-            format="csc",
-        )
+        at_sites = [
+            sparse.kron(identity[:, scorer.nodes], part) for part in (power.real, power.imag)
+        ]
+        self._inject = (equations.selection() @ sparse.vstack(at_sites)).tocsc()
         across = identity[model.ends[:, 0]] - identity[model.ends[:, 1]]
         weight = 2 * model.base_mva * np.maximum(model.stamps[:, 3].real, 0) * model.counted
         laplacian = across.T @ sparse.diags_array(weight) @ across
-        self._curvature = sparse.block_diag([p @ laplacian @ p.T for p in parts], format="csr")
+        whole = sparse.block_diag([laplacian, laplacian], format="csr")
+        self._curvature = whole[equations.unknowns][:, equations.unknowns]
         self._columns: dict[int, Floats] = {}
         self._diagonal = self._diagonal_blocks()
 
@@ -77,9 +74,7 @@ class LossModel:
         equations, v = Equations.of(model, model.base), flows.voltage[0]
         branches = equations.admittance - sparse.diags_array(model.base.shunt[0])
         pull = ((branches + branches.conj().T) @ v).conj() * v * model.base_mva
-        by_state = np.append(
-            -pull.imag[equations.angle_nodes], (pull.real / np.abs(v))[equations.vm_nodes]
-        )
+        by_state = np.append(-pull.imag, pull.real / np.abs(v))[equations.unknowns]
         gradient = self._inject.T @ splu(equations.jacobian(v)).solve(by_state, "T")
         return gradient.reshape(-1, self._axes) - self._hessian(sites) @ x.ravel()
 

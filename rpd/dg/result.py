@@ -154,11 +154,11 @@ def _solved(baseline: Baseline, units: Sequence[DG]) -> tuple[Net, Flows]:
     points = _points(baseline, units)
     net, flows = baseline.evaluator.reference.solve_one(points, q_limits=baseline.q_limits)
     # The engine knows nodes and powers only. Give its units the user's buses, names and flags.
-    set_points = net.gen.vm_pu  # those of generators at a reactive limit have changed
+    reached = net.gen[["vm_pu", "p_mw", "scaling"]]  # at limits, and under regulation
     for element in ("sgen", "gen"):
         net[element] = baseline.evaluator.case.net[element].copy()
     add_units(net, units)
-    net.gen["vm_pu"] = set_points
+    net.gen[reached.columns] = reached
     return net, flows
 
 

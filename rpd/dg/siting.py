@@ -57,6 +57,8 @@ def site_dg(
     runners_up: int = 4,
     settings: "SettingsLike | None" = None,
     q_limits: bool = False,
+    regulate: str | Collection[str] | None = None,
+    slack: str | None = None,
     ignore: str | Collection[str] | None = None,
     engine: str = "auto",
     seed: int = 0,

@@ -4,6 +4,9 @@ The unknowns of a node are its angle and the relative change of its magnitude. W
 T = V_i conj(Y_ij V_j), a block of the Jacobian is [[Im T, Re T], [-Re T, Im T]]; the diagonal
 has the node's power added. A quantity that is held gets a row of the identity instead, so
 points may differ in which nodes are PQ, PV, slack or dead.
+
+Where plants hold a remote node, their own magnitudes are unknowns. The second unknown of the
+regulated node is then the reactive power that they share.
 """
 
 from typing import Any, NamedTuple
@@ -34,6 +37,10 @@ class Work(NamedTuple):
     lower: Floats
     pivots: Floats
     """The inverses of L's diagonal blocks. Empty, like `lower`, unless L is kept."""
+    floats: Floats
+    """By `Pattern.group`: zero where the node stands at its target, and else one."""
+    share: Floats
+    """By `Pattern.r_plant`."""
 
 
 @subroutine
@@ -55,6 +62,8 @@ def allocate(pattern: Pattern, keep_lower: bool) -> Work:
         upper=zeros(4 * blocks),
         lower=zeros(4 * blocks if keep_lower else 0),
         pivots=zeros(4 * size if keep_lower else 0),
+        floats=zeros(len(pattern.plant_row) + 1),
+        share=zeros(len(pattern.plant_row) + 1),
     )
 
 
@@ -77,7 +86,7 @@ def load_points(
     pattern: Pattern, base_y: Any, base_stamps: Any, inputs: Any, points: Any, work: Work
 ) -> None:
     """Put the admittances, voltages and node kinds of `points[lane]` into each lane."""
-    voltage, kind, current, shunt, branches, stamps = inputs
+    voltage, kind, current, shunt, branches, stamps, shares = inputs
     y, state = work.y, work.state
     for entry, value in enumerate(base_y):
         store(y, 2 * entry, splat(value.real))
@@ -94,7 +103,13 @@ def load_points(
             v = 0j if held == DEAD else voltage[min(points[lane], len(voltage) - 1), node]
             state[n + E, lane], state[n + F, lane] = v.real, v.imag
             state[n + VM, lane] = np.sqrt(v.real * v.real + v.imag * v.imag)
+    work.floats[:] = 1.0
     for lane, point in enumerate(points):
+        for k, row in enumerate(pattern.plant_row):
+            share = work.share[k + 1, lane] = shares[min(point, len(shares) - 1), k]
+            if share > 0:
+                state[row * ROWS + FREE_VM, lane] = 1.0
+                work.floats[pattern.group[pattern.held_row[k]], lane] = 0.0
         for k in range(branches.shape[1]):
             branch = branches[point, k]
             if branch < 0:
@@ -138,7 +153,7 @@ def mismatch(pattern: Pattern, work: Work) -> Any:
 @subroutine
 def eliminate(pattern: Pattern, work: Work) -> None:
     """After `mismatch`: build the Jacobian a row at a time and reduce it, and DP, DQ with it."""
-    y, state, row, upper, lower, pivots = work
+    y, state, row, upper, lower, pivots, floats, share = work
     keep_lower = len(pivots) > 0
     zero, one = splat(0.0), splat(1.0)
     empty, update = (zero, zero, zero, zero), np.uint64(0)
@@ -154,6 +169,10 @@ def eliminate(pattern: Pattern, work: Work) -> None:
             re, im = ei * re + fi * im, fi * re - ei * im
             block = (im * free_p, re * free_p, zero - re * free_q, im * free_q)
             store_block(row, pattern.y_slot[entry], block)
+        for entry in range(pattern.r_start[i], pattern.r_start[i + 1]):
+            a, b, c, d = load_block(row, pattern.r_slot[entry])
+            free, own = load(floats, pattern.r_group[entry]), load(share, pattern.r_plant[entry])
+            store_block(row, pattern.r_slot[entry], (a, b * free, c, d * free - own))
 
         # Subtract the earlier rows that this one has a block in common with.
         r, t, slot = load(state, n + DP), load(state, n + DQ), 0
@@ -176,10 +195,11 @@ def eliminate(pattern: Pattern, work: Work) -> None:
         p, q = load(state, n + P), load(state, n + Q)
         a, b, c, d = load_block(row, slot)
         store_block(row, slot, empty)
+        free = load(floats, pattern.group[i])
         a = a - q * free_p + (one - free_p)
-        b = b + (p + load(state, n + CURRENT_P) * vm) * free_p
+        b = b + (p + load(state, n + CURRENT_P) * vm) * (free_p * free)
         c = c + p * free_q
-        d = d + (q + load(state, n + CURRENT_Q) * vm) * free_q + (one - free_q)
+        d = d + (q + load(state, n + CURRENT_Q) * vm) * (free_q * free) + (one - free_q)
         scale = one / (a * d - b * c)
         if keep_lower:
             store_block(pivots, i, (d * scale, zero - b * scale, zero - c * scale, a * scale))

@@ -21,6 +21,9 @@ def build_model(net: Net, internal: InternalModel) -> Model:
 
     sources = voltage_sources(net)
     sources["node"] = node_of[sources.bus].to_numpy()
+    for row in np.flatnonzero(internal.branches.element == "ssc"):
+        own = (sources.element == "ssc") & (sources["index"] == internal.branches["index"][row])
+        sources.loc[own, "node"] = internal.ends[row, 1]
     sources = sources[sources.node >= 0].reset_index(drop=True)
     q_min, q_max = np.full(size, -np.inf), np.full(size, np.inf)
     for limits, column in ((q_min, "min_q_mvar"), (q_max, "max_q_mvar")):
@@ -53,7 +56,7 @@ def build_model(net: Net, internal: InternalModel) -> Model:
         stamps=internal.stamps,
         branches=internal.branches[["element", "index"]],
         windings=internal.branches.winding.to_numpy(dtype=np.int64),
-        counted=(internal.branches.element != "xward").to_numpy(),
+        counted=~internal.branches.element.isin(["xward", "ssc"]).to_numpy(),
         dc_lines=_dc_lines(net, node_of),
         rated=rated,
         branch_rated=branch_rated,

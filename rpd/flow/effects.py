@@ -14,7 +14,7 @@ from rpd.grid.elements import Element
 
 @dataclass(frozen=True)
 class SetPoints:
-    """Control `control[k]` is the voltage of node `node[k]`."""
+    """Control `control[k]` is the voltage of node `node[k]`, wherever its sources are."""
 
     control: Ints
     node: Ints
@@ -57,6 +57,8 @@ class Effects:
     """What is added to a node's present admittance."""
     branches: Steps
     """A branch's admittances ff, ft, tf and tt."""
+    targets: Ints
+    """For each of `Model.remote`, the control that is its target, or -1."""
     elements: tuple[Element, ...]
     """What each control is set on: the first, if there are several."""
 
@@ -69,10 +71,13 @@ class Effects:
         voltage = batch.voltage.repeat(len(settings), axis=0)
         voltage[:, held.node] = settings[:, held.control] * held.phase
         moved = settings[:, units.control] - self.present[units.control]
-        stamps = self.branches.at(settings)
+        stamps, target = self.branches.at(settings), batch.target
+        if self.targets.size and settings.size:
+            target = np.where(self.targets >= 0, settings[:, self.targets], target)
         return replace(
             batch,
             voltage=voltage,
+            target=target,
             shunt=_added(batch.shunt, self.shunts.place, self.shunts.at(settings)),
             injection=_added(batch.injection, units.node, moved * units.per_setting),
             branches=self.branches.place[None].repeat(count, axis=0),
@@ -116,6 +121,8 @@ def compile_effects(
 
     phase = np.exp(1j * np.angle(model.base.voltage[0, nodes[held]]))
     per_setting = np.fromiter(powers.values(), complex) / model.base_mva
+    control_at = np.full(model.size, -1)
+    control_at[nodes[held]] = held
     return Effects(
         present=present,
         set_points=SetPoints(held, nodes[held], phase),
@@ -123,4 +130,5 @@ def compile_effects(
         shunts=Steps(banks, nodes[banks], shunts - shunts[:, -1:], low[banks], present[banks]),
         branches=Steps(taps, rows, np.stack(stamps, axis=1), low[taps], present[taps]),
         elements=tuple((control.element, control.index) for control in controls),
+        targets=control_at[model.remote.held],
     )

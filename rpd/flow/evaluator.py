@@ -20,16 +20,21 @@ from rpd.flow.points import Points
 from rpd.flow.reference import runpp
 from rpd.flow.reference.engine import PandapowerEngine
 from rpd.flow.reference.start import seed_results, store_start, stored_start
-from rpd.grid.case import Case
+from rpd.flow.regulation.build import compile_bands, regulated_model, without_compensator_limits
+from rpd.flow.regulation.engine import RegulatedEngine
+from rpd.grid.bands import find_bands
+from rpd.grid.case import Case, prepare
 from rpd.grid.controls import Control, find_controls, setting_notes
 from rpd.grid.controls.base import BranchSteps, Change, Injection
 from rpd.grid.elements import Net, flags
 from rpd.grid.notes import control_notes
+from rpd.grid.remote import hold_terminals, states_remote
+from rpd.grid.slack import AS_PANDAPOWER
 from rpd.grid.step_tables import check_tabulated
 
 ENGINES = ("auto", "fast", "pandapower")
 _AGREEMENT_PU = 1e-6  # less would reject rounding; more would pass a wrong model
-_NOT_MODELLED = ("svc", "tcsc", "ssc", "vsc", "vsc_stacked", "vsc_bipolar")
+_NOT_MODELLED = ("tcsc", "vsc", "vsc_stacked", "vsc_bipolar")
 
 
 @dataclass(frozen=True)
@@ -37,7 +42,7 @@ class Evaluator:
     """Search with `engine`, and report what `reference` says."""
 
     case: Case
-    """The case, with notes on what compiling it found."""
+    """The case, with notes on what compiling it found. A regulated one has its frozen net."""
     controls: tuple[Control, ...]
     fast: FastEngine
     reference: PandapowerEngine
@@ -64,40 +69,110 @@ class Evaluator:
             )
 
 
-def compile_case(case: Case, *, engine: str = "auto", controls: bool = True) -> Evaluator:
+def compile_case(
+    case: Case, *, engine: str = "auto", controls: bool = True, bands: bool | None = None
+) -> Evaluator:
     """Compile a case from `load_case`. Its net is solved in place, if it can be.
 
-    Without `controls` the network stays as it is set, which is quicker to compile.
+    Without `controls` the network stays as it is set, which is quicker to compile. Taps and shunts
+    keep their bands if the case says so and they are not controls, or with `bands`.
     """
     check_choice("engine", engine, ENGINES)
+    check_tabulated(case.net)
+    if bands is None and controls and case.regulate:
+        case = case.regulating("none").noting("Taps and shunts are controls, and keep no band.")
+    obstacle = _unmodelled(case.net)
+    if obstacle is None:
+        evaluator = _compile(_with_own_slack(case), engine, controls, bands or not controls, None)
+        if not (evaluator.mismatch and evaluator.fast.regulated):
+            return evaluator
+        obstacle = evaluator.mismatch
+    return _compile(_unregulated(case, obstacle), engine, controls, False, obstacle)
+
+
+def _compile(
+    case: Case, engine: str, controls: bool, bands: bool, obstacle: str | None
+) -> Evaluator:
+    """With an `obstacle` to rpd's own model, pandapower solves the net as it understands it."""
     net = case.net
-    check_tabulated(net)
-    if controls:
-        found, notes = find_controls(net)
-        notes += [*case.control_notes, *control_notes(net, found)]
-    else:
-        found, notes = (), setting_notes(net, tap_ranges=not case.control_notes)
+    stated, notes = find_bands(net, case.regulate) if bands else ([], [])
+    found, control_remarks = _controls(case, controls)
     extractor, model, stopped = _modelled(net)
     if stopped:
         notes.append(f"An end of dcline {listed(stopped)} has no supply, so it does not run.")
+    if obstacle is None:
+        model, stranded, remarks = regulated_model(case, model)
+        notes += remarks
+        if stranded:
+            hold_terminals(net, stranded)
+            return _compile(prepare(case).noting(*notes), engine, controls, bands, None)
+    else:
+        model = without_compensator_limits(model)
+
     newton = _at_operating_point(net, Newton(model))
     model = newton.model
+    found = tuple(dict.fromkeys([*found, *(band.control for band in stated)]))
     changes = _energised({control: control.change(net) for control in found}, model)
     moving = tuple(changes)
     effects = compile_effects(model, extractor, moving, list(changes.values()))
-    fast = FastEngine(newton, effects, _uncontrolled_powers(model, changes))
-    reference = PandapowerEngine(net, moving, fast)
+    kept, remarks = compile_bands(model, effects, moving, stated)
+    parts = newton, effects, _uncontrolled_powers(model, changes)
+    regulates = kept or model.remote or model.sharing or model.compensators
+    fast = RegulatedEngine(*parts, kept) if regulates else FastEngine(*parts)
 
-    base = reference.read(net, model.base) if net.converged else None
-    mismatch = _unmodelled(net) or _disagreement(fast, reference, moving, base)
+    reference = PandapowerEngine(net, moving, fast)
+    if regulates:
+        frozen, flows = reference.solve_one(Points())
+        frozen.converged = bool(flows.converged[0])
+        case, base = replace(case, net=frozen), flows if frozen.converged else None
+    else:
+        base = reference.read(net, model.base) if net.converged else None
+    mismatch = obstacle or _disagreement(fast, reference, moving, base)
     reference = PandapowerEngine(net, moving, fast, modelled=mismatch is None)
     if mismatch and engine == "fast":
         raise InputError(f"engine: 'fast' cannot be used, because {mismatch}. Use 'auto'.")
+    notes = [*control_remarks, *notes, *remarks]
     if mismatch and engine == "auto":
         notes.append(f"pandapower solves every candidate, which is slow, because {mismatch}.")
     notes += model_notes(case, model)
     chosen = reference if mismatch or engine == "pandapower" else fast
     return Evaluator(case.noting(*notes), moving, fast, reference, chosen, mismatch, base)
+
+
+def _controls(case: Case, controls: bool) -> tuple[tuple[Control, ...], list[str]]:
+    if not controls:
+        return (), setting_notes(case.net, tap_ranges=not case.control_notes)
+    found, notes = find_controls(case.net)
+    return found, [*notes, *case.control_notes, *control_notes(case.net, found)]
+
+
+def _with_own_slack(case: Case) -> Case:
+    """Take pandapower's option `distributed_slack` out of the net, to follow it ourselves."""
+    if not (case.net.get("user_pf_options") or {}).get("distributed_slack"):
+        return case
+    case = case.copy()
+    del case.net.user_pf_options["distributed_slack"]
+    if case.slack is not None:
+        return case
+    case.net.ext_grid["scheduled_p_mw"] = 0.0
+    return replace(case, slack=AS_PANDAPOWER)
+
+
+def _unregulated(case: Case, obstacle: str) -> Case:
+    """For a net that only pandapower can solve."""
+    if case.regulate or case.slack == "distributed":
+        asked = "regulating taps and shunts need" if case.regulate else "a distributed slack needs"
+        raise InputError(
+            f"{case.name}: {asked} rpd's own model, but {obstacle}. "
+            "Replace what is not modelled by generators, shunts or impedances."
+        )
+    if case.slack == "single":
+        case = _with_own_slack(case)
+    if not states_remote(case.net):
+        return case
+    hold_terminals(case.net, case.net.gen.index)
+    note = f"Generators hold their own bus at vm_pu, not their regulated bus, because {obstacle}."
+    return prepare(case).noting(note)
 
 
 def _modelled(net: Net) -> tuple[Extractor, Model, list[int]]:
@@ -152,7 +227,8 @@ def _uncontrolled_powers(model: Model, changes: dict[Control, Change]) -> pd.Dat
 def _unmodelled(net: Net) -> str | None:
     options = net.get("user_pf_options") or {}
     used = [name for name in _NOT_MODELLED if name in net and flags(net[name], "in_service").any()]
-    used += [name for name in ("distributed_slack", "tdpf") if options.get(name)]
+    if options.get("tdpf"):
+        used.append("tdpf")
     return f"the fast evaluator does not model {listed(used)}" if used else None
 
 
@@ -171,6 +247,8 @@ def _disagreement(
         probe = Points(settings=moved.clip(low, high)[None])
         probes.append((probe, reference.solve(probe)))
     for probe, theirs in probes:
+        if theirs is None and fast.regulated and fast.solve(probe, retry=True).converged[0]:
+            return "pandapower does not confirm the regulated state"
         if theirs is not None and theirs.converged[0]:
             gap = difference(fast.solve(probe, retry=True), theirs, fast.model)
             if not gap <= _AGREEMENT_PU:

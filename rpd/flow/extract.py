@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -15,8 +15,10 @@ from pandapower.pypower.makeYbus import branch_vectors
 
 from rpd.core.arrays import Complexes, Floats, Ints
 from rpd.core.host import ignoring_warnings
+from rpd.flow.model import PQ, PV
+from rpd.grid.compensators import svc_mvar
 from rpd.grid.controls import Control, set_controls
-from rpd.grid.elements import Net
+from rpd.grid.elements import Net, in_service, numbers
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,7 @@ class Extractor:
         vm[gen_node] = gen[:, idx_gen.VG]
 
         bus_node = net._pd2ppc_lookups["bus"][net.bus.index.to_numpy()]
-        return InternalModel(
+        internal = InternalModel(
             bus_node=np.where((bus_node >= 0) & (bus_node < len(bus)), bus_node, -1),
             kind=bus[:, idx_bus.BUS_TYPE].astype(np.int8),
             node_kv=bus[:, idx_bus.BASE_KV],
@@ -73,6 +75,50 @@ class Extractor:
             stamps=_stamps(ppci["branch"]),
             branches=self._branches()[ppci["internal"]["branch_is"]].reset_index(drop=True),
         )
+        if len(net.svc) or len(net.ssc):
+            return self._with_compensators(internal)
+        return internal
+
+    def _with_compensators(self, internal: InternalModel) -> InternalModel:
+        """An svc holds its own node. The converter of an ssc is a source behind its impedance."""
+        net, lookups, kind, voltage = (
+            self._net,
+            self._net._pd2ppc_lookups,
+            internal.kind,
+            internal.voltage,
+        )
+
+        def hold(node: int, vm_pu: float) -> None:
+            if kind[node] == PQ:
+                kind[node], voltage[node] = PV, vm_pu * np.exp(1j * np.angle(voltage[node]))
+
+        svcs = in_service(net, "svc")
+        mvar = svc_mvar(net, svcs, numbers(svcs, "thyristor_firing_angle_degree"))
+        for svc, fixed_mvar in zip(svcs.itertuples(), mvar, strict=True):
+            if (node := lookups["bus"][svc.bus]) >= len(kind):
+                continue
+            if svc.controllable:
+                hold(node, svc.set_vm_pu)
+            else:
+                internal.shunt[node] += 1j * fixed_mvar / net.sn_mva
+
+        ends, stamps, rows = [internal.ends], [internal.stamps], []
+        for ssc in in_service(net, "ssc").itertuples():
+            converter = lookups["aux"]["ssc"][net.ssc.index.get_loc(ssc.Index)]
+            node, inside = lookups["bus"][[ssc.bus, converter]]
+            if max(node, inside) >= len(kind):
+                continue
+            kind[inside], voltage[inside] = PQ, voltage[node]
+            hold(inside, ssc.set_vm_pu if ssc.controllable else ssc.vm_internal_pu)
+            y = internal.node_kv[node] ** 2 / net.sn_mva / complex(ssc.r_ohm, ssc.x_ohm)
+            ends.append(np.array([[node, inside]]))
+            stamps.append(np.array([[y, -y, -y, y]]))
+            rows.append(("ssc", ssc.Index, 0))
+        if not rows:
+            return internal
+        added = pd.DataFrame(rows, columns=internal.branches.columns)
+        branches = pd.concat([internal.branches, added], ignore_index=True)
+        return replace(internal, ends=np.vstack(ends), stamps=np.vstack(stamps), branches=branches)
 
     def _branches(self) -> pd.DataFrame:
         net, rows = self._net, []

@@ -17,6 +17,7 @@ from rpd.flow.take_out import correct_results, each, take_out, take_out_moves
 
 class FastEngine:
     name = "fast"
+    regulated = False
 
     def __init__(self, newton: Newton, effects: Effects, powers: pd.DataFrame) -> None:
         """`powers` is `model.powers` without the power that is a control."""
@@ -28,16 +29,19 @@ class FastEngine:
     def solve(
         self, points: Points, *, q_limits: bool = False, retry: bool = False, threads: int = 1
     ) -> Flows:
-        batch = self.batch(points)
-        flows = self.newton.solve(batch, q_limits=q_limits, retry=retry, threads=threads)
+        flows = self._flows(points, q_limits, retry, threads)
         if points.outages is None:
             return flows
         correct_results(flows, points.outages, self.model)
         solved = {}
-        for point, split in splits_in(each(points.outages, len(batch))).items():
+        for point, split in splits_in(each(points.outages, len(flows.converged))).items():
             own = split.fast.solve(split.points(points.only(point)), q_limits=q_limits, retry=retry)
             solved[point] = SplitFlows(split, own)
         return with_splits(flows, self.model, solved)
+
+    def _flows(self, points: Points, q_limits: bool, retry: bool, threads: int) -> Flows:
+        batch = self.batch(points)
+        return self.newton.solve(batch, q_limits=q_limits, retry=retry, threads=threads)
 
     def batch(self, points: Points) -> Batch:
         count = len(points)

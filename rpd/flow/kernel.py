@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from rpd.flow import blocks
-from rpd.flow.blocks import DP, DQ, ROWS, SET_P, VM, E, F, P, Q, Work, load_block
+from rpd.flow.blocks import DP, DQ, ROWS, SET_P, SET_Q, VM, E, F, P, Q, Work, load_block
 from rpd.flow.jit import compiled, subroutine
 from rpd.flow.lanes import WIDTH, if_greater, load, splat, store
 from rpd.flow.pattern import Pattern
@@ -28,7 +28,7 @@ def _step(pattern: Pattern, work: Work, moving: Any) -> None:
         store(state, n + DP, turn)
         store(state, n + DQ, grow)
         turn = if_greater(moving, zero, turn, zero)
-        grow = if_greater(moving, zero, one + grow, one)
+        grow = if_greater(moving, zero, one + grow * load(work.floats, pattern.group[i]), one)
         # Cayley's rotation has modulus one and is right to second order, with no sine to take.
         square = quarter * turn * turn
         scale = grow / (one + square)
@@ -37,6 +37,10 @@ def _step(pattern: Pattern, work: Work, moving: Any) -> None:
         store(state, n + E, e * re - f * im)
         store(state, n + F, e * im + f * re)
         store(state, n + VM, load(state, n + VM) * grow)
+    for k, row in enumerate(pattern.plant_row):
+        more = load(work.share, k + 1) * load(state, pattern.held_row[k] * ROWS + DQ)
+        at = row * ROWS + SET_Q
+        store(state, at, load(state, at) + if_greater(moving, zero, more, zero))
 
 
 @compiled
@@ -51,9 +55,9 @@ def newton(
     most_steps: int,
 ) -> None:
     """Solve the candidates in `span`. Inputs that have one row are shared by all candidates."""
-    kind, start, injection, current, shunt, branches, stamps = inputs
+    kind, start, injection, current, shunt, branches, stamps, shares = inputs
     voltage, magnitude, power, converged = outputs
-    given = (start, kind, current, shunt, branches, stamps)
+    given = (start, kind, current, shunt, branches, stamps, shares)
     work, norm, active = blocks.allocate(pattern, False), blocks.zeros(1), blocks.zeros(1)
     state, points = work.state, np.empty(WIDTH, np.int64)
 

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from rpd.core.arrays import Bools, Complexes, Floats, Ints
+from rpd.flow.devices import Compensators, RemoteGroups, SharingUnits
 from rpd.grid.capability import Capability
 from rpd.grid.elements import Element
 
@@ -44,6 +45,15 @@ class Batch:
     """(points, k): the branches whose admittances differ from the model's; -1 is padding."""
     stamps: Complexes
     """(points, k, 4): their admittances ff, ft, tf, tt."""
+    target: Floats = field(default_factory=lambda: np.empty((1, 0)))
+    """The voltage that each of `Model.remote` holds; NaN where its plants hold their own."""
+    output: Floats = field(default_factory=lambda: np.empty((1, 0)))
+    """The active power of each of `Model.sharing`; NaN where an outage has taken it."""
+    q_law: Floats = field(default_factory=lambda: np.empty((1, 0, 2, 2)))
+    """(points, nodes, 2, 2): of `q_min` and `q_max`, the parts that go with V and with V^2.
+
+    It has no nodes unless the model has compensators.
+    """
 
     def __len__(self) -> int:
         return len(self.branches)
@@ -52,6 +62,15 @@ class Batch:
         shared = {f.name for f in fields(self) if len(getattr(self, f.name)) < len(self)}
         own = (f.name for f in fields(self) if f.name not in shared)
         return replace(self, **{name: getattr(self, name)[points] for name in own})
+
+    def q_limits_at(self, vm: Floats, nodes: Ints | slice = slice(None)) -> tuple[Floats, Floats]:
+        """The reactive limits of these nodes at their voltages `vm`."""
+        low, high = self.q_min[:, nodes], self.q_max[:, nodes]
+        if not self.q_law.size:
+            return low, high
+        law, vm = self.q_law[:, nodes], np.nan_to_num(vm, nan=1)[..., None]
+        change = law[..., 0] * (vm - 1) + law[..., 1] * (vm * vm - 1)
+        return low + change[..., 0], high + change[..., 1]
 
     def own(self, *names: str) -> "Batch":
         """A batch in which these arrays are new, with a row for each point, free to be changed."""
@@ -100,6 +119,11 @@ class Model:
     circuits: dict[Element, int]
     """Of the lines and transformers that stand for several in parallel."""
 
+    remote: RemoteGroups = field(default_factory=RemoteGroups)
+    sharing: SharingUnits | None = None
+    """Those of a distributed slack."""
+    compensators: Compensators | None = None
+
     @cached_property
     def power_unit(self) -> float:
         """The base power, or the mean power of a node if that is more, in per unit.
@@ -120,6 +144,16 @@ class Model:
     def nodes_of(self, buses: Ints | list[int]) -> Ints:
         """The node of each bus; -1 where it is not energised."""
         return np.append(self.bus_node, -1)[pd.Index(self.buses).get_indexer(buses)]
+
+    def source_nodes(self, sources: pd.DataFrame) -> Ints:
+        """Of rows of `voltage_sources`. The converter of an ssc has a node of its own."""
+        nodes = self.nodes_of(sources.bus.to_numpy())
+        for row in np.flatnonzero((sources.element == "ssc").to_numpy() & (nodes >= 0)):
+            own = (self.branches.element == "ssc") & (
+                self.branches["index"] == sources["index"].iloc[row]
+            )
+            nodes[row] = self.ends[own.to_numpy(), 1][0]
+        return nodes
 
     def node_buses(self) -> Ints:
         """The first of the user's buses at each node; -1 at an internal node."""
@@ -146,6 +180,10 @@ class Flows:
     gap_pu: Floats | None = None
     """For pandapower's solutions, how far the fast engine's are from them; infinite if it has
     none. None where they were not compared."""
+    side: Ints | None = None
+    """The reactive limit that each node stands at: 1 upper, -1 lower, 0 none."""
+    settings: Floats | None = None
+    """In a regulated model, the value of each control once taps and shunts have come to rest."""
     splits: "dict[int, SplitFlows]" = field(default_factory=dict)
     """The points whose outage parts a node. The arrays above hold one of its parts."""
 

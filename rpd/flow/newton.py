@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from rpd.core.arrays import Complexes, Ints
-from rpd.flow import kernel
+from rpd.flow import kernel, remote
 from rpd.flow.jacobian import Equations, point_stamps
 from rpd.flow.lanes import WIDTH
 from rpd.flow.model import DEAD, Batch, Flows, Model, SolverState
@@ -27,7 +27,7 @@ class Newton:
 
     def __init__(self, model: Model) -> None:
         self.model = model
-        self.pattern = analyse(model.size, model.ends)
+        self.pattern = analyse(model.size, model.ends, model.remote)
         self.base_y = admittances(self.pattern, model.stamps)
         self._branches = (
             np.flatnonzero((model.branch_rated >= 0) | ~model.counted),
@@ -44,16 +44,42 @@ class Newton:
         voltage on the right side of it. With `retry`, a point that fails or ends in a doubtful
         state gets slower tries: with pivoting, and from other starts.
         """
-        state = self._solve(batch, retry, threads)
+        if not q_limits:
+            return self.flows(batch, self._solve(batch, retry, threads))
+        side = np.zeros((len(batch), self.model.size), np.int8)
+        return self.flows(batch, self.settled(batch, side, None, True, retry, threads), side)
+
+    def settled(
+        self,
+        batch: Batch,
+        side: Ints,
+        start: Complexes | None,
+        q_limits: bool,
+        retry: bool,
+        threads: int,
+    ) -> SolverState:
+        """From the voltages `start`, with nodes at the limits `side`, which changes in place."""
+
+        def solve_at(points: Ints, side: Ints, start: Complexes | None) -> SolverState:
+            some = batch if len(points) == len(batch) else batch[points]
+            some_limited = side.any()
+            limited = at_limits(some, side) if some_limited else some
+            if start is not None:
+                limited = started_from(limited, start)
+                limited = remote.with_terminals(self.model.remote, limited, start)
+            state = self._solve(limited, retry, threads)
+            if some_limited:
+                state.q = np.where(side != 0, limit_q(some, side, state.vm), state.q)
+            return state
+
+        state = solve_at(np.arange(len(batch)), side, start)
         if q_limits:
+            settle(batch, state, solve_at, TOLERANCE, self.model.remote, side)
+        return state
 
-            def solve_at(points: Ints, side: Ints, start: Complexes) -> SolverState:
-                some = batch[points]
-                limited = self._solve(started_from(at_limits(some, side), start), retry, threads)
-                limited.q = np.where(side != 0, limit_q(some, side), limited.q)
-                return limited
-
-            batch = at_limits(batch, settle(batch, state, solve_at, TOLERANCE))
+    def flows(self, batch: Batch, state: SolverState, side: Ints | None = None) -> Flows:
+        if side is not None:
+            batch = at_limits(batch, side)
         converged, voltage, vm, power, q = vars(state).values()
 
         loading = np.zeros((len(batch), len(self.model.rated)))
@@ -69,11 +95,11 @@ class Newton:
         if not converged.all():
             for values in (voltage, vm, loss_mw, q, loading):
                 values[~converged] = np.nan
-        return Flows(converged, voltage, vm, loss_mw, q, loading, batch)
+        return Flows(converged, voltage, vm, loss_mw, q, loading, batch, side=side)
 
     def operating_point(self, stored: Complexes) -> Complexes | None:
-        """The model's own solution, wherever it starts. `stored` is a further start, with gaps."""
-        base = self.model.base
+        """The model's solution if nothing regulates. `stored` is a further start, with gaps."""
+        base = remote.without_targets(self.model.base)
         starts = [no_load_voltages(self.model, stored)] if np.isfinite(stored).any() else []
         state = self._best_of_starts(base, self._solve(base, False, 1), starts)
         return state.voltage[0] if state.converged[0] else None
@@ -106,8 +132,9 @@ class Newton:
             return state
         for point in np.flatnonzero(~state.converged).tolist():
             one = batch[[point]]
+            start = remote.at_targets(self.model.remote, one, one.voltage)[0]
             with np.errstate(all="ignore"):
-                pivoted = Equations.of(self.model, one).solve(one.voltage[0], TOLERANCE)
+                pivoted = Equations.of(self.model, one).solve(start, TOLERANCE)
             if pivoted is not None:
                 state[np.array([point])] = self._iterate(replace(one, voltage=pivoted[None]), 0)
                 state.converged[point] = True
@@ -120,8 +147,10 @@ class Newton:
         count, shape = len(batch), (len(batch), self.model.size)
         voltage, power = np.empty(shape, complex), np.empty(shape, complex)
         outputs = (voltage, vm := np.empty(shape), power, converged := np.empty(count, bool))
-        given = (batch.kind, batch.voltage, batch.injection, batch.current, batch.shunt)
-        inputs = tuple(map(np.ascontiguousarray, (*given, batch.branches, batch.stamps)))
+        start = remote.at_targets(self.model.remote, batch, batch.voltage)
+        given = (batch.kind, start, batch.injection, batch.current, batch.shunt, batch.branches)
+        shares = remote.shares(self.model.remote, batch)
+        inputs = tuple(map(np.ascontiguousarray, (*given, batch.stamps, shares)))
 
         def run(span: tuple[int, int]) -> None:
             network = (self.pattern, self.base_y, self.model.stamps)

@@ -6,6 +6,7 @@ import numpy as np
 
 from rpd.core.arrays import Complexes, Ints
 from rpd.core.graphs import minimum_degree
+from rpd.flow.devices import RemoteGroups
 
 
 class Pattern(NamedTuple):
@@ -29,11 +30,26 @@ class Pattern(NamedTuple):
     u_column: Ints
     update_slot: Ints
     """The slot of every block update, in the order in which they are made."""
+    group: Ints
+    """For each row, one more than the number of the remote group that regulates it, or zero."""
+    plant_row: Ints
+    held_row: Ints
+    """For each plant of those groups: its row, and that of the node that it regulates."""
+    r_start: Ints
+    r_slot: Ints
+    r_group: Ints
+    r_plant: Ints
+    """Row by row, the blocks in a regulated node's column: slot, `group`, and one more than the
+    number of the row's plant if it is of that group."""
     widest: int
 
 
-def analyse(size: int, ends: Ints) -> Pattern:
-    node, reach = minimum_degree(size, ends)
+def analyse(size: int, ends: Ints, remote: RemoteGroups | None = None) -> Pattern:
+    """A regulated node comes after its plants and the ways to them, which give it its pivot."""
+    remote = remote or RemoteGroups()
+    earlier = dict(zip(remote.held.tolist(), remote.between, strict=True))
+    ties = np.array([(held, k) for held in earlier for k in earlier[held]], np.int64)
+    node, reach = minimum_degree(size, np.vstack([ends, ties.reshape(-1, 2)]), earlier)
     row = np.argsort(node)
     rank = row.tolist()
     upper = [sorted(rank[other] for other in others) for others in reach]
@@ -45,7 +61,8 @@ def analyse(size: int, ends: Ints) -> Pattern:
     f, t = row[ends].T
     diagonal = np.arange(size) * (size + 1)
     stamped = np.column_stack([f * size + f, f * size + t, t * size + f, t * size + t])
-    entries = np.union1d(diagonal, stamped)
+    plant_row, held_row = row[remote.plants], row[remote.held[remote.group]]
+    entries = np.unique(np.concatenate([diagonal, stamped.ravel(), plant_row * size + held_row]))
     y_start = np.searchsorted(entries, np.arange(size + 1) * size)
     y_column = entries % size
 
@@ -56,10 +73,17 @@ def analyse(size: int, ends: Ints) -> Pattern:
         y_slot += [slot[j] for j in y_column[y_start[i] : y_start[i + 1]].tolist()]
         update_slot += [slot[j] for k in lower[i] for j in upper[k]]
 
+    group, plant = np.zeros(size, np.int64), np.zeros(len(entries), np.int64)
+    group[held_row] = remote.group + 1
+    plant[np.searchsorted(entries, plant_row * size + held_row)] = np.arange(len(plant_row)) + 1
+    regulated = np.flatnonzero(group[y_column])
+
     arrays = (
         *(node, y_start, y_column, y_slot),
         *(np.searchsorted(entries, diagonal), np.searchsorted(entries, stamped)),
         *(*_compress(lower), *_compress(upper), update_slot),
+        *(group, plant_row, held_row, np.searchsorted(regulated, y_start)),
+        *(np.array(y_slot)[regulated], group[y_column[regulated]], plant[regulated]),
     )
     widest = max(len(left) + 1 + len(right) for left, right in zip(lower, upper, strict=True))
     # Unsigned, so that numba does not test each index for wrapping round.

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
+import numpy as np
+
 from rpd.core.arrays import Complexes, Floats, Ints
 from rpd.grid.elements import Element
 from rpd.grid.power import Scaling
@@ -81,7 +83,7 @@ class Points:
     outages: Sequence[Outage] | None = None
     """These are worked out for the unscaled network: do not combine them with `scaling`."""
     start: Complexes | None = None
-    """One voltage for each node, where the model's own solution is too far to start from."""
+    """A voltage for each node, where the model's own solution is too far to start from."""
 
     def __len__(self) -> int:
         factors = None if self.scaling is None else self.scaling.factors
@@ -90,8 +92,13 @@ class Points:
         return max((len(part) for part in parts if part is not None), default=1)
 
     def only(self, point: int) -> "Points":
+        return self.some([point])
+
+    def some(self, points: Ints | list[int]) -> "Points":
         def row(part: Any) -> Any:
-            return part if part is None or len(part) == 1 else part[point : point + 1]
+            if part is None or len(part) == 1:
+                return part
+            return part[points] if isinstance(part, np.ndarray) else [part[k] for k in points]
 
         scaling, units = self.scaling, self.units
         return Points(
@@ -99,5 +106,5 @@ class Points:
             scaling=scaling and Scaling(scaling.elements, row(scaling.factors)),
             units=units and Units(*(row(getattr(units, f.name)) for f in fields(units))),
             outages=row(self.outages),
-            start=self.start,
+            start=None if self.start is None else row(np.atleast_2d(self.start)),
         )

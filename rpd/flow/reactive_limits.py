@@ -9,8 +9,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from rpd.core.arrays import Complexes, Floats, Ints
+from rpd.core.arrays import Bools, Complexes, Floats, Ints
+from rpd.flow.devices import RemoteGroups
 from rpd.flow.model import PQ, PV, Batch, SolverState
+from rpd.flow.remote import regulating
 
 Solver = Callable[[Ints, Ints, Complexes], SolverState]
 """Solves some points of a batch with their nodes at these sides, starting from these voltages."""
@@ -22,17 +24,25 @@ _MOST_FAILURES = 4
 """Rounds without a solution after which a point counts as collapsed. Each costs a slow retry."""
 
 
-def settle(batch: Batch, state: SolverState, solve: Solver, tolerance: float) -> Ints:
-    """From `state`, in which all voltages are held, to one in which every side is right.
+def settle(
+    batch: Batch,
+    state: SolverState,
+    solve: Solver,
+    tolerance: float,
+    remote: RemoteGroups | None = None,
+    side: Ints | None = None,
+) -> Ints:
+    """From `state`, whose nodes are at `side` or all hold their voltage, to one that is right.
 
-    `state` is changed in place, and the sides are returned.
+    `state` and `side` are changed in place, and the sides are returned.
     """
-    side = np.zeros(state.vm.shape, np.int8)
+    side = np.zeros(state.vm.shape, np.int8) if side is None else side
     releases, failures = np.zeros_like(side), np.zeros(len(side), int)
     failed = np.zeros(len(side), bool)
     points = np.flatnonzero(state.converged)
     while points.size:
-        wanted, urgency = wanted_sides(batch[points], state[points], side[points], tolerance)
+        some = batch[points], state[points], side[points]
+        wanted, urgency = wanted_sides(*some, tolerance, remote)
         wrong = (wanted != side[points]).any(axis=1)
         most_releases = releases[points].max(axis=1)
         hopeless = (most_releases >= _MOST_RELEASES) | (failures[points] >= _MOST_FAILURES)
@@ -58,35 +68,67 @@ def settle(batch: Batch, state: SolverState, solve: Solver, tolerance: float) ->
 
 
 def wanted_sides(
-    batch: Batch, state: SolverState, side: Ints, tolerance: float
+    batch: Batch,
+    state: SolverState,
+    side: Ints,
+    tolerance: float,
+    remote: RemoteGroups | None = None,
 ) -> tuple[Ints, Floats]:
     """The side that each node's solution asks for, and by how much, in per unit."""
     wanted, urgency = side.copy(), np.zeros(side.shape)
     nodes = np.flatnonzero((batch.kind == PV).any(axis=0))
     now, q = side[:, nodes], state.q[:, nodes]
-    low, high = batch.q_min[:, nodes], batch.q_max[:, nodes]
+    low, high = batch.q_limits_at(state.vm[:, nodes], nodes)
     holding = (now == 0) & (batch.kind[:, nodes] == PV)
     beyond = np.where(holding, np.maximum(q - high, low - q), 0)
     # A generator without a range is at both of its limits, so either side is right.
-    past_set_point = now * (state.vm[:, nodes] - np.abs(batch.voltage[:, nodes]))
-    past_set_point = np.where((now != 0) & (low < high), past_set_point, 0)
+    too_high = state.vm[:, nodes] - np.abs(batch.voltage[:, nodes])
+    if remote:
+        active, plants = regulating(remote, batch), np.flatnonzero(np.isin(remote.plants, nodes))
+        columns = np.searchsorted(nodes, remote.plants[plants])
+        own = _above_share(remote, batch, state, active & (side[:, remote.plants] == 0))
+        too_high[:, columns] = np.where(active[:, plants], own[:, plants], too_high[:, columns])
+    past_set_point = np.where((now != 0) & (low < high), now * too_high, 0)
     reaching, leaving = beyond > tolerance, past_set_point > tolerance
     wanted[:, nodes] = np.select([reaching, leaving], [np.where(q > high, 1, -1), 0], now)
     urgency[:, nodes] = np.select([reaching, leaving], [beyond, past_set_point], 0)
     return wanted, urgency
 
 
-def limit_q(batch: Batch, side: Ints) -> Floats:
-    """What the nodes at a limit supply, and zero for the others."""
-    return np.where(side > 0, batch.q_max, np.where(side < 0, batch.q_min, 0.0))
+def _above_share(remote: RemoteGroups, batch: Batch, state: SolverState, holding: Bools) -> Floats:
+    """(points, plants): positive where a plant should supply less than it does.
+
+    That is by its share while another of its group holds the voltage, and else by that voltage.
+    """
+    q, weight = state.q[:, remote.plants], remote.total(holding * remote.share)
+    level = remote.total(np.where(holding, q, 0)) / np.where(weight > 0, weight, 1)
+    by_share = q - remote.share * level[:, remote.group]
+    by_voltage = (state.vm[:, remote.held] - batch.target)[:, remote.group]
+    return np.where(weight[:, remote.group] > 0, by_share, by_voltage)
+
+
+def limit_q(batch: Batch, side: Ints, vm: Floats | None = None) -> Floats:
+    """What the nodes at a limit supply at the voltages `vm`, or at 1 pu; zero for the others."""
+    low, high = (batch.q_min, batch.q_max) if vm is None else batch.q_limits_at(vm)
+    return np.where(side > 0, high, np.where(side < 0, low, 0.0))
 
 
 def at_limits(batch: Batch, side: Ints) -> Batch:
-    """The same points, with a fixed reactive power at each node that switched from PV to PQ."""
+    """The same points, with each node at a limit switched from PV to PQ.
+
+    There a generator is a fixed reactive power, a STATCOM a current and an SVC a susceptance.
+    """
+    kind, q = np.where(side != 0, PQ, batch.kind).astype(batch.kind.dtype), limit_q(batch, side)
+    if not batch.q_law.size:
+        return replace(batch, kind=kind, injection=batch.injection + 1j * q)
+    lower, upper = batch.q_law[:, :, 0], batch.q_law[:, :, 1]
+    law = lower * (side < 0)[..., None] + upper * (side > 0)[..., None]
     return replace(
         batch,
-        kind=np.where(side != 0, PQ, batch.kind).astype(batch.kind.dtype),
-        injection=batch.injection + 1j * limit_q(batch, side),
+        kind=kind,
+        injection=batch.injection + 1j * (q - law.sum(axis=2)),
+        current=batch.current - 1j * law[..., 0],
+        shunt=batch.shunt + 1j * law[..., 1],
     )
 
 

@@ -1,19 +1,21 @@
 """One power flow, by pandapower."""
 
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 
-from rpd.core.result import Result, source_name
-from rpd.core.study import study
+from rpd.core.result import Result
+from rpd.core.study import Arguments, study
 from rpd.errors import NoSolutionError, listed
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.limits import TOLERANCE_PU, Limits
 from rpd.flow.model import PQ, PV, Flows, Model
 from rpd.flow.operating_point import SAME_STATE_PU, SPURIOUS_VM_PU
 from rpd.flow.points import Points
+from rpd.flow.regulation.outcome import regulation_notes, regulator_table
 from rpd.grid.elements import BRANCH_BUSES, Net, numbers
 from rpd.grid.sketch import sketch
 from rpd.grid.sources import reactive_limits, voltage_limits
@@ -30,6 +32,8 @@ class FlowResult(Result):
     generators: pd.DataFrame
     branches: pd.DataFrame
     violations: pd.DataFrame
+    regulators: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """Remote generators, compensators, and the taps and shunts that were asked to regulate."""
 
     def summary(self) -> str:
         vm = self.buses.set_index("bus").vm_pu
@@ -41,13 +45,22 @@ class FlowResult(Result):
 
 @study
 def power_flow(
-    case: CaseLike, *, settings: "SettingsLike | None" = None, q_limits: bool = False
+    case: CaseLike,
+    *,
+    settings: "SettingsLike | None" = None,
+    q_limits: bool = False,
+    regulate: str | Collection[str] | None = None,
+    slack: str | None = None,
 ) -> FlowResult:
     """Solve a case, with `settings` applied first if given.
 
-    With `q_limits`, a generator at a reactive limit stops holding its voltage.
+    With `q_limits`, a generator at a reactive limit stops holding its voltage. `regulate` names the
+    devices that keep their voltage bands, 'taps' and 'shunts'. `slack="distributed"` shares the
+    imbalance among the generators.
     """
-    evaluator = compile_case(load_with_settings(case, settings), controls=False)
+    arguments = Arguments(locals())
+    loaded = load_with_settings(case, settings).regulating(regulate, slack)
+    evaluator = compile_case(loaded, controls=False)
     net, flows = solve_present(evaluator, q_limits=q_limits)
     case, model = evaluator.case, evaluator.model
     return FlowResult(
@@ -56,7 +69,8 @@ def power_flow(
         generators=_generators(net),
         branches=_branches(net, model, flows),
         violations=Limits.of(case, model).violations(flows),
-        inputs={"case": case.name, "settings": source_name(settings), "q_limits": q_limits},
+        regulators=regulator_table(evaluator.fast, flows),
+        inputs=arguments.inputs(case=case.name),
         notes=(*case.notes, *solution_notes(evaluator, flows)),
         network=sketch(net),
         net=net,
@@ -90,7 +104,10 @@ def solve_intact(evaluator: Evaluator, q_limits: bool) -> tuple[Net, Flows]:
 def solution_notes(evaluator: Evaluator, flows: Flows) -> list[str]:
     """What to know of one solved point: doubts about it, and its generators' reactive limits."""
     notes, batch, buses = doubts(flows), flows.batch, evaluator.model.node_buses()
-    excess = np.fmax(flows.q[0] - batch.q_max[0], batch.q_min[0] - flows.q[0])
+    inside = evaluator.model.sources.query("element == 'ssc'")
+    buses[inside.node] = inside.bus
+    low, high = batch.q_limits_at(flows.vm)
+    excess = np.fmax(flows.q - high, low - flows.q)[0]
     past = buses[(excess > TOLERANCE_PU) & (batch.kind[0] == PV)]
     if past.size and "q-limits" not in evaluator.case.ignore:
         notes.append(
@@ -103,7 +120,7 @@ def solution_notes(evaluator: Evaluator, flows: Flows) -> list[str]:
             f"Generators at bus {listed(np.sort(limited))} stand at a reactive limit. In the "
             "solved network, the voltage that they reach is their set-point."
         )
-    return notes
+    return notes + regulation_notes(evaluator.fast, flows)
 
 
 def doubts(flows: Flows) -> list[str]:
@@ -142,11 +159,19 @@ def bus_table(net: Net) -> pd.DataFrame:
 
 def _generators(net: Net) -> pd.DataFrame:
     rows = []
-    for element in ("ext_grid", "gen", "sgen"):
+    for element in ("ext_grid", "gen", "sgen", "svc", "ssc"):
         table = net[element][net[element].in_service]
         results = net[f"res_{element}"].loc[table.index]
         limits = (np.where(np.isinf(q), np.nan, q) for q in reactive_limits(net, element, table))
-        columns = (table.index, table.bus, results.p_mw, results.q_mvar, *limits)
+        # pandapower counts what a compensator draws, and gives it no active power.
+        supplied = -results.q_mvar if element in ("svc", "ssc") else results.q_mvar
+        columns = (
+            table.index,
+            table.bus,
+            results.get("p_mw", [0.0] * len(table)),
+            supplied,
+            *limits,
+        )
         rows += [(element, *row) for row in zip(*columns, strict=True)]
     names = ["element", "index", "bus", "p_mw", "q_mvar", "min_q_mvar", "max_q_mvar"]
     return pd.DataFrame(rows, columns=names)

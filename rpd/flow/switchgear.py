@@ -78,7 +78,8 @@ class Switchgear:
             assign(net[kind], [index for of, index, _ in owners if of == kind], CONTROL_FLAG, 1)
 
         modelled = whole.mismatch is None
-        own = compile_case(case, engine="fast" if modelled else "auto", controls=bool(owners))
+        engine, dispatched = "fast" if modelled else "auto", bool(owners) and not case.regulate
+        own = compile_case(case, engine=engine, controls=dispatched)
         # With the switches open the two nets are the same, so that only one need be kept.
         reference = PandapowerEngine(whole.case.net, own.controls, own.fast, modelled=modelled)
         controls = np.array([owners[control.cells[0]] for control in own.controls], np.int64)

@@ -6,9 +6,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from rpd.errors import InputError, ignored_kinds, listed
+from rpd.errors import InputError, check_choice, ignored_kinds, listed
+from rpd.grid.bands import REGULATED
 from rpd.grid.controls import Control, VoltageControl, find_controls, set_controls
 from rpd.grid.elements import LOADS, Net, assign, flags, in_service, numbers
+from rpd.grid.remote import agree_on_remote_buses
+from rpd.grid.slack import SLACKS
 from rpd.grid.sources import voltage_sources
 from rpd.grid.step_tables import separate_tap_tables
 
@@ -54,6 +57,10 @@ class Case:
     ignore: frozenset[str] = frozenset()
     """The kinds of limit that do not apply: 'q-limits', 'ratings'."""
     post_outage: OutageLimits = field(default_factory=OutageLimits)
+    regulate: frozenset[str] = frozenset()
+    """The kinds of device that keep their voltage bands: 'taps', 'shunts'."""
+    slack: str | None = None
+    """'single' or 'distributed'. None follows the net's own option `distributed_slack`."""
     notes: tuple[str, ...] = ()
     """What was assumed."""
     control_notes: tuple[str, ...] = ()
@@ -70,11 +77,31 @@ class Case:
         """The same case without these kinds of limit."""
         return replace(self, ignore=self.ignore.union(ignored_kinds(limits, IGNORABLE)))
 
+    def regulating(
+        self, regulate: str | Collection[str] | None = None, slack: str | None = None
+    ) -> "Case":
+        """The same case with these devices regulating, and this slack. None changes nothing."""
+        case = self
+        if regulate is not None:
+            case = replace(case, regulate=_regulated_kinds(regulate))
+        if slack is not None:
+            check_choice("slack", slack, SLACKS)
+            case = replace(case, slack=slack)
+        return case
+
     def noting(self, *notes: str) -> "Case":
         return replace(self, notes=tuple(dict.fromkeys([*self.notes, *notes])))
 
     def __repr__(self) -> str:
         return f"<Case {self.name}: {len(self.net.bus)} buses, {len(self.controls)} controls>"
+
+
+def _regulated_kinds(regulate: str | Collection[str]) -> frozenset[str]:
+    given = regulate if isinstance(regulate, list | tuple | set | frozenset) else [regulate]
+    kinds = [kind.strip() for part in given for kind in str(part).split(",")]
+    for kind in kinds:
+        check_choice("regulate", kind, (*REGULATED, "none"))
+    return frozenset(kinds) - {"none"}
 
 
 def prepare(case: Case) -> Case:
@@ -84,7 +111,7 @@ def prepare(case: Case) -> Case:
         _fill_gaps(net)
         notes = _complete_voltage_limits(net) + _raise_base(net)
         _check_sources(net)
-        notes += _agree_set_points(net) + separate_tap_tables(net)
+        notes += agree_on_remote_buses(net) + _agree_set_points(net) + separate_tap_tables(net)
     except InputError as error:
         raise InputError(f"{case.name}: {error}") from None
     if "controller" in net and flags(net.controller, "in_service").any():

@@ -6,6 +6,7 @@ import pandas as pd
 from rpd.core.arrays import Bools, Floats
 from rpd.errors import InputError
 from rpd.grid.capability import Capability
+from rpd.grid.compensators import limit_exponents, svc_limits
 from rpd.grid.elements import CONTROL_FLAG, Element, Net, flags, in_service, numbers
 from rpd.grid.power import rated_power
 
@@ -17,6 +18,8 @@ _SOURCES = (
     ("gen", "bus", "vm_pu", "min_q_mvar", "max_q_mvar"),
     ("dcline", "from_bus", "vm_from_pu", "min_q_from_mvar", "max_q_from_mvar"),
     ("dcline", "to_bus", "vm_to_pu", "min_q_to_mvar", "max_q_to_mvar"),
+    ("svc", "bus", "set_vm_pu", "min_q_mvar", "max_q_mvar"),
+    ("ssc", "bus", "set_vm_pu", "min_q_mvar", "max_q_mvar"),
 )
 
 
@@ -45,11 +48,21 @@ def own_voltage_ranges(net: Net) -> list[tuple[Element, int, float, float]]:
 
 
 def voltage_sources(net: Net) -> pd.DataFrame:
-    """Everything in service that holds a voltage, slacks first. Missing limits are infinite."""
+    """Everything in service that holds a voltage, slacks first. Missing limits are infinite.
+
+    `column` and `vm_pu` are the set-point that pandapower reads, for the source's own bus. The
+    `held_` ones are the same, unless it regulates a remote bus.
+    """
     parts = []
     for element, bus, column, low, high in _SOURCES:
+        if element != "ext_grid" and net[element].empty:
+            continue
         table = in_service(net, element, bus)
+        if column == "set_vm_pu":
+            table = table[flags(table, "controllable", True)]
         q_min, q_max = reactive_limits(net, element, table, low, high)
+        held_bus = numbers(table, "regulated_bus")
+        remote = np.isfinite(held_bus) & (element == "gen")
         part = {
             "element": np.full(len(table), element, dtype=object),
             "index": table.index.to_numpy(dtype=int),
@@ -60,6 +73,13 @@ def voltage_sources(net: Net) -> pd.DataFrame:
             "max_q_mvar": q_max,
             "slack": flags(table, "slack", element == "ext_grid"),
             "control": flags(table, CONTROL_FLAG, True) & (element != "dcline"),
+            "held_bus": np.where(remote, held_bus, numbers(table, bus)).astype(int),
+            "held_column": np.where(remote, "regulated_vm_pu", column).astype(object),
+            "held_vm_pu": np.where(
+                remote, *(numbers(table, c) for c in ("regulated_vm_pu", column))
+            ),
+            "share": numbers(table, "regulation_share", 0),
+            "exponent": limit_exponents(element, table),
         }
         parts.append(part)
     columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
@@ -73,6 +93,9 @@ def reactive_limits(
     """Of these rows in service, at their present output. Missing limits are infinite."""
     q_min, q_max = numbers(table, low, -np.inf), numbers(table, high, np.inf)
     q_min[q_min <= -_NO_LIMIT_MVAR], q_max[q_max >= _NO_LIMIT_MVAR] = -np.inf, np.inf
+    if element == "svc":
+        low_end, high_end = svc_limits(net, table)
+        return np.maximum(q_min, low_end), np.minimum(q_max, high_end)
     for index, curve in capabilities(net, element).items():
         if index in table.index:
             row = table.index.get_loc(index)

@@ -1,7 +1,7 @@
 """Two dispatches under the same outages, as in Table 3 of Lenin and Reddy (2014)."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -58,6 +58,8 @@ def compare_dispatches(
     against: "SettingsLike | None" = None,
     outages: "OutagesLike | None" = None,
     q_limits: bool = False,
+    regulate: str | Collection[str] | None = None,
+    slack: str | None = None,
     order: str = "severity",
     confirm: int = 3,
     jobs: int | None = None,
@@ -70,7 +72,7 @@ def compare_dispatches(
         raise InputError("against: there is nothing to compare. Give settings, against, or both.")
     outages = list(outages) if isinstance(outages, Iterator) else outages
     arguments = Arguments(locals())
-    screening, loaded = arguments.group(Screening), load_case(case)
+    screening, loaded = arguments.group(Screening), load_case(case).regulating(regulate, slack)
     roles = {"settings": settings, "against": against}
     cases = {role: load_with_settings(loaded, given) for role, given in roles.items()}
     inputs = arguments.inputs(case=loaded.name, outages=outages_name(outages))

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -97,6 +97,8 @@ def screen_contingencies(
     settings: "SettingsLike | None" = None,
     outages: "OutagesLike | None" = None,
     q_limits: bool = False,
+    regulate: str | Collection[str] | None = None,
+    slack: str | None = None,
     order: str = "severity",
     confirm: int = 3,
     margins: int = 0,
@@ -113,7 +115,7 @@ def screen_contingencies(
     """
     arguments = Arguments(locals())
     screening = arguments.group(Screening)
-    loaded = load_with_settings(case, settings)
+    loaded = load_with_settings(case, settings).regulating(regulate, slack)
     inputs = arguments.inputs(case=loaded.name, outages=outages_name(outages))
     pool = Pool.of(arguments, inputs, network=loaded)
     return replace(screen_case(loaded, screening, pool), inputs=inputs)
@@ -233,9 +235,9 @@ def _max_load_factor(evaluator: Evaluator, outage: Outage, q_limits: bool) -> fl
     way = direction_of(fast.model, outage=outage)
     if not way.growing_mw:
         return np.nan
-    batch = fast.batch(Points(outages=[outage]))
+    start = Points(outages=[outage])
     try:
-        trace = trace_collapse(fast, batch, way.growth, q_limits=q_limits, beyond=False)
+        trace = trace_collapse(fast, start, way.growth, q_limits=q_limits, beyond=False)
     except NoSolutionError:
         return np.nan
     return 1 + trace.upper[-1].t if trace.upper[-1].turn else np.nan

@@ -37,6 +37,7 @@ class Growth:
     injection: Complexes
     current: Complexes
     shunt: Complexes
+    output: Floats | float = 0.0
 
     def added(self, batch: Batch, t: float) -> Batch:
         return replace(
@@ -44,6 +45,7 @@ class Growth:
             injection=batch.injection + t * self.injection,
             current=batch.current + t * self.current,
             shunt=batch.shunt + t * self.shunt,
+            output=batch.output + t * self.output,
         )
 
 

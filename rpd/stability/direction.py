@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from rpd.core.arrays import Complexes, Ints
+from rpd.core.arrays import Complexes, Floats, Ints
 from rpd.errors import InputError
 from rpd.flow.model import Model
 from rpd.flow.points import Outage
@@ -50,12 +50,18 @@ def direction_of(
         _by_node(model, growing, name) for name in ("injection", "current", "shunt")
     )
     added, total = _drawn(growing), _drawn(loads).sum()
+    scheduled: Floats | float = 0.0
     if pickup == "generators" and total > 0:
         output = _by_node(model, powers[kinds.isin(["gen", "sgen"])], "injection").real
         injection += output * added.sum() / total
+        if model.sharing:
+            is_gen = model.sharing.units.get_level_values("element") == "gen"
+            scheduled = model.base.output[0] * is_gen * added.sum() / total
     growing_mw = (added if table is None else added.clip(0)).sum() * model.base_mva
     return Direction(
-        Growth(injection, current, shunt), float(growing_mw), float(total * model.base_mva)
+        Growth(injection, current, shunt, scheduled),
+        float(growing_mw),
+        float(total * model.base_mva),
     )
 
 

@@ -9,8 +9,10 @@ from scipy.sparse.csgraph import dijkstra
 
 from rpd.core.arrays import Complexes, Floats, Ints
 from rpd.errors import NoSolutionError
+from rpd.flow import remote
+from rpd.flow.devices import RemoteGroups
 from rpd.flow.jacobian import Equations
-from rpd.flow.model import DEAD, PQ, Flows, Model
+from rpd.flow.model import DEAD, Flows, Model
 from rpd.flow.pattern import Pattern, admittances, analyse
 from rpd.stability import kernel
 from rpd.stability.spectrum import ReducedJacobian
@@ -53,7 +55,7 @@ def right_modes(
     """
     reduced = ReducedJacobian(equations, voltage)
     if not reduced.size:
-        return np.empty(0, complex), np.empty((len(equations.angle_nodes), 0), complex)
+        return np.empty(0, complex), np.empty((len(equations.unknowns), 0), complex)
     values, right = reduced.nearest(count)
     values, right = values[:count], normalised(right[:, :count])
     return values, reduced.response(right) * values
@@ -68,12 +70,15 @@ def normalised(vectors: Complexes) -> Complexes:
 def sensitivities(model: Model, pattern: Pattern, flows: Flows) -> Floats:
     """dV/dQ of each node at the first point, in per unit per Mvar; NaN where it is not PQ."""
     diagonal = kernel.sensitivities(*_inputs(model, pattern, flows))
-    return np.where(flows.batch.kind[0] == PQ, diagonal / model.base_mva, np.nan)
+    floating = remote.floating(model.remote, flows.batch)[0]
+    return np.where(floating, diagonal / model.base_mva, np.nan)
 
 
 def _critical(model: Model, flows: Flows, nearest: Ints) -> tuple[Floats, Ints]:
-    pattern, start = _pattern_and_start(model.size, model.ends.astype(np.int64).tobytes())
-    points = np.flatnonzero(flows.converged & (flows.batch.kind == PQ).any(axis=1))
+    ends = model.ends.astype(np.int64).tobytes()
+    pattern, start = _pattern_and_start(model.size, ends, model.remote or None)
+    floating = remote.floating(model.remote, flows.batch)
+    points = np.flatnonzero(flows.converged & floating.any(axis=1))
     values, nodes = np.full(len(flows.converged), np.nan), np.full(len(flows.converged), -1)
     depth = 8 if model.size < 100 else 12
     values[points], nodes[points] = kernel.critical(
@@ -98,12 +103,14 @@ def _critical(model: Model, flows: Flows, nearest: Ints) -> tuple[Floats, Ints]:
 def _inputs(model: Model, pattern: Pattern, flows: Flows) -> tuple[Any, ...]:
     batch = flows.batch
     arrays = (flows.voltage, batch.kind, batch.current, batch.shunt, batch.branches, batch.stamps)
-    points = tuple(map(np.ascontiguousarray, arrays))
+    points = tuple(map(np.ascontiguousarray, (*arrays, remote.shares(model.remote, batch))))
     return pattern, admittances(pattern, model.stamps), model.stamps, points
 
 
 @lru_cache(maxsize=4)
-def _pattern_and_start(size: int, ends: bytes) -> tuple[Pattern, Floats]:
+def _pattern_and_start(
+    size: int, ends: bytes, groups: RemoteGroups | None
+) -> tuple[Pattern, Floats]:
     """The start is positive, as a critical mode mostly is, and uneven, so that it misses none."""
-    pattern = analyse(size, np.frombuffer(ends, np.int64).reshape(-1, 2))
+    pattern = analyse(size, np.frombuffer(ends, np.int64).reshape(-1, 2), groups)
     return pattern, np.random.default_rng(0).uniform(0.2, 1, size)

@@ -19,12 +19,27 @@ _SQUARINGS = 20  # separates eigenvalues that differ by 1e-5; restarts do the re
 
 
 @subroutine
+def _factorise(
+    pattern: Pattern, base_y: Any, base_stamps: Any, inputs: Any, points: Any, work: Work
+) -> None:
+    blocks.load_points(pattern, base_y, base_stamps, inputs, points, work)
+    blocks.mismatch(pattern, work)
+    blocks.eliminate(pattern, work)
+    # Plants that hold a remote node, and that node, are no part of J_R.
+    for k in range(len(pattern.plant_row)):
+        for lane in range(WIDTH):
+            if work.share[k + 1, lane] > 0:
+                for row in (pattern.plant_row[k], pattern.held_row[k]):
+                    work.state[row * ROWS + VM, lane] = work.state[row * ROWS + FREE_VM, lane] = 0
+
+
+@subroutine
 def _solve_reduced(pattern: Pattern, work: Work, given: Any, out: Any, both: Any) -> None:
     """out = inverse(J_R) given: the change of the voltages for a change of reactive power.
 
     `both` is room for each node's angle and magnitude.
     """
-    _, state, _, upper, lower, pivots = work
+    state, upper, lower, pivots = work.state, work.upper, work.lower, work.pivots
     for i in range(len(given)):
         r, t = splat(0.0), load(given, i)
         for left in range(pattern.l_start[i], pattern.l_start[i + 1]):
@@ -48,7 +63,7 @@ def _solve_reduced(pattern: Pattern, work: Work, given: Any, out: Any, both: Any
 @subroutine
 def _solve_reduced_left(pattern: Pattern, work: Work, given: Any, out: Any, both: Any) -> None:
     """The transpose of `_solve_reduced`."""
-    _, state, _, upper, lower, pivots = work
+    state, upper, lower, pivots = work.state, work.upper, work.lower, work.pivots
     both[:] = 0.0
     for i in range(len(given)):
         r = load(both, 2 * i)
@@ -180,9 +195,7 @@ def critical(
     values, weakest = np.empty(len(points)), np.full(len(points), -1)
     for first in range(0, len(points), WIDTH):
         group = points[np.minimum(first + np.arange(WIDTH), len(points) - 1)]
-        blocks.load_points(pattern, base_y, base_stamps, inputs, group, work)
-        blocks.mismatch(pattern, work)
-        blocks.eliminate(pattern, work)
+        _factorise(pattern, base_y, base_stamps, inputs, group, work)
         for i in range(size):
             store(basis[0], i, splat(start[i]) * load(work.state, i * ROWS + FREE_VM))
         found = again = _dominant(pattern, work, basis, False, right)
@@ -209,10 +222,8 @@ def sensitivities(pattern: Pattern, base_y: Any, base_stamps: Any, inputs: Any) 
     """
     size, start, column = len(pattern.node), pattern.u_start, pattern.u_column
     work = blocks.allocate(pattern, True)
-    blocks.load_points(pattern, base_y, base_stamps, inputs, np.zeros(WIDTH, np.int64), work)
-    blocks.mismatch(pattern, work)
-    blocks.eliminate(pattern, work)
-    _, state, _, upper, lower, pivots = work
+    _factorise(pattern, base_y, base_stamps, inputs, np.zeros(WIDTH, np.int64), work)
+    state, upper, lower, pivots = work.state, work.upper, work.lower, work.pivots
     mirror = np.zeros(len(column), np.int64)  # of block (i, j) of U, (j, i) of L
     following = start.copy()
     for left, i in enumerate(pattern.l_column):

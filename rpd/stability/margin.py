@@ -1,6 +1,6 @@
 """The loading margin by continuation power flow, and the Q-V curves of chosen buses."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import ClassVar
@@ -15,6 +15,7 @@ from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.jacobian import Equations
 from rpd.flow.limits import TOLERANCE_PU, Limits
 from rpd.flow.model import PQ, PV, Model
+from rpd.flow.points import Points
 from rpd.flow.study import solution_notes, solve_intact
 from rpd.grid.elements import in_service
 from rpd.grid.sketch import sketch
@@ -78,6 +79,8 @@ def loading_margin(
     *,
     settings: "SettingsLike | None" = None,
     q_limits: bool = False,
+    regulate: str | Collection[str] | None = None,
+    slack: str | None = None,
     grow_at: int | Iterable[int] | None = None,
     direction: TableSource | None = None,
     pickup: str = "generators",
@@ -94,7 +97,8 @@ def loading_margin(
     growing, probed = bus_list("grow_at", grow_at), bus_list("qv", qv) or []
     if growing is not None and direction is not None:
         raise InputError("grow_at and direction both say where the load grows. Give one of them.")
-    evaluator = compile_case(load_with_settings(case, settings), controls=False)
+    loaded = load_with_settings(case, settings).regulating(regulate, slack)
+    evaluator = compile_case(loaded, controls=False)
     evaluator.require_model("the loading margin")
     case, model = evaluator.case, evaluator.model
     way = direction_of(model, grow_at=growing, table=direction, pickup=pickup)
@@ -105,7 +109,7 @@ def loading_margin(
         )
     _check_probes(model, probed, q_limits)
 
-    trace = trace_collapse(evaluator.fast, model.base, way.growth, q_limits=q_limits)
+    trace = trace_collapse(evaluator.fast, Points(), way.growth, q_limits=q_limits)
     last, buses = trace.upper[-1], _buses(model, trace)
     net, notes = None, _notes(evaluator, trace, q_limits)
     try:
@@ -221,8 +225,8 @@ def _qv(
         unit = abs(Equations.of(model, model.base).admittance[node, node]) / 10
         none = np.zeros(model.size, complex)
         growth = Growth(np.where(np.arange(model.size) == node, -1j * unit, none), none, none)
-        trace = trace_collapse(engine, model.base, growth, q_limits=q_limits)
-        relief = trace_relief(engine, model.base, growth, node, _HIGHEST_QV_PU, q_limits=q_limits)
+        trace = trace_collapse(engine, Points(), growth, q_limits=q_limits)
+        relief = trace_relief(engine, growth, node, _HIGHEST_QV_PU, q_limits=q_limits)
         mvar, first, last = unit * model.base_mva, trace.upper[0], trace.upper[-1]
         points = [*relief[::-1], *trace.upper, *trace.lower]
         curves += [(bus, point.vm[node], 0.0 - point.t * mvar) for point in points]
@@ -245,6 +249,11 @@ def _notes(evaluator: Evaluator, trace: PVCurve, q_limits: bool) -> list[str]:
         )
     if not q_limits and (_can_be_pq(model, True) != _can_be_pq(model, False)).any():
         notes.append("Without --q-limits generators are unlimited, so the margin is optimistic.")
+    if evaluator.fast.regulated and last.turn:
+        notes.append(
+            "The network regulates, so the load was raised in steps up to the last solution. "
+            "The curves have no lower part."
+        )
     curved = [index for element, index in model.capabilities if element == "gen"]
     if q_limits and curved:
         notes.append(

@@ -1,5 +1,6 @@
 """Modal analysis of the reduced Jacobian (Gao, Morison and Kundur, 1992)."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -71,6 +72,8 @@ def modal_analysis(
     *,
     settings: "SettingsLike | None" = None,
     q_limits: bool = False,
+    regulate: str | Collection[str] | None = None,
+    slack: str | None = None,
     modes: int = 5,
     negative: bool = True,
 ) -> ModalResult:
@@ -80,7 +83,8 @@ def modal_analysis(
     """
     arguments = Arguments(locals())
     check_count("modes", modes, 1, _MOST_MODES)
-    evaluator = compile_case(load_with_settings(case, settings), controls=False)
+    loaded = load_with_settings(case, settings).regulating(regulate, slack)
+    evaluator = compile_case(loaded, controls=False)
     evaluator.require_model("modal analysis")
     net, flows = solve_intact(evaluator, q_limits)
     case, model = evaluator.case, evaluator.model
@@ -168,10 +172,10 @@ def _voltage_change(
 ) -> Complexes:
     """(nodes, modes): how the complex voltages move along each mode."""
     step = (reduced.response(normalised(found.right)) * found.values).real
-    change = np.zeros((len(voltage), len(found.values)), complex)
-    angles, nodes = len(equations.angle_nodes), equations.vm_nodes
-    change[equations.angle_nodes] = 1j * step[:angles]
-    change[nodes] += step[angles:] / np.abs(voltage[nodes, None])
+    state = np.zeros((2 * len(voltage), len(found.values)))
+    state[equations.unknowns] = step
+    angle, vm = np.split(state, 2)
+    change = 1j * angle + vm / np.abs(voltage[:, None])
     return voltage[:, None] * change
 
 

@@ -45,7 +45,7 @@ class ReducedJacobian:
 
     def __init__(self, equations: Equations, voltage: Complexes) -> None:
         self.size = len(equations.vm_nodes)
-        self._angles = len(equations.angle_nodes)
+        self._eliminated = len(equations.unknowns) - self.size
         self._full = equations.jacobian(voltage)
 
     @cached_property
@@ -58,7 +58,7 @@ class ReducedJacobian:
     def _factors(self, shift: complex) -> Any:
         """To solve with J_R - shift."""
         place, full = self._ordered
-        on_vm = place[self._angles :]
+        on_vm = place[self._eliminated :]
         shifted = sparse.csc_array((np.full(self.size, shift), (on_vm, on_vm)), shape=full.shape)
         return _factorise(full - shifted, "NATURAL")
 
@@ -69,17 +69,17 @@ class ReducedJacobian:
     def _solve(self, factors: Any, q: Any, trans: str = "N") -> Any:
         place = self._ordered[0]
         padded = np.zeros((len(place), *q.shape[1:]), q.dtype, order="F")
-        padded[place[self._angles :]] = q
+        padded[place[self._eliminated :]] = q
         return factors.solve(padded, trans)[place]
 
     def response(self, q: Any) -> Any:
-        """The change of all angles, then all magnitudes, for changes of reactive power."""
+        """The change of all the equations' unknowns for changes of reactive power."""
         if np.iscomplexobj(q):
             return self.response(q.real) + 1j * self.response(q.imag)
         return self._solve(self._unshifted, q)
 
     def inverse(self, q: Any) -> Any:
-        return self.response(q)[self._angles :]
+        return self.response(q)[self._eliminated :]
 
     def nearest(self, count: int) -> tuple[Complexes, Complexes]:
         """At least `count` eigenvalues from zero outwards, and their right vectors."""
@@ -121,7 +121,7 @@ class ReducedJacobian:
         (J_R - s) inverse(J_R + s) enlarges exactly these, most of all near -s. A product of such
         factors, with s a decade apart, filters them out of a random block.
         """
-        largest = abs(self._full[self._angles :, self._angles :]).sum(axis=1).max()
+        largest = abs(self._full[self._eliminated :, self._eliminated :]).sum(axis=1).max()
         shifts = np.geomspace(smallest, largest, int(np.log10(max(largest / smallest, 1))) + 2)
         shifts *= 1.1  # the first must not be an eigenvalue itself
         filters = [(s, self._factors(-s)) for s in shifts]
@@ -130,7 +130,7 @@ class ReducedJacobian:
             block = np.hstack([block, rng.standard_normal((self.size, width - block.shape[1]))])
             for _ in range(4):
                 for s, factors in filters:
-                    block = block - 2 * s * self._solve(factors, block)[self._angles :]
+                    block = block - 2 * s * self._solve(factors, block)[self._eliminated :]
                 block = np.linalg.qr(block)[0]
                 inverted, vectors = np.linalg.eig(block.T @ self.inverse(block))
                 below = inverted.real < 0
@@ -153,8 +153,8 @@ class ReducedJacobian:
                 u, centre = spanning[:, : group.sum()], centre.real
             factors, w = self._factors(centre * (1 + 1e-7)), u.conj()
             for _ in range(4):
-                u = np.linalg.qr(self._solve(factors, u)[self._angles :])[0]
-                w = np.linalg.qr(self._solve(factors, w, "T")[self._angles :])[0]
+                u = np.linalg.qr(self._solve(factors, u)[self._eliminated :])[0]
+                w = np.linalg.qr(self._solve(factors, w, "T")[self._eliminated :])[0]
             parts.append((u, w))
         # Projecting on all together separates what close groups have left in each other.
         u, w = (np.hstack(part) for part in zip(*parts, strict=True))

@@ -140,7 +140,7 @@ def test_exchanges_improve_a_dispatch_and_keep_it_feasible():
     best = BestDispatch(system, 10500)
     best.offer(formulate(system).decode(system.high)[None])
     start = best.cost
-    best.exchange(Pieces(system), 14.0, np.inf)
+    best.exchange(Pieces(system), 14.0, Clock())
     assert 121412.5 < best.cost < start - 5000 and best.p.sum() == pytest.approx(10500, abs=1e-8)
 
 

@@ -153,14 +153,8 @@ def test_a_zero_pivot_is_retried_with_pivoting():
     plain.assert_same(evaluator.model, evaluator.fast.newton.solve(batch, retry=True), 0, net)
 
 
-@pytest.mark.parametrize("cause", ["svc", "distributed_slack"])
-def test_the_fallback_to_pandapower_says_why(cause):
-    net = nets.mesh(1, 5)
-    if cause == "svc":
-        free = net.bus.index.difference([*net.gen.bus, *net.ext_grid.bus])
-        pp.create_svc(net, free[0], 10, -100, 1.0, 145)
-    else:
-        pp.set_user_pf_options(net, distributed_slack=True)
+def test_the_fallback_to_pandapower_says_why():
+    net, cause = nets.with_series_capacitor(nets.mesh(1, 5)), "tcsc"
     evaluator = plain.compiled(net)
     assert evaluator.engine.name == "pandapower"
     assert any("which is slow" in note and cause in note for note in evaluator.case.notes)

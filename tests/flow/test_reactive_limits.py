@@ -30,10 +30,12 @@ def with_the_first_at_its_limit(net):
 
 
 @pytest.mark.parametrize("load_mw", [45, 90])  # with both at a limit: a low voltage, and collapse
-@pytest.mark.parametrize("distributed", [False, True])
-def test_a_generator_leaves_a_limit_when_its_voltage_says_so(load_mw, distributed):
+@pytest.mark.parametrize("variant", ["plain", "distributed", "unmodelled"])
+def test_a_generator_leaves_a_limit_when_its_voltage_says_so(load_mw, variant):
     net = rivals(load_mw)
-    pp.set_user_pf_options(net, distributed_slack=distributed)  # pandapower solves every round
+    pp.set_user_pf_options(net, distributed_slack=variant == "distributed")
+    if variant == "unmodelled":  # pandapower solves every round
+        nets.with_series_capacitor(net)
     result = rpd.power_flow(net, q_limits=True)
     expected = nets.runpp(with_the_first_at_its_limit(net))
     np.testing.assert_allclose(result.buses.vm_pu, expected, atol=1e-6)

@@ -222,7 +222,7 @@ def test_stated_reactive_limits_replace_a_capability_curve(load):
     def output(text):
         return rpd.power_flow(load(text, net=curved()), q_limits=True).net.res_gen.q_mvar[0]
 
-    assert output("") == pytest.approx(2)
+    assert output("") == pytest.approx(2.5)  # at its scaled output of 15 MW
     assert output("generators = [{min_q_mvar = 0, max_q_mvar = 9}]") == pytest.approx(9)
     with pytest.raises(InputError, match="capability curve"):
         output("generators = [{max_q_mvar = 9}]")

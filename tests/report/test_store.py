@@ -15,7 +15,7 @@ import rpd
 from rpd.errors import InputError
 from rpd.report.document import full_document, result_from
 from rpd.report.page import Page, Picture
-from tests.report.toy import NAMES, Mode, toy
+from tests.report.toy import NAMES, Mode, Toy, toy
 
 pytestmark = pytest.mark.usefixtures("toy_page")
 
@@ -129,7 +129,10 @@ def test_ctrl_c_waits_until_the_files_are_swapped(tmp_path, monkeypatch):
 
 
 def test_a_picture_that_fails_does_not_cost_the_numbers(tmp_path, toy_page):
-    toy_page.page = lambda result: Page("", pictures=[Picture("", lambda ax: 1 / 0)])
+    def page(result: Toy):
+        return Page("", pictures=[Picture("", lambda ax: 1 / 0)])
+
+    toy_page.page = page
     with pytest.raises(ZeroDivisionError):
         toy().save(tmp_path)
     assert rpd.load_result(tmp_path).loss_mw == 4.5

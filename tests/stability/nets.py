@@ -56,6 +56,14 @@ def mesh(seed, count=8):
     return net
 
 
+def with_series_capacitor(net):
+    """A tcsc to a new bus with a little load: a device that only pandapower can solve."""
+    far = pp.create_bus(net, KV)
+    pp.create_tcsc(net, net.ext_grid.bus.iloc[0], far, 1, -10, 0, 160, controllable=False)
+    pp.create_load(net, far, 0.1)
+    return net
+
+
 def quirky():
     """One of everything that makes nodes differ from buses."""
     net = grid([70, 5, 31, 12, 44, 9, 60, 2])

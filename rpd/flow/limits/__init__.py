@@ -102,6 +102,6 @@ class Limits:
             column -= width
         side, k = divmod(column, len(kind.high))
         flows = flows[point]
-        bound = kind.bounds(flows.batch)[side - len(kind.names)][0, k]
+        bound = kind.bounds(flows.batch, flows.vm)[side - len(kind.names)][0, k]
         figures = kind.shown(kind.values(flows)[0, k]), kind.shown(bound)
         return kind.names[side], *kind.place(k), *figures

@@ -56,8 +56,8 @@ class Limit:
         """Of `values`: by the state, and by the controls while the state stays."""
         raise NotImplementedError
 
-    def bounds(self, batch: Batch) -> tuple[Floats, Floats]:
-        """With a row for each point, or one for all."""
+    def bounds(self, batch: Batch, vm: Floats | None = None) -> tuple[Floats, Floats]:
+        """At the voltages `vm`, or at 1 pu; with a row for each point, or one for all."""
         return self.low[None], self.high[None]
 
     def shown(self, value: float) -> float:
@@ -66,7 +66,7 @@ class Limit:
 
     def excess(self, flows: Flows) -> list[Floats]:
         """For each of `names`, in per unit."""
-        values, (low, high) = self.values(flows), self.bounds(flows.batch)
+        values, (low, high) = self.values(flows), self.bounds(flows.batch, flows.vm)
         sides: list[Floats] = [values - high]
         if len(self.names) == 2:
             sides.insert(0, low - values)
@@ -131,8 +131,11 @@ class ReactiveLimit(Limit):
     def values(self, flows: Flows) -> Floats:
         return flows.q[:, self.nodes]
 
-    def bounds(self, batch: Batch) -> tuple[Floats, Floats]:
-        return batch.q_min[:, self.nodes] + self.low, batch.q_max[:, self.nodes] + self.high
+    def bounds(self, batch: Batch, vm: Floats | None = None) -> tuple[Floats, Floats]:
+        low, high = batch.q_min[:, self.nodes], batch.q_max[:, self.nodes]
+        if vm is not None and batch.q_law.size:
+            low, high = batch.q_limits_at(vm[:, self.nodes], self.nodes)
+        return low + self.low, high + self.high
 
     def place(self, k: int) -> Place:
         sources = self.model.sources

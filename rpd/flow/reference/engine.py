@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from rpd.flow.model import DEAD, Batch, Flows, Model, SolverState
 from rpd.flow.points import Points, Scaling, Units
 from rpd.flow.reactive_limits import at_limits, limit_q, settle, wanted_sides
 from rpd.flow.reference import results, runpp
+from rpd.flow.reference.freeze import fix_svcs_at_limits, freeze, regulators_hold
 from rpd.flow.reference.outages import switch_off
 from rpd.flow.reference.start import seed_results, store_start
 from rpd.flow.splits import SplitFlows, with_splits
@@ -42,7 +44,11 @@ class PandapowerEngine:
     ) -> Flows:
         rows = [self.solve_one(points, i, q_limits=q_limits)[1] for i in range(len(points))]
         names = ("converged", "voltage", "vm", "loss_mw", "q", "loading")
-        stacked = {name: np.concatenate([getattr(row, name) for row in rows]) for name in names}
+        stacked: dict[str, Any] = {
+            name: np.concatenate([getattr(row, name) for row in rows]) for name in names
+        }
+        if self._fast.regulated:
+            return replace(self._fast.solve(points, q_limits=q_limits, retry=True), **stacked)
         batch = self._fast.batch(points)
         if q_limits:
             kind = np.concatenate([row.batch.kind for row in rows])
@@ -71,6 +77,8 @@ class PandapowerEngine:
         ours = self._fast.solve(one, q_limits=q_limits, retry=True)
         if seeded := bool(ours.converged[0]):
             seed_results(net, self.model, ours.voltage[0])
+        if self._fast.regulated:
+            return self._confirm(net, one, ours)
         if not q_limits:
             solved = runpp.solve(net, seeded=seeded, once=once)
         elif (side := self._sides(net, batch, ours, once)) is not None:
@@ -82,6 +90,22 @@ class PandapowerEngine:
         store_start(net)
         flows = self.read(net, batch)
         return net, replace(flows, gap_pu=self._gap(ours, flows)) if self._modelled else flows
+
+    def _confirm(self, net: Net, point: Points, ours: Flows) -> tuple[Net, Flows]:
+        """pandapower cannot regulate, so it solves the net with our regulated state frozen."""
+        if not ours.converged[0]:
+            return net, ours
+        freeze(net, self.model, self._controls, ours)
+        if not runpp.solve(net, seeded=True, once=True):
+            return net, self._unsolved(ours.batch)
+        assert ours.settings is not None
+        free = self._fast.batch(replace(point, settings=ours.settings))
+        if not regulators_hold(self.model, free, ours, self._state(net)):
+            return net, self._unsolved(ours.batch)
+        store_start(net)
+        flows = replace(self.read(net, ours.batch), side=ours.side, settings=ours.settings)
+        fix_svcs_at_limits(net, self.model, ours)
+        return net, replace(flows, gap_pu=self._gap(ours, flows))
 
     def read(self, net: Net, batch: Batch) -> Flows:
         """The results of a solved net, of which `batch` is the model."""

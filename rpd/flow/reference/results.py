@@ -17,6 +17,7 @@ _REACTIVE_RESULTS = {
     "vm_pu": ("q_mvar", 1),
     "vm_from_pu": ("q_from_mvar", -1),
     "vm_to_pu": ("q_to_mvar", -1),
+    "set_vm_pu": ("q_mvar", -1),
 }
 
 
@@ -32,6 +33,11 @@ def node_voltages(net: Net, model: Model) -> tuple[Complexes, Floats]:
     vm, va = np.full((2, 1, model.size), np.nan)
     results = net.res_bus.loc[model.buses]
     vm[0, model.bus_node], va[0, model.bus_node] = results.vm_pu, results.va_degree
+    if len(net.ssc):
+        rows = np.flatnonzero(model.branches.element == "ssc")
+        inside = net.res_ssc.loc[model.branches["index"].iloc[rows]]
+        vm[0, model.ends[rows, 1]] = inside.vm_internal_pu
+        va[0, model.ends[rows, 1]] = inside.va_internal_degree
     return vm * np.exp(1j * np.radians(va)), vm
 
 
@@ -39,8 +45,13 @@ def node_q(net: Net, model: Model) -> Floats:
     """What the voltage sources of each node supply, in per unit."""
     sources = voltage_sources(net)
     q = np.zeros(model.size + 1)
-    np.add.at(q, model.nodes_of(sources.bus.to_numpy()), _source_mvar(net, sources))
-    return q[None, :-1] / model.base_mva
+    np.add.at(q, model.source_nodes(sources), _source_mvar(net, sources) / model.base_mva)
+    if len(net.ssc):
+        # pandapower reports what reaches the bus; the converter also feeds its own reactance.
+        rows = np.flatnonzero(model.branches.element == "ssc")
+        v = node_voltages(net, model)[0][0, model.ends[rows]]
+        q[model.ends[rows, 1]] = (v[:, 1] * (model.stamps[rows, 2:] * v).sum(axis=1).conj()).imag
+    return q[None, :-1]
 
 
 def loading_percent(net: Net, model: Model) -> Floats:

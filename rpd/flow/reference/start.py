@@ -48,6 +48,10 @@ def seed_results(net: Net, model: Model, voltage: Complexes) -> None:
     _write(net, "bus", {"": voltage[model.nodes_of(net.bus.index.to_numpy())]})
     for element in ("ssc", "vsc"):
         at_bus = voltage[model.nodes_of(net[element].bus.to_numpy(dtype=int))]
+        own = (model.branches.element == element).to_numpy()
+        at_bus[net[element].index.get_indexer(model.branches["index"][own])] = voltage[
+            model.ends[own, 1]
+        ]
         _write(net, element, {"_internal": at_bus})
     if len(net.vsc):
         net.res_vsc["vm_internal_dc_pu"] = 1.0

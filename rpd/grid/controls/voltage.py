@@ -1,4 +1,4 @@
-"""The voltage set-point of an electrical bus. All its sources move together."""
+"""The voltage set-point of an electrical bus. All the sources that hold it move together."""
 
 from typing import Self
 
@@ -20,12 +20,12 @@ class VoltageControl(Control):
         lows, highs = (pd.Series(end, net.bus.index).groupby(group) for end in voltage_limits(net))
         low, high = lows.max().to_dict(), highs.min().to_dict()
         members: dict[int, list[dict]] = {}
-        for label, source in zip(group[sources.bus], sources.to_dict("records"), strict=True):
+        for label, source in zip(group[sources.held_bus], sources.to_dict("records"), strict=True):
             members.setdefault(label, []).append(source)
         return [
             cls(
-                tuple((s["element"], s["index"], s["column"]) for s in rows),
-                *(rows[0]["bus"], None, low[label], high[label], rows[0]["vm_pu"]),
+                tuple((s["element"], s["index"], s["held_column"]) for s in rows),
+                *(rows[0]["held_bus"], None, low[label], high[label], rows[0]["held_vm_pu"]),
             )
             for label, rows in members.items()
             if fixed_too or any(source["control"] for source in rows)

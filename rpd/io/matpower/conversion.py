@@ -155,7 +155,8 @@ def _add_generators(net: pp.pandapowerNet, case: MatpowerCase) -> None:
         "max_p_mw": _limit(case["PMAX"]),
         "matpower_gen": np.arange(1, len(at) + 1),
     }
-    _fill(net, "ext_grid", slack, vm_pu=vm_pu, va_degree=case["VA"][at], slack_weight=1.0, **shared)
+    swing = {"va_degree": case["VA"][at], "slack_weight": 1.0, "scheduled_p_mw": case["PG"]}
+    _fill(net, "ext_grid", slack, vm_pu=vm_pu, **swing, **shared)
     shared |= {"p_mw": case["PG"], "scaling": 1.0}
     _fill(
         net, "gen", regulating & ~slack, vm_pu=vm_pu, slack_weight=0.0, controllable=True, **shared

@@ -63,7 +63,7 @@ _SWITCHED = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
 
 def check_network(net: Any, *, name: str = "the network") -> None:
     """Refuse a net whose elements name missing buses or lack a number that a power flow needs."""
-    tables = {table: _Elements(net, table, name) for table in _NEEDS}
+    tables = {table: _TableCheck(net, table, name) for table in _NEEDS}
     for quantity in ("sn_mva", "f_hz"):
         value = net.get(quantity)
         if not isinstance(value, int | float | np.number) or not 0 < float(value) < np.inf:
@@ -99,7 +99,7 @@ def check_network(net: Any, *, name: str = "the network") -> None:
             _check_switches(elements, net)
 
 
-class _Elements:
+class _TableCheck:
     """One table of a net, with errors that name the element."""
 
     def __init__(self, net: Any, table: str, name: str) -> None:
@@ -149,7 +149,7 @@ class _Elements:
             )
 
 
-def _check_optional(elements: _Elements, on: Bools) -> None:
+def _check_optional(elements: _TableCheck, on: Bools) -> None:
     frame = elements.frame
     for column in filter(_OPTIONAL.fullmatch, map(str, frame.columns)):
         if frame[column].dtype.kind not in "iufb":
@@ -168,7 +168,7 @@ def _check_optional(elements: _Elements, on: Bools) -> None:
         elements.refuse(numbers(frame, "vn_kv") <= 0, "vn_kv", "is not positive. Correct it.")
 
 
-def _check_impedances(branches: _Elements, on: Bools) -> None:
+def _check_impedances(branches: _TableCheck, on: Bools) -> None:
     get = branches.numbers
     if branches.table == "line":
         short = (get("r_ohm_per_km") == 0) & (get("x_ohm_per_km") == 0)
@@ -186,7 +186,7 @@ def _check_impedances(branches: _Elements, on: Bools) -> None:
     branches.refuse(on & excess, "vkr_percent", "is above vk_percent. Correct them.")
 
 
-def _check_switches(switches: _Elements, net: Any) -> None:
+def _check_switches(switches: _TableCheck, net: Any) -> None:
     kinds = switches.column("et").astype(str).to_numpy()
     switches.refuse(~np.isin(kinds, list(_SWITCHED)), "et", "is not known. Use b, l, t or t3.")
     for kind, table in _SWITCHED.items():

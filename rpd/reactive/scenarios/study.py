@@ -133,6 +133,8 @@ def scenario_risk(
     correlation: float = 0.5,
     seed: int = 0,
     q_limits: bool = False,
+    regulate: str | Collection[str] | None = None,
+    slack: str | None = None,
     ignore: str | Collection[str] | None = None,
     engine: str = "auto",
     jobs: int | None = None,
@@ -146,7 +148,7 @@ def scenario_risk(
     drawn with these relative standard deviations, and the slack takes up the difference.
     """
     arguments = Arguments(locals())
-    loaded = load_with_settings(case, settings).ignoring(ignore)
+    loaded = load_with_settings(case, settings).ignoring(ignore).regulating(regulate, slack)
     source: Factors | _Sampler
     if scenarios is None:
         source, notes = _sampler(loaded.net, arguments.group(SamplingOptions))
@@ -158,7 +160,8 @@ def scenario_risk(
     inputs = arguments.inputs(without=unused, case=loaded.name, ignore=sorted(loaded.ignore))
 
     # Reactive power that is a control stays at its setting, whatever the active power does.
-    evaluator = compile_case(loaded, engine=engine, controls=bool(ReactiveControl.find(loaded.net)))
+    controlled = bool(ReactiveControl.find(loaded.net))
+    evaluator = compile_case(loaded, engine=engine, controls=controlled, bands=True)
     limits = Limits.of(loaded, evaluator.model)
     cases = _Scenarios(source, samples, evaluator.controls, evaluator.engine, limits, q_limits)
     total, edges = _solve(evaluator, cases, Pool.of(arguments, inputs, network=loaded, **data))

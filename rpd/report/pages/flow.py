@@ -11,6 +11,7 @@ def page(result: FlowResult) -> Page:
             violations_table(result.violations),
             Table("Buses", result.buses, terminal_rows=60),
             Table("Generators", result.generators, terminal_rows=15),
+            Table("Regulators", result.regulators, terminal_rows=15),
             Table("Branches", result.branches, terminal_rows=0),
         ],
     )

@@ -1,0 +1,1 @@
+"""Remote voltage control, a distributed slack, and taps and shunts that keep a band."""

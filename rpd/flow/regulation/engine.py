@@ -1,0 +1,146 @@
+"""The fast engine for a model in which something regulates."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from rpd.core.arrays import Bools, Floats, Ints
+from rpd.flow import remote
+from rpd.flow.effects import Effects
+from rpd.flow.fast import FastEngine
+from rpd.flow.model import DEAD, Batch, Flows
+from rpd.flow.newton import Newton
+from rpd.flow.operating_point import no_load_voltages
+from rpd.flow.points import Points
+from rpd.flow.regulation.bands import Bands
+from rpd.flow.regulation.loop import RegulatedPoints, Start, solve_regulated
+
+_USUAL_LOSS = 0.02  # of the load: the first guess where the stated outputs give no flow
+
+
+class RegulatedEngine(FastEngine):
+    """Every point starts from the state that the network's regulators rest in, as it is set."""
+
+    regulated = True
+
+    def __init__(
+        self, newton: Newton, effects: Effects, powers: pd.DataFrame, bands: Bands | None
+    ) -> None:
+        super().__init__(newton, effects, powers)
+        self.bands = bands
+        self._rest: dict[bool, Start] = {}
+
+    def batch(self, points: Points) -> Batch:
+        batch, model = super().batch(points), self.model
+        if model.sharing and points.scaling is not None:
+            columns = pd.Index(points.scaling.elements).get_indexer(model.sharing.units)
+            factors = np.where(columns >= 0, points.scaling.factors[:, columns], 1)
+            batch = replace(batch, output=batch.output * factors)
+        if model.sharing and (gone := _taken_out(points, model.sharing.units)).any():
+            batch = replace(batch, output=np.where(gone, np.nan, batch.output))
+        if model.compensators and (gone := _taken_out(points, model.compensators.units)).any():
+            batch, devices = batch.own("q_law"), model.compensators
+            point, unit = np.nonzero(np.broadcast_to(gone, (len(batch), gone.shape[1])))
+            np.subtract.at(batch.q_law, (point, devices.node[unit]), devices.law[unit])
+        return batch
+
+    def _flows(self, points: Points, q_limits: bool, retry: bool, threads: int) -> Flows:
+        start = self.rest(q_limits)
+        if points.start is not None:
+            start = replace(start, voltage=points.start)
+        if points.settings is not None:
+            settings = points.settings.copy()
+            if self.bands:
+                # A device that is left at its present position has come to rest elsewhere.
+                own = self.bands.control
+                left = settings[:, own] == self.effects.present[own]
+                settings[:, own] = np.where(left, start.settings[:, own], settings[:, own])
+            start = replace(start, settings=settings, side=None)
+        return self.solve_from(points, start, q_limits=q_limits, retry=retry, threads=threads)
+
+    def solve_from(
+        self,
+        points: Points,
+        start: Start,
+        *,
+        q_limits: bool,
+        retry: bool = False,
+        threads: int = 1,
+        changed: Callable[[Batch, Ints], Batch] | None = None,
+    ) -> Flows:
+        """`changed` makes a further change to the batch of the points with these numbers."""
+        count = max(len(points), len(start.settings))
+
+        def batch_at(rows: Ints, settings: Floats) -> Batch:
+            batch = self.batch(replace(points.some(rows), settings=settings))
+            return changed(batch, rows) if changed else batch
+
+        working = np.ones((count, 0), bool)
+        if self.bands:
+            working = np.broadcast_to(self._working(points), (count, len(self.bands.node)))
+        task = RegulatedPoints(count, batch_at, working)
+        options = {"q_limits": q_limits, "retry": retry}
+        return solve_regulated(self.newton, self.bands, task, start, **options, threads=threads)
+
+    def start_at(self, flows: Flows) -> Start:
+        """The first of these solved points as a start."""
+        assert flows.settings is not None and flows.side is not None
+        voltage = np.where(flows.batch.kind[0] == DEAD, self.model.base.voltage, flows.voltage[:1])
+        loss_pu = (flows.loss_mw[0] - self.model.fixed_loss_mw) / self.model.base_mva
+        return Start(flows.settings[:1], flows.side[:1], voltage, float(loss_pu))
+
+    def rest(self, q_limits: bool) -> Start:
+        """The regulated state of the network as it is set, or the best start for it."""
+        if q_limits not in self._rest:
+            starts = self._first_starts(q_limits)
+            self._rest[q_limits] = starts[0]
+            for start in starts:
+                flows = self.solve_from(Points(), start, q_limits=q_limits, retry=True)
+                if flows.converged[0]:
+                    self._rest[q_limits] = self.start_at(flows)
+                    break
+        return self._rest[q_limits]
+
+    def _first_starts(self, q_limits: bool) -> list[Start]:
+        """From the flow in which each plant holds its stored terminal voltage, if there is one."""
+        model, present = self.model, self.effects.present[None]
+        load = float((-model.base.injection.real).clip(0).sum())
+        cold = Start(present, None, no_load_voltages(model)[None], _USUAL_LOSS * load)
+        plain = self.newton.solve(remote.without_targets(model.base))
+        if not plain.converged[0]:
+            return [cold]
+        loss_pu = float(plain.loss_mw[0] - model.fixed_loss_mw) / model.base_mva
+        starts = [Start(present, None, plain.voltage, loss_pu)]
+        if q_limits and model.remote:
+            # Targets that are out of reach have no solution until their plants stand at a limit.
+            short = (model.base.target - plain.vm[:, model.remote.held])[:, model.remote.group]
+            low, high = (
+                limit[:, model.remote.plants] for limit in model.base.q_limits_at(plain.vm)
+            )
+            side = np.zeros(plain.vm.shape, np.int8)
+            side[:, model.remote.plants] = np.where(np.isfinite(high - low), np.sign(short), 0)
+            starts.append(replace(starts[0], side=side))
+        return [*starts, cold]
+
+    def _working(self, points: Points) -> Bools:
+        """Not those that an outage names, or whose own branches or node it takes."""
+        assert self.bands is not None
+        working, own = ~_taken_out(points, self.bands.devices), pd.Index(self.bands.control)
+        taps, banks = self.effects.branches, self.effects.shunts
+        for point, outage in enumerate(points.outages or ()):
+            if outage.dead.size:
+                staying = taps.control[~np.isin(taps.place, outage.branches)]
+                staying = np.append(staying, banks.control[~np.isin(banks.place, outage.dead)])
+                working[point] &= own.isin(staying)
+        return working
+
+
+def _taken_out(points: Points, elements: pd.MultiIndex) -> Bools:
+    """(outages or 1, elements)."""
+    gone = np.zeros((len(points.outages or [None]), len(elements)), bool)
+    place = {element: k for k, element in enumerate(elements)} if points.outages else {}
+    for point, outage in enumerate(points.outages or ()):
+        gone[point, [place[element] for element in outage.elements if element in place]] = True
+    return gone

@@ -1,0 +1,98 @@
+"""What the regulators have done in one solved point, as a table and in notes."""
+
+import numpy as np
+import pandas as pd
+
+from rpd.errors import counted, listed
+from rpd.flow import remote
+from rpd.flow.fast import FastEngine
+from rpd.flow.model import DEAD, SLACK, Flows, Model
+from rpd.flow.regulation.engine import RegulatedEngine
+
+_COLUMNS = [
+    *("element", "index", "regulated_bus", "vm_pu", "min_vm_pu", "max_vm_pu"),
+    *("before", "after", "status"),
+]
+_AT_TARGET, _IN_BAND = "at its target", "in its band"
+_OFF_PU = 1e-6  # less would report rounding
+
+
+def regulator_table(engine: FastEngine, flows: Flows) -> pd.DataFrame:
+    """Remote sources and compensators; then taps and shunts, with their positions."""
+    rows = []
+    if isinstance(engine, RegulatedEngine):
+        rows = [*_sources(engine.model, flows), *_devices(engine, flows)]
+    return pd.DataFrame(rows, columns=_COLUMNS)
+
+
+def _sources(model: Model, flows: Flows) -> list[tuple]:
+    assert flows.side is not None
+    sources = model.sources
+    sources = sources[sources.node.isin(model.remote.plants) | (sources.exponent > 0)]
+    statuses = {1: "at max_q_mvar", -1: "at min_q_mvar", 0: _AT_TARGET}
+    rows = []
+    for source, held in zip(
+        sources.to_dict("records"), model.nodes_of(sources.held_bus.to_numpy()), strict=True
+    ):
+        place, target = (
+            (source["element"], source["index"], source["held_bus"]),
+            source["held_vm_pu"],
+        )
+        status = statuses[int(flows.side[0, source["node"]])]
+        rows.append((*place, flows.vm[0, held], target, target, np.nan, np.nan, status))
+    return rows
+
+
+def _devices(engine: RegulatedEngine, flows: Flows) -> list[tuple]:
+    bands, model = engine.bands, engine.model
+    if bands is None or flows.settings is None:
+        return []
+    before, after = engine.effects.present[bands.control], flows.settings[0, bands.control]
+    vm = flows.vm[0, bands.node]
+    wanted = np.sign(bands.error(flows.vm, _OFF_PU)[0])
+    step = wanted * bands.direction
+    reasons = {
+        "without supply": np.isnan(vm),
+        _IN_BAND: wanted == 0,
+        "bus held by a generator": ~remote.floating(model.remote, flows.batch)[0, bands.node],
+        "no effect": step == 0,
+        "at its last step": np.where(step > 0, after >= bands.highest, after <= bands.lowest),
+    }
+    status = np.select(list(reasons.values()), list(reasons), "band is between steps")
+    bus = model.node_buses()[bands.node]
+    cells = zip(
+        bus.tolist(), vm, bands.low_vm, bands.high_vm, before, after, status.tolist(), strict=True
+    )
+    return [(*device, *row) for device, row in zip(bands.devices, cells, strict=True)]
+
+
+def regulation_notes(engine: FastEngine, flows: Flows) -> list[str]:
+    if not isinstance(engine, RegulatedEngine) or not flows.converged[0]:
+        return []
+    notes, devices = [], pd.DataFrame(_devices(engine, flows), columns=_COLUMNS)
+    if len(devices):
+        moved = int((devices.before != devices.after).sum())
+        notes.append(f"{moved} of {counted(len(devices), 'regulating device')} moved.")
+    for status, rows in devices[devices.status != _IN_BAND].groupby("status"):
+        names = listed(rows.element + " " + rows["index"].astype(str), 4)
+        notes.append(f"These do not reach their band ({status}): {names}.")
+    return notes + _slack_notes(engine.model, flows)
+
+
+def _slack_notes(model: Model, flows: Flows) -> list[str]:
+    units = model.sharing
+    if units is None:
+        return []
+    output = flows.batch.output[0]
+    running = np.isfinite(output) & (flows.batch.kind[0, units.node] != DEAD)
+    moved = (output - model.base.output[0])[running].sum() * model.base_mva
+    notes = [f"The distributed slack changes the scheduled generation by {moved:+.6g} MW."]
+    full = (output >= units.high - _OFF_PU) if moved >= 0 else (output <= units.low + _OFF_PU)
+    sharing = running & (units.weight > 0)
+    if sharing.any() and full[sharing].all():
+        slacks = model.node_buses()[flows.batch.kind[0] == SLACK]
+        notes.append(
+            "Every unit that shares the slack stands at an active limit. The rest falls to the "
+            f"slack at bus {listed(slacks)}, whatever its own limit is."
+        )
+    return notes

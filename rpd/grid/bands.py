@@ -1,0 +1,77 @@
+"""Tap changers and switched shunts that have a voltage band to keep."""
+
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+
+from rpd.errors import InputError, listed
+from rpd.grid.controls import BankControl, Control, TapControl
+from rpd.grid.elements import CONTROL_FLAG, Element, Net, in_service, numbers
+
+REGULATED = {"taps": ("trafo", "trafo3w"), "shunts": ("shunt",)}
+_KINDS: dict[str, type[Control]] = {"taps": TapControl, "shunts": BankControl}
+_COLUMNS = ("regulated_bus", "min_regulated_vm_pu", "max_regulated_vm_pu")
+
+
+class Band(NamedTuple):
+    control: Control
+    bus: int
+    min_vm_pu: float
+    max_vm_pu: float
+
+
+def find_bands(net: Net, regulate: Collection[str]) -> tuple[list[Band], list[str]]:
+    """Of the kinds in `regulate`, with notes on those that are asked for in vain or not at all."""
+    bands, notes, resting = [], [], []
+    for kind, elements in REGULATED.items():
+        stated: dict[Element, list[float]] = {}
+        for element in elements:
+            if "regulated_bus" in net[element]:
+                table = in_service(net, element)
+                cells = np.column_stack([numbers(table, column) for column in _COLUMNS])
+                rows = zip(table.index.tolist(), cells.tolist(), strict=True)
+                stated |= {(element, index): row for index, row in rows if np.isfinite(row[0])}
+        if kind not in regulate:
+            resting += [kind] if stated else []
+            continue
+        if not stated:
+            notes.append(
+                f"No {kind} regulate, since none has a voltage band. Give {listed(_COLUMNS)}, "
+                "or state them in a set-up."
+            )
+        for control in _movable(net, kind):
+            if row := stated.pop((control.element, control.index), None):
+                bands.append(_band(control, *row))
+        if stated:
+            names = listed((f"{element} {index}" for element, index in stated), 4)
+            notes.append(f"These have a band, but no steps to keep it with: {names}.")
+    if resting:
+        notes.append(
+            f"The {' and '.join(resting)} that have a voltage band stay as they are set. "
+            f"--regulate {','.join(resting)} lets them keep it."
+        )
+    return bands, notes
+
+
+def _movable(net: Net, kind: str) -> list[Control]:
+    """A device regulates whether or not a dispatch may move it."""
+    tables = {element: net[element] for element in REGULATED[kind]}
+    try:
+        for element, table in tables.items():
+            net[element] = table.assign(**{CONTROL_FLAG: table.get("regulated_bus", np.nan) >= 0})
+        controls = [control for control in _KINDS[kind].find(net) if control.low < control.high]
+    finally:
+        net.update(tables)
+    for control in controls:
+        control.check_range(net)
+    return controls
+
+
+def _band(control: Control, bus: float, low: float, high: float) -> Band:
+    if not low <= high:
+        raise InputError(
+            f"{control.name}: its band runs from {low:g} to {high:g} pu. Give "
+            "min_regulated_vm_pu and max_regulated_vm_pu, the lower one first."
+        )
+    return Band(control, int(bus), low, high)
