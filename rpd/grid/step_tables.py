@@ -57,7 +57,9 @@ def tabulated_ranges(
     for index, steps in _steps(net, element).items():
         if index in rows and steps.size:
             row = rows.get_loc(index)
-            low[row], high[row] = max(low[row], steps.min()), min(high[row], steps.max())
+            # A present position between steps has a row too.
+            low[row] = max(low[row], np.ceil(steps.min()))
+            high[row] = min(high[row], np.floor(steps.max()))
             count = min(high[row] - low[row], steps.size) + 1
             _require(element, index, low[row] + np.arange(count), steps)
     return low, high

@@ -13,6 +13,7 @@ from rpd.io.matpower.conversion import to_net
 from rpd.io.matpower.reader import read_m, read_mat
 from rpd.io.pandapower.checks import check_network
 from rpd.io.pandapower.reader import read_pandapower_json
+from rpd.io.psse.reader import read_psse
 from rpd.io.text import PathLike
 from rpd.io.ucte.reader import read_ucte
 
@@ -31,6 +32,8 @@ def read_network(path: PathLike, more: Sequence[PathLike] = ()) -> pp.pandapower
         return _checked(read_ucte(path), path)
     if suffix in (".m", ".mat"):
         return to_net(read_m(path) if suffix == ".m" else read_mat(path))
+    if suffix in (".raw", ".rawx"):
+        return read_psse(path)
     if suffix == ".json":
         return _checked(read_pandapower_json(path), path)
     if suffix in (".p", ".pkl", ".pickle"):
@@ -39,9 +42,9 @@ def read_network(path: PathLike, more: Sequence[PathLike] = ()) -> pp.pandapower
             "it, open it with pandapower.from_pickle and save it with pandapower.to_json."
         )
     raise InputError(
-        f"{path}: a network is a MATPOWER (.m, .mat), pandapower (.json), CGMES (.zip or a "
-        "folder) or UCTE (.uct) file. Open other "
-        "formats with pandapower's converters, and save the net with pandapower.to_json."
+        f"{path}: a network is a MATPOWER (.m, .mat), pandapower (.json), PSS/E (.raw, .rawx), "
+        "CGMES (.zip or a folder) or UCTE (.uct) file. Open other formats with pandapower's "
+        "converters, and save the net with pandapower.to_json."
     )
 
 

@@ -134,7 +134,7 @@ def test_damaged_nets_are_refused(net, reread, change, message):
     ("name", "text", "message"),
     [
         ("net.p", "", "pickles are refused"),
-        ("net.raw", "", "converters"),
+        ("net.dgs", "", "converters"),
         ("result.json", '{"kind": "flow", "format_version": 1}', "network.json beside it"),
         ("list.json", "[1]", "not a pandapower net"),
     ],

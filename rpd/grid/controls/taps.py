@@ -45,7 +45,7 @@ class TapControl(Control):
             return None if pd.isna(found) else found
 
         plain = cell("tap_changer_type") == "Ratio" and not cell("tap_step_degree")
-        if not plain or cell("tap_dependency_table"):
+        if not plain or (cell("tap_dependency_table") and not cell("tap_steps_are_equal")):
             return np.nan
         neutral, percent = (table.at[self.index, c] for c in ("tap_neutral", "tap_step_percent"))
         return float(1 + (value - neutral) * percent / 100)

@@ -9,7 +9,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from rpd.core.arrays import Bools, Floats, Ints
+from rpd.core.arrays import Bools, Complexes, Floats, Ints
 from rpd.errors import InputError, listed
 from rpd.io.matpower.format import ISOLATED, PV, REF, MatpowerCase
 
@@ -41,11 +41,13 @@ def _template() -> pp.pandapowerNet:
     return pp.create_empty_network()
 
 
-def _fill(net: pp.pandapowerNet, table: str, rows: Bools, **columns: Any) -> None:
+def fill_table(net: pp.pandapowerNet, table: str, rows: Bools, **columns: Any) -> None:
     """Make `table` from the chosen rows of `columns`, with pandapower's columns and types."""
     count = int(rows.sum())
     data = {k: v[rows] if isinstance(v, np.ndarray) else v for k, v in columns.items()}
     types = net[table].dtypes.to_dict()
+    if np.any(data.get("parallel", 1) < 0):  # see `transformer_columns`
+        types["parallel"] = np.dtype(np.int64)
     for column, dtype in types.items():
         blank = np.full(count, {"f": np.nan, "b": False}.get(dtype.kind))
         values = data.get(column, blank)
@@ -73,7 +75,7 @@ def _add_buses(net: pp.pandapowerNet, case: MatpowerCase) -> None:
             f"The file gives no base voltage for {which}, so {PLACEHOLDER_KV:g} kV stands in. "
             "Only values in kV, kA and ohms depend on it."
         )
-    _fill(
+    fill_table(
         net,
         "bus",
         np.ones(len(numbers), dtype=bool),
@@ -89,7 +91,7 @@ def _add_buses(net: pp.pandapowerNet, case: MatpowerCase) -> None:
         matpower_area=case["BUS_AREA"],
     )
     net.bus.index = pd.Index(numbers)
-    _fill(
+    fill_table(
         net,
         "load",
         (case["PD"] != 0) | (case["QD"] != 0),
@@ -101,7 +103,7 @@ def _add_buses(net: pp.pandapowerNet, case: MatpowerCase) -> None:
         in_service=case["BUS_TYPE"] != ISOLATED,
         type="wye",
     )
-    _fill(
+    fill_table(
         net,
         "shunt",
         (case["GS"] != 0) | (case["BS"] != 0),
@@ -156,12 +158,12 @@ def _add_generators(net: pp.pandapowerNet, case: MatpowerCase) -> None:
         "matpower_gen": np.arange(1, len(at) + 1),
     }
     swing = {"va_degree": case["VA"][at], "slack_weight": 1.0, "scheduled_p_mw": case["PG"]}
-    _fill(net, "ext_grid", slack, vm_pu=vm_pu, **swing, **shared)
+    fill_table(net, "ext_grid", slack, vm_pu=vm_pu, **swing, **shared)
     shared |= {"p_mw": case["PG"], "scaling": 1.0}
-    _fill(
+    fill_table(
         net, "gen", regulating & ~slack, vm_pu=vm_pu, slack_weight=0.0, controllable=True, **shared
     )
-    _fill(net, "sgen", ~regulating, q_mvar=case["QG"], current_source=True, **shared)
+    fill_table(net, "sgen", ~regulating, q_mvar=case["QG"], current_source=True, **shared)
 
 
 def _add_branches(net: pp.pandapowerNet, case: MatpowerCase) -> None:
@@ -189,7 +191,7 @@ def _add_branches(net: pp.pandapowerNet, case: MatpowerCase) -> None:
         "rating_is_mva": np.full(len(z), True, dtype=object),
     }
     ohms = vn_kv[start] ** 2 / case.base_mva
-    _fill(
+    fill_table(
         net,
         "line",
         ~is_trafo,
@@ -208,27 +210,16 @@ def _add_branches(net: pp.pandapowerNet, case: MatpowerCase) -> None:
     half = np.where(z == 0, 0, (case.branch_g + 1j * case["BR_B"]) / 2)
     series, shunt = z / (1 + z * half / 2), half * (2 + z * half)
     rating = np.where(rated, case["RATE_A"], UNRATED)
-    percent = 100 * rating / case.base_mva
-    # pandapower's magnetising branch is always inductive, and is multiplied by `parallel`. With
-    # parallel = -1 and a negative sn_mva it is capacitive, and impedance and rating are the same.
-    sign = np.where(shunt.imag > 0, -1, 1)
     ratio = np.where(case["TAP"] == 0, 1.0, case["TAP"])
     steps = np.where(ratio == 1, 0, TAP_STEPS)
-    if (is_trafo & (sign < 0)).any():
-        net.trafo["parallel"] = net.trafo["parallel"].astype(np.int64)
-    _fill(
+    fill_table(
         net,
         "trafo",
         is_trafo,
         hv_bus=numbers[start],
         lv_bus=numbers[end],
-        sn_mva=sign * rating,
         vn_hv_kv=vn_kv[start],
         vn_lv_kv=vn_kv[end],
-        vk_percent=np.copysign(np.abs(series), series.imag) * percent,
-        vkr_percent=series.real * percent,
-        pfe_kw=sign * shunt.real * case.base_mva * 1e3 + 0.0,
-        i0_percent=np.abs(shunt) * 1e4 / percent,
         shift_degree=case["SHIFT"],
         tap_side="hv",
         tap_changer_type="Ratio",
@@ -238,5 +229,29 @@ def _add_branches(net: pp.pandapowerNet, case: MatpowerCase) -> None:
         tap_step_percent=100 * TAP_STEP,
         # Rounding makes the position of a ratio such as 0.975 exactly whole.
         tap_pos=np.round((ratio - 1) / TAP_STEP, 12),
-        **shared | {"parallel": sign},
+        **shared | transformer_columns(series, shunt, rating, case.base_mva),
     )
+
+
+def transformer_columns(
+    series: Complexes, shunt: Complexes, rating: Floats, base_mva: float
+) -> dict[str, Any]:
+    """pandapower's columns for a leakage impedance and a magnetising admittance in per unit."""
+    percent = 100 * rating / base_mva
+    vk, vkr = short_circuit_percents(series, percent)
+    # pandapower's magnetising branch is always inductive, and is multiplied by `parallel`. With
+    # parallel = -1 and a negative sn_mva it is capacitive, and impedance and rating are the same.
+    sign = np.where(shunt.imag > 0, -1, 1)
+    return {
+        "sn_mva": sign * rating,
+        "parallel": sign,
+        "vk_percent": vk,
+        "vkr_percent": vkr,
+        "pfe_kw": sign * shunt.real * base_mva * 1e3 + 0.0,
+        "i0_percent": np.abs(shunt) * 1e4 / percent,
+    }
+
+
+def short_circuit_percents(series: Complexes, percent: Any) -> tuple[Floats, Floats]:
+    """vk and vkr, where an impedance of 1 pu is `percent` on the transformer's rating."""
+    return np.copysign(np.abs(series), series.imag) * percent, series.real * percent
