@@ -11,7 +11,7 @@ from rpd.grid.elements import CONTROL_FLAG, Element, Net, in_service, numbers
 
 REGULATED = {"taps": ("trafo", "trafo3w"), "shunts": ("shunt",)}
 _KINDS: dict[str, type[Control]] = {"taps": TapControl, "shunts": BankControl}
-_COLUMNS = ("regulated_bus", "min_regulated_vm_pu", "max_regulated_vm_pu")
+BAND_COLUMNS = ("regulated_bus", "min_regulated_vm_pu", "max_regulated_vm_pu")
 
 
 class Band(NamedTuple):
@@ -19,6 +19,11 @@ class Band(NamedTuple):
     bus: int
     min_vm_pu: float
     max_vm_pu: float
+
+
+def band_columns(bus: int, vm_pu: float, width_pu: float) -> dict[str, float]:
+    """A band round a set-point."""
+    return dict(zip(BAND_COLUMNS, (bus, vm_pu - width_pu / 2, vm_pu + width_pu / 2), strict=True))
 
 
 def find_bands(net: Net, regulate: Collection[str]) -> tuple[list[Band], list[str]]:
@@ -29,7 +34,7 @@ def find_bands(net: Net, regulate: Collection[str]) -> tuple[list[Band], list[st
         for element in elements:
             if "regulated_bus" in net[element]:
                 table = in_service(net, element)
-                cells = np.column_stack([numbers(table, column) for column in _COLUMNS])
+                cells = np.column_stack([numbers(table, column) for column in BAND_COLUMNS])
                 rows = zip(table.index.tolist(), cells.tolist(), strict=True)
                 stated |= {(element, index): row for index, row in rows if np.isfinite(row[0])}
         if kind not in regulate:
@@ -37,7 +42,7 @@ def find_bands(net: Net, regulate: Collection[str]) -> tuple[list[Band], list[st
             continue
         if not stated:
             notes.append(
-                f"No {kind} regulate, since none has a voltage band. Give {listed(_COLUMNS)}, "
+                f"No {kind} regulate, since none has a voltage band. Give {listed(BAND_COLUMNS)}, "
                 "or state them in a set-up."
             )
         for control in _movable(net, kind):

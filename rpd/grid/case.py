@@ -114,8 +114,6 @@ def prepare(case: Case) -> Case:
         notes += agree_on_remote_buses(net) + _agree_set_points(net) + separate_tap_tables(net)
     except InputError as error:
         raise InputError(f"{case.name}: {error}") from None
-    if "controller" in net and flags(net.controller, "in_service").any():
-        notes.append("The net's pandapower controllers are not run.")
     return case.noting(*notes)
 
 

@@ -17,6 +17,7 @@ from rpd.grid.units import DG, add_units
 from rpd.io.catalogue import DATA, bundled
 from rpd.io.networks import read_network
 from rpd.io.pandapower.checks import check_network
+from rpd.io.pandapower.controllers import follow_regulation
 from rpd.io.setups.apply import apply_setup
 from rpd.io.setups.schema import read_setup
 
@@ -39,6 +40,7 @@ def load_case(case: CaseLike, *, dg: Iterable[DG] = ()) -> Case:
     if isinstance(case, Case):
         check_network(case.net)
         loaded = case.copy()
+        loaded = loaded.noting(*follow_regulation(loaded.net))
     elif isinstance(case, pp.pandapowerNet):
         check_network(case)
         loaded = _of_net(str(case.name or "network"), deepcopy(case))
@@ -92,6 +94,7 @@ def _read(path: Path, parents: tuple[Path, ...], boundary: Sequence[Path] = ()) 
 
 def _of_net(name: str, net: Net) -> Case:
     case = Case(name=name, net=net, notes=tuple(net.get("rpd_notes") or ()))
+    case = case.noting(*follow_regulation(net))
     from_matpower = any("matpower_branch" in net[table] for table in ("line", "trafo"))
     if not from_matpower or CONTROL_FLAG in net.shunt:
         return case

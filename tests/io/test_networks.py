@@ -60,11 +60,11 @@ def test_an_older_format_is_converted(net, reread):
     assert gap(pandapower_voltages(old), before) < 1e-12
 
 
-def test_controllers_are_left_out_with_a_note(net, reread):
+def test_controllers_are_read_but_not_loaded(net, reread):
     ContinuousTapControl(net, 0, 1.0)
     loaded = reread(net)
     assert loaded.controller.empty
-    assert "controller" in loaded["rpd_notes"][0]
+    assert loaded.trafo.regulated_bus[0] == net.trafo.lv_bus[0]
 
 
 def test_capability_curves_and_splines_are_kept(net, reread):

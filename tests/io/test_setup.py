@@ -19,6 +19,7 @@ from rpd.io.catalogue import bundled
 from rpd.io.setups.schema import Setup
 from tests.flow import plain
 from tests.io.substation import substation
+from tests.io.test_setup_regulation import REGULATION
 from tests.stability import nets
 
 HEAD = 'format_version = 1\nnetwork = "net.json"\n'
@@ -117,7 +118,7 @@ def load(tmp_path_factory):
     def run(text, head=HEAD, name="setup.toml", encoding="utf-8", net=None):
         (folder / name).write_bytes((head + text).encode(encoding))
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(cases, "read_network", lambda path: net or substation())
+            patch.setattr(cases, "read_network", lambda *paths: net or substation())
             return rpd.load_case(folder / name)
 
     return run
@@ -126,7 +127,7 @@ def load(tmp_path_factory):
 def test_the_sample_has_every_key():
     schema = Setup.model_json_schema()
     keys = {key for part in (schema, *schema["$defs"].values()) for key in part["properties"]}
-    assert keys == set(re.findall(r"(?m)^\[*(\w+)", HEAD + EVERY_KEY))
+    assert keys == set(re.findall(r"(?m)^\[*(\w+)", HEAD + REGULATION + EVERY_KEY))
 
 
 def test_every_key_has_its_effect(load):

@@ -6,7 +6,6 @@ from rpd.grid.controls.base import MAX_POSITIONS
 from rpd.io.cgmes.model import Model
 from rpd.io.cgmes.rdf import CimObject
 from rpd.io.cgmes.regulation import Regulation
-from rpd.io.cgmes.taps import STATES_DIFFER
 from rpd.io.cgmes.topology import Topology
 from rpd.io.converted.remarks import Remarks
 from rpd.io.converted.tables import Row, Tables
@@ -28,7 +27,7 @@ def complete_loads(topology: Topology, tables: Tables, remarks: Remarks) -> None
         shunt = equipment[row["origin_id"]]
         kv = shunt.number("nomU", 0)
         row["vn_kv"] = kv if kv > 0 else topology.kv[row["bus"]]
-        _sections(topology.model, shunt, row, tables, remarks)
+        _sections(topology.model, shunt, row, tables)
         row.update(regulation.band(shunt, "RegulatingControl", _SHUNT_BAND_PU))
 
 
@@ -55,7 +54,7 @@ def _shares(
     return parts[1] / sum(parts), parts[2] / sum(parts)
 
 
-def _sections(model: Model, shunt: CimObject, row: Row, tables: Tables, remarks: Remarks) -> None:
+def _sections(model: Model, shunt: CimObject, row: Row, tables: Tables) -> None:
     most = round(shunt.number("maximumSections"))
     step = shunt.number("sections" if "sections" in shunt.fields else "normalSections")
     if not 0 <= step <= most < MAX_POSITIONS:
@@ -63,9 +62,6 @@ def _sections(model: Model, shunt: CimObject, row: Row, tables: Tables, remarks:
             f"it has {step:g} of {most} sections in. Give from 0 to maximumSections, and at most "
             f"{MAX_POSITIONS - 1}."
         )
-    for state in model.children(shunt, "SvShuntCompensatorSections", "ShuntCompensator"):
-        if abs(state.number("sections", step) - step) > 1e-6:
-            remarks.add(STATES_DIFFER, shunt)
     if shunt.kind == "LinearShuntCompensator":
         siemens = complex(shunt.number("gPerSection", 0), shunt.number("bPerSection"))
         mva = siemens * row["vn_kv"] ** 2

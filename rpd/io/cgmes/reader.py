@@ -13,6 +13,7 @@ from rpd.io.cgmes.branches import Branches
 from rpd.io.cgmes.limits import Limits
 from rpd.io.cgmes.loads import complete_loads
 from rpd.io.cgmes.model import read_model
+from rpd.io.cgmes.states import compare_states
 from rpd.io.cgmes.topology import Topology
 from rpd.io.converted.remarks import Remarks
 from rpd.io.converted.tables import net_of
@@ -48,6 +49,7 @@ def read_cgmes(paths: Sequence[PathLike]) -> Net:
             f"{model.name}: no machine in service feeds a load, so nothing can be the slack. "
             "Give one a referencePriority of 1 in the SSH profile."
         )
+    compare_states(topology, tables, remarks)
 
     net = net_of(tables, Path(model.name).stem)
     if "q_capability_curve_table" in net:

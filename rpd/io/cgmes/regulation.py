@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from rpd.io.bands import band_columns
+from rpd.grid.bands import band_columns
 from rpd.io.cgmes.rdf import CimObject
 from rpd.io.cgmes.topology import Topology
 from rpd.io.converted.remarks import Remarks

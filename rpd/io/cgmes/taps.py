@@ -54,9 +54,6 @@ def tap_changer(
         raise changer.error(f"one of its steps has a ratio of {min(ratios):g}. Correct its steps.")
     if percent is None and position != round(position):
         remarks.add("These tap changers are set to their nearest whole step: {}.", changer)
-    for state in model.children(changer, "SvTapStep", "TapChanger"):
-        if abs(state.number("position", position) - position) > 1e-6:
-            remarks.add(STATES_DIFFER, changer)
     width = (max(ratios) - min(ratios)) / max(high - low, 1)
     band = regulation.band(changer, "TapChangerControl", width)
     if changer.kind == "RatioTapChanger" and not changer.flag("ltcFlag", True):
@@ -67,12 +64,6 @@ def tap_changer(
             changer,
         )
     return TapChanger(winding, position, neutral, steps, percent, band)
-
-
-STATES_DIFFER = (
-    "Taps and shunts stand where the SSH profile has them. The SV profile has other positions "
-    "for {}, so its voltages are not those of this state."
-)
 
 
 def _tabulated(model: Model, changer: CimObject, positions: range) -> dict[int, Step]:

@@ -8,6 +8,8 @@ import pandas as pd
 
 from rpd.core.arrays import Bools, Floats
 from rpd.errors import InputError, listed
+from rpd.grid.bands import BAND_COLUMNS
+from rpd.grid.compensators import EXPONENTS
 from rpd.grid.elements import numbers
 from rpd.io.matpower.format import MAX_BUS_NUMBER, MAX_BUSES
 
@@ -55,6 +57,7 @@ _OPTIONAL = re.compile(
     r"|tap2?_(pos|neutral|min|max|step_percent|step_degree)|rpd_control|rating_is_mva|vm_pu"
     r"|leakage_\w+_ratio_hv|shift_[ml]v_degree|[gb][ft]_pu|temperature_degree_celsius|alpha"
     r"|slack_weight|id_q_capability_characteristic|id_characteristic_table|in_ka|parallel"
+    r"|regulated_(bus|vm_pu)|regulation_share|scheduled_p_mw|rate_[bc]_percent|autoTap(Setp)?"
 )
 _OPEN_ENDED = ("min_", "max_", "tap_min", "tap_max", "in_ka")
 _NUMBER = (int, float, np.number, np.bool_)
@@ -93,6 +96,7 @@ def check_network(net: Any, *, name: str = "the network") -> None:
             if column in positive:
                 elements.refuse(on & (values <= 0), column, "is not positive. Correct it.")
         _check_optional(elements, on)
+        _check_regulation(elements, buses)
         if table in ("line", "trafo"):
             _check_impedances(elements, on)
         if table == "switch":
@@ -166,6 +170,34 @@ def _check_optional(elements: _TableCheck, on: Bools) -> None:
             elements.refuse(on & large, column, f"is above {most:g}. Check its unit.")
     if elements.table == "shunt":
         elements.refuse(numbers(frame, "vn_kv") <= 0, "vn_kv", "is not positive. Correct it.")
+
+
+def _check_regulation(elements: _TableCheck, buses: pd.Index) -> None:
+    frame, refuse = elements.frame, elements.refuse
+    if elements.table == "gen" and "compensator" in frame:
+        kinds = frame.compensator.astype(object).where(frame.compensator.notna(), "")
+        known = kinds.astype(str).str.lower().isin(["", *EXPONENTS]).to_numpy()
+        refuse(~known, "compensator", "is not known. Give svc or statcom, or leave it empty.")
+    for column in ("regulation_share", "rate_b_percent", "rate_c_percent"):
+        refuse(numbers(frame, column) < 0, column, "is negative. Correct it.")
+    bus = numbers(frame, "regulated_bus")
+    if elements.table == "gen":
+        voltages: tuple[str, ...] = ("regulated_vm_pu",)
+    elif elements.table in ("trafo", "trafo3w", "shunt"):
+        voltages = BAND_COLUMNS[1:]
+    else:
+        refuse(~np.isnan(bus), "regulated_bus", "is only for a gen, transformer or shunt.")
+        return
+    stated = ~np.isnan(bus)
+    refuse(stated & ~np.isin(bus, buses), "regulated_bus", "is not in the bus table. Correct it.")
+    for column in voltages:
+        vm_pu = numbers(frame, column)
+        refuse((vm_pu <= 0) | (vm_pu >= 2), column, "is no voltage. Give it in per unit.")
+        refuse(~stated & (vm_pu > 0), column, "is for no bus. Give regulated_bus too.")
+        if elements.table != "gen":
+            refuse(stated & np.isnan(vm_pu), "regulated_bus", f"has no band. Give {column}.")
+    crossed = numbers(frame, voltages[0]) > numbers(frame, voltages[-1])
+    refuse(crossed, voltages[0], f"is above {voltages[-1]}. Swap or correct them.")
 
 
 def _check_impedances(branches: _TableCheck, on: Bools) -> None:

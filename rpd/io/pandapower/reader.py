@@ -13,6 +13,8 @@ from rpd.core.host import ignoring_warnings
 from rpd.errors import InputError, listed
 from rpd.io.documents import parse_json
 from rpd.io.matpower.conversion import empty_net
+from rpd.io.pandapower.checks import check_network
+from rpd.io.pandapower.controllers import Controller, follow_regulation
 from rpd.io.text import PathLike, read_text
 
 _NET = ("pandapower.auxiliary", "pandapowerNet")
@@ -32,7 +34,7 @@ _CURVES = {
     ("pandapower.control.util.characteristic", f"{kind}Characteristic")
     for kind in ("", "Spline", "LogSpline")
 }
-# Controllers, graphs and shapes play no part in a power flow, so they are not loaded at all.
+# Controllers, graphs and shapes are not loaded. A controller's attributes are read as plain data.
 _LEFT_OUT = ("pandapower", "networkx", "shapely", "geopandas", "geojson")
 # pandapower hands a table's other keys to pandas.read_json as options.
 _TABLE_KEYS = {
@@ -68,12 +70,47 @@ def read_pandapower_json(path: PathLike) -> pp.pandapowerNet:
     net = _load(content, emptied, name)
     notes = net.get("rpd_notes")
     net["rpd_notes"] = [str(note) for note in notes] if isinstance(notes, list) else []
+    if (
+        "controller" in emptied
+        and (controllers := _controllers(document["controller"])) is not None
+    ):
+        emptied.remove("controller")
+        check_network(net, name=name)
+        net["rpd_notes"] += follow_regulation(net, controllers)
     if tables := [key for key in emptied if not key.endswith("geodata")]:
         net["rpd_notes"].append(
             f"The Python objects in the file's {listed(tables)} table were not loaded. "
             "Taps, steps and set-points are as saved."
         )
     return net
+
+
+def _controllers(table: Any) -> list[Controller] | None:
+    """Those in service, from a table that has passed the screen; None if it has another layout."""
+    try:
+        cells, found = json.loads(table["_object"]), []
+        for index, values in zip(cells["index"], cells["data"], strict=True):
+            row = dict(zip(cells["columns"], values, strict=True))
+            attributes = dict(_plain(row["object"]))
+            if row["in_service"]:
+                found.append(Controller(index, *_signature(row["object"]), attributes))
+    except (ValueError, TypeError, LookupError, AttributeError, RecursionError):
+        return None
+    return found
+
+
+def _plain(value: Any) -> Any:
+    """The lists, numbers and texts that stand for pandapower's, numpy's and pandas' objects."""
+    if isinstance(value, list):
+        return [_plain(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if "_object" not in value:
+        return {key: _plain(item) for key, item in value.items()}
+    content = value["_object"]
+    if isinstance(content, str) and content.startswith("{"):
+        content = json.loads(content)
+    return _plain(content.get("data") if value.get("_class") == "Series" else content)
 
 
 def _signature(value: dict[str, Any]) -> tuple[str, str]:

@@ -18,6 +18,7 @@ from rpd.grid.power import scale_power
 from rpd.grid.sources import has_curve
 from rpd.grid.units import DG, add_units
 from rpd.io.setups import schema
+from rpd.io.setups.regulation import add_compensator, check_buses, set_bands, set_regulated_bus
 from rpd.io.setups.unused_entries import AppliedEntry, Rows, idle_notes
 
 
@@ -35,6 +36,7 @@ def apply_setup(case: Case, setup: schema.Setup, file_name: str) -> Case:
         "taps": _taps,
         "shunts": _shunts,
         "banks": _banks,
+        "compensators": add_compensator,
         "dg": _dg,
     }
     everything = {table: net[table].index for table in ("bus", "line", "trafo", "trafo3w")}
@@ -56,6 +58,7 @@ def apply_setup(case: Case, setup: schema.Setup, file_name: str) -> Case:
             f"({after.min_vm_pu:g}) is above max_vm_pu ({after.max_vm_pu:g}). Give both."
         )
     case = replace(case, post_outage=after).ignoring(setup.limits.ignore)
+    case = case.regulating(setup.regulate, setup.slack)
     return case.noting(*idle_notes(case, applied))
 
 
@@ -70,21 +73,13 @@ def _copy(table: pd.DataFrame, rows: Any, entry: Any, *keys: str, **columns: str
             assign(table, rows, column, float(value))
 
 
-def _check_buses(net: Net, buses: list[int]) -> None:
-    if unknown := [bus for bus in buses if bus not in net.bus.index]:
-        raise InputError(
-            f"there is no bus {listed(unknown)}. "
-            f"Bus numbers run from {net.bus.index.min()} to {net.bus.index.max()}."
-        )
-
-
 def _at(net: Net, buses: list[int] | None, *elements: str) -> list[pd.Index]:
     """The rows of each table at these buses, or all rows."""
     if buses is None:
         if all(net[element].empty for element in elements):
             raise InputError(f"the network has no {elements[0]}. Remove the entry.")
         return [net[element].index for element in elements]
-    _check_buses(net, buses)
+    check_buses(net, buses)
     held = {bus for element in elements for bus in net[element].bus}
     if empty := [bus for bus in buses if bus not in held]:
         remedy = "Use [[banks]] to add one." if elements == ("shunt",) else "Correct the list."
@@ -100,7 +95,7 @@ def _loads(net: Net, entry: schema.Loads) -> Rows:
 
 
 def _buses(net: Net, entry: schema.Buses) -> Rows:
-    _check_buses(net, entry.buses)
+    check_buses(net, entry.buses)
     _copy(net.bus, entry.buses, entry, "min_vm_pu", "max_vm_pu")
     return {"bus": entry.buses}
 
@@ -128,11 +123,13 @@ def _generators(net: Net, entry: schema.Generators) -> Rows:
         net.gen.loc[curved, "reactive_capability_curve"] = False
     for table, rows in ((net.gen, gens), (net.ext_grid, grids)):
         keys = ("vm_pu", "min_q_mvar", "max_q_mvar", "in_service")
+        _copy(table, rows, entry, "slack_weight", "min_p_mw", "max_p_mw")
         _copy(table, rows, entry, *keys, control=CONTROL_FLAG)
         _copy(net.bus, table.bus[rows].unique(), entry, "min_vm_pu", "max_vm_pu")
         for key in ("min_vm_pu", "max_vm_pu"):
             if getattr(entry, key) is not None and key in table:
                 assign(table, rows, key, np.nan)  # its own limit would narrow the stated one
+    set_regulated_bus(net, gens, grids, entry)
     return {"gen": gens, "ext_grid": grids}
 
 
@@ -221,6 +218,7 @@ def _taps(net: Net, entry: schema.Taps) -> Rows:
         columns = {"min_position": "tap_min", "max_position": "tap_max", "position": "tap_pos"}
         _copy(table, rows, entry, **columns, control=CONTROL_FLAG)
         _check_taps(table.loc[rows], entry)
+        set_bands(net, element, rows, entry)
     return chosen
 
 
@@ -303,11 +301,12 @@ def _shunts(net: Net, entry: schema.Shunts) -> Rows:
     if entry.position is not None and entry.position > top:
         raise InputError(f"position ({entry.position}) is above steps ({top:g}). Lower it.")
     _copy(net.shunt, rows, entry, "in_service", position="step", control=CONTROL_FLAG)
+    set_bands(net, "shunt", rows, entry)
     return {"shunt": rows}
 
 
 def _banks(net: Net, entry: schema.Banks) -> Rows:
-    _check_buses(net, entry.buses)
+    check_buses(net, entry.buses)
     _check_step(entry.step_mvar)
     if entry.position > entry.steps:
         raise InputError(f"position ({entry.position}) is above steps ({entry.steps}). Lower it.")
@@ -315,6 +314,7 @@ def _banks(net: Net, entry: schema.Banks) -> Rows:
     added = pp.create_shunts(
         net, entry.buses, -entry.step_mvar, vn_kv=kv, step=entry.position, max_step=entry.steps
     )
+    set_bands(net, "shunt", pd.Index(added), entry)
     return {"shunt": added}
 
 

@@ -69,8 +69,21 @@ class Generators(VoltageRange):
     vm_pu: Voltage | None = None
     min_q_mvar: Power | None = None
     max_q_mvar: Power | None = None
+    regulated_bus: Index | None = None
+    regulation_share: Positive | None = None
+    slack_weight: Annotated[float, Field(ge=0, le=1e9)] | None = None
+    scheduled_p_mw: Power | None = None
+    min_p_mw: Power | None = None
+    max_p_mw: Power | None = None
     control: bool | None = None
     in_service: bool | None = None
+
+
+class Band(Section):
+    regulated_bus: Index | None = None
+    min_regulated_vm_pu: Voltage | None = None
+    max_regulated_vm_pu: Voltage | None = None
+    regulate: bool | None = None
 
 
 class BranchChoice(Section):
@@ -86,7 +99,7 @@ class Branches(BranchChoice):
     in_service: bool | None = None
 
 
-class Taps(BranchChoice):
+class Taps(Band, BranchChoice):
     min_ratio: Ratio | None = None
     max_ratio: Ratio | None = None
     step_ratio: Annotated[float, Field(ge=1e-6, lt=1)] | None = None
@@ -97,7 +110,7 @@ class Taps(BranchChoice):
     control: bool | None = None
 
 
-class Shunts(Section):
+class Shunts(Band):
     buses: Indices | None = None
     step_mvar: Power | None = None
     steps: Annotated[int, Field(ge=1, lt=1000)] | None = None
@@ -106,11 +119,22 @@ class Shunts(Section):
     in_service: bool | None = None
 
 
-class Banks(Section):
+class Banks(Band):
     buses: Indices
     step_mvar: Power
     steps: Annotated[int, Field(ge=1, lt=1000)]
     position: Step = 0
+
+
+class Compensators(Section):
+    bus: Index
+    kind: Literal["svc", "statcom"]
+    vm_pu: Voltage
+    min_q_mvar: Power
+    max_q_mvar: Power
+    regulated_bus: Index | None = None
+    control: bool = True
+    name: str | None = None
 
 
 class DGSection(Section):
@@ -134,6 +158,10 @@ class Setup(Section):
     network: Annotated[str, Field(min_length=1)]
     boundary: Annotated[list[str], BeforeValidator(_one_or_more)] = []
     description: str = ""
+    regulate: Annotated[list[Literal["taps", "shunts"]], BeforeValidator(_one_or_more)] | None = (
+        None
+    )
+    slack: Literal["single", "distributed"] | None = None
     limits: LimitsSection = LimitsSection()
     post_outage: PostOutage = PostOutage()
     loads: list[Loads] = []
@@ -143,6 +171,7 @@ class Setup(Section):
     taps: list[Taps] = []
     shunts: list[Shunts] = []
     banks: list[Banks] = []
+    compensators: list[Compensators] = []
     dg: list[DGSection] = []
 
 
@@ -182,7 +211,11 @@ def _explain(error: ErrorDetails) -> str:
         return f"{_place(path[:-1])}: '{path[-1]}' is missing. Add {path[-1]}{example}."
     if kind == "value_error":
         return f"{_place(path)}: {error['ctx']['error']}."
-    if len(path) == 1 and kind in ("list_type", "model_type") and path != ("boundary",):
+    if (
+        len(path) == 1
+        and kind in ("list_type", "model_type")
+        and path[0] not in ("boundary", "regulate")
+    ):
         header = f"[[{path[0]}]]" if kind == "list_type" else f"[{path[0]}]"
         return f": '{path[0]}' has the wrong form. Start it with the header {header}."
     remedy = error["msg"].replace("Input should be", "It must be")

@@ -150,7 +150,12 @@ def _overruled(net: Net, applied: list[AppliedEntry]) -> list[str]:
     later: dict[str, set[Element]] = defaultdict(set)
     notes = []
     for each in reversed(applied):
-        if type(each.entry) in (schema.PostOutage, schema.Banks, schema.DGSection):
+        if type(each.entry) in (
+            schema.PostOutage,
+            schema.Banks,
+            schema.Compensators,
+            schema.DGSection,
+        ):
             continue
         lost = []
         for key in each.keys:

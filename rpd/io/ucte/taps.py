@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 
-from rpd.io.bands import band_columns
+from rpd.grid.bands import band_columns
 from rpd.io.converted.remarks import Remarks
 from rpd.io.converted.transformers import (
     Step,
