@@ -70,6 +70,8 @@ class DispatchProblem:
     """After each of these, `outage_limits` must hold too."""
     outage_room: sparse.csr_array | None = None
     """How far each outage may exceed each of them."""
+    q_limits: bool = False
+    """Whether, after an outage, a generator at a reactive limit lets its voltage go."""
     scaling: Scaling | None = None
     """The load and generation of one time step."""
     threads: int = 1
@@ -181,11 +183,25 @@ class DispatchProblem:
         for first in range(0, len(self.outages), _OUTAGES_AT_ONCE):
             rows = slice(first, first + _OUTAGES_AT_ONCE)
             points = replace(intact, outages=self.outages[rows])
-            flows = self.engine.solve(points, retry=retry, threads=self.threads)
+            flows = self.engine.solve(
+                points, q_limits=self.q_limits, retry=retry, threads=self.threads
+            )
             excess = self.outage_limits.excess(flows)
             if self.outage_room is not None and self.outage_room.nnz:
                 excess -= self.outage_room[rows].toarray()
             yield first, flows, excess
+
+    def with_outages(self, rows: Ints) -> "DispatchProblem":
+        """The same, with only these of its outages."""
+        room = None if self.outage_room is None else self.outage_room[rows]
+        return replace(self, outages=tuple(self.outages[k] for k in rows), outage_room=room)
+
+    def with_q_limits(self) -> "DispatchProblem":
+        """The same, with reactive limits after an outage as in screening: kept by the flow."""
+        reactive = self.outage_limits.reactive
+        unlimited = reactive.widened(np.full((2, len(reactive.nodes)), np.inf))
+        limits = replace(self.outage_limits, reactive=unlimited)
+        return replace(self, outage_limits=limits, q_limits=True)
 
     def with_voltage_margin(self, margin: float) -> "DispatchProblem":
         """The same, with every voltage that can move kept this far inside its limits."""

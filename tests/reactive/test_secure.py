@@ -10,10 +10,10 @@ from rpd.grid.case import OutageLimits
 from tests.reactive.small import every_setting, loss_of, substation
 
 
-def holds_after(net, element, index, low, high):
+def holds_after(net, element, index, low, high, q_limits=False):
     net = copy.deepcopy(net)
     net[element].loc[index, "in_service"] = False
-    pp.runpp(net, numba=False, lightsim2grid=False)
+    pp.runpp(net, numba=False, lightsim2grid=False, enforce_q_lims=q_limits)
     return net.res_bus.vm_pu.between(low - 1e-6, high + 1e-6).all()
 
 
@@ -73,3 +73,65 @@ def test_a_bank_beside_a_generator_counts_once_that_trips():
 def test_nothing_is_secure_where_every_outage_islands():
     result = rpd.reactive_dispatch(substation(), method="nlp", outages="trafo 0")
     assert (result.secure, result.unsecured, result.solved) == (False, ["trafo 0"], False)
+
+
+def with_small_generator():
+    """Its reactive range is too small to hold its bus when a line trips."""
+    net = substation(limits=(0.96, 1.04))
+    pp.create_gen(net, 2, p_mw=1.0, vm_pu=1.0, min_q_mvar=-0.3, max_q_mvar=0.3)
+    return net
+
+
+def test_reactive_limits_that_break_security_are_met_with_a_note():
+    result = rpd.reactive_dispatch(with_small_generator(), method="nlp", outages="lines")
+    assert result.secure is False
+    assert any("--q-limits" in note for note in result.notes)
+
+
+def test_with_q_limits_the_secure_dispatch_matches_brute_force():
+    low, high = 0.97, 1.02
+
+    def secure_loss(net):
+        """Over three values of the generator's Mvar in the intact network."""
+        best, loose = np.inf, copy.deepcopy(net)
+        loose.gen.in_service = False
+        pp.create_sgen(loose, 2, 1.0)
+        for q_mvar in (-0.3, 0.0, 0.3):
+            loose.sgen.q_mvar = q_mvar
+            if (loss := loss_of(loose)) < best:
+                net.gen.vm_pu = loose.res_bus.vm_pu[2]
+                if all(holds_after(net, "line", k, low, high, q_limits=True) for k in range(3)):
+                    best = loss
+        return best
+
+    case = rpd.load_case(with_small_generator())
+    case = replace(case, post_outage=OutageLimits(min_vm_pu=low, max_vm_pu=high))
+    result = rpd.reactive_dispatch(case, method="nlp", outages="lines", q_limits=True)
+    assert result.secure
+    assert result.security_price_mw > 1e-4
+    best = min(every_setting(with_small_generator(), secure_loss).values())
+    assert best - 1e-3 < result.loss_mw < best + 1e-6
+    assert all(holds_after(result.net, "line", k, low, high, q_limits=True) for k in range(3))
+
+
+@pytest.mark.parametrize("method", ["small", "large", "dqpso"])
+def test_screening_with_q_limits_agrees_with_every_method(method, monkeypatch):
+    if method == "large":
+        monkeypatch.setattr("rpd.reactive.dispatch.secure.LARGE_NODES", 0)
+    net = with_small_generator()
+    net.gen[["min_q_mvar", "max_q_mvar"]] = [-1.5, 1.5]
+    case = replace(rpd.load_case(net), post_outage=OutageLimits(min_vm_pu=0.975, max_vm_pu=1.02))
+    options = {"method": "dqpso", "iterations": 20} if method == "dqpso" else {"method": "nlp"}
+    result = rpd.reactive_dispatch(case, outages="lines", q_limits=True, **options)
+    assert result.secure
+    screened = rpd.screen_contingencies(case, settings=result, outages="lines", q_limits=True)
+    assert screened.counts["ok"] == 3
+    assert not result.outages.limit.str.contains("q_mvar").any()
+
+
+def test_q_limits_counts_for_screen_and_is_named_where_it_does_nothing():
+    result = rpd.reactive_dispatch("ieee30-orpd", method="nlp", screen=True, q_limits=True)
+    counts = rpd.screen_contingencies("ieee30-orpd", settings=result, q_limits=True).counts
+    assert result.violated_outages == counts["violated"] + counts["diverged"]
+    idle = rpd.reactive_dispatch(substation(), method="nlp", q_limits=True)
+    assert any("changes nothing without --secure" in note for note in idle.notes)

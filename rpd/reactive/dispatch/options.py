@@ -24,6 +24,9 @@ class DispatchOptions(Options):
     bound: bool = option(False, "Prove a lower bound on the loss, and give the gap.")
     pareto: bool = option(False, "Trade loss against deviation, or against stability.")
     secure: bool = option(False, "Keep the post-outage limits too, by default under N-1.")
+    q_limits: bool = option(
+        False, "After an outage, let a generator at a reactive limit give up its voltage."
+    )
     overloads: str = option(
         "inherit",
         "Where no dispatch keeps every limit: 'inherit' lets a present overload stay but not grow; "

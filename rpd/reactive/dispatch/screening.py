@@ -61,7 +61,8 @@ def outage_table(
     for status in order[:3]:
         for k in [k for k in ranked if rows[k]["status"] == status][:_MOST_CONFIRMED]:
             points = replace(intact, outages=[outages[k].outage])
-            rows[k] = _row(problem, outages[k], evaluator.reference.solve(points), confirmed=True)
+            flows = evaluator.reference.solve(points, q_limits=problem.q_limits)
+            rows[k] = _row(problem, outages[k], flows, confirmed=True)
     table = pd.DataFrame([rows[k] for k in sorted(ranked, key=worst_first)])
     whole = dict.fromkeys(("from_bus", "to_bus", "index", "bus"), "Int64")
     return table.reindex(columns=_COLUMNS.split()).astype(whole)

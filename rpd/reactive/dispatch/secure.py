@@ -28,6 +28,8 @@ from rpd.stability.outage_list import NamedOutage
 
 _SECOND_CHANCES = 5
 """Outages that were given up, and are tried again one by one. Each costs a whole search."""
+_NEAR_MISS_PU = 0.005
+"""After a damped start, only an outage that is this near to its limits gets a second chance."""
 _FREE_ROUNDS, _MOST_ROUNDS = 4, 12
 """In a large network: rounds in which the steps move, and all rounds. Each screens every outage."""
 _BACK_OFF_PU = 2e-4
@@ -67,9 +69,8 @@ class _Security:
         self.at_present = self.broken(problem.present)[0]
 
     def problem(self, enforced: Bools | None = None) -> DispatchProblem:
-        rows = np.arange(self.room.shape[0]) if enforced is None else np.flatnonzero(enforced)
-        outages = tuple(self._problem.outages[k] for k in rows)
-        return replace(self._problem, outages=outages, outage_room=self.room[rows])
+        every = replace(self._problem, outage_room=self.room)
+        return every if enforced is None else every.with_outages(np.flatnonzero(enforced))
 
     def broken(self, settings: Floats) -> tuple[sparse.csr_array, Bools, int]:
         """By outage and limit, the excess over its room; the outages without a solution; and the
@@ -124,7 +125,19 @@ def _secure_small(security: _Security, method: Method, plain: list[Solution]) ->
                 return start
 
     with suppress(Stopped):
-        runs, given_up = enforce(quick, runs), []
+        given_up: list[int] = []
+        damped_start = method.program and security.problem().q_limits
+        if damped_start:
+            # From afar, the kinks of reactive limits mislead a search into giving up too much.
+            enforced[excess() > 0] = True
+            runs = [_secure_large(security, best_run(plain))]
+            security.room = sparse.csr_array(security.room.shape)
+            broken, diverged, _ = security.broken(runs[0].x)
+            left = excess()
+            given_up = [k for k in np.argsort(-left, kind="stable") if 0 < left[k] < _NEAR_MISS_PU]
+            unsolvable |= diverged
+            security.give_up(broken)
+        runs = enforce(quick, runs)
         while (after := excess()).any() and not clock.expired():
             # They cannot all be kept. The worst go first, since they distort the rest.
             count = max(math.ceil(np.count_nonzero(after) / 3), np.isinf(after).sum())
@@ -135,7 +148,7 @@ def _secure_small(security: _Security, method: Method, plain: list[Solution]) ->
             runs = enforce(quick, runs)
 
         # Those given up last may have conflicted only with outages that were given up too.
-        for k in given_up[::-1][:_SECOND_CHANCES] if len(given_up) > 1 else ():
+        for k in given_up[::-1][:_SECOND_CHANCES] if len(given_up) > 1 or damped_start else ():
             room, others = security.room, np.arange(len(enforced)) != k
             security.room = sparse.csr_array(sparse.diags_array(others * 1.0).tocsr() @ room)
             trial = enforce(quick, runs)
@@ -164,6 +177,7 @@ def _secure_large(security: _Security, run: Solution) -> Solution:
     intact = replace(security.problem(), outages=())
     reactive = np.isin(limits.names, limits.reactive.names)
     settings, found, unmet = run.x, [], np.zeros(len(reactive), bool)
+    cuts = None
     with suppress(Stopped):
         for done in range(_MOST_ROUNDS + 1):
             progress.report("Securing", done, _MOST_ROUNDS)
@@ -179,7 +193,7 @@ def _secure_large(security: _Security, run: Solution) -> Solution:
             else:
                 security.give_up(broken * unmet)
 
-            cuts = outage_cuts(security.problem(), settings, clock, _NEGLIGIBLE)
+            cuts = outage_cuts(security.problem(), settings, clock, _NEGLIGIBLE, cuts)
             price = np.where(reactive[cuts.column], _REACTIVE_PRICE, cuts.price)
             damping = abs(objective) / intact.model.size * _DAMPING * 3.0**done
             aimed = replace(cuts, most=cuts.most - _BACK_OFF_PU, price=price, damping=damping)

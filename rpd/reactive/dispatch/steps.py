@@ -130,6 +130,13 @@ class DispatchSteps:
             self.notes.append(
                 f"No settings can secure an outage that islands the network: {listed(islanding)}."
             )
+        reactive = (table.status == "violated") & table.limit.isin(["min_q_mvar", "max_q_mvar"])
+        if reactive.any():
+            self.notes.append(
+                f"After {listed(table.name[reactive].tolist(), 4)}, the worst breach is a "
+                "reactive limit, as generators are taken to hold their voltage. With --q-limits "
+                "they stop at the limit and let it go, and only voltages and ratings count."
+            )
         return {
             "secure": best.feasible and not failed and len(islanding) < len(table),
             "security_price_mw": best.loss_mw - free.loss_mw,

@@ -43,6 +43,7 @@ def reactive_dispatch(
     pareto: bool = False,
     secure: bool = False,
     outages: "OutagesLike | None" = None,
+    q_limits: bool = False,
     overloads: str = "inherit",
     voltage_margin: float | None = None,
     screen: bool = False,
@@ -63,7 +64,8 @@ def reactive_dispatch(
     times the deviation in pu. `bound` adds a lower bound on the loss, and `pareto` the trade-off
     between loss and deviation, or stability where that is the objective. `secure` also keeps the
     post-outage limits, under `outages` or all of N-1. `screen` counts the violated outages before
-    and after, and `voltage_margin` keeps voltages that far inside their limits.
+    and after, and `voltage_margin` keeps voltages that far inside their limits. With `q_limits`, a
+    generator that reaches a reactive limit after an outage lets its voltage go, as in screening.
 
     When no feasible settings are found, the result says so. Present overloads may then stay but
     not grow; with `overloads="least"`, the sum of all violations is made least instead.
@@ -78,6 +80,8 @@ def reactive_dispatch(
     threads = (jobs or cpu_count()) if runs == 1 and evaluator.model.size >= _THREADED_NODES else 1
     problem = dispatch_problem(evaluator, _goal(options))
     problem = replace(problem, max_moves=max_moves, threads=threads)
+    if q_limits:
+        problem = problem.with_q_limits()
     named = resolve_outages(evaluator, outages) if secure or screen else []
 
     modelled, own = evaluator.mismatch is None, method in ("hybrid", "nlp")
@@ -99,7 +103,8 @@ def reactive_dispatch(
         clock=clock,
     )
 
-    dispatch = DispatchSteps(evaluator, problem, solver, options, named, list(evaluator.case.notes))
+    notes = [*evaluator.case.notes, *_q_limit_notes(options, evaluator.case.ignore)]
+    dispatch = DispatchSteps(evaluator, problem, solver, options, named, notes)
     # More threads only spin on the small dense blocks of a power network.
     with clock.watching(hold=True), one_blas_thread():
         solutions, unsecured = dispatch.search()
@@ -132,6 +137,19 @@ def dispatch_problem(evaluator: Evaluator, goal: Goal) -> DispatchProblem:
             "deviation or stability at. Use the objective 'loss'."
         )
     return problem
+
+
+def _q_limit_notes(options: DispatchOptions, ignored: Collection[str]) -> list[str]:
+    if not options.q_limits:
+        return []
+    if not (options.secure or options.screen):
+        return ["--q-limits concerns outages, so it changes nothing without --secure or --screen."]
+    if "q-limits" in ignored:
+        return [
+            "Reactive limits are ignored in the intact network, but with --q-limits the "
+            "generators stop at them after each outage."
+        ]
+    return []
 
 
 def _goal(options: DispatchOptions) -> Goal:

@@ -2,6 +2,9 @@
 
 They keep the program as small as the intact network, however many outages there are. Each is
 exact where it is taken, so that solving and linearising in turn converges on the true limits.
+
+Where generators stop at their reactive limits, a limit has a kink wherever one does, and the
+answer would jump from side to side. So earlier cuts are kept there, as in a bundle method.
 """
 
 from dataclasses import dataclass, replace
@@ -19,6 +22,8 @@ OUTAGE_PRICE = 1e3
 """Of a breach after an outage. It is below `PRICE`, so that the intact network comes first."""
 _NEAR_PU, _NEAR_REACTIVE_PU = 0.02, 0.1
 """A limit this near gets a cut. More cuts make for fewer rounds, and slower ones."""
+_STILL_NEAR_PU = 2e-3
+"""An earlier cut that is this near is kept."""
 _OUTAGES_PER_LIMIT = 3
 _NEGLIGIBLE = 1e-3
 """Of a cut's largest term. Dropping more keeps the program sparser, and costs rounds."""
@@ -31,13 +36,27 @@ class Cuts:
     slopes: sparse.csr_array
     most: Floats
     price: Floats
+    outage: Ints
     column: Ints
     damping: float = 0.0
     """The weight in the objective of each set-point's squared move, as far moves leave the cuts."""
 
+    def joined(self, other: "Cuts") -> "Cuts":
+        names = ("most", "price", "outage", "column")
+        arrays = (np.append(getattr(self, name), getattr(other, name)) for name in names)
+        return Cuts(sparse.vstack([self.slopes, other.slopes], format="csr"), *arrays)
+
+    def only(self, rows: Ints) -> "Cuts":
+        arrays = (self.slopes, self.most, self.price, self.outage, self.column)
+        return Cuts(*(array[rows] for array in arrays))
+
 
 def outage_cuts(
-    problem: DispatchProblem, settings: Floats, clock: Clock, negligible: float = _NEGLIGIBLE
+    problem: DispatchProblem,
+    settings: Floats,
+    clock: Clock,
+    negligible: float = _NEGLIGIBLE,
+    earlier: Cuts | None = None,
 ) -> Cuts:
     """For each limit that is breached or near at `settings`, after its worst few outages."""
     outage, column, excess = _nearest(problem, settings, clock)
@@ -45,15 +64,31 @@ def outage_cuts(
     for k in np.unique(outage):
         clock.check()
         points = replace(intact, outages=[problem.outages[k]])
-        flows, columns = problem.fast.solve(points, retry=True), column[outage == k]
+        flows = problem.fast.solve(points, q_limits=problem.q_limits, retry=True)
+        columns = column[outage == k]
         slopes = limit_slopes(problem.outage_limits, problem.fast.effects, flows, settings, columns)
         banks = [element for element in problem.outages[k].elements if element[0] == "shunt"]
         slopes[:, problem.fast.effects.acting_through(banks)] = 0  # they are out
         reach = np.abs(slopes) * (problem.high - problem.low)
         slopes[reach < negligible * reach.max(axis=1, keepdims=True)] = 0
         parts.append(sparse.csr_array(slopes))
-    matrix = sparse.vstack(parts, format="csr")
-    return Cuts(matrix, matrix @ settings - excess, np.full(len(column), OUTAGE_PRICE), column)
+    matrix, price = sparse.vstack(parts, format="csr"), np.full(len(column), OUTAGE_PRICE)
+    cuts = Cuts(matrix, matrix @ settings - excess, price, outage, column)
+    if earlier is None or not problem.q_limits:
+        return cuts
+    return cuts.joined(_still_near(earlier, problem, settings))
+
+
+def _still_near(cuts: Cuts, problem: DispatchProblem, settings: Floats) -> Cuts:
+    """Earlier cuts, each moved out as far as it overstates its limit at `settings`."""
+    cuts = cuts.only(np.flatnonzero(cuts.slopes @ settings > cuts.most - _STILL_NEAR_PU))
+    outages, row = np.unique(cuts.outage, return_inverse=True)
+    true = np.empty(len(row))
+    for first, _, excess in problem.with_outages(outages).outage_excess(settings, retry=True):
+        own = (row >= first) & (row < first + len(excess))
+        true[own] = excess[row[own] - first, cuts.column[own]]
+    cuts = replace(cuts, most=np.fmax(cuts.most, cuts.slopes @ settings - true))
+    return cuts.only(np.flatnonzero(np.isfinite(cuts.most)))
 
 
 def _nearest(problem: DispatchProblem, settings: Floats, clock: Clock) -> tuple[Ints, Ints, Floats]:

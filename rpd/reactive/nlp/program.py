@@ -11,7 +11,7 @@ from rpd.core import signals
 from rpd.core.arrays import Floats, Ints
 from rpd.core.clock import Clock
 from rpd.reactive.nlp.builder import MARGIN, OBJECTIVE, Builder
-from rpd.reactive.nlp.cuts import OUTAGE_PRICE, Cuts, outage_cuts
+from rpd.reactive.nlp.cuts import OUTAGE_PRICE, Cuts
 from rpd.reactive.nlp.formulas import squared_distance
 from rpd.reactive.nlp.formulation import Formulation
 from rpd.reactive.nlp.sensitivity import LocalModel, curvature
@@ -88,10 +88,7 @@ class NonlinearProgram:
     def of(
         cls, problem: DispatchProblem, settings: Floats, clock: Clock, cuts: Cuts | None = None
     ) -> "NonlinearProgram":
-        """Without `cuts`, those of the problem's outages are taken at `settings`."""
         point = Formulation(Builder(), problem, settings)
-        if cuts is None and problem.outages:
-            cuts = outage_cuts(problem, settings, clock)
         if cuts is not None:
             rows = point.builder.limit(len(cuts.most), -np.inf, cuts.most, cuts.price)
             slopes = cuts.slopes.tocoo()

@@ -9,6 +9,7 @@ from rpd.core.arrays import Floats
 from rpd.core.clock import Clock
 from rpd.reactive.incumbent import Incumbent
 from rpd.reactive.nlp.conceding import solve_conceding
+from rpd.reactive.nlp.cuts import Cuts, outage_cuts
 from rpd.reactive.nlp.local_search import improve
 from rpd.reactive.nlp.model_search import search_on_model
 from rpd.reactive.nlp.program import CLEAR_BREACH_PU, LocalOptimum, NonlinearProgram
@@ -42,7 +43,8 @@ class Nlp:
         self.converged = True
         """False once Ipopt has failed at a stage that the search cannot do without."""
         progress.report("Forming the program")
-        self.program = NonlinearProgram.of(problem, start, clock)
+        self._cuts: Cuts | None = None
+        self.program = self._formed(start)
         # Counted in iterations, not seconds, so that the answer does not depend on the machine.
         self._effort = int(thoroughness * np.clip(1.2e5 / np.sqrt(self.program.size), 400, 1200))
         # Outage limits are linearised, and modes are chosen, where the program is formed.
@@ -147,9 +149,12 @@ class Nlp:
             point = settled
 
     def _reform(self, settings: Floats) -> None:
-        self.program = NonlinearProgram.of(
-            self.problem, self.problem.nearest(settings), self._clock
-        )
+        self.program = self._formed(self.problem.nearest(settings))
+
+    def _formed(self, settings: Floats) -> NonlinearProgram:
+        if self.problem.outages:
+            self._cuts = outage_cuts(self.problem, settings, self._clock, earlier=self._cuts)
+        return NonlinearProgram.of(self.problem, settings, self._clock, self._cuts)
 
     def _steps(self, settings: Floats) -> Floats:
         return np.where(self.problem.integer, self.problem.nearest(settings), np.nan)
