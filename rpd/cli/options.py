@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from rpd.core.options import Flag
+from rpd.core.options import Flag, OutageOptions
 from rpd.economic.options import ModelOptions
 from rpd.errors import InputError
 
@@ -32,14 +32,19 @@ CaseOrSystem = Annotated[
 ]
 
 OUTAGES = {
-    "outages": Flag(None, "A CSV or xlsx list of outages, instead of all N-1.", "FILE", Path),
+    "outages": Flag(
+        None, "A CSV, xlsx or PSS/E .con list, instead of all N-1.", "FILE", Path, "Outages"
+    ),
     "outage": Flag(
         None,
         "An outage: 28-27, 'line 4', 'gen at 13', 28-27+4-12; or each of the 'lines', "
-        "'transformers', 'branches' or 'generators'. May be repeated.",
+        "'transformers', 'branches', 'generators', 'loads', 'shunts', 'buses', 'dclines' or "
+        "'switches'. May be repeated.",
         "TEXT",
         list[str],
+        "Outages",
     ),
+    **OutageOptions.flags(),
 }
 DEMAND = Flag(None, "The load; a bundled system has a usual one.", "MW", float)
 EITHER_MODEL = ModelOptions.flags() | {

@@ -75,6 +75,20 @@ class NetworkOptions(Options):
 
 
 @dataclass(frozen=True)
+class OutageOptions(Options):
+    panel = "Outages"
+
+    area: Any = option(None, "Only outages in these areas, as in 1,4-6.", "AREA,...", list[str])
+    zone: Any = option(None, "Only outages in these zones.", "ZONE,...", list[str])
+    kv: Any = option(
+        None, "Only outages at these levels: 230,345, or 200- and up.", "KV,...", list[str]
+    )
+    rating: str | None = option(
+        None, "The rating that holds after an outage: B and C are for emergencies.", "A|B|C", str
+    )
+
+
+@dataclass(frozen=True)
 class SearchOptions(Options):
     panel = "Search"
 

@@ -9,9 +9,8 @@ from rpd.flow.model import Batch, Model
 from rpd.flow.reference.runpp import zip_shares
 from rpd.grid.elements import BRANCH_BUSES, DG_TYPE, LOADS, Element, Net, flags, numbers
 from rpd.grid.power import dc_losses_mw, present_shunt_powers, rated_power
+from rpd.grid.ratings import UNRATED, has_emergency_rating
 from rpd.grid.sources import capabilities, voltage_sources
-
-_UNRATED = 99_999  # what converters write for a branch without a rating, in kA or MVA
 
 
 def build_model(net: Net, internal: InternalModel) -> Model:
@@ -157,7 +156,8 @@ def _ratings(net: Net, internal: InternalModel) -> tuple[pd.DataFrame, Ints, Flo
         mva[rows[in_mva]] = (mva[rows, 0] if element == "line" else size)[in_mva, None]
 
         limit = numbers(table, "max_loading_percent", 100)
-        known = (size > 0) & (size < _UNRATED) & (limit > 0)
+        known = (size > 0) & (size < UNRATED) & ((limit > 0) | has_emergency_rating(table))
+        limit[limit <= 0] = np.inf
         first, *_, last = BRANCH_BUSES[element]
         places: dict[int, int] = {}
         cells = zip(rows, table.index, table[first], table[last], limit, known, strict=True)

@@ -36,7 +36,7 @@ def _missing_ratings(net: Net, model: Model) -> list[str]:
         for element, rows in model.rated.groupby("element")
     )
     notes = []
-    if unrated := total - len(model.rated):
+    if unrated := total - int(np.isfinite(model.rated.max_loading_percent.to_numpy(float)).sum()):
         notes.append(f"{unrated} of {total} branches lack a rating: no limit is assumed.")
     if unstated:
         notes.append(f"{unstated} of {total} branches lack max_loading_percent: 100 is assumed.")

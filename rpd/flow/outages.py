@@ -1,7 +1,7 @@
 """What an outage cuts off, found on the graph before any power flow is solved."""
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,6 +13,7 @@ from rpd.flow.model import PQ, PV, SLACK, Model
 from rpd.flow.points import CircuitOutage, Drawn, Outage, SourceChange
 from rpd.grid.elements import LOADS, WINDINGS, Element, rows_of
 
+_DRAWING = (*LOADS, "ward")
 _NO_NODES = np.empty(0, np.int64)
 
 
@@ -26,8 +27,8 @@ class _Source(NamedTuple):
 class Topology:
     """Resolves outages on one model. A bus stands for its whole node: see `flow.switchgear`."""
 
-    def __init__(self, model: Model) -> None:
-        self._model = model
+    def __init__(self, model: Model, wards: Mapping[Element, Drawn] | None = None) -> None:
+        self._model, self._wards = model, wards or {}
         self._branches: dict[Element, list[int]] = defaultdict(list)
         for row, element in enumerate(rows_of(model.branches, "element", "index")):
             self._branches[element].append(row)
@@ -70,7 +71,8 @@ class Topology:
         powers = self._model.powers
         rows = rows_of(powers, "node", "injection", "current", "shunt")
         drawn = {e: row for e, row in zip(powers.index, rows, strict=True) if e[0] in LOADS}
-        return drawn | {e: (node, 0j, 0j, y) for e, (node, y) in self._model.shunts.items()}
+        drawn |= {e: (node, 0j, 0j, y) for e, (node, y) in self._model.shunts.items()}
+        return {**drawn, **self._wards}
 
     @cached_property
     def _bus_node(self) -> dict[int, int]:
@@ -149,7 +151,7 @@ class Topology:
         return [row for node in nodes for other, row in self._links[node] if other != root]
 
     def _drawn_by(self, elements: Sequence[Element]) -> list[Drawn]:
-        return [self._drawn[element] for element in elements if element[0] in (*LOADS, "shunt")]
+        return [self._drawn[element] for element in elements if element[0] in (*_DRAWING, "shunt")]
 
     def _split(
         self, named: Sequence[Element], removed: set[int]
@@ -214,7 +216,7 @@ class Topology:
         running = [line for line in self._dc_lines if line not in stopped]
         lost = self._fed([e for e in out if e not in stopped], island) - self._fed(running, island)
         for element in out:
-            if element[0] in LOADS and self._drawn[element][0] in island:
+            if element[0] in _DRAWING and self._drawn[element][0] in island:
                 _, injection, current, shunt = self._drawn[element]
                 lost += injection - current - shunt
         deficit = (self._load - self._generation)[list(island)].sum() + lost.real * base

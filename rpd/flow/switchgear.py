@@ -18,10 +18,21 @@ _TIE_PU = 1e-4
 """The impedance that a switch has until it is opened. It decides only where Newton starts."""
 
 
+def _topology(evaluator: Evaluator) -> Topology:
+    model, table, wards = evaluator.model, evaluator.case.net.ward, {}
+    if len(table):
+        table = table[flags(table, "in_service") & table.bus.isin(model.buses)]
+        nodes, base = model.nodes_of(table.bus.to_numpy()).tolist(), model.base_mva
+        powers = rows_of(table, "ps_mw", "qs_mvar", "pz_mw", "qz_mvar")
+        for index, node, (ps, qs, pz, qz) in zip(table.index, nodes, powers, strict=True):
+            wards["ward", index] = node, -complex(ps, qs) / base, 0j, complex(pz, -qz) / base
+    return Topology(model, wards)
+
+
 class Switchgear:
     def __init__(self, evaluator: Evaluator) -> None:
         self._evaluator = evaluator
-        self.topology = Topology(evaluator.model)
+        self.topology = _topology(evaluator)
 
     @cached_property
     def _ties(self) -> dict[int, tuple[int, int]]:
@@ -83,4 +94,4 @@ class Switchgear:
         # With the switches open the two nets are the same, so that only one need be kept.
         reference = PandapowerEngine(whole.case.net, own.controls, own.fast, modelled=modelled)
         controls = np.array([owners[control.cells[0]] for control in own.controls], np.int64)
-        return Split(Topology(own.model).outage(named), own.fast, reference, controls)
+        return Split(_topology(own).outage(named), own.fast, reference, controls)

@@ -43,6 +43,9 @@ class OutageLimits:
     min_vm_pu: float | None = None
     max_vm_pu: float | None = None
     max_loading_percent: float | None = None
+    """Of the rating that holds after an outage."""
+    rating: str | None = None
+    """'B' or 'C' for the emergency ratings, where a branch has one; 'A' is the normal one."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

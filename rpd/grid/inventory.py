@@ -3,12 +3,23 @@
 import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from rpd.grid.elements import BRANCH_BUSES, WINDINGS, Element, Net, numbers
+from rpd.grid.elements import BRANCH_BUSES, LOADS, WINDINGS, Element, Net, numbers
 
+DC_SECTIONS = ("twotermdc", "vscdc", "ntermdc")
+_SECTIONS = {
+    **dict.fromkeys(("line", "impedance"), "acline"),
+    **dict.fromkeys(("trafo", "trafo3w"), "transformer"),
+    **dict.fromkeys(("gen", "sgen", "ext_grid"), "generator"),
+    **dict.fromkeys(LOADS, "load"),
+    **{"dcline": "twotermdc", "shunt": "fixshunt", "switch": "sysswd"},
+}
+# A record's main element is its first in this order.
+_RECORDED = (*BRANCH_BUSES, "switch", "load", "ext_grid", "gen", "sgen", "ward", "shunt")
 _BUS_COLUMNS = BRANCH_BUSES | {"switch": ("bus", "element")}
 _PLAIN_ID = re.compile(r"[^\s+.]+")  # others could not be typed in a list of outages
 
@@ -63,6 +74,55 @@ class Inventory:
             self._names[kind] = self._by_id(kind)
         return self._names[kind].get(index) or f"{kind} {index}"
 
+    @cached_property
+    def _records(self) -> dict[Element, tuple[str, ...]]:
+        """For an element from a RAW file, the section and the number of its record."""
+        return {
+            (kind, index): tuple(str(text).split()[:2])
+            for kind in _RECORDED
+            for index, text in self._net[kind].get("psse_record", pd.Series()).dropna().items()
+            if index in self.table(kind) and str(text).strip()
+        }
+
+    @cached_property
+    def _by_record(self) -> dict[tuple[str, ...], list[Element]]:
+        elements = defaultdict(list)
+        for element, record in self._records.items():
+            elements[record].append(element)
+        return elements
+
+    def is_recorded(self, element: Element) -> bool:
+        return element in self._records
+
+    def section(self, element: Element) -> str:
+        """Of a RAW file, as RAWX names it: where the element is from, or else would be."""
+        if element in self._records:
+            return self._records[element][0]
+        kind, index = element
+        table = self._net[kind] if kind in _SECTIONS else pd.DataFrame()
+        if kind == "gen" and "compensator" in table and str(table.compensator[index]) == "svc":
+            return "swshunt"
+        if kind == "shunt" and table.max_step[index] > 1:
+            return "swshunt"
+        if kind == "switch" and self.circuit(element):
+            return "acline"
+        return _SECTIONS.get(kind, "")
+
+    def device(self, element: Element) -> list[Element]:
+        """All elements that model the same device, the main one first.
+
+        A RAW file's load may be several, a transformer has a magnetising shunt, and a DC line may
+        be its two converters. The generation at a load can also go out alone.
+        """
+        if element not in self._records or element[0] == "sgen" or self.section(element) == "bus":
+            return [element]
+        return self._by_record[self._records[element]]
+
+    def dc_links(self) -> list[list[Element]]:
+        """The DC lines that are modelled as separate converters."""
+        links = (own for record, own in self._by_record.items() if record[0] in DC_SECTIONS)
+        return [converters for converters in links if len(converters) > 1]
+
     def in_file_order(self, elements: Sequence[Element]) -> list[Element]:
         """A MATPOWER file has one table for what are several in pandapower."""
 
@@ -84,11 +144,15 @@ class Inventory:
 
     def _by_id(self, kind: str) -> dict[int, str]:
         ids, table = self._circuits(kind), self.table(kind)
-        keys = {i: (frozenset(table[i]), ids[i].casefold()) for i in ids if i in table}
+        keys = {}
+        for index in (i for i in ids if i in table and self.device((kind, i))[0] == (kind, i)):
+            switched = self.is_recorded((kind, index)) and self.section((kind, index)) == "swshunt"
+            word = "swshunt" if switched else kind
+            keys[index] = word, frozenset(table[index]), ids[index].casefold()
         counts, names = Counter(keys.values()), {}
         for index, key in keys.items():
             if counts[key] == 1 and _PLAIN_ID.fullmatch(ids[index]):
                 place = "-".join(map(str, table[index]))
                 words = f"{place} circuit" if len(table[index]) > 1 else f"at {place} id"
-                names[index] = f"{kind} {words} {ids[index]}"
+                names[index] = f"{key[0]} {words} {ids[index]}"
         return names

@@ -3,11 +3,12 @@
 from dataclasses import dataclass, field
 
 from rpd.grid.elements import LOADS
+from rpd.grid.inventory import DC_SECTIONS
 from rpd.grid.regions import Region
 
 BRANCHES = ("line", "trafo", "trafo3w", "impedance")
 GENERATORS = ("gen", "sgen", "ext_grid")
-KINDS = (*BRANCHES, *GENERATORS, *LOADS, "shunt", "dcline", "switch", "bus")
+KINDS = (*BRANCHES, *GENERATORS, *LOADS, "shunt", "ward", "dcline", "switch", "bus")
 """The tables whose elements can be taken out."""
 GROUPS = {
     "all": BRANCHES + GENERATORS,
@@ -39,10 +40,17 @@ class ElementSpec:
     """Its name in the net."""
     winding: int | None = None
     """The bus of the one winding of a three-winding transformer that goes out."""
+    sections: tuple[str, ...] = ()
+    """Of a RAW file, in which it is or would be: see `Inventory.section`."""
     every: bool = False
     """All elements that match go out."""
     where: str = field(default="", compare=False)
     """Its place, if that is not the outage's."""
+
+
+FIXED_SHUNT = ElementSpec(("shunt",), sections=("fixshunt", "bus"))  # "bus" in revision 30
+SWITCHED_SHUNT = ElementSpec(("shunt", "gen"), sections=("swshunt",))
+DC_LINK = ElementSpec(("dcline", "ward", "gen"), sections=DC_SECTIONS)
 
 
 @dataclass(frozen=True)
@@ -56,6 +64,8 @@ class OutageSpec:
     name: str = ""
     standing: bool = False
     """It is from a list that serves many states of a grid, so an element may be out already."""
+    members: ElementSpec | None = None
+    """For a group: its kinds and sections, in place of those in `GROUPS`."""
     within: Region | None = None
     """For a group: only the elements with all their buses here."""
     ties: bool = False

@@ -10,6 +10,7 @@ import pandas as pd
 from rpd.core.result import Result, source_name
 from rpd.core.study import Arguments, study
 from rpd.errors import InputError, NoSolutionError
+from rpd.grid.regions import Choice
 from rpd.io.cases import CaseLike, load_case
 from rpd.io.tables.outages import OutagesLike, outages_name
 from rpd.io.tables.settings import SettingsLike, load_with_settings
@@ -57,6 +58,10 @@ def compare_dispatches(
     settings: "SettingsLike | None" = None,
     against: "SettingsLike | None" = None,
     outages: "OutagesLike | None" = None,
+    area: Choice = None,
+    zone: Choice = None,
+    kv: Choice = None,
+    rating: str | None = None,
     q_limits: bool = False,
     regulate: str | Collection[str] | None = None,
     slack: str | None = None,
@@ -75,7 +80,9 @@ def compare_dispatches(
     screening, loaded = arguments.group(Screening), load_case(case).regulating(regulate, slack)
     roles = {"settings": settings, "against": against}
     cases = {role: load_with_settings(loaded, given) for role, given in roles.items()}
-    inputs = arguments.inputs(case=loaded.name, outages=outages_name(outages))
+    inputs = arguments.inputs(
+        case=loaded.name, outages=outages_name(outages), **screening.region.stated
+    )
     pool = Pool.of(arguments, inputs, network=cases["settings"], other_network=cases["against"])
     results, rows = [], []
     for role, given in roles.items():

@@ -4,13 +4,14 @@ import os
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from functools import cached_property
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from rpd.core import progress
-from rpd.core.options import Options
+from rpd.core.options import OutageOptions
 from rpd.core.result import Result
 from rpd.core.study import Arguments, study
 from rpd.errors import NoSolutionError, check_choice, check_count, counted, listed
@@ -18,7 +19,10 @@ from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.points import Outage, Points
 from rpd.flow.study import solution_notes, solve_intact
 from rpd.grid.case import Case
-from rpd.grid.elements import flags
+from rpd.grid.elements import flags, rows_of
+from rpd.grid.inventory import Inventory
+from rpd.grid.ratings import with_rating
+from rpd.grid.regions import Choice, Region
 from rpd.grid.sketch import sketch
 from rpd.io.cases import CaseLike
 from rpd.io.tables.outages import OutagesLike, outages_name
@@ -76,8 +80,8 @@ def labels(outages: pd.DataFrame) -> list[str]:
     return texts
 
 
-@dataclass(frozen=True)
-class Screening(Options):
+@dataclass(frozen=True, kw_only=True)
+class Screening(OutageOptions):
     outages: "OutagesLike | None"
     q_limits: bool
     order: str
@@ -89,6 +93,10 @@ class Screening(Options):
         check_count("confirm", self.confirm, 0)
         check_count("margins", self.margins, 0)
 
+    @cached_property
+    def region(self) -> Region:
+        return Region.of(self.area, self.zone, self.kv)
+
 
 @study
 def screen_contingencies(
@@ -96,6 +104,10 @@ def screen_contingencies(
     *,
     settings: "SettingsLike | None" = None,
     outages: "OutagesLike | None" = None,
+    area: Choice = None,
+    zone: Choice = None,
+    kv: Choice = None,
+    rating: str | None = None,
     q_limits: bool = False,
     regulate: str | Collection[str] | None = None,
     slack: str | None = None,
@@ -109,6 +121,9 @@ def screen_contingencies(
 ) -> ContingencyResult:
     """Solve the network after each outage, all of N-1 unless `outages` lists some.
 
+    `area`, `zone` and `kv` limit the outages to a part of the network. `rating` is "B" or "C" to
+    hold branches to that emergency rating.
+
     Outages without a solution rank first, then those that island, then the rest by `order`. Of
     each of these three groups, pandapower solves the first `confirm` again, and the first
     `margins` get their largest load factor.
@@ -116,18 +131,20 @@ def screen_contingencies(
     arguments = Arguments(locals())
     screening = arguments.group(Screening)
     loaded = load_with_settings(case, settings).regulating(regulate, slack)
-    inputs = arguments.inputs(case=loaded.name, outages=outages_name(outages))
+    inputs = arguments.inputs(
+        case=loaded.name, outages=outages_name(outages), **screening.region.stated
+    )
     pool = Pool.of(arguments, inputs, network=loaded)
     return replace(screen_case(loaded, screening, pool), inputs=inputs)
 
 
 def screen_case(case: Case, screening: Screening, pool: Pool) -> ContingencyResult:
     q_limits, order, margins = screening.q_limits, screening.order, screening.margins
-    evaluator = compile_case(case, controls=False)
+    evaluator = compile_case(with_rating(case, screening.rating), controls=False)
     case = evaluator.case
     if margins or any(flags(case.net[link], "in_service").any() for link in ("tcsc", "vsc")):
         evaluator.require_model("a loading margin" if margins else "the search for islands")
-    named = resolve_outages(evaluator, screening.outages)
+    named = resolve_outages(evaluator, screening.outages, screening.region)
     net, flows = solve_intact(evaluator, q_limits)
     screen = Screen(evaluator, flows, q_limits)
 
@@ -157,11 +174,19 @@ def screen_case(case: Case, screening: Screening, pool: Pool) -> ContingencyResu
             columns=[*unused, "circuit", "cut_load_mw", "cut_generation_mw", "confirmed"]
         ).reset_index(drop=True),
         outages=ranked.reset_index(drop=True),
-        violations=pd.DataFrame(rows, columns=VIOLATION_COLUMNS).astype({"to_bus": "Int64"}),
+        violations=_violation_table(rows, case),
         notes=(*case.notes, *notes),
         network=sketch(net),
         net=net,
     )
+
+
+def _violation_table(rows: list[tuple[Any, ...]], case: Case) -> pd.DataFrame:
+    table = pd.DataFrame(rows, columns=VIOLATION_COLUMNS).astype({"to_bus": "Int64"})
+    circuits = list(map(Inventory(case.net).circuit, rows_of(table, "element", "index")))
+    if any(circuits):
+        table.insert(VIOLATION_COLUMNS.index("to_bus") + 1, "circuit", circuits)
+    return table
 
 
 def _group(table: pd.DataFrame) -> np.ndarray:

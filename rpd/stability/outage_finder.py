@@ -7,17 +7,25 @@ from rpd.errors import InputError, listed
 from rpd.grid.elements import WINDINGS, Element, Net
 from rpd.grid.inventory import Inventory
 from rpd.io.outage_specs import BRANCHES, KINDS, ElementSpec
+from rpd.io.tables.names import visible
 
 
 class Finder:
     def __init__(self, net: Net, inventory: Inventory, is_live: Callable[[Element], bool]) -> None:
         self._net, self._inventory, self._is_live = net, inventory, is_live
 
-    def find(self, part: ElementSpec, where: str) -> list[Element]:
-        """One element, or all that `part.every` asks for. They may be out of service."""
+    def find(self, part: ElementSpec, where: str, *, standing: bool = False) -> list[Element]:
+        """One element, or all that `part.every` asks for. They may be out of service.
+
+        `standing` is that of `OutageSpec`.
+        """
         matches = self._placed(part, part.kinds)
         if part.kinds == BRANCHES and (not matches or part.circuit is not None):
             matches += self._placed(part, ("switch",))  # a tie without impedance
+        if part.sections:
+            matches = self._in_sections(matches, part.sections)
+        if part.index is None:
+            matches = list(dict.fromkeys(self._inventory.device(e)[0] for e in matches))
         if part.circuit is not None:
             matches = self._with_circuit(matches, part.circuit)
         if not matches:
@@ -27,10 +35,12 @@ class Finder:
         live = [element for element in matches if self._is_live(element)]
         if len(live) > 1:
             names = [self._inventory.name(element) for element in live]
-            raise InputError(
-                f"{where}: this could be {listed(names)}. Name the one you mean, or take out "
-                f"several: '{' + '.join(names[:2])}'."
-            )
+            if not standing:
+                raise InputError(
+                    f"{where}: this could be {listed(names)}. Name the one you mean, or take out "
+                    f"several: '{' + '.join(names[:2])}'."
+                )
+            note(f"{where}: this could be {listed(names)}, which share an id. The first goes out.")
         element = (live or matches)[0]
         return [element if part.winding is None else self._winding(element, part.winding, where)]
 
@@ -46,13 +56,19 @@ class Finder:
             near = inventory.at(part.buses[0], kinds)
         return [element for element in near if set(part.buses) <= set(inventory.buses(element))]
 
+    def _in_sections(self, matches: list[Element], sections: Sequence[str]) -> list[Element]:
+        inventory = self._inventory
+        # Only a RAW file says for certain which shunts are fixed, and which are switched.
+        doubtful = [e for e in matches if e[0] == "shunt" and not inventory.is_recorded(e)]
+        return [e for e in matches if inventory.section(e) in sections] or doubtful
+
     def _labelled(self, kind: str, label: str) -> list[Element]:
         table = self._net[kind]
         labels = table.reindex(columns=["name", "circuit"]).fillna("").astype(str).to_numpy()
         return [
             (kind, index)
             for index, own in zip(table.index.tolist(), labels, strict=True)
-            if label.casefold() in (text.strip().casefold() for text in own if text.strip())
+            if label.casefold() in (visible(text).casefold() for text in own)
         ]
 
     def _with_circuit(self, matches: list[Element], circuit: str) -> list[Element]:
@@ -89,8 +105,10 @@ class Finder:
             bus = part.buses[0] if part.buses else part.index
             return f"the network has no bus {bus}. Correct the number."
         if part.label is not None:
-            names = listed(name for k in part.kinds for name in self._net[k].name.dropna())
-            return f"the network has no {kind} named '{part.label}'. It has: {names or 'none'}."
+            every = [(k, index) for k in part.kinds for index in inventory.table(k)]
+            own = (self._net[k].name[i] for k, i in self._in_sections(every, part.sections))
+            names = listed(dict.fromkeys(f"'{name}'" for name in own if isinstance(name, str)))
+            return f"the network has no DC line named '{part.label}'. It has: {names or 'none'}."
         if not part.buses:
             known = listed(f"{k} {index}" for k in part.kinds for index in inventory.table(k))
             kind = "switch between two buses" if kind == "switch" else kind

@@ -4,6 +4,8 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from rpd.core import progress
 from rpd.core.study import note
 from rpd.errors import InputError, counted, listed
@@ -11,7 +13,7 @@ from rpd.flow.evaluator import Evaluator
 from rpd.flow.points import Outage
 from rpd.flow.switchgear import Switchgear
 from rpd.grid.elements import Element, rows_of
-from rpd.grid.inventory import Inventory
+from rpd.grid.inventory import DC_SECTIONS, Inventory
 from rpd.grid.regions import Region
 from rpd.io.outage_specs import GROUPS, OutageSpec
 from rpd.io.tables.outages import OutagesLike, read_outages
@@ -70,6 +72,7 @@ class _Resolver:
         self._net, self._circuits = evaluator.case.net, evaluator.model.circuits
         self._switchgear, self._inventory = Switchgear(evaluator), Inventory(self._net)
         self._finder = Finder(self._net, self._inventory, self._switchgear.knows)
+        self._model, self._dc_links = evaluator.model, self._inventory.dc_links()
         sources = rows_of(evaluator.model.sources, "slack", "element", "index")
         slacks = [row[1:] for row in sources if row[0]]
         self._only_slack = slacks[0] if len(slacks) == 1 else None
@@ -84,14 +87,24 @@ class _Resolver:
 
     def members(self, request: OutageSpec) -> list[Element]:
         """The elements of a group that can be taken out."""
+        inventory, wanted = self._inventory, request.members
+        kinds = wanted.kinds if wanted else GROUPS[str(request.group)]
+        members = [(kind, index) for kind in kinds for index in inventory.table(kind)]
+        if wanted and wanted.sections:
+            members = [e for e in members if inventory.section(e) in wanted.sections]
+        if request.within is not None:
+            members = list(self._within(members, request))
+            if self._only_slack in members:
+                note(f"{request.where}: the only slack is not taken out. To do so, name it.")
         spared = {self._only_slack, *self._dispatched}
         for part in request.skipped:
-            spared.update(self._finder.find(part, part.where))
-        every = (
-            (kind, i) for kind in GROUPS[str(request.group)] for i in self._inventory.table(kind)
-        )
-        members = [e for e in every if e not in spared and self._switchgear.knows(e)]
-        return members if request.within is None else list(self._within(members, request))
+            spared.update(self._finder.find(part, part.where, standing=True))
+        return [
+            element
+            for element in members
+            if element not in spared and self._switchgear.knows(element)
+            if inventory.device(element)[0] == element
+        ]
 
     def _within(self, members: list[Element], request: OutageSpec) -> Iterator[Element]:
         try:
@@ -109,7 +122,7 @@ class _Resolver:
         idle = []
         for part in dict.fromkeys(request.parts) if request.standing else request.parts:
             where = part.where or request.where
-            for element in self._finder.find(part, where):
+            for element in self._finder.find(part, where, standing=request.standing):
                 name, circuits = self._inventory.name(element), self._circuits.get(element, 1)
                 if not self._switchgear.knows(element):
                     if not request.standing:
@@ -142,15 +155,29 @@ class _Resolver:
 
     def named(self, name: str, elements: Sequence[Element]) -> NamedOutage:
         inventory, first = self._inventory, elements[0]
-        if len(elements) == 1:
-            text, outage = inventory.name(first), self._switchgear.single(first)
-        else:
-            text, outage = self._text(elements), self._switchgear.outage(elements)
-            if len(set(elements)) > 1:
-                return NamedOutage(name or text, text, outage, None, None)
+        text = inventory.name(first) if len(elements) == 1 else self._text(elements)
+        outage = self._outage(elements)
+        if len(set(elements)) > 1:
+            return NamedOutage(name or text, text, outage, None, None)
+        if not name and first[0] == "ward" and inventory.section(first) in DC_SECTIONS:
+            name = f"dcline {self._net.ward.name[first[1]]}"
         buses = inventory.buses(first)
         to_bus = buses[-1] if len(buses) > 1 else None
         return NamedOutage(name or text, text, outage, buses[0], to_bus, inventory.circuit(first))
+
+    def _outage(self, named: Sequence[Element]) -> Outage:
+        """With the other elements of each one's device, and of DC lines that lose an end."""
+        switchgear, parts = self._switchgear, (self._inventory.device(e) for e in named)
+        others = (e for own in parts for e in own if e not in named and switchgear.knows(e))
+        out = [*named, *dict.fromkeys(e for e in others if e not in self._dispatched)]
+        outage = switchgear.single(out[0]) if len(out) == 1 else switchgear.outage(out)
+        if self._dc_links and (dead := outage.solved_as.dead).size:
+            model = outage.split.fast.model if outage.split else self._model
+            dark = set(model.buses[np.isin(model.bus_node, dead)].tolist())
+            stopping = [link[0] for link in self._dc_links if self.at(dark, link)]
+            if more := [converter for converter in stopping if converter not in out]:
+                return self._outage([*named, *more])
+        return outage
 
     def _text(self, elements: Sequence[Element]) -> str:
         words = []

@@ -9,6 +9,7 @@ from scipy import sparse
 from rpd.core.arrays import Complexes, Floats, Ints
 from rpd.flow.model import Batch, Flows, Model
 from rpd.grid.case import Case
+from rpd.grid.ratings import EMERGENCY_COLUMNS, emergency_percent
 from rpd.grid.sources import voltage_limits
 
 Place: TypeAlias = tuple[str, int, int, int | None]
@@ -161,9 +162,20 @@ class Rating(Limit):
         high = model.rated.max_loading_percent.to_numpy(dtype=float, copy=True)
         if "ratings" in case.ignore:
             high[:] = np.inf
-        elif post_outage and case.post_outage.max_loading_percent is not None:
-            high[:] = case.post_outage.max_loading_percent
+        elif post_outage:
+            high = cls._after_an_outage(case, model, high)
         return cls(model, np.zeros(len(high)), high)
+
+    @staticmethod
+    def _after_an_outage(case: Case, model: Model, normal: Floats) -> Floats:
+        percent, rating = case.post_outage.max_loading_percent, case.post_outage.rating
+        high = normal if percent is None else np.where(np.isfinite(normal), percent, normal)
+        if rating in EMERGENCY_COLUMNS:
+            for element, rows in model.rated.groupby("element").indices.items():
+                table = case.net[element].loc[model.rated["index"].to_numpy()[rows]]
+                emergency = emergency_percent(table, rating) * ((percent or 100) / 100)
+                high[rows] = np.where(np.isnan(emergency), high[rows], emergency)
+        return high
 
     def values(self, flows: Flows) -> Floats:
         return flows.loading

@@ -28,12 +28,10 @@ def branch_sections(net: Any) -> tuple[pd.DataFrame, pd.Series]:
     stars = pd.Series(net.bus.index.max() + 1 + np.arange(len(net.trafo3w)), net.trafo3w.index)
     line, trafo, three = net.line, net.trafo, net.trafo3w
     line_mva = np.sqrt(3) * column(line, "max_i_ka", 0) * net.bus.vn_kv[line.from_bus].to_numpy()
-    line_mva[column(line, "max_i_ka", 0) >= UNRATED] = 0
-    trafo_mva = trafo.sn_mva.where(trafo.sn_mva.abs() != UNRATED, 0).to_numpy()
     # In the order of pandapower's own branch table.
     parts = [
         _ends(net, "line", line.from_bus, line.to_bus, line_mva),
-        _ends(net, "trafo", trafo.hv_bus, trafo.lv_bus, trafo_mva),
+        _ends(net, "trafo", trafo.hv_bus, trafo.lv_bus, column(trafo, "sn_mva", 0)),
         _ends(net, "trafo3w", three.hv_bus, stars, column(three, "sn_hv_mva", 0)),
         _ends(net, "trafo3w", stars, three.mv_bus, column(three, "sn_mv_mva", 0)),
         _ends(net, "trafo3w", stars, three.lv_bus, column(three, "sn_lv_mva", 0)),
@@ -67,14 +65,17 @@ def _ends(net: Any, table: str, start: pd.Series, end: pd.Series, mva: Any) -> p
     if table != "line":
         # pandapower keeps only a line energised when its far bus is out of service.
         on = on & (closed(start) | switched(start)) & (closed(end) | switched(end))
-    share = column(frame, "df", 1) * column(frame, "max_loading_percent", 100) / 100
+    one_percent = mva * column(frame, "parallel", 1) * column(frame, "df", 1) / 100
+    unrated = (column(frame, "max_i_ka", 0) >= UNRATED) | (np.abs(mva) == UNRATED)
     return pd.DataFrame(
         {
             "start": start.to_numpy(np.int64),
             "end": end.to_numpy(np.int64),
             "start_closed": on & closed(start),
             "end_closed": on & closed(end),
-            "rating": mva * column(frame, "parallel", 1) * share,
+            "rating": np.where(unrated, 0, one_percent) * column(frame, "max_loading_percent", 100),
+            "rating_b": one_percent * column(frame, "rate_b_percent", 0),
+            "rating_c": one_percent * column(frame, "rate_c_percent", 0),
             "transformer": np.full(len(frame), table.startswith("trafo")),
             "order": column(frame, "matpower_branch", np.inf),
         }

@@ -11,10 +11,9 @@ import pandas as pd
 
 from rpd.core.arrays import Bools, Complexes, Floats, Ints
 from rpd.errors import InputError, listed
+from rpd.grid.ratings import EMERGENCY_COLUMNS, UNRATED
 from rpd.io.matpower.format import ISOLATED, PV, REF, MatpowerCase
 
-UNRATED = 99999.0
-"""pandapower needs a rating on every branch; this one, in kA or MVA, stands for none."""
 PLACEHOLDER_KV = 100.0
 MIN_IMPEDANCE_PU = 1e-9  # below it, rounding keeps a power flow from converging
 TAP_STEP = 0.0125
@@ -88,7 +87,8 @@ def _add_buses(net: pp.pandapowerNet, case: MatpowerCase) -> None:
         max_vm_pu=_limit(case["VMAX"]),
         start_vm_pu=np.where(case["VM"] > 0, case["VM"], 1.0),
         start_va_degree=case["VA"],
-        matpower_area=case["BUS_AREA"],
+        area=case["BUS_AREA"],
+        matpower_area=case["BUS_AREA"],  # its name in earlier releases
     )
     net.bus.index = pd.Index(numbers)
     fill_table(
@@ -190,6 +190,13 @@ def _add_branches(net: pp.pandapowerNet, case: MatpowerCase) -> None:
         # As objects, because pandapower cannot add rows to a table with a bool column of ours.
         "rating_is_mva": np.full(len(z), True, dtype=object),
     }
+    # Without RATE_A, the rating that the percents refer to is the stand-in: a line's is in kA.
+    stand_in = UNRATED * np.where(is_trafo, 1, np.sqrt(3) * vn_kv[start])
+    for letter, column in EMERGENCY_COLUMNS.items():
+        mva = case[f"RATE_{letter}"]
+        if (stated := (mva > 0) & (mva < 1e15)).any():
+            percent = 100 * (mva / np.where(rated, case["RATE_A"], stand_in))
+            shared[column] = np.where(stated, percent, np.nan)
     ohms = vn_kv[start] ** 2 / case.base_mva
     fill_table(
         net,

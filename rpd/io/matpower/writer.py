@@ -90,7 +90,8 @@ class _Buses:
         frame["VM"] = column(solved, "vm_pu", column(bus, "start_vm_pu", 1))
         frame["VA"] = column(solved, "va_degree", column(bus, "start_va_degree", 0))
         frame["BASE_KV"] = bus.vn_kv
-        frame["BUS_AREA"], frame["ZONE"] = column(bus, "matpower_area", 1), column(bus, "zone", 1)
+        frame["BUS_AREA"] = column(bus, "area", column(bus, "matpower_area", 1))
+        frame["ZONE"] = column(bus, "zone", 1)
         frame["VMIN"], frame["VMAX"] = voltage_limits(net)
         frame["name"] = [str(i if pd.isna(name) else name) for i, name in bus.name.items()]
         if len(stars):
@@ -180,7 +181,8 @@ def _branch_table(sections: pd.DataFrame, buses: _Buses, comments: list[str]) ->
         raise InputError("A MATPOWER file cannot hold a transformer with both ends on one bus.")
     buses.add("BS", sections.start, bridged * charging * sections.base_mva)
     status = closed & ~bridged
-    electrical = [z.real, z.imag, charging, sections.rating, none, none, ratio, sections.angle]
+    ratings = sections.rating, sections.rating_b, sections.rating_c
+    electrical = [z.real, z.imag, charging, *ratings, ratio, sections.angle]
     return np.column_stack([start, end, *electrical, status, none - 360, none + 360])
 
 

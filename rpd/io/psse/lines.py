@@ -25,8 +25,10 @@ def ratings(records: Records, prefix: str = "") -> Floats:
     return np.where((mva > 0) & (mva < UNRATED), mva, np.nan)
 
 
-def emergency_percents(mva: Floats) -> dict[str, Floats]:
-    return {"rate_b_percent": 100 * (mva[1] / mva[0]), "rate_c_percent": 100 * (mva[2] / mva[0])}
+def emergency_percents(mva: Floats, stand_in: Floats | float = np.nan) -> dict[str, Floats]:
+    """`stand_in` is the rating that the net gives a branch without rating A."""
+    normal = np.where(np.isnan(mva[0]), stand_in, mva[0])
+    return {"rate_b_percent": 100 * (mva[1] / normal), "rate_c_percent": 100 * (mva[2] / normal)}
 
 
 def rated_in_mva(draft: Draft, unit_field: str, default: int, count: int) -> np.ndarray:
@@ -39,7 +41,8 @@ def rated_in_mva(draft: Draft, unit_field: str, default: int, count: int) -> np.
 def note_doubts(draft: Draft, mva: Floats, circuits: np.ndarray, *ends: Ints) -> None:
     only_emergency = np.isnan(mva[0]) & np.isfinite(mva[1:]).any(axis=0)
     draft.note(
-        "Branch {} has an emergency rating but no rating A, and counts as unrated.",
+        "Branch {} has an emergency rating but no rating A, and counts as unrated"
+        + ("." if len(ends) == 3 else " unless that one is chosen."),
         draft.label(only_emergency, circuits, *ends),
     )
     names = pd.DataFrame(np.sort(ends, axis=0).T).assign(circuit=circuits)
@@ -85,7 +88,7 @@ def _add(draft: Draft, records: Records, closed: Bools) -> None:
         own = {"in_service": on, "name": "shunt of a tie", "psse_record": records.keys(side)}
         draft.add_shunts(tie & (y != 0), at, y.conj() * draft.base_mva, **own)
 
-    shared = named | emergency_percents(mva)
+    shared = named | emergency_percents(mva, UNRATED * np.sqrt(3) * kv)
     shared |= {"in_service": on, "rating_is_mva": rated_in_mva(draft, "nxfrat", 1, len(records))}
     # A pandapower line has one voltage level, and the same shunt at both ends.
     is_line, ohms = one_level & (y_start == y_end), kv**2 / draft.base_mva

@@ -90,7 +90,7 @@ def _add_two_winding(draft: Draft, records: Records, corrections: Corrections) -
         **_shared(records, on, tables),
         df=1.0,
         rating_is_mva=rated_in_mva(draft, "xfrrat", 0, len(records)),
-        **emergency_percents(first.mva),
+        **emergency_percents(first.mva, UNRATED),
     )
 
 

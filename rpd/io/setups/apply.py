@@ -15,6 +15,7 @@ from rpd.grid.controls.base import MAX_POSITIONS
 from rpd.grid.controls.taps import tap_works
 from rpd.grid.elements import BRANCH_BUSES, CONTROL_FLAG, LOADS, Net, assign, flags, numbers
 from rpd.grid.power import scale_power
+from rpd.grid.ratings import EMERGENCY_COLUMNS
 from rpd.grid.sources import has_curve
 from rpd.grid.units import DG, add_units
 from rpd.io.setups import schema
@@ -170,6 +171,7 @@ def _rate(net: Net, element: str, rows: pd.Index, mva: float) -> None:
     table = net[element]
     old = table.loc[rows]
     each = mva / (old.parallel * old.df)
+    size = old.max_i_ka if element == "line" else old.sn_mva
     if element == "line":
         kv = net.bus.vn_kv[old.from_bus].to_numpy()
         assign(table, rows, "max_i_ka", each / (math.sqrt(3) * kv))
@@ -182,6 +184,9 @@ def _rate(net: Net, element: str, rows: pd.Index, mva: float) -> None:
         for column, power in (("vk_percent", 1), ("vkr_percent", 1), ("i0_percent", -1)):
             assign(table, rows, column, old[column] * (each / old.sn_mva) ** power)
         assign(table, rows, "sn_mva", each)
+    growth = table.loc[rows, size.name] / size
+    for column in table.columns.intersection(list(EMERGENCY_COLUMNS.values())):
+        assign(table, rows, column, numbers(old, column) / growth)  # they keep their MVA
     # A loading limit of 0 would leave the branch unrated.
     lifted = rows[numbers(table.loc[rows], "max_loading_percent") <= 0]
     assign(table, lifted, "max_loading_percent", 100.0)

@@ -45,11 +45,15 @@ class VoltageRange(Section):
     max_vm_pu: Voltage | None = None
 
 
-class PostOutage(VoltageRange):
+class CommonLimits(VoltageRange):
     max_loading_percent: Positive | None = None
 
 
-class LimitsSection(PostOutage):
+class PostOutage(CommonLimits):
+    rating: Literal["A", "B", "C"] | None = None
+
+
+class LimitsSection(CommonLimits):
     ignore: list[Literal["q-limits", "ratings"]] = []
 
 

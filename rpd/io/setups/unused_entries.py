@@ -93,7 +93,7 @@ class _AppliedCase:
     def causes(self, each: AppliedEntry) -> Iterator[str]:
         entry, keys, chosen = each.entry, each.keys, each.elements
         if not keys:
-            if not isinstance(entry, schema.PostOutage):
+            if not isinstance(entry, schema.CommonLimits):
                 yield "it states no value, so it has no effect"
             return
         live = [element for element in chosen if self._is_live(element)]

@@ -12,7 +12,18 @@ import pandas as pd
 
 from rpd.core.result import source_name
 from rpd.errors import InputError, did_you_mean, listed
-from rpd.io.outage_specs import BRANCHES, GENERATORS, GROUPS, KINDS, ElementSpec, OutageSpec
+from rpd.io.outage_specs import (
+    BRANCHES,
+    DC_LINK,
+    FIXED_SHUNT,
+    GENERATORS,
+    GROUPS,
+    KINDS,
+    SWITCHED_SHUNT,
+    ElementSpec,
+    OutageSpec,
+)
+from rpd.io.psse.con import read_con
 from rpd.io.tables.names import visible
 from rpd.io.tables.table import Spellings, read_table
 
@@ -22,7 +33,10 @@ _KINDS = {kind: (kind,) for kind in KINDS} | {
     "branch": BRANCHES,
     "transformer": GROUPS["transformers"],
     "generator": GENERATORS,
+    "swshunt": SWITCHED_SHUNT.kinds,
 }
+# In a RAW file, a machine, a fixed shunt and a switched one may have the same bus and id.
+_SECTIONS = {"shunt": FIXED_SHUNT.sections, "gen": ("generator", "facts", *DC_LINK.sections)}
 _PART = re.compile(
     r"(?P<kind>trafo3w|[a-z_]+)?\s*(?:(?P<index>\d{1,15})"
     r"|(?:(?:at|@)\s*(?:bus)?|bus)\s*(?P<bus>\d{1,15})"
@@ -56,6 +70,8 @@ def outages_name(outages: "OutagesLike | None") -> Any:
 
 
 def _requests(item: Any) -> list[OutageSpec]:
+    if isinstance(item, str | os.PathLike) and Path(item).suffix.lower() == ".con":
+        return read_con(item)
     if isinstance(item, os.PathLike | pd.DataFrame) or (
         isinstance(item, str) and Path(item).suffix[1:2].isalpha()
     ):
@@ -64,8 +80,8 @@ def _requests(item: Any) -> list[OutageSpec]:
 
 
 def _request(item: Any, where: str) -> OutageSpec:
-    if isinstance(item, str) and item.strip().lower() in GROUPS:
-        return OutageSpec(where, group=item.strip().lower())
+    if isinstance(item, str) and (group := re.sub(r"[\s_]", "", item.lower())) in GROUPS:
+        return OutageSpec(where, group=group, members=DC_LINK if group == "dclines" else None)
     return OutageSpec(where, tuple(_parts(item, where)))
 
 
@@ -103,8 +119,12 @@ def _part(text: str, where: str) -> ElementSpec:
     buses = tuple(int(found[key]) for key in ("bus", "first", "second", "third") if found[key])
     index = int(found["index"]) if found["index"] else None
     winding = int(found["winding"]) if found["winding"] else None
-    all_circuits = bool(found["all"])
-    return ElementSpec(_KINDS[kind], index, buses, all_circuits, found["circuit"], winding=winding)
+    part = ElementSpec(_KINDS[kind], index, buses, bool(found["all"]), winding=winding)
+    if kind == "swshunt":
+        return replace(part, circuit=found["circuit"], sections=SWITCHED_SHUNT.sections)
+    if found["circuit"]:
+        return replace(part, circuit=found["circuit"], sections=_SECTIONS.get(kind, ()))
+    return part
 
 
 def _table(source: Any) -> list[OutageSpec]:
@@ -162,7 +182,7 @@ def _row(text: str, index: int, buses: tuple[int, ...], where: str) -> OutageSpe
         return OutageSpec(where, (replace(part, buses=tuple(dict.fromkeys(part.buses + buses))),))
     if len(buses) < 2 and not (text and (buses or index >= 0)):
         raise InputError(f"{where}: give from_bus and to_bus, or the element and its index.")
-    return OutageSpec(
-        where,
-        (ElementSpec(_KINDS[text.lower() or "branch"], index if index >= 0 else None, buses),),
-    )
+    kind = text.lower() or "branch"
+    sections = SWITCHED_SHUNT.sections if kind == "swshunt" else ()
+    part = ElementSpec(_KINDS[kind], index if index >= 0 else None, buses, sections=sections)
+    return OutageSpec(where, (part,))

@@ -12,8 +12,11 @@ from rpd.core.options import SearchOptions
 from rpd.core.study import Arguments, study
 from rpd.errors import (
     InputError,
+    refuse_given,
 )
 from rpd.flow.evaluator import Evaluator, compile_case
+from rpd.grid.ratings import with_rating
+from rpd.grid.regions import Choice, Region
 from rpd.io.cases import CaseLike, load_case
 from rpd.io.tables.outages import OutagesLike
 from rpd.optimize.methods import described, method_name
@@ -44,6 +47,10 @@ def reactive_dispatch(
     secure: bool = False,
     outages: "OutagesLike | None" = None,
     q_limits: bool = False,
+    area: Choice = None,
+    zone: Choice = None,
+    kv: Choice = None,
+    rating: str | None = None,
     overloads: str = "inherit",
     voltage_margin: float | None = None,
     screen: bool = False,
@@ -73,16 +80,22 @@ def reactive_dispatch(
     secure = secure or outages is not None
     arguments = Arguments(locals())
     options, search = arguments.group(DispatchOptions), arguments.group(SearchOptions)
-    clock = Clock(time_limit)
+    clock, region = Clock(time_limit), Region.of(area, zone, kv)
+    if not (secure or screen):
+        outage_options = {"area": area, "zone": zone, "kv": kv, "rating": rating}
+        refuse_given(outage_options, "it concerns outages. Add --secure or --screen")
 
-    evaluator = compile_case(load_case(case).ignoring(ignore), engine=engine)
+    loaded = load_case(case).ignoring(ignore)
+    evaluator = compile_case(
+        with_rating(loaded, rating) if secure or screen else loaded, engine=engine
+    )
     # One run cannot be spread over workers, but its populations can be over threads.
     threads = (jobs or cpu_count()) if runs == 1 and evaluator.model.size >= _THREADED_NODES else 1
     problem = dispatch_problem(evaluator, _goal(options))
     problem = replace(problem, max_moves=max_moves, threads=threads)
     if q_limits:
         problem = problem.with_q_limits()
-    named = resolve_outages(evaluator, outages) if secure or screen else []
+    named = resolve_outages(evaluator, outages, region) if secure or screen else []
 
     modelled, own = evaluator.mismatch is None, method in ("hybrid", "nlp")
     swarm = choose_swarm(method, search, modelled=modelled)
@@ -91,6 +104,7 @@ def reactive_dispatch(
         method=method_name(method),
         ignore=sorted(evaluator.case.ignore),
         outages=None if outages is None else [outage.element for outage in named],
+        **region.stated,
     )
     pool = Pool.of(arguments, inputs, network=evaluator.case, algorithm=described(swarm))
     solver = Method(
