@@ -30,6 +30,7 @@ max_vm_pu = 1.08
 max_loading_percent = 90
 ignore = ["q-limits"]
 [post_outage]
+rating = "B"
 min_vm_pu = 0.85
 max_vm_pu = 1.15
 max_loading_percent = 120
@@ -132,7 +133,7 @@ def test_the_sample_has_every_key():
 
 def test_every_key_has_its_effect(load):
     case = load(EVERY_KEY)
-    assert (case.ignore, astuple(case.post_outage)) == ({"q-limits"}, (0.85, 1.15, 120, None))
+    assert (case.ignore, astuple(case.post_outage)) == ({"q-limits"}, (0.85, 1.15, 120, "B"))
     assert [(c.name, c.low, c.high, c.present) for c in case.controls] == [
         ("gen 0 (bus 3)", 0.95, 1.06, 1.02),
         ("trafo 0 (3-4)", 0, 3, 2),
@@ -197,7 +198,7 @@ def test_a_set_up_keeps_what_the_one_it_builds_on_states(load):
     load(EVERY_KEY, name="base.toml")
     head = HEAD.replace("net.json", "base.toml")
     case = load('limits.ignore = ["ratings"]\npost_outage.max_vm_pu = 1.2', head)
-    assert (len(case.ignore), astuple(case.post_outage)) == (2, (0.85, 1.2, 120, None))
+    assert (len(case.ignore), astuple(case.post_outage)) == (2, (0.85, 1.2, 120, "B"))
     with pytest.raises(InputError, match=r"min_vm_pu \(1.16\) is above"):
         load("post_outage.min_vm_pu = 1.16", head)
 
