@@ -130,6 +130,9 @@ class Topology:
             (node,) = self._feeds["gen", new_slack]
             changes[node] = (node, SLACK, *self._remaining(node, out)[2:])
 
+        # Where all units share the slack, its machine is lost like any other.
+        shared = bool(self._model.sharing) and lost_slacks == self._slacks
+        cuts_buses = bool(self._real[list(dead - removed)].any())
         nodes = np.array(sorted(dead), dtype=np.int64)
         rows += self._rows_at(dead)
         return Outage(
@@ -138,7 +141,7 @@ class Topology:
             dead=nodes,
             sources=tuple(change for node, change in changes.items() if node not in dead),
             new_slack=new_slack,
-            islanded=new_slack is not None or bool(self._real[list(dead - removed)].any()),
+            islanded=(new_slack is not None and not shared) or cuts_buses,
             cut_load_mw=float(self._load[nodes].sum()),
             cut_generation_mw=float(self._generation[nodes].sum()),
             thinned=thinned,

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -79,7 +80,7 @@ class Switchgear:
 
     def _split(self, opened: list[int], named: Sequence[Element]) -> Split:
         whole = self._evaluator
-        case = whole.case.copy()
+        case = replace(whole.case, net=whole.reference.net).copy()
         net = case.net
         kv = net.bus.vn_kv[net.switch.bus[opened]].to_numpy()
         assign(net.switch, opened, "z_ohm", _TIE_PU * kv**2 / net.sn_mva / whole.model.power_unit)
@@ -92,6 +93,6 @@ class Switchgear:
         engine, dispatched = "fast" if modelled else "auto", bool(owners) and not case.regulate
         own = compile_case(case, engine=engine, controls=dispatched)
         # With the switches open the two nets are the same, so that only one need be kept.
-        reference = PandapowerEngine(whole.case.net, own.controls, own.fast, modelled=modelled)
+        reference = PandapowerEngine(whole.reference.net, own.controls, own.fast, modelled=modelled)
         controls = np.array([owners[control.cells[0]] for control in own.controls], np.int64)
         return Split(_topology(own).outage(named), own.fast, reference, controls)

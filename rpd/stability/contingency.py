@@ -275,14 +275,16 @@ def _stops_a_dc_line(outage: Outage) -> bool:
 def _notes(
     evaluator: Evaluator, named: Sequence[NamedOutage], table: pd.DataFrame, intact: pd.Series
 ) -> list[str]:
-    notes = []
+    notes, name = [], Inventory(evaluator.case.net).name
     if intact.violations:
         notes.append(
             f"The intact network already breaks {intact.violations} of the post-outage limits, "
             "and so do most outages. new_violations and severity count only what an outage adds."
         )
     if moved := [
-        f"gen {o.outage.new_slack} after {o.name}" for o in named if o.outage.new_slack is not None
+        f"{name(('gen', o.outage.new_slack))} after {o.name}"
+        for o in named
+        if o.outage.new_slack is not None and o.outage.islanded
     ]:
         notes.append(f"Where the slack is cut off, a generator takes over: {listed(moved, 4)}.")
     if len(stranded := table["name"][(table.status == "islanded") & ~table.converged]):

@@ -92,11 +92,13 @@ class _Resolver:
         members = [(kind, index) for kind in kinds for index in inventory.table(kind)]
         if wanted and wanted.sections:
             members = [e for e in members if inventory.section(e) in wanted.sections]
+        spared = {self._only_slack, *self._dispatched}
         if request.within is not None:
             members = list(self._within(members, request))
-            if self._only_slack in members:
+            if self._model.sharing:
+                spared.remove(self._only_slack)
+            elif self._only_slack in members:
                 note(f"{request.where}: the only slack is not taken out. To do so, name it.")
-        spared = {self._only_slack, *self._dispatched}
         for part in request.skipped:
             spared.update(self._finder.find(part, part.where, standing=True))
         return [

@@ -39,6 +39,11 @@ class PandapowerEngine:
         self._modelled = modelled
         self.model = fast.model
 
+    @property
+    def net(self) -> Net:
+        """As it was stated: no regulated state is frozen into it."""
+        return self._net
+
     def solve(
         self, points: Points, *, q_limits: bool = False, retry: bool = False, threads: int = 1
     ) -> Flows:

@@ -72,6 +72,8 @@ class RegulatedEngine(FastEngine):
     ) -> Flows:
         """`changed` makes a further change to the batch of the points with these numbers."""
         count = max(len(points), len(start.settings))
+        if start.voltage is not None and any(o.new_slack is not None for o in points.outages or ()):
+            points = replace(points, start=start.voltage[0])  # or it would keep another angle
 
         def batch_at(rows: Ints, settings: Floats) -> Batch:
             batch = self.batch(replace(points.some(rows), settings=settings))
