@@ -15,11 +15,13 @@ from rpd.flow.lanes import WIDTH
 from rpd.flow.model import DEAD, Batch, Flows, Model, SolverState
 from rpd.flow.operating_point import best_of_starts, doubtful, no_load_voltages, started_from
 from rpd.flow.pattern import admittances, analyse
-from rpd.flow.reactive_limits import at_limits, limit_q, settle
+from rpd.flow.reactive_limits import Solver, at_limits, limit_q, settle
 
 TOLERANCE = 1e-8
 """The largest power mismatch of a solved point, in per unit. It is pandapower's default."""
 _MOST_STEPS = 12  # more solve points nearer collapse, but one that diverges holds up all its lanes
+_OUT_OF_REACH = (0.5, 0.0)
+"""Shares of the largest miss of a target, above which plants are tried at a limit."""
 
 
 class Newton:
@@ -73,9 +75,30 @@ class Newton:
             return state
 
         state = solve_at(np.arange(len(batch)), side, start)
+        if q_limits and retry and self.model.remote and not state.converged.all():
+            self._give_up_targets(batch, state, side, solve_at)
         if q_limits:
             settle(batch, state, solve_at, TOLERANCE, self.model.remote, side)
         return state
+
+    def _give_up_targets(self, batch: Batch, state: SolverState, side: Ints, solve: Solver) -> None:
+        """A remote target that is out of reach has no solution until its plants are at a limit."""
+        groups, points = self.model.remote, np.flatnonzero(~state.converged)
+        some = batch[points]
+        local = self._solve(remote.without_targets(at_limits(some, side[points])), True, 1)
+        with np.errstate(all="ignore"):
+            short = (some.target - local.vm[:, groups.held])[:, groups.group]
+        limit = np.where(short > 0, some.q_max[:, groups.plants], some.q_min[:, groups.plants])
+        short = np.where(remote.regulating(groups, some) & np.isfinite(limit + short), short, 0)
+        worst = np.abs(short).max(axis=1, keepdims=True)
+        for share in _OUT_OF_REACH:
+            if not (rows := np.flatnonzero(local.converged & ~state.converged[points])).size:
+                return
+            wanted = side[points]
+            far = np.abs(short) > share * worst
+            wanted[:, groups.plants] = np.where(far, np.sign(short), wanted[:, groups.plants])
+            state[points[rows]] = trial = solve(points[rows], wanted[rows], local.voltage[rows])
+            side[points[rows[trial.converged]]] = wanted[rows[trial.converged]]
 
     def flows(self, batch: Batch, state: SolverState, side: Ints | None = None) -> Flows:
         if side is not None:

@@ -19,6 +19,7 @@ from rpd.dg.sizes import Sizes
 from rpd.dg.sizing import size_units
 from rpd.flow.points import Units
 from tests.dg.nets import feeder, loss, solved, within_limits
+from tests.stability.nets import with_series_capacitor
 
 SMALL = feeder()
 
@@ -238,7 +239,7 @@ def test_islands_switches_and_dead_buses():
 
 def test_pandapower_sizes_the_units_where_the_model_differs():
     net = feeder((0, 1, 2), x=3.0)
-    pp.create_svc(net, 2, 100.0, -200.0, 0.99, 140.0)
+    with_series_capacitor(net)
     result = rpd.site_dg(net, count=1, runners_up=0)
     (unit,) = result.units.itertuples()
     assert any("pandapower solves every candidate" in note for note in result.notes)

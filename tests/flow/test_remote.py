@@ -81,6 +81,17 @@ def test_outages_of_plants_and_lines_are_regulated_anew():
         assert table.loss_mw[name] == pytest.approx(expected.res_line.pl_mw.sum(), abs=1e-6)
 
 
+def test_a_plant_goes_to_its_limit_when_an_outage_leaves_it_no_way_to_its_bus():
+    net = nets.grid([0, 1, 2])
+    direct = [nets.line(net, *ends) for ends in ((0, 1), (0, 2), (1, 2))][-1]
+    pp.create_load(net, 2, 30, 20)
+    regulated.plant(net, 1, 2, 0.99, reach=25)
+    result = rpd.screen_contingencies(net, outages=[f"line {direct}"], q_limits=True)
+    after = nets.without(nets.without(net, f"line {direct}"), "gen 0")
+    pp.create_sgen(after, 3, 10, 25)
+    assert result.outages.max_vm_pu[0] == pytest.approx(nets.runpp(after).max(), abs=1e-7)
+
+
 def test_the_modes_are_those_of_the_regulated_network():
     net, step = regulated.remote_mesh(2), 0.01
     buses = [bus for bus in regulated.load_buses(net) if bus not in set(net.gen.regulated_bus)]

@@ -58,7 +58,7 @@ def mesh(seed, count=8):
 
 def with_series_capacitor(net):
     """A tcsc to a new bus with a little load: a device that only pandapower can solve."""
-    far = pp.create_bus(net, KV)
+    far = pp.create_bus(net, net.bus.vn_kv[net.ext_grid.bus.iloc[0]])
     pp.create_tcsc(net, net.ext_grid.bus.iloc[0], far, 1, -10, 0, 160, controllable=False)
     pp.create_load(net, far, 0.1)
     return net

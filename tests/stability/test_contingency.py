@@ -129,7 +129,8 @@ def test_pandapower_overrules_a_wrong_solution(monkeypatch):
     assert any("pandapower disagrees" in note for note in result.notes)
 
 
-def test_what_rpd_does_not_model_is_screened_by_pandapower():
+def test_what_rpd_does_not_model_is_screened_by_pandapower(monkeypatch):
+    monkeypatch.setattr("rpd.flow.evaluator._NOT_MODELLED", ("svc",))
     net = parallel_lines()
     net.load.p_mw = 50.0
     pp.create_svc(net, 1, 20, -60, 0.98, 140)

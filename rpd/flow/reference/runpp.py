@@ -46,12 +46,14 @@ def solve(
         if seeded:
             seed_open_ends(net)
         for start in starts:
-            if _runpp(net, limited, start):
+            if start is _RESULTS and has_zip_loads(net):
+                solved = _balance(net, limited)  # pandapower's own load model would leave the seed
+            elif _runpp(net, limited, start):
                 solved = start is _RESULTS or net.res_bus.vm_pu.min() >= SPURIOUS_VM_PU
+                if solved and has_zip_loads(net):
+                    solved = _balance(net, limited)
             if solved:
                 break
-        if solved and has_zip_loads(net):
-            solved = _balance(net, limited)
     if "bus" in tables:
         net.res_bus = net.res_bus.reindex(net.bus.index)
     net.converged = bool(solved)

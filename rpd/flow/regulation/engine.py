@@ -96,7 +96,7 @@ class RegulatedEngine(FastEngine):
     def rest(self, q_limits: bool) -> Start:
         """The regulated state of the network as it is set, or the best start for it."""
         if q_limits not in self._rest:
-            starts = self._first_starts(q_limits)
+            starts = self._first_starts()
             self._rest[q_limits] = starts[0]
             for start in starts:
                 flows = self.solve_from(Points(), start, q_limits=q_limits, retry=True)
@@ -105,7 +105,7 @@ class RegulatedEngine(FastEngine):
                     break
         return self._rest[q_limits]
 
-    def _first_starts(self, q_limits: bool) -> list[Start]:
+    def _first_starts(self) -> list[Start]:
         """From the flow in which each plant holds its stored terminal voltage, if there is one."""
         model, present = self.model, self.effects.present[None]
         load = float((-model.base.injection.real).clip(0).sum())
@@ -114,17 +114,7 @@ class RegulatedEngine(FastEngine):
         if not plain.converged[0]:
             return [cold]
         loss_pu = float(plain.loss_mw[0] - model.fixed_loss_mw) / model.base_mva
-        starts = [Start(present, None, plain.voltage, loss_pu)]
-        if q_limits and model.remote:
-            # Targets that are out of reach have no solution until their plants stand at a limit.
-            short = (model.base.target - plain.vm[:, model.remote.held])[:, model.remote.group]
-            low, high = (
-                limit[:, model.remote.plants] for limit in model.base.q_limits_at(plain.vm)
-            )
-            side = np.zeros(plain.vm.shape, np.int8)
-            side[:, model.remote.plants] = np.where(np.isfinite(high - low), np.sign(short), 0)
-            starts.append(replace(starts[0], side=side))
-        return [*starts, cold]
+        return [Start(present, None, plain.voltage, loss_pu), cold]
 
     def _working(self, points: Points) -> Bools:
         """Not those that an outage names, or whose own branches or node it takes."""

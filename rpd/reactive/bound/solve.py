@@ -33,7 +33,7 @@ Less recovers a little more of the claim, at the price of whole solves.
 _OBJECTIVE_SCALE = 100
 """Over the median admittance. Less leaves the proof a larger residual; more lowers the claim."""
 _PLAIN_TRIES = (1e-10, 1e-8)
-_TRIANGLE_TRIES = (1e-8, 1e-7)
+_TRIANGLE_TRIES = (1e-8, 1e-7, 1e-6)
 _DEGENERATE_TRIES = (1e-7, 1e-6, 1e-9)
 """The solver's regularisation at each try. Overlapping cones need more; short lines suffer from it.
 
