@@ -16,7 +16,7 @@ from rpd.io.cgmes.regulation import Regulation
 from rpd.io.cgmes.topology import Topology
 from rpd.io.converted.remarks import Remarks
 from rpd.io.converted.tables import Row, Tables
-from rpd.io.converted.transformers import SIDES, TapChanger, Winding, describe
+from rpd.io.converted.transformers import SIDES, TapChanger, Winding, describe, rated_voltages
 from rpd.io.matpower.conversion import UNRATED
 
 _SWITCHED = {"line": "l", "trafo": "t", "trafo3w": "t3"}
@@ -84,17 +84,18 @@ class Branches:
 
     def _transformer(self, row: Row, ends: list[CimObject], terminals: list[CimObject]) -> None:
         windings = [_winding(end) for end in ends]
+        changers = self._taps(ends, windings)
         if len(ends) == 3:
             # It has no derating factor, so each winding is stated on its permanent limit.
-            for k, (winding, terminal) in enumerate(zip(windings, terminals, strict=True)):
-                mva = self._limits.ratings(terminal, winding.kv).get(PERMANENT, winding.mva)
-                windings[k] = replace(winding, mva=mva)
+            for k, kv in enumerate(rated_voltages(windings, changers)):
+                mva = self._limits.ratings(terminals[k], kv).get(PERMANENT, windings[k].mva)
+                windings[k] = replace(windings[k], mva=mva)
         elif windings[0].mva == UNRATED:
             pairs = zip(terminals, windings, strict=True)
             limits = [self._limits.ratings(t, w.kv).get(PERMANENT, w.mva) for t, w in pairs]
             windings[0] = replace(windings[0], mva=min(limits))
         self._vector_group(row, ends)
-        describe(row, windings, self._taps(ends, windings), self._tables, self._remarks)
+        describe(row, windings, changers, self._tables, self._remarks)
         self._rate(row, terminals)
 
     def _taps(self, ends: list[CimObject], windings: list[Winding]) -> list[TapChanger]:

@@ -35,6 +35,8 @@ def net_of(tables: Tables, name: str) -> Net:
         if not rows:
             continue
         frame = pd.DataFrame(rows, index=pd.Index(range(len(rows)), dtype="int64"))
+        if table in ("line", "trafo", "trafo3w"):
+            frame["max_loading_percent"] = 100.0  # the files state limits, not sizes
         types = net[table].dtypes.to_dict() if table in net else {}
         frame = frame.reindex(columns=[*types, *frame.columns.difference(list(types), sort=False)])
         for column in frame.columns:

@@ -74,12 +74,12 @@ def describe(
 ) -> None:
     """Write the ratio, impedance and tap changer into a row that has its shift already."""
     sides = SIDES[len(windings)]
-    taps = sorted(taps, key=lambda tap: (not tap.band, tap.shifts, len(tap.steps) == 1))
+    taps = _movable_first(taps)
     row.update(dict.fromkeys(key for key in row if key.startswith("tap")))
-    for side, winding in zip(sides, windings, strict=True):
-        row[f"vn_{side}_kv"] = winding.kv
+    for side, kv in zip(sides, rated_voltages(windings, taps), strict=True):
+        row[f"vn_{side}_kv"] = kv
     for tap in taps[1:]:
-        _build_in(row, sides, tap)
+        _add_shift(row, sides, tap)
         remarks.add(
             "Only one tap changer of a transformer can move, so the others of {} stay where "
             "they are.",
@@ -109,8 +109,19 @@ def describe(
         table.append({"id_characteristic": number, **point, **impedances})
 
 
-def _build_in(row: Row, sides: tuple[str, ...], tap: TapChanger) -> None:
-    row[f"vn_{sides[tap.winding]}_kv"] *= tap.present.ratio
+def rated_voltages(windings: list[Winding], taps: list[TapChanger]) -> list[float]:
+    """With the tap changers that cannot move built in."""
+    voltages = [winding.kv for winding in windings]
+    for tap in _movable_first(taps)[1:]:
+        voltages[tap.winding] *= tap.present.ratio
+    return voltages
+
+
+def _movable_first(taps: list[TapChanger]) -> list[TapChanger]:
+    return sorted(taps, key=lambda tap: (not tap.band, tap.shifts, len(tap.steps) == 1))
+
+
+def _add_shift(row: Row, sides: tuple[str, ...], tap: TapChanger) -> None:
     shifts = ["shift_degree"] if len(sides) == 2 else ["shift_mv_degree", "shift_lv_degree"]
     if tap.winding:
         row[shifts[tap.winding - 1]] -= tap.present.degree
