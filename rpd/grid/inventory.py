@@ -2,11 +2,11 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from rpd.grid.elements import BRANCH_BUSES, LOADS, WINDINGS, Element, Net, numbers
 
@@ -80,7 +80,7 @@ class Inventory:
         return {
             (kind, index): tuple(str(text).split()[:2])
             for kind in _RECORDED
-            for index, text in self._net[kind].get("psse_record", pd.Series()).dropna().items()
+            for index, text in self._cells(kind, "psse_record")
             if index in self.table(kind) and str(text).strip()
         }
 
@@ -99,7 +99,7 @@ class Inventory:
         if element in self._records:
             return self._records[element][0]
         kind, index = element
-        table = self._net[kind] if kind in _SECTIONS else pd.DataFrame()
+        table = self._net[kind]
         if kind == "gen" and "compensator" in table and str(table.compensator[index]) == "svc":
             return "swshunt"
         if kind == "shunt" and table.max_step[index] > 1:
@@ -133,10 +133,14 @@ class Inventory:
 
         return sorted(elements, key=row) if len(elements) > 1 else list(elements)
 
+    def _cells(self, kind: str, column: str) -> Iterable[tuple[Any, Any]]:
+        """The index and the value of each cell that is filled."""
+        table = self._net[kind]
+        return table[column].dropna().items() if column in table else ()
+
     def _circuits(self, kind: str) -> dict[int, str]:
-        kind = "trafo3w" if kind in WINDINGS else kind
         if kind not in self._ids:
-            cells = self._net[kind].get("circuit", pd.Series()).dropna().items()
+            cells = self._cells("trafo3w" if kind in WINDINGS else kind, "circuit")
             # A column of ids with a gap in it holds floats.
             texts = ((index, str(cell).strip().removesuffix(".0")) for index, cell in cells)
             self._ids[kind] = {index: text for index, text in texts if text}

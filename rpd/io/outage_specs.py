@@ -50,6 +50,7 @@ class ElementSpec:
 
 FIXED_SHUNT = ElementSpec(("shunt",), sections=("fixshunt", "bus"))  # "bus" in revision 30
 SWITCHED_SHUNT = ElementSpec(("shunt", "gen"), sections=("swshunt",))
+ANY_SHUNT = ElementSpec(SWITCHED_SHUNT.kinds, sections=(*FIXED_SHUNT.sections, "swshunt"))
 DC_LINK = ElementSpec(("dcline", "ward", "gen"), sections=DC_SECTIONS)
 
 

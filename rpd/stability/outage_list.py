@@ -157,10 +157,14 @@ class _Resolver:
 
     def named(self, name: str, elements: Sequence[Element]) -> NamedOutage:
         inventory, first = self._inventory, elements[0]
-        text = inventory.name(first) if len(elements) == 1 else self._text(elements)
-        outage = self._outage(elements)
-        if len(set(elements)) > 1:
-            return NamedOutage(name or text, text, outage, None, None)
+        if len(elements) > 1:
+            text, outage = self._text(elements), self._outage(elements)
+            if len(set(elements)) > 1:
+                return NamedOutage(name or text, text, outage, None, None)
+        elif self._dc_links or len(inventory.device(first)) > 1:
+            text, outage = inventory.name(first), self._outage(elements)
+        else:  # most of N-1
+            text, outage = inventory.name(first), self._switchgear.single(first)
         if not name and first[0] == "ward" and inventory.section(first) in DC_SECTIONS:
             name = f"dcline {self._net.ward.name[first[1]]}"
         buses = inventory.buses(first)

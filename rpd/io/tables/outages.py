@@ -13,6 +13,7 @@ import pandas as pd
 from rpd.core.result import source_name
 from rpd.errors import InputError, did_you_mean, listed
 from rpd.io.outage_specs import (
+    ANY_SHUNT,
     BRANCHES,
     DC_LINK,
     FIXED_SHUNT,
@@ -37,6 +38,8 @@ _KINDS = {kind: (kind,) for kind in KINDS} | {
 }
 # In a RAW file, a machine, a fixed shunt and a switched one may have the same bus and id.
 _SECTIONS = {"shunt": FIXED_SHUNT.sections, "gen": ("generator", "facts", *DC_LINK.sections)}
+# A continuous shunt is modelled as a gen, and a DC line may be its two converters.
+_MEMBERS = {"shunts": ANY_SHUNT, "dclines": DC_LINK}
 _PART = re.compile(
     r"(?P<kind>trafo3w|[a-z_]+)?\s*(?:(?P<index>\d{1,15})"
     r"|(?:(?:at|@)\s*(?:bus)?|bus)\s*(?P<bus>\d{1,15})"
@@ -81,7 +84,7 @@ def _requests(item: Any) -> list[OutageSpec]:
 
 def _request(item: Any, where: str) -> OutageSpec:
     if isinstance(item, str) and (group := re.sub(r"[\s_]", "", item.lower())) in GROUPS:
-        return OutageSpec(where, group=group, members=DC_LINK if group == "dclines" else None)
+        return OutageSpec(where, group=group, members=_MEMBERS.get(group))
     return OutageSpec(where, tuple(_parts(item, where)))
 
 
