@@ -225,6 +225,10 @@ class Topology:
         deficit = (self._load - self._generation)[list(island)].sum() + lost.real * base
         if gens.empty or (capacity - output).sum() < deficit:
             return set(), None
+        if self._model.sharing:
+            # It is then only the reference for angles, and a slack could hold no remote bus.
+            local = ~gens.node.isin(self._model.remote.plants)
+            capacity = capacity[local] if local.any() else capacity
         return island, int(capacity.idxmax()[1])
 
 

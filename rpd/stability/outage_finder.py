@@ -28,6 +28,9 @@ class Finder:
             matches = list(dict.fromkeys(self._inventory.device(e)[0] for e in matches))
         if part.circuit is not None:
             matches = self._with_circuit(matches, part.circuit)
+        if not matches and part.label is not None:  # a blocked DC line leaves no trace in a net
+            note(f"{where} takes nothing out: {self._absent(part)}")
+            return []
         if not matches:
             raise InputError(f"{where}: {self._absent(part)}")
         if part.every:
@@ -108,7 +111,7 @@ class Finder:
             every = [(k, index) for k in part.kinds for index in inventory.table(k)]
             own = (self._net[k].name[i] for k, i in self._in_sections(every, part.sections))
             names = listed(dict.fromkeys(f"'{name}'" for name in own if isinstance(name, str)))
-            return f"the network has no DC line named '{part.label}'. It has: {names or 'none'}."
+            return f"no DC line named '{part.label}' is running. There are: {names or 'none'}."
         if not part.buses:
             known = listed(f"{k} {index}" for k in part.kinds for index in inventory.table(k))
             kind = "switch between two buses" if kind == "switch" else kind

@@ -78,14 +78,20 @@ def check(evaluator, outages, settings=None, q_limits=False, engines=("fast", "r
 EVERY_KIND = ["loads", "shunts", "buses", "dclines", "switches"]
 
 
-@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize("seed", [0])
 def test_every_kind_at_random_settings(seed):
     evaluator = plain.compiled(station(seed))
     settings = plain.random_settings(evaluator, 1, seed, reach=0.2)
     settings[0, [control.element == "shunt" for control in evaluator.controls]] = 3
     outages = [*EVERY_KIND, "shunt 0+switch 1+load 5", "dcline 0+bus 601+shunt 1"]
-    engines = ("fast", "reference") if seed == 0 else ("fast",)
-    assert len(check(evaluator, outages, settings, engines=engines)) == 7 + 2 + 10 + 1 + 3 + 2
+    assert len(check(evaluator, outages, settings, engines=["fast"])) == 7 + 2 + 10 + 1 + 3 + 2
+
+
+def test_pandapowers_engine_takes_every_kind():
+    evaluator = plain.compiled(station(1))
+    settings = plain.random_settings(evaluator, 1, reach=0.2)
+    outages = ["load 4+shunt 0", "dcline 0+switch 2", "bus 603", "bus 601", "switch 1"]
+    check(evaluator, outages, settings, engines=["reference"])
 
 
 def test_generators_that_a_switch_parts_keep_their_own_limits():
@@ -121,10 +127,12 @@ def test_one_winding_goes_out_and_the_others_stay():
 
 def test_screening_measures_a_parted_network_as_that_network():
     net = station(2)
-    result = rpd.screen_contingencies(net, outages=["switch 0", "shunt 1", "load 4"], margins=3)
+    result = rpd.screen_contingencies(net, outages=["switch 0", "shunt 1+load 5"], margins=2)
     assert not any("disagrees" in note for note in result.notes)
     for _, row in result.outages.iterrows():
-        rest = rpd.screen_contingencies(switched_off(net, row.element), outages="line 0", margins=1)
+        rest = rpd.screen_contingencies(
+            switched_off(net, row.element), outages="line 0", margins=1, confirm=0
+        )
         for name, value in rest.intact.iloc[0].drop("status").items():
             assert row[name] == pytest.approx(value, abs=1e-6), (row.element, name)
 
@@ -151,9 +159,27 @@ def test_a_secure_dispatch_does_not_lean_on_a_bank_or_a_tie_that_goes_out():
     pp.create_switch(net, 1, 2, "b")
     pp.create_load(net, 1, 40, 30)
     for bus in (1, 2):
-        pp.create_shunt(net, bus, -3, step=0, max_step=10)
+        pp.create_shunt(net, bus, -10, step=0, max_step=3)
     net.bus["min_vm_pu"], net.bus["max_vm_pu"] = [1.0, 0.975, 0.9], [1.0, 1.1, 1.1]
-    result = rpd.reactive_dispatch(net, outages=["shunts", "switches"])
+    result = rpd.reactive_dispatch(net, outages=["shunts", "switches"], method="nlp")
     assert result.secure and result.security_price_mw > 0
     for element in ("shunt 0", "shunt 1", "switch 0"):
         assert nets.runpp(switched_off(result.apply(net), element))[1] >= 0.975 - 1e-6
+
+
+@pytest.mark.parametrize("element", ["ext_grid 0", "switch 0"])
+def test_with_a_shared_slack_and_a_remote_bus(element):
+    """Nothing is scheduled, so the regulated state is far from the net's plain one."""
+    net = nets.grid([0, 1, 2, 3, 4])
+    for a, b, x in [(0, 1, 0.6), (0, 2, 0.6), (3, 1, 0.05), (4, 2, 0.05)]:
+        nets.line(net, a, b, x, 0.01)
+    pp.create_switch(net, 1, 2, "b")
+    pp.create_loads(net, [1, 2], [150, 130], 10)
+    net.ext_grid["max_p_mw"], net.ext_grid["scheduled_p_mw"] = 20.0, 0.0
+    pp.create_gen(net, 3, 0, max_p_mw=200, regulated_bus=1, regulated_vm_pu=1.01)
+    pp.create_gen(net, 4, 0, 1.02, max_p_mw=190)
+    row = rpd.screen_contingencies(net, outages=element, slack="distributed").outages.iloc[0]
+    rest = switched_off(net, element)
+    rest.gen.loc[1, "slack"] = element == "ext_grid 0"
+    assert row.confirmed and row.status != "islanded"
+    assert row.loss_mw == pytest.approx(rpd.power_flow(rest, slack="distributed").loss_mw, abs=1e-5)

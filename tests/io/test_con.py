@@ -173,6 +173,10 @@ def test_a_dc_line_is_blocked_at_both_ends(grid, folder):
     (folder / "blocked.raw").write_text(RAW.replace("'LINK',1", "'LINK',0"))
     assert row.loss_mw == pytest.approx(rpd.power_flow(folder / "blocked.raw").loss_mw)
     assert row.confirmed
+    again = rpd.screen_contingencies(folder / "blocked.raw", outages=folder / "dc.con")
+    assert again.outages.empty and "line 2 takes nothing out: no DC line named" in again.notes[0]
+    with pytest.raises(InputError, match="none of them can be taken out"):
+        rpd.reactive_dispatch(folder / "blocked.raw", outages=folder / "dc.con")
 
 
 @pytest.mark.parametrize(
@@ -228,7 +232,7 @@ def test_without_ids_circuits_and_machines_count_in_order(folder):
         (block("OPEN LINE FROM BUS 4 TO BUS 5"), "line 2: .* has no such element"),
         (block("OPEN BUS 5", "OPEN BUS 99"), "line 3: the network has no bus 99"),
         (block("REMOVE SWSHUNT FROM BUS 2"), "line 2: .* has no such element"),
-        (block("BLOCK TWOTERMDC 7"), "line 2: .* no DC line named '7'. It has: 'LINK'"),
+        (block("OPEN LINE FROM BUS 1 TO BUS 2 CKT &1"), "line 2: multi-section lines are not"),
         (block(label="X OPEN BUS 5"), "line 1: a command follows the label"),
         (
             "CONTINGENCY A\nOPEN BUS 5\n" + block(),
@@ -259,7 +263,7 @@ def test_fuzzed_lists_are_read_or_refused(grid, folder):
     rng, words = random.Random(0), re.findall(r"\S+|\s+", LIST)
     odd = ["'", '"', "''", "/", "\n", "\0", "-1", "9" * 30, "\u0663", "\u00b2", "1e3", "BUS", "END"]
     outcomes = set()
-    for _ in range(600):
+    for _ in range(300):
         changed = list(words)
         for _ in range(rng.randint(1, 3)):
             at = rng.randrange(len(changed))

@@ -141,6 +141,8 @@ def _branch(line: Line) -> ElementSpec:
     if len(set(buses)) < len(buses):
         raise line.error("it names one bus twice. Correct it.")
     circuit = line.word("the circuit id") if line.take("CIRCUIT", "CKT") else "1"
+    if circuit.startswith("&"):
+        raise line.error("multi-section lines are not supported. Open each of its sections.")
     kinds = _TWO_ENDS if len(buses) == 2 else ("trafo3w",)
     return ElementSpec(kinds, buses=tuple(buses), circuit=circuit)
 

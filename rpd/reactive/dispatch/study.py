@@ -96,6 +96,8 @@ def reactive_dispatch(
     if q_limits:
         problem = problem.with_q_limits()
     named = resolve_outages(evaluator, outages, region) if secure or screen else []
+    if (secure or screen) and not named:
+        raise InputError("outages: none of them can be taken out. List elements in service.")
 
     modelled, own = evaluator.mismatch is None, method in ("hybrid", "nlp")
     swarm = choose_swarm(method, search, modelled=modelled)
