@@ -8,16 +8,19 @@ from numbers import Real
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from rpd.core.host import guarded
+from rpd.core.labels import has_ids, labelled
 from rpd.core.options import Options, ParallelOptions
-from rpd.core.result import source_name
+from rpd.core.result import Result, source_name
 
 P = ParamSpec("P")
 T = TypeVar("T")
 Group = TypeVar("Group", bound=Options)
 
 _collected: ContextVar[list[str] | None] = ContextVar("notes", default=None)
+_loaded: ContextVar[list[Any] | None] = ContextVar("nets", default=None)
 
 
 def note(text: str) -> None:
@@ -27,16 +30,27 @@ def note(text: str) -> None:
 
 
 def study(function: Callable[P, T]) -> Callable[P, T]:
-    """Guard a public function, and put its readers' notes first in its Result or Case."""
+    """Guard a public function, and put its readers' notes first in its Result or Case.
+
+    A result's tables get the names and ids of its network, or of the first case that it loaded.
+    """
 
     @wraps(function)
     def run(*arguments: P.args, **options: P.kwargs) -> T:
         notes: list[str] = []
-        token = _collected.set(notes)
+        nets: list[Any] = []
+        token, nets_token = _collected.set(notes), _loaded.set(nets)
         try:
             answer: Any = function(*arguments, **options)
         finally:
             _collected.reset(token)
+            _loaded.reset(nets_token)
+        own = getattr(answer, "net", None)
+        net = own if own is not None else next(iter(nets), None)
+        if (outer := _loaded.get()) is not None and not outer and net is not None:
+            outer.append(net)
+        if isinstance(answer, Result) and net is not None and has_ids(net):
+            answer = _with_labels(answer, net)
         for text in notes:
             note(text)  # for a study that called this one
         if not notes:
@@ -44,6 +58,14 @@ def study(function: Callable[P, T]) -> Callable[P, T]:
         return replace(answer, notes=tuple(dict.fromkeys([*notes, *answer.notes])))
 
     return guarded(run)
+
+
+def _with_labels(result: Result, net: Any) -> Result:
+    values = {f.name: getattr(result, f.name) for f in fields(result)}
+    tables: dict[str, Any] = {
+        name: labelled(own, net) for name, own in values.items() if isinstance(own, pd.DataFrame)
+    }
+    return replace(result, **tables)
 
 
 class Arguments:

@@ -7,7 +7,16 @@ from rpd.core.arrays import Bools, Floats, Ints
 from rpd.flow.extract import InternalModel
 from rpd.flow.model import Batch, Model
 from rpd.flow.reference.runpp import zip_shares
-from rpd.grid.elements import BRANCH_BUSES, DG_TYPE, LOADS, Element, Net, flags, numbers
+from rpd.grid.elements import (
+    BRANCH_BUSES,
+    DG_TYPE,
+    LOADS,
+    Element,
+    Net,
+    flags,
+    numbers,
+    rated_tables,
+)
 from rpd.grid.power import dc_losses_mw, present_shunt_powers, rated_power
 from rpd.grid.ratings import UNRATED, has_emergency_rating
 from rpd.grid.sources import capabilities, voltage_sources
@@ -131,17 +140,21 @@ def _powers(net: Net, node_of: pd.Series) -> pd.DataFrame:
 def _ratings(net: Net, internal: InternalModel) -> tuple[pd.DataFrame, Ints, Floats, Bools]:
     branches = internal.branches
     end_kv = internal.node_kv[internal.ends]
+    size: Floats
     mva = np.full((len(branches), 2), np.inf)  # the rated current, as power at 1 pu
     apparent = np.zeros(len(branches), bool)
     branch_rated = np.full(len(branches), -1)
     rated: list[tuple[str, int, int, int, float]] = []
-    for element in ("line", "trafo", "trafo3w"):
+    for element in rated_tables(net):
         rows = np.flatnonzero(branches.element == element)
         table = net[element].loc[branches["index"].iloc[rows]]
         share = numbers(table, "parallel", 1) * numbers(table, "df", 1)
         if element == "line":
             size = numbers(table, "max_i_ka", 0) * share
             mva[rows] = np.sqrt(3) * size[:, None] * end_kv[rows]
+        elif element == "impedance":
+            size = numbers(table, "rating_mva", 0) * share
+            mva[rows] = size[:, None]
         elif element == "trafo":
             size = numbers(table, "sn_mva") * share
             mva[rows] = size[:, None] * end_kv[rows] / table[["vn_hv_kv", "vn_lv_kv"]].to_numpy()

@@ -22,7 +22,7 @@ from rpd.flow.reference.engine import PandapowerEngine
 from rpd.flow.reference.start import seed_results, store_start, stored_start
 from rpd.flow.regulation.build import compile_bands, regulated_model, without_compensator_limits
 from rpd.flow.regulation.engine import RegulatedEngine
-from rpd.grid.bands import find_bands
+from rpd.grid.bands import aim_compensators, find_bands
 from rpd.grid.case import Case, prepare
 from rpd.grid.controls import Control, find_controls, setting_notes
 from rpd.grid.controls.base import BranchSteps, Change, Injection
@@ -81,6 +81,8 @@ def compile_case(
     check_tabulated(case.net)
     if bands is None and controls and case.regulate:
         case = case.regulating("none").noting("Taps and shunts are controls, and keep no band.")
+    if "shunts" in case.regulate:
+        aim_compensators(case.net)
     obstacle = _unmodelled(case.net)
     if obstacle is None:
         evaluator = _compile(_with_own_slack(case), engine, controls, bands or not controls, None)

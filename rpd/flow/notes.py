@@ -6,11 +6,9 @@ from rpd.errors import listed
 from rpd.flow.model import Model
 from rpd.flow.reference import runpp
 from rpd.grid.case import Case
-from rpd.grid.elements import Net, flags, numbers
+from rpd.grid.elements import Net, flags, numbers, rated_tables
 from rpd.grid.notes import statement_notes
 from rpd.grid.power import load_powers
-
-_RATED = ("line", "trafo", "trafo3w")
 
 
 def model_notes(case: Case, model: Model) -> list[str]:
@@ -30,7 +28,7 @@ def model_notes(case: Case, model: Model) -> list[str]:
 
 
 def _missing_ratings(net: Net, model: Model) -> list[str]:
-    total = int(model.branches.drop_duplicates().element.isin(_RATED).sum())
+    total = int(model.branches.drop_duplicates().element.isin(rated_tables(net)).sum())
     unstated = sum(
         np.isnan(numbers(net[element].loc[rows["index"]], "max_loading_percent")).sum()
         for element, rows in model.rated.groupby("element")

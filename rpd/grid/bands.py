@@ -7,7 +7,7 @@ import numpy as np
 
 from rpd.errors import InputError, listed
 from rpd.grid.controls import BankControl, Control, TapControl
-from rpd.grid.elements import CONTROL_FLAG, Element, Net, in_service, numbers
+from rpd.grid.elements import CONTROL_FLAG, Element, Net, assign, in_service, numbers
 
 REGULATED = {"taps": ("trafo", "trafo3w"), "shunts": ("shunt",)}
 _KINDS: dict[str, type[Control]] = {"taps": TapControl, "shunts": BankControl}
@@ -40,7 +40,8 @@ def find_bands(net: Net, regulate: Collection[str]) -> tuple[list[Band], list[st
         if kind not in regulate:
             resting += [kind] if stated else []
             continue
-        if not stated:
+        continuous = kind == "shunts" and np.isfinite(numbers(net.gen, _COLUMNS[1])).any()
+        if not stated and not continuous:
             notes.append(
                 f"No {kind} regulate, since none has a voltage band. Give {listed(BAND_COLUMNS)}, "
                 "or state them in a set-up."
@@ -57,6 +58,14 @@ def find_bands(net: Net, regulate: Collection[str]) -> tuple[list[Band], list[st
             f"--regulate {','.join(resting)} lets them keep it."
         )
     return bands, notes
+
+
+def aim_compensators(net: Net) -> None:
+    """Move the set-point of each gen that has a band, a continuous shunt, into it. In place."""
+    bus, low, high = (numbers(net.gen, column) for column in _COLUMNS)
+    for column, own in (("vm_pu", np.isnan(bus)), ("regulated_vm_pu", np.isfinite(bus))):
+        if (rows := own & (low <= high)).any():
+            assign(net.gen, rows, column, np.clip(numbers(net.gen, column), low, high)[rows])
 
 
 def _movable(net: Net, kind: str) -> list[Control]:

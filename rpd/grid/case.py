@@ -112,6 +112,8 @@ def prepare(case: Case) -> Case:
     net = case.net
     try:
         _fill_gaps(net)
+        net.gen = net.gen.drop(columns="scheduled_vm_pu", errors="ignore")  # of an earlier solve
+        _follow_transformers(net)
         notes = _complete_voltage_limits(net) + _raise_base(net)
         _check_sources(net)
         notes += agree_on_remote_buses(net) + _agree_set_points(net) + separate_tap_tables(net)
@@ -139,6 +141,13 @@ def _fill_gaps(net: Net) -> None:
             if power or column in _IDLE:
                 gaps = ~on & ~np.isfinite(numbers(table, column))
                 assign(table, gaps, column, _IDLE.get(column, 0))
+
+
+def _follow_transformers(net: Net) -> None:
+    """A ward that is the magnetising branch of a trafo3w is in service with it."""
+    owners = numbers(net.ward, "magnetises_trafo3w")
+    if (known := np.isin(owners, net.trafo3w.index)).any():
+        net.ward.loc[known, "in_service"] = flags(net.trafo3w.loc[owners[known]], "in_service")
 
 
 def _raise_base(net: Net) -> list[str]:

@@ -34,6 +34,11 @@ DG_TYPE = "DG"
 """The `type` of the gens and sgens that rpd adds."""
 
 
+def rated_tables(net: Net) -> tuple[str, ...]:
+    """The kinds of branch that have ratings. An impedance has one in our column `rating_mva`."""
+    return ("line", "trafo", "trafo3w", *(["impedance"] if "rating_mva" in net.impedance else []))
+
+
 def numbers(table: pd.DataFrame, column: str, default: float = np.nan) -> Floats:
     """A column that may be missing or have gaps, as floats."""
     if column not in table:

@@ -8,13 +8,12 @@ import pandas as pd
 from rpd.core.arrays import Bools, Floats
 from rpd.errors import InputError
 from rpd.grid.case import Case
-from rpd.grid.elements import assign, in_service, numbers
+from rpd.grid.elements import assign, in_service, numbers, rated_tables
 
-RATED = ("line", "trafo", "trafo3w")
 UNRATED = 99999.0
 """pandapower needs a rating on every branch; this one, in kA or MVA, stands for none."""
 EMERGENCY_COLUMNS = {"B": "rate_b_percent", "C": "rate_c_percent"}
-_SIZES = {"line": "max_i_ka", "trafo": "sn_mva", "trafo3w": "sn_hv_mva"}
+SIZES = {"line": "max_i_ka", "trafo": "sn_mva", "trafo3w": "sn_hv_mva", "impedance": "rating_mva"}
 
 
 def emergency_percent(table: pd.DataFrame, rating: str) -> Floats:
@@ -39,10 +38,10 @@ def with_rating(case: Case, rating: str | None) -> Case:
     if "ratings" in case.ignore:
         return case.noting(f"Rating {letter} limits nothing while 'ratings' are ignored.")
     having = lacking = 0
-    for element in RATED:
+    for element in rated_tables(case.net):
         table, percent = case.net[element], emergency_percent(case.net[element], letter)
         on, has_one = table.index.isin(in_service(case.net, element).index), np.isfinite(percent)
-        size = np.abs(numbers(table, _SIZES[element], 0)) * numbers(table, "df", 1)
+        size = np.abs(numbers(table, SIZES[element], 0)) * numbers(table, "df", 1)
         normal = (size > 0) & (size < UNRATED) & (numbers(table, "max_loading_percent", 100) > 0)
         if element == "trafo3w":  # it has no derating factor to be rebased by
             has_one &= size < UNRATED

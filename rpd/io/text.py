@@ -79,7 +79,7 @@ def read_text(path: PathLike) -> str:
 
 def decode(data: bytes, name: str) -> tuple[str, bool]:
     """`data` as text, and whether its encoding was guessed. `name` says where it came from."""
-    encoding, guess = _wide_encoding(data), None
+    encoding, guess = wide_encoding(data), None
     try:
         text = data.decode(encoding or "utf-8")
     except UnicodeDecodeError:
@@ -147,7 +147,7 @@ def _narrow_encoding(data: bytes) -> str:
     return own if own.startswith("cp") else "cp1252"
 
 
-def _wide_encoding(data: bytes) -> str | None:
+def wide_encoding(data: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding

@@ -42,3 +42,15 @@ def voltage_map(
 def violations_table(violations: pd.DataFrame) -> Table:
     note = "No limit is violated." if violations.empty else ""
     return Table("Violated limits", violations, note, terminal_rows=15, decimals={"excess_pu": 6})
+
+
+def element_names(table: pd.DataFrame) -> pd.Series:
+    """Each row's element: by its buses and circuit id if it has one, or else by its index."""
+    names = []
+    for row in table.to_dict("records"):
+        if pd.isna(row.get("circuit")):
+            names.append(f"{row['element']} {row['index']}")
+        else:
+            buses = (str(int(row[end])) for end in ("bus", "to_bus") if pd.notna(row.get(end)))
+            names.append(f"{row['element']} {'-'.join(buses)} '{row['circuit']}'")
+    return pd.Series(names, table.index, object)

@@ -7,7 +7,7 @@ import os
 import re
 import tempfile
 import warnings
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
@@ -24,7 +24,7 @@ from rpd.report.document import damaged, full_document, result_from, tables_of
 
 RESULT_FILE, REPORT_FILE = "result.json", "report.html"
 _NETWORK_FILES = ("network.json", "network.m")
-_OUR_NAMES = re.compile(r"\w+\.(csv|tex)|network\.(json|m)|report\.html|result\.json")
+_OUR_NAMES = re.compile(r"\w+\.(csv|tex)|network\.(json|m|raw|rawx)|report\.html|result\.json")
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 
 
@@ -72,25 +72,36 @@ def check_folder(
 def write_result(
     result: Result, folder: Path, *, force: bool, command: Sequence[str] = ()
 ) -> list[str]:
-    """Save the result, and return a remark on each file that had to be left out."""
+    """Save the result, and return a remark on whatever had to be left out."""
     from rpd.report.html import report_html
 
-    files = {f"{name}.csv": csv_text(frame) for name, frame in tables_of(result).items()}
+    files: dict[str, str | bytes] = {
+        f"{name}.csv": csv_text(frame) for name, frame in tables_of(result).items()
+    }
     files |= _own_files(result)
-    remarks = []
+    remarks, inputs = [], [*result.inputs.values(), *command]
     if result.net is not None:
         from pandapower import to_json
 
         from rpd.io.matpower.writer import matpower_text
+        from rpd.io.psse.reader import SOURCE
+        from rpd.io.psse.writer import psse_file
 
         files["network.json"] = to_json(result.net)
         try:
             files["network.m"] = matpower_text(result.net)
         except InputError as error:
             remarks.append(f"network.m is not written. {error}")
+        if SOURCE in result.net:
+            inputs.append(result.net[SOURCE].name)  # a set-up may have named it
+            try:
+                name, files[name], lacking = psse_file(result.net)
+                remarks += lacking
+            except InputError as error:
+                remarks.append(f"The PSS/E file is not written. {error}")
     names = [*files, REPORT_FILE, RESULT_FILE]
     earlier = _earlier_files(folder)
-    _spare_inputs(folder, set(names) - set(earlier), [*result.inputs.values(), *command])
+    _spare_inputs(folder, set(names) - set(earlier), inputs)
     check_folder(folder, force=force, names=names)
 
     document = full_document(result)
@@ -136,8 +147,11 @@ def _own_files(result: Result) -> dict[str, str]:
     return module.files(result) if hasattr(module, "files") else {}
 
 
-def _write(folder: Path, files: dict[str, str], remove: Collection[str] = ()) -> None:
-    contents = {name: text.encode(errors="backslashreplace") for name, text in files.items()}
+def _write(folder: Path, files: Mapping[str, str | bytes], remove: Collection[str] = ()) -> None:
+    contents = {
+        name: own if isinstance(own, bytes) else own.encode(errors="backslashreplace")
+        for name, own in files.items()
+    }
     try:
         write_files(folder, contents, remove)
     except OSError as error:

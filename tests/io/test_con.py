@@ -159,7 +159,7 @@ def test_all_that_models_one_record_goes_out_together(grid):
         return sorted(kind for kind, _ in resolve_outages(grid, text)[0].outage.elements)
 
     assert gone("load at 3 id B") == ["load", "load"]  # its parts have opposite signs
-    assert gone("4-5-6") == ["shunt", "trafo3w", "ward", "ward"]  # bus 6 had the inverter
+    assert gone("4-5-6") == ["trafo3w", "ward", "ward", "ward"]  # bus 6 had the inverter
     assert [one.name for one in resolve_outages(grid, ["shunts", "dclines"])] == [
         "shunt at 4 id 1",
         "swshunt at 4 id 1",

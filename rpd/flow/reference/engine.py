@@ -77,6 +77,8 @@ class PandapowerEngine:
             blank = replace(self._unsolved(self._fast.batch(one)), gap_pu=own.gap_pu)
             return net, with_splits(blank, self.model, {0: SplitFlows(split, own)})
         net, batch = self.applied(one), self._fast.batch(one)
+        if q_limits and "psse_record" in net.gen:  # its file keeps the set-points that give way
+            net.gen["scheduled_vm_pu"] = net.gen.vm_pu
         if (batch.kind == DEAD).all():
             return net, replace(self._unsolved(batch), converged=np.array([True]))
         ours = self._fast.solve(one, q_limits=q_limits, retry=True)

@@ -66,6 +66,8 @@ def loading_percent(net: Net, model: Model) -> Floats:
             if element == "line":
                 kv = net.bus.vn_kv[table.from_bus].to_numpy()
                 rating = np.sqrt(3) * kv * numbers(table, "max_i_ka")
+            elif element == "impedance":
+                kv, rating = net.bus.vn_kv[table[bus]].to_numpy(), numbers(table, "rating_mva")
             else:
                 kv = numbers(table, f"vn_{end}_kv")
                 rating = numbers(table, "sn_mva" if element == "trafo" else f"sn_{end}_mva")
@@ -73,8 +75,11 @@ def loading_percent(net: Net, model: Model) -> Floats:
                 rating = rating * numbers(table, "parallel", 1) * numbers(table, "df", 1)
             power = np.hypot(numbers(results, f"p_{end}_mw"), numbers(results, f"q_{end}_mvar"))
             mva = np.where(apparent, power, np.sqrt(3) * kv * numbers(results, f"i_{end}_ka"))
+            vm = numbers(results, f"vm_{end}_pu")
+            if element == "impedance":
+                vm = net.res_bus.vm_pu[table[bus]].to_numpy()
             # Only an end without a voltage has no current, and it carries nothing.
-            dead = np.isnan(numbers(results, f"vm_{end}_pu")) | (power == 0)
+            dead = np.isnan(vm) | (power == 0)
             percent = np.where(dead, 0, 100 * mva / rating)
             loading[0, rows] = np.maximum(loading[0, rows], percent)
     return loading

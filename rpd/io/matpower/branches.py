@@ -28,6 +28,7 @@ def branch_sections(net: Any) -> tuple[pd.DataFrame, pd.Series]:
     stars = pd.Series(net.bus.index.max() + 1 + np.arange(len(net.trafo3w)), net.trafo3w.index)
     line, trafo, three = net.line, net.trafo, net.trafo3w
     line_mva = np.sqrt(3) * column(line, "max_i_ka", 0) * net.bus.vn_kv[line.from_bus].to_numpy()
+    other_mva = column(net.impedance, "rating_mva", 0)
     # In the order of pandapower's own branch table.
     parts = [
         _ends(net, "line", line.from_bus, line.to_bus, line_mva),
@@ -35,7 +36,7 @@ def branch_sections(net: Any) -> tuple[pd.DataFrame, pd.Series]:
         _ends(net, "trafo3w", three.hv_bus, stars, column(three, "sn_hv_mva", 0)),
         _ends(net, "trafo3w", stars, three.mv_bus, column(three, "sn_mv_mva", 0)),
         _ends(net, "trafo3w", stars, three.lv_bus, column(three, "sn_lv_mva", 0)),
-        _ends(net, "impedance", net.impedance.from_bus, net.impedance.to_bus, 0),
+        _ends(net, "impedance", net.impedance.from_bus, net.impedance.to_bus, other_mva),
     ]
     sections = pd.concat(parts, ignore_index=True)
     if sections.empty:

@@ -32,19 +32,8 @@ def _quoted(records: Records, chosen: Bools) -> list[str]:
 def _add_draw(
     draft: Draft, records: Records, part: str, at: Ints, rows: Bools, p_mw: Any, q_mvar: Any
 ) -> None:
-    """A fixed power. As a ward it is no load, and no study scales it."""
-    draft.add(
-        "ward",
-        rows,
-        name=records.text("name"),
-        bus=draft.number[at],
-        ps_mw=p_mw,
-        qs_mvar=q_mvar,
-        pz_mw=0.0,
-        qz_mvar=0.0,
-        in_service=True,
-        psse_record=records.keys(part),
-    )
+    own = {"name": records.text("name"), "in_service": True, "psse_record": records.keys(part)}
+    draft.add_wards(rows, at, p_mw + 1j * q_mvar, 0j, **own)
 
 
 def _add_two_terminal(draft: Draft, lines: Records) -> None:

@@ -109,6 +109,12 @@ class Draft:
         fixed = {"step": 1.0, "max_step": 1, "rpd_control": 0.0}
         self.add("shunt", rows, bus=self.number[at], **(power | fixed | columns))
 
+    def add_wards(self, rows: Bools, at: Ints, fixed: Any, at_1_pu: Any, **columns: Any) -> None:
+        """What draws a fixed MVA, or one that goes with V², and is neither a load nor a bank."""
+        power = {"ps_mw": fixed.real, "qs_mvar": fixed.imag}
+        power |= {"pz_mw": at_1_pu.real, "qz_mvar": at_1_pu.imag}
+        self.add("ward", rows, bus=self.number[at], **power, **columns)
+
     def note(self, text: str, items: Iterable[Any]) -> None:
         """A note with the items in place of its {}, if there are any."""
         self._listings[text].update(dict.fromkeys(items))
@@ -139,6 +145,12 @@ class Draft:
 def limit(values: Floats) -> Floats:
     """pandapower marks a missing limit by NaN."""
     return np.where(np.abs(values) < NO_LIMIT, values, np.nan)
+
+
+def snapped(positions: Any) -> Any:
+    """Whole where only the rounding of a written setting keeps a position from it."""
+    whole = np.round(positions) + 0.0
+    return np.where(np.abs(positions - whole) < 1e-7, whole, positions)
 
 
 def _positive(heading: Records, name: str, default: float | None = None) -> float:

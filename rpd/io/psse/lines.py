@@ -86,9 +86,9 @@ def _add(draft: Draft, records: Records, closed: Bools) -> None:
     )
     for side, at, y in (("i", start, y_start), ("j", end, y_end)):
         own = {"in_service": on, "name": "shunt of a tie", "psse_record": records.keys(side)}
-        draft.add_shunts(tie & (y != 0), at, y.conj() * draft.base_mva, **own)
+        draft.add_wards(tie & (y != 0), at, 0j, y.conj() * draft.base_mva, **own)
 
-    shared = named | emergency_percents(mva, UNRATED * np.sqrt(3) * kv)
+    shared = named | {"max_loading_percent": 100.0}
     shared |= {"in_service": on, "rating_is_mva": rated_in_mva(draft, "nxfrat", 1, len(records))}
     # A pandapower line has one voltage level, and the same shunt at both ends.
     is_line, ohms = one_level & (y_start == y_end), kv**2 / draft.base_mva
@@ -105,10 +105,15 @@ def _add(draft: Draft, records: Records, closed: Bools) -> None:
         max_i_ka=np.nan_to_num(mva[0] / (np.sqrt(3) * kv), nan=UNRATED),
         df=1.0,
         parallel=1,
+        **emergency_percents(mva, UNRATED * np.sqrt(3) * kv),
         **shared,
     )
     columns = impedance_columns(draft, start, end, z, y_start, y_end)
-    draft.add("impedance", ~tie & ~is_line, rating_mva=mva[0], **columns, **shared)
+    columns |= {
+        "rating_mva": np.nan_to_num(mva[0], nan=UNRATED),
+        **emergency_percents(mva, UNRATED),
+    }
+    draft.add("impedance", ~tie & ~is_line, **columns, **shared)
 
 
 def impedance_columns(

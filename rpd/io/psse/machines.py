@@ -10,7 +10,7 @@ from rpd.io.matpower.format import PQ, REF
 from rpd.io.psse.draft import Draft, limit
 from rpd.io.psse.records import Records
 
-_LIMITS_BY_POWER_FACTOR, _FIXED_POWER_FACTOR, _INFEED = 2, 3, 4  # WMOD
+LIMITS_BY_POWER_FACTOR, FIXED_POWER_FACTOR, _INFEED = 2, 3, 4  # WMOD
 
 
 class Held(NamedTuple):
@@ -29,11 +29,11 @@ def add_machines(draft: Draft) -> Held:
     mode = machines.codes("wmod", 0, range(5))
     p_mw, swing = machines.numbers("pg", 0), draft.kind[at] == REF
     q_mvar, q_min, q_max = _reactive(machines, mode, p_mw, on)
-    regulating = swing | ((draft.kind[at] != PQ) & (mode < _FIXED_POWER_FACTOR))
+    regulating = swing | ((draft.kind[at] != PQ) & (mode < FIXED_POWER_FACTOR))
     active = on & regulating
     draft.note(
         "Bus {} is of type 1, but has machines in service. They supply their PG and QG.",
-        draft.number[at[on & (draft.kind[at] == PQ) & (mode < _FIXED_POWER_FACTOR)]],
+        draft.number[at[on & (draft.kind[at] == PQ) & (mode < FIXED_POWER_FACTOR)]],
     )
     unstated = swing & (q_min == 0) & (q_max == 0)
     q_min[unstated], q_max[unstated] = np.nan, np.nan
@@ -90,12 +90,12 @@ def _reactive(
 ) -> tuple[Floats, Floats, Floats]:
     """Each machine's Mvar where it holds no voltage, and its limits."""
     q_min, q_max = limit(machines.limits("qb", np.nan)), limit(machines.limits("qt", np.nan))
-    by_factor = np.isin(mode, (_LIMITS_BY_POWER_FACTOR, _FIXED_POWER_FACTOR))
+    by_factor = np.isin(mode, (LIMITS_BY_POWER_FACTOR, FIXED_POWER_FACTOR))
     factor = machines.numbers("wpf", 1)
     unusable = by_factor & ((factor == 0) | (np.abs(factor) > 1))
     machines.refuse(unusable, "wpf", "is no power factor. Give one from -1 to 1, but not 0.")
     at_factor = p_mw * np.sqrt(1 - factor**2) / factor
-    q_mvar = np.where(mode == _FIXED_POWER_FACTOR, at_factor, machines.numbers("qg", 0))
+    q_mvar = np.where(mode == FIXED_POWER_FACTOR, at_factor, machines.numbers("qg", 0))
     q_min = np.where(by_factor, -np.abs(at_factor), q_min)
     q_max = np.where(by_factor, np.abs(at_factor), q_max)
     q_min[mode == _INFEED], q_max[mode == _INFEED] = np.nan, np.nan

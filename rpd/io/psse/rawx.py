@@ -51,7 +51,7 @@ class RawxText:
         try:
             document = _DECODER.decode(self.text)
         except json.JSONDecodeError as error:
-            cut = error.pos >= len(self.text.rstrip()) or error.msg.startswith("Unterminated")
+            cut = "}" not in self.text[error.pos :]
             cause = "the file seems to be cut off. Get the whole file."
             if not cut:
                 cause = f"this is not JSON, as RAWX must be ({error.msg}). Correct it."

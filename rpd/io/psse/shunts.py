@@ -6,13 +6,15 @@ import numpy as np
 
 from rpd.core.arrays import Bools, Floats
 from rpd.grid.controls.base import MAX_POSITIONS
-from rpd.io.psse.draft import Draft
+from rpd.io.psse.draft import Draft, snapped
 from rpd.io.psse.machines import Held
 from rpd.io.psse.records import Records
 
 LOCKED, DISCRETE, CONTINUOUS = 0, 1, 2  # MODSW; 3 to 6 follow another device
 BLOCKS = range(1, 9)
-_SAME_MVAR = 1e-9
+_SAME_MVAR = 1e-7
+_PRINTED_MVAR = 0.01  # the last digit of a BINIT that a program wrote
+_PRINTED_PU = 1e-4  # how near to its band a solution leaves a voltage
 
 
 def add_shunts(draft: Draft, held: Held) -> None:
@@ -64,11 +66,24 @@ def _add_switched(draft: Draft, held: Held) -> None:
     )
     shared = {"circuit": shunts.text("shntid", "1"), "in_service": on, "psse_record": shunts.keys()}
     svc, percent = continuous & ~overruled, shunts.numbers("rmpct", 100)
+    # A case may have been solved with its shunts locked, or for other voltages than it states.
+    stored, present = draft.vm[regulated], shunts.numbers("binit", 0)
+    at_end = np.abs(present - np.where(stored < vm_pu, highest, lowest)) <= _PRINTED_MVAR
+    off_band = svc & np.isnan(of_plant) & (np.abs(stored - vm_pu) > _PRINTED_PU) & ~at_end
+    off_band &= (np.ptp(draft.va) > 0) & (stored < 2)  # a flat start says nothing
+    vm_pu = np.where(off_band, stored, vm_pu)
+    draft.note(
+        "The continuous shunt at bus {} is stored outside its band, although it has Mvar to spare. "
+        "It holds the stored voltage; with --regulate shunts it keeps its band.",
+        draft.number[at[on & off_band]],
+    )
     draft.add(
         "gen",
         svc,
         compensator="svc",
         **dict.fromkeys(("p_mw", "min_p_mw", "max_p_mw"), 0.0),
+        min_regulated_vm_pu=low,
+        max_regulated_vm_pu=high,
         min_q_mvar=lowest,
         max_q_mvar=highest,
         regulation_share=np.where(percent > 0, percent, 100),
@@ -113,7 +128,7 @@ def _steps(
     for k in np.flatnonzero(chosen & counts.any(axis=1)):
         each = np.repeat(sizes[k], counts[k])
         if (each == each[0]).all():
-            step_mvar[k], step[k], most[k] = each[0], round(present[k] / each[0], 12), len(each)
+            step_mvar[k], step[k], most[k] = each[0], snapped(present[k] / each[0]), len(each)
             continue
         levels = _any_order(each) if any_order[k] else _input_order(each)
         if len(levels) >= MAX_POSITIONS:

@@ -146,7 +146,7 @@ def _add_three_winding(draft: Draft, records: Records, corrections: Corrections)
         )
         draft.add(
             "switch",
-            on & ~closed[k],
+            ~closed[k],
             bus=draft.number[winding.bus],
             element=np.arange(len(records)),
             et="t3",
@@ -171,14 +171,27 @@ def _add_three_winding(draft: Draft, records: Records, corrections: Corrections)
     )
     # pandapower's own magnetising branch lies inside a winding, where it would change voltages.
     y = _magnetising(draft, records, windings[0])
-    own = {"name": "magnetising", "psse_record": records.keys("magnetising")}
-    draft.add_shunts(y != 0, ends[0], y.conj() * draft.base_mva, in_service=on & closed[0], **own)
+    draft.add_wards(
+        (y != 0) & closed[0],
+        ends[0],
+        0j,
+        y.conj() * draft.base_mva,
+        name="magnetising",
+        in_service=on,
+        magnetises_trafo3w=np.arange(len(records), dtype=float),
+        psse_record=records.keys("magnetising"),
+    )
+    draft.note(
+        "The no-load loss of transformer {} is drawn at its bus I, but is not in loss_mw.",
+        draft.label(on & closed[0] & (y.real != 0), circuits, *ends),
+    )
 
 
 def _shared(records: Records, on: Bools, tables: Floats) -> dict[str, Any]:
     return {
         "name": records.text("name"),
         "in_service": on,
+        "max_loading_percent": 100.0,
         "circuit": records.text("ckt", "1"),
         "tap_dependency_table": tables > 0,
         "id_characteristic_table": tables,

@@ -7,7 +7,7 @@ import numpy as np
 
 from rpd.core.arrays import Bools, Complexes, Floats, Ints
 from rpd.grid.controls.base import MAX_POSITIONS
-from rpd.io.psse.draft import Draft
+from rpd.io.psse.draft import Draft, snapped
 from rpd.io.psse.lines import ratings
 from rpd.io.psse.records import Records
 
@@ -133,7 +133,7 @@ class TapChangers:
         # Rounding makes whole what is meant to be.
         self._neutral = np.nan_to_num(np.round(self._lowest - start, 10)) + 0.0
         present = np.where(self._shifts, winding.angle, winding.ratio)
-        self._position = np.round(self._neutral + (present - self._origin) / self._step, 9) + 0.0
+        self._position = snapped(self._neutral + (present - self._origin) / self._step)
 
     def columns(self, draft: Draft) -> dict[str, Any]:
         winding, holds = self._winding, self._winding.regulated >= 0

@@ -13,9 +13,18 @@ from rpd.errors import InputError, listed
 from rpd.grid.case import Case
 from rpd.grid.controls.base import MAX_POSITIONS
 from rpd.grid.controls.taps import tap_works
-from rpd.grid.elements import BRANCH_BUSES, CONTROL_FLAG, LOADS, Net, assign, flags, numbers
+from rpd.grid.elements import (
+    BRANCH_BUSES,
+    CONTROL_FLAG,
+    LOADS,
+    Net,
+    assign,
+    flags,
+    numbers,
+    rated_tables,
+)
 from rpd.grid.power import scale_power
-from rpd.grid.ratings import EMERGENCY_COLUMNS
+from rpd.grid.ratings import EMERGENCY_COLUMNS, SIZES
 from rpd.grid.sources import has_curve
 from rpd.grid.units import DG, add_units
 from rpd.io.setups import schema
@@ -27,7 +36,7 @@ def apply_setup(case: Case, setup: schema.Setup, file_name: str) -> Case:
     """Change the case's net in place."""
     net = case.net
     _copy(net.bus, net.bus.index, setup.limits, "min_vm_pu", "max_vm_pu")
-    for element in ("line", "trafo", "trafo3w"):
+    for element in rated_tables(net):
         _copy(net[element], net[element].index, setup.limits, "max_loading_percent")
     sections: dict[str, Callable[[Net, Any], Rows]] = {
         "loads": _loads,
@@ -40,7 +49,7 @@ def apply_setup(case: Case, setup: schema.Setup, file_name: str) -> Case:
         "compensators": add_compensator,
         "dg": _dg,
     }
-    everything = {table: net[table].index for table in ("bus", "line", "trafo", "trafo3w")}
+    everything = {table: net[table].index for table in ("bus", *rated_tables(net))}
     applied = [
         AppliedEntry(f"{file_name}, [{section}]", getattr(setup, section), everything)
         for section in ("limits", "post_outage")
@@ -136,7 +145,7 @@ def _generators(net: Net, entry: schema.Generators) -> Rows:
 
 def _chosen(net: Net, entry: schema.BranchChoice, **keys: str) -> dict[str, pd.Index] | None:
     """The branches that an entry names, by table; None when it names none."""
-    named = {element: getattr(entry, key) for element, key in keys.items()}
+    named = {element: getattr(entry, key, None) for element, key in keys.items()}
     if entry.between is None and not any(named.values()):
         return None
     chosen = {element: list(rows or ()) for element, rows in named.items()}
@@ -157,6 +166,7 @@ def _chosen(net: Net, entry: schema.BranchChoice, **keys: str) -> dict[str, pd.I
 
 def _branches(net: Net, entry: schema.Branches) -> Rows:
     keys = {"line": "lines", "trafo": "trafos", "trafo3w": "trafos3w"}
+    keys = {element: keys.get(element, "") for element in rated_tables(net)}
     chosen = _chosen(net, entry, **keys) or {element: net[element].index for element in keys}
     for element, rows in chosen.items():
         _copy(net[element], rows, entry, "max_loading_percent", "in_service")
@@ -170,9 +180,11 @@ def _rate(net: Net, element: str, rows: pd.Index, mva: float) -> None:
         raise InputError("a trafo3w has three ratings. Use max_loading_percent for it.")
     table = net[element]
     old = table.loc[rows]
-    each = mva / (old.parallel * old.df)
-    size = old.max_i_ka if element == "line" else old.sn_mva
-    if element == "line":
+    each = mva / (numbers(old, "parallel", 1) * numbers(old, "df", 1))
+    size = old[SIZES[element]]
+    if element == "impedance":
+        assign(table, rows, "rating_mva", each)
+    elif element == "line":
         kv = net.bus.vn_kv[old.from_bus].to_numpy()
         assign(table, rows, "max_i_ka", each / (math.sqrt(3) * kv))
     else:
@@ -248,7 +260,9 @@ def _check_taps(trafos: pd.DataFrame, entry: schema.Taps) -> None:
 def _check_plain(trafos: pd.DataFrame, *, must_work: bool) -> None:
     working = tap_works(trafos)
     odd = (trafos.tap_changer_type != "Ratio") | (numbers(trafos, "tap_step_degree", 0) != 0)
-    odd = (working & (odd | flags(trafos, "tap_dependency_table"))) | (must_work & ~working)
+    by_ratio = flags(trafos, "tap_steps_are_equal") & must_work  # a table that has ratios in turn
+    tabulated = flags(trafos, "tap_dependency_table") & ~by_ratio
+    odd = (working & (odd | tabulated)) | (must_work & ~working)
     if odd.any():
         raise InputError(
             f"transformer {listed(trafos.index[odd])} has no plain ratio tap. Use positions for a "

@@ -14,6 +14,7 @@ from rpd.grid.case import Case
 from rpd.grid.controls import VoltageControl
 from rpd.grid.elements import Element, Net, flags, in_service, numbers
 from rpd.grid.power import rated_power
+from rpd.grid.ratings import SIZES
 from rpd.io.matpower.conversion import UNRATED
 from rpd.io.setups import schema
 
@@ -22,7 +23,6 @@ Rows: TypeAlias = dict[str, Any]
 
 _CHOOSING = ("buses", "between", "lines", "trafos", "trafos3w")
 _BUS_LIMITS = ("min_vm_pu", "max_vm_pu")
-_RATINGS = {"line": "max_i_ka", "trafo": "sn_mva", "trafo3w": "sn_hv_mva"}
 _IGNORED = {
     "max_loading_percent": "ratings",
     "rating_mva": "ratings",
@@ -85,7 +85,7 @@ class _AppliedCase:
     @cached_property
     def _rated(self) -> set[Element]:
         rated: set[Element] = set()
-        for table, column in _RATINGS.items():
+        for table, column in SIZES.items():
             size = np.abs(numbers(self._net[table], column))
             rated |= {(table, i) for i in self._net[table].index[(size > 0) & (size < UNRATED)]}
         return rated

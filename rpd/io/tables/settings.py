@@ -14,6 +14,7 @@ from rpd.errors import InputError, did_you_mean, listed
 from rpd.grid.case import Case
 from rpd.grid.controls import KINDS, Control, set_controls
 from rpd.grid.elements import Net, electrical_buses
+from rpd.grid.inventory import Inventory
 from rpd.io.cases import CaseLike, load_case
 from rpd.io.documents import is_result_path, read_result
 from rpd.io.tables.headers import REMARKS
@@ -25,6 +26,7 @@ SettingsLike: TypeAlias = "str | os.PathLike[str] | pd.DataFrame | Result"
 _OPTIONAL = (
     *("bus", "to_bus", "element", "index", "value", "after"),
     *("before", "min", "max", "ratio", "mvar", "name", *REMARKS),
+    *("circuit", "element_name", "bus_name", "to_bus_name"),
 )
 _NONE = -1
 
@@ -54,6 +56,7 @@ def apply_settings(net: Net, settings: SettingsLike) -> dict[Control, float]:
         *(table.indices(name) for name in ("index", "bus", "to_bus")),
         table.numbers("value" if "value" in table.columns else "after").tolist(),
         np.fmax(table.numbers("ratio", np.nan, "pu"), table.numbers("mvar", np.nan)).tolist(),
+        table.texts("circuit", ""),
     )
     for number, cells in enumerate(zip(*columns, strict=True)):
         try:
@@ -100,12 +103,14 @@ class _Row:
     to_bus: int
     value: float
     physical: float
+    circuit: str
 
 
 class _Matcher:
     """Finds the control that a row names, by its buses, by its element, or by both."""
 
     def __init__(self, net: Net) -> None:
+        self._inventory = Inventory(net)
         self._group = electrical_buses(net).to_dict()
         self._kinds = {kind.quantity: kind for kind in KINDS}
         self._kinds |= {kind.physical[0]: kind for kind in KINDS if kind.physical}
@@ -139,19 +144,26 @@ class _Matcher:
             if places <= self._places(kind, control.bus, control.to_bus)
             and any(row.element in ("", e) and row.index in (_NONE, i) for e, i, _ in control.cells)
         ]
+        if row.circuit and row.index == _NONE:
+            found = [control for control in found if self._has_circuit(control, row.circuit)]
         if len(found) > 1:
             raise InputError(
                 f"this could be {listed((c.name for c in found), 4)}. "
-                "Add the columns element and index to say which."
+                "Add the column circuit, or element and index, to say which."
             )
         if not found:
             named = zip(("element", "index", "bus", "to_bus"), astuple(row)[1:5], strict=True)
             place = ", ".join(f"{key} {value}" for key, value in named if value not in ("", _NONE))
+            place += f", circuit {row.circuit}" if row.circuit else ""
             raise InputError(
                 f"the network has nothing in service that takes {row.quantity} at {place}. "
                 "Correct the row, or use the set-up that these settings were made for."
             )
         return found[0]
+
+    def _has_circuit(self, control: Control, circuit: str) -> bool:
+        ids = (self._inventory.circuit(cell[:2]) for cell in control.cells)
+        return any(own is None or own.casefold() == circuit.casefold() for own in ids)
 
 
 def _value(net: Net, control: Control, row: _Row) -> float:

@@ -85,9 +85,8 @@ def _of_result(document: dict[str, Any], name: str) -> list[DG]:
 
 
 def _of_table(source: "str | os.PathLike[str] | pd.DataFrame") -> list[DG]:
-    table = read_table(
-        source, required=["p_mw"], optional=[k for k in _KEYS if k != "p_mw"], name="units"
-    )
+    optional = [key for key in (*_KEYS, "bus_name") if key != "p_mw"]
+    table = read_table(source, required=["p_mw"], optional=optional, name="units")
     columns: dict[str, list[Any]] = {
         key: table.numbers(key, math.nan, "pu" if key == "power_factor" else None).tolist()
         for key in _KEYS[2:-2]

@@ -55,7 +55,10 @@ def page(result: ContingencyResult) -> Page:
 
 
 def _table(title: str, rows: pd.DataFrame, columns: list[str], terminal_rows: int) -> Table:
-    shown = rows[["outage", *columns, "max_load_factor"]].dropna(axis=1, how="all")
+    wanted = ["outage", "from_bus_name", "to_bus_name"]
+    for column in (*columns, "max_load_factor"):
+        wanted += [column, f"{column}_name"]
+    shown = rows[[name for name in wanted if name in rows]].dropna(axis=1, how="all")
     return Table(title, shown, terminal_rows=terminal_rows)
 
 

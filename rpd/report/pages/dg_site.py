@@ -62,7 +62,11 @@ def page(result: SitingResult) -> Page:
 def _units(units: pd.DataFrame) -> pd.DataFrame:
     shown = units.drop(columns="control").dropna(axis="columns", how="all")
     factor = units.p_mw / np.hypot(units.p_mw, units.q_mvar)
-    shown.insert(3, "power_factor", factor.where(units.q_mvar >= 0, -factor).where(units.p_mw > 0))
+    shown.insert(
+        list(shown).index("q_mvar") + 1,
+        "power_factor",
+        factor.where(units.q_mvar >= 0, -factor).where(units.p_mw > 0),
+    )
     return shown
 
 

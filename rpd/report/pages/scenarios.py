@@ -2,6 +2,7 @@ import pandas as pd
 
 from rpd.reactive.scenarios.study import ScenarioResult
 from rpd.report import plots
+from rpd.report.network_views import element_names
 from rpd.report.page import Axes, Page, Picture, Table
 
 
@@ -17,20 +18,21 @@ def page(result: ScenarioResult) -> Page:
         Picture("Voltages", lambda ax: plots.voltage_profile(ax, buses.bus, band, *bounds)),
     ]
     if not limits.empty:
-        names = limits.limit + ", " + limits.element + " " + limits["index"].astype(str)
+        names = limits.limit + ", " + element_names(limits)
         percent, label = 100 * limits.probability, "Probability of violation (%)"
         pictures.insert(
             0, Picture("Limits at risk", lambda ax: plots.bars(ax, names, percent, label))
         )
     note = "No scenario violates a limit." if limits.empty else "low to high is a 95 % interval."
     fine = dict.fromkeys(("probability", "low", "high", "worst_excess_pu"), 5)
-    widest = buses.sort_values("std_pu", ascending=False)
+    unnamed = buses.columns.drop("bus_name", errors="ignore")
+    widest = buses.sort_values("std_pu", ascending=False).drop(
+        columns=[*unnamed[5:7], *unnamed[9:]]
+    )
     tables = [
         Table("Limits at risk", limits, note, terminal_rows=15, decimals=fine),
         Table("Loss", result.loss),
-        Table(
-            "Voltages, widest spread first", widest.iloc[:, [0, 1, 2, 3, 4, 7, 8]], terminal_rows=8
-        ),
+        Table("Voltages, widest spread first", widest, terminal_rows=8),
     ]
     return Page(f"Scenarios of {result.inputs['case']}", facts, pictures, tables)
 

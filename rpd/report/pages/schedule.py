@@ -3,7 +3,7 @@ import pandas as pd
 
 from rpd.reactive.schedule.study import ScheduleResult
 from rpd.report import plots
-from rpd.report.network_views import violations_table
+from rpd.report.network_views import element_names, violations_table
 from rpd.report.page import Axes, Page, Picture, Table
 
 _PLANS = {"schedule": "Schedule", "held": "Taps and banks held", "alone": "Each step alone"}
@@ -47,9 +47,9 @@ def page(result: ScheduleResult) -> Page:
 def _positions(result: ScheduleResult) -> pd.DataFrame:
     """A row for each tap and bank, in the order of `operations`, and a column for each step."""
     stepped = result.settings[result.settings.control.isin(["tap_pos", "shunt_step"])]
-    names = [
-        f"{row.element} {row['index']} at {row.bus}" for _, row in result.operations.iterrows()
-    ]
+    names = element_names(result.operations).to_numpy()
+    if "circuit" not in result.operations:
+        names = names + " at " + result.operations.bus.astype(str).to_numpy()
     return pd.DataFrame(stepped.value.to_numpy().reshape(len(result.steps), -1).T, index=names)
 
 
