@@ -40,7 +40,7 @@ def find_bands(net: Net, regulate: Collection[str]) -> tuple[list[Band], list[st
         if kind not in regulate:
             resting += [kind] if stated else []
             continue
-        continuous = kind == "shunts" and np.isfinite(numbers(net.gen, _COLUMNS[1])).any()
+        continuous = kind == "shunts" and np.isfinite(numbers(net.gen, BAND_COLUMNS[1])).any()
         if not stated and not continuous:
             notes.append(
                 f"No {kind} regulate, since none has a voltage band. Give {listed(BAND_COLUMNS)}, "
@@ -62,7 +62,7 @@ def find_bands(net: Net, regulate: Collection[str]) -> tuple[list[Band], list[st
 
 def aim_compensators(net: Net) -> None:
     """Move the set-point of each gen that has a band, a continuous shunt, into it. In place."""
-    bus, low, high = (numbers(net.gen, column) for column in _COLUMNS)
+    bus, low, high = (numbers(net.gen, column) for column in BAND_COLUMNS)
     for column, own in (("vm_pu", np.isnan(bus)), ("regulated_vm_pu", np.isfinite(bus))):
         if (rows := own & (low <= high)).any():
             assign(net.gen, rows, column, np.clip(numbers(net.gen, column), low, high)[rows])

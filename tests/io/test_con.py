@@ -136,7 +136,7 @@ def block(*commands, label="X"):
         ("REMOVE SWSHUNT FROM BUS 4", "swshunt at 4 id 1"),
         ("REMOVE SWITCHED SHUNT 1 FROM BUS 4", "swshunt at 4 id 1"),
         ("DISCONNECT BUS 5", "bus 5"),
-        ("BLOCK TWOTERMDC 'link'", "ward 0"),
+        ("BLOCK TWOTERMDC 'link'", "ward 1"),
     ],
 )
 def test_spellings_and_the_words_that_name_them_again(grid, folder, command, element):

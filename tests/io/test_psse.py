@@ -105,7 +105,8 @@ def test_a_line_with_unequal_shunts_keeps_its_rating(tmp_path):
     ]
     branches = rpd.power_flow(saved(tmp_path, raw(g))).branches.set_index("element")
     assert branches.loading_percent["impedance"] == pytest.approx(max(mva) / 1.5)
-    setup = 'format_version = 1\nnetwork = "grid.raw"\n[[branches]]\nbetween = [[20, 30]]\nrating_mva = 5'
+    setup = 'format_version = 1\nnetwork = "grid.raw"\n'
+    setup += "[[branches]]\nbetween = [[20, 30]]\nrating_mva = 5"
     violations = rpd.power_flow(saved(tmp_path, setup, "tight.toml")).violations
     assert violations.set_index("element").value["impedance"] == pytest.approx(20 * max(mva))
 

@@ -156,3 +156,18 @@ def test_the_users_file_is_not_overwritten(tmp_path):
     )
     with pytest.raises(rpd.InputError, match="is an input"):
         result.save(tmp_path, force=True)
+
+
+def test_added_compensators_and_new_shares_are_written(tmp_path):
+    g = grid()
+    g.switched.append(Item(bus=42, mode=2, band=(1.0, 1.0), mvar=0.0, blocks=[(1, 50)]))
+    saved(tmp_path, raw(g))
+    setup = 'format_version = 1\nnetwork = "grid.raw"\n'
+    setup += "[[generators]]\nbuses = [64]\nregulation_share = 10\n"
+    setup += "[[generators]]\nbuses = [42]\nvm_pu = 1.005\n"
+    for kind, bus, more in (("svc", 20, "regulated_bus = 30"), ("statcom", 53, "")):
+        setup += f'[[compensators]]\nkind = "{kind}"\nbus = {bus}\nvm_pu = 1.01\n{more}\n'
+        setup += "min_q_mvar = -50\nmax_q_mvar = 50\n"
+    case = rpd.load_case(saved(tmp_path, setup, "setup.toml"))
+    case.net.gen.loc[case.net.gen.bus == 20, "regulation_share"] = 30
+    assert again(tmp_path, rpd.power_flow(case)).remarks == []

@@ -7,12 +7,13 @@ from typing import Any
 
 from rpd.io.matpower.format import PQ, PV
 from rpd.io.psse.rewriting import Rewriting, held, is_set
-from rpd.io.psse.shunts import BLOCKS, DISCRETE, LOCKED
+from rpd.io.psse.shunts import BLOCKS, CONTINUOUS, DISCRETE, LOCKED
 
 _STEPS_IN_A_BLOCK = 9  # PSS/E's limit
 _ID_FIELDS = {"load": "loadid", "generator": "machid", "fixshunt": "shntid", "swshunt": "shntid"}
 _IDS = ["".join(pair) for pair in product("R" + ascii_uppercase, digits[1:] + ascii_uppercase)]
 _NO_LIMIT = 9999.0
+_SHARING = "the source at bus {} shares a bus by an RMPCT of 100. Give it a regulation_share."
 
 
 def add_new_elements(job: Rewriting) -> None:
@@ -54,7 +55,7 @@ class _Adding:
     def bank(self, index: Any, shunt: dict[str, Any]) -> bool:
         job, bus = self._job, shunt["bus"]
         drawn, steps = job.drawn[index], int(shunt["max_step"])
-        has_room = self._revision >= 35 or not self._ids["swshunt", bus]
+        has_room = self._has_room(bus)
         plain = not shunt.get("step_dependency_table") and shunt["p_mw"] == 0
         if has_room and plain and shunt["in_service"] and 0 < steps <= 8 * _STEPS_IN_A_BLOCK:
             return self._add("swshunt", shunt, binit=-drawn.imag, **self._switched(shunt, steps))
@@ -103,12 +104,19 @@ class _Adding:
 
     def machine(self, index: Any, gen: dict[str, Any]) -> bool:
         job, row = self._job, self._job.bus_rows[gen["bus"]]
+        bus, vm_pu = held(gen)
+        share = gen["regulation_share"] if is_set(gen.get("regulation_share")) else None
+        others = job.net.gen[job.net.gen.in_service & (job.net.gen.bus != gen["bus"])]
+        theirs = others.reindex(columns=["regulated_bus"]).regulated_bus.fillna(others.bus)
+        if share is None and (theirs == bus).any():
+            job.inexact[_SHARING].append(gen["bus"])
+        if is_set(gen.get("compensator")):
+            return self._compensator(index, gen, share or 100.0)
         if job.stated("bus", row, "ide", PQ) == PQ:
             fixed = job.base.sgen[job.base.sgen.in_service & (job.base.sgen.bus == gen["bus"])]
             if any(record.startswith("generator") for record in fixed.get("psse_record", ())):
                 return False  # they would start to regulate too
             job.update("bus", row, ide=PV)
-        bus, vm_pu = held(gen)
         p_mw, q_mvar = gen["p_mw"] * gen["scaling"], job.result("gen", index, "q_mvar")
 
         def limit(column: str, default: float) -> float:
@@ -118,9 +126,38 @@ class _Adding:
             **{"pg": p_mw, "qg": round(q_mvar, 7) if is_set(q_mvar) else 0.0, "vs": vm_pu},
             **{"qt": limit("max_q_mvar", _NO_LIMIT), "qb": limit("min_q_mvar", -_NO_LIMIT)},
             **{"pt": limit("max_p_mw", p_mw), "pb": limit("min_p_mw", min(p_mw, 0.0))},
-            **{"ireg": 0 if bus == gen["bus"] else bus, "mbase": job.base.sn_mva, "rmpct": 100.0},
+            **{"ireg": 0 if bus == gen["bus"] else bus, "mbase": job.base.sn_mva},
             **{"zr": 0.0, "zx": 1.0, "rt": 0.0, "xt": 0.0, "gtap": 1.0},
         }
         if self._revision == 35:
             values |= {"nreg": 0, "baslod": 0}
-        return self._add("generator", gen, **values, o1=1, f1=1.0)
+        return self._add("generator", gen, **values, rmpct=share or 100.0, o1=1, f1=1.0)
+
+    def _compensator(self, index: Any, gen: dict[str, Any], share: float) -> bool:
+        """An SVC is a continuous shunt, and a STATCOM a FACTS device. Their ranges must suit."""
+        job, (bus, vm_pu) = self._job, held(gen)
+        low, high, remote = gen["min_q_mvar"], gen["max_q_mvar"], 0 if bus == gen["bus"] else bus
+        if not gen["in_service"] or gen["bus"] not in job.vm:
+            return False
+        if gen["compensator"] == "statcom":
+            if low != -high or self._revision == 30:  # which numbers its devices
+                return False
+            own: dict[str, Any] = {
+                "name": f"RPD {gen['bus']}-{index}",
+                "ibus": int(gen["bus"]),
+                "jbus": 0,
+            }
+            own |= {"mode": 1, "pdes": 0.0, "qdes": 0.0, "vset": vm_pu, "shmx": high}
+            job.edits.added.setdefault("facts", []).append({**own, "rmpct": share, "fcreg": remote})
+            return True
+        if not low <= 0 <= high or not self._has_room(gen["bus"]):
+            return False
+        mvar = job.result("gen", index, "q_mvar") / job.vm[gen["bus"]] ** 2
+        values = {"modsw": CONTINUOUS, "adjm": 0, "vswhi": vm_pu, "vswlo": vm_pu, "swreg": remote}
+        for block, size in enumerate(filter(None, (low, high)), 1):
+            values |= {f"s{block}": 1, f"n{block}": 1, f"b{block}": size}
+        return self._add("swshunt", gen, rmpct=share, binit=round(mvar, 7), **values)
+
+    def _has_room(self, bus: int) -> bool:
+        """Before revision 35, a bus has at most one switched shunt."""
+        return self._revision >= 35 or not self._ids["swshunt", bus]

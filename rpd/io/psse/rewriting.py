@@ -1,5 +1,6 @@
 """What the steps of writing a PSS/E file share: the two nets, the file and the edits so far."""
 
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
@@ -24,8 +25,8 @@ class Rewriting:
     def __init__(self, net: Net, base: Net, file: PsseFile, differences: Differences) -> None:
         self.net, self.base, self.file, self.differences = net, base, file, differences
         self.edits = Edits()
-        self.inexact: list[str] = []
-        """Transformers whose magnetising branch has not followed their tap."""
+        self.inexact: dict[str, list[Any]] = defaultdict(list)
+        """Why the file's flow may differ slightly: a text with a {}, and the items for it."""
         self.bus_rows = {bus: row for row, bus in enumerate(base.bus.index.tolist())}
         self.kv = net.bus.vn_kv.to_dict()
         solved = net.res_bus[["vm_pu", "va_degree"]].dropna()

@@ -1,7 +1,8 @@
 """A solved net, written back into the PSS/E file that it came from."""
 
+from collections import defaultdict
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from rpd.grid.elements import Net
 from rpd.io.psse.additions import add_new_elements
 from rpd.io.psse.conversion import to_net
 from rpd.io.psse.differences import Counterpart, Differences
+from rpd.io.psse.draft import RECORD
 from rpd.io.psse.editing import Original
 from rpd.io.psse.machines import FIXED_POWER_FACTOR, LIMITS_BY_POWER_FACTOR
 from rpd.io.psse.reader import SOURCE
@@ -21,6 +23,9 @@ _LOAD_FIELDS = {"power": ("pl", "ql"), "current": ("ip", "iq"), "admittance": ("
 _SHARES = [f"const_{kind}_{power}_percent" for kind in "iz" for power in "pq"]
 _TAP_STEPS = ("tap_neutral", "tap_step_percent")
 _SAME_PU = 1e-9
+_MAGNETISING = (
+    "the magnetising current of transformer {} went with its tap. A COD of 1 or -1 avoids that."
+)
 
 
 class WrittenFile(NamedTuple):
@@ -35,7 +40,7 @@ def psse_file(net: Net) -> WrittenFile:
     original = Original(source)
     base = prepare(Case(name=source.name, net=to_net(original.file))).net
     job = Rewriting(net, base, original.file, Differences(net, base))
-    for write in (_voltages, _sources, _loads, _shunts, _branches, _taps, _converters):
+    for write in (_voltages, _sources, _shares, _loads, _shunts, _branches, _taps, _converters):
         write(job)
     add_new_elements(job)
     name = f"network{Path(source.name).suffix.lower()}"
@@ -45,11 +50,8 @@ def psse_file(net: Net) -> WrittenFile:
             f"{name} lacks these differences from {Path(source.name).name}, which network.json "
             f"has: {'; '.join(lacking)}."
         )
-    if job.inexact:
-        remarks.append(
-            f"The flow of {name} differs slightly: the magnetising current of transformer "
-            f"{listed(job.inexact, 4)} went with its tap. Give it a COD of 1 or -1 to avoid that."
-        )
+    for cause, items in job.inexact.items():
+        remarks.append(f"The flow of {name} may differ slightly: {cause.format(listed(items, 4))}")
     return WrittenFile(name, original.edited(job.edits), remarks)
 
 
@@ -114,6 +116,21 @@ def _machine(job: Rewriting, table: str, unit: Counterpart) -> None:
     job.update("generator", unit.row, pg=round(p_mw, 7), qg=round(q_mvar, 7))
     if by_factor and moved and p_mw:
         job.set(unit, wpf=float(np.copysign(abs(p_mw) / np.hypot(p_mw, q_mvar), p_mw * q_mvar)))
+
+
+def _shares(job: Rewriting) -> None:
+    """A plant's RMPCT is the sum of the shares of its machines in service."""
+    plants: dict[Any, list[Counterpart]] = defaultdict(list)
+    for unit in job.differences.counterparts("gen"):
+        plants[unit.now["bus"] if unit.section == "generator" else unit.now[RECORD]].append(unit)
+    for units in plants.values():
+        changed = [job.differences.take("gen", u.index, "regulation_share") for u in units]
+        switched = [u.now["in_service"] != u.before["in_service"] for u in units]
+        shares = [u.now["regulation_share"] for u in units if u.now["in_service"]]
+        remote = any(is_set(u.now["regulated_bus"]) for u in units)
+        if shares and (any(changed) or (remote and any(switched))):
+            for unit in units:
+                job.update(unit.section, unit.row, **{f"rmpct{unit.part}": sum(shares)})
 
 
 def _continuous_shunt(job: Rewriting, unit: Counterpart) -> None:
@@ -199,7 +216,7 @@ def _taps(job: Rewriting) -> None:
             job.update("transformer", unit.row, **{f"windv{number}": windv})
             moved = job.differences.take(table, unit.index, "tap_pos")
             if moved and now["i0_percent"] and not now["tap_dependency_table"]:
-                job.inexact.append(f"{now['hv_bus']}-{now['lv_bus']}")
+                job.inexact[_MAGNETISING].append(f"{now['hv_bus']}-{now['lv_bus']}")
 
 
 def _converters(job: Rewriting) -> None:
