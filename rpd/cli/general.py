@@ -8,7 +8,13 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from rpd.cli.options import EITHER_MODEL, OUTPUT, CaseOrSystem, run_command, with_flags
-from rpd.core.options import POPULATION_METHODS, Flag, ParallelOptions, SearchOptions
+from rpd.core.options import (
+    POPULATION_METHODS,
+    Flag,
+    NetworkOptions,
+    ParallelOptions,
+    SearchOptions,
+)
 from rpd.errors import InputError
 
 if TYPE_CHECKING:
@@ -64,6 +70,7 @@ def _table(result: "MethodComparison", latex: bool) -> str:
 
 @with_flags(
     EITHER_MODEL,
+    NetworkOptions.flags("slack"),
     claim=Flag(None, "A loss in MW, or a cost, to hold against the lower bound.", kind=float),
 )
 def verify(

@@ -14,7 +14,7 @@ _PROFILES = "A CSV or xlsx table of time and factors, or 'sample-day', which is 
 
 
 @with_flags(
-    NetworkOptions.flags("ignore"),
+    NetworkOptions.flags("ignore", "slack"),
     SearchOptions.flags("time_limit"),
     ParallelOptions.flags(),
     max_operations=Flag(10, "The most steps that each tap and bank may move in a day.", "N"),
@@ -35,7 +35,7 @@ def schedule(
 @with_flags(
     DispatchOptions.flags(),
     OUTAGES,
-    NetworkOptions.flags("ignore", "engine"),
+    NetworkOptions.flags("ignore", "slack", "engine"),
     SearchOptions.flags(),
     ParallelOptions.flags(),
 )

@@ -7,12 +7,15 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from rpd.core.arrays import Complexes, Floats, Ints
+from rpd.core.graphs import islands
 from rpd.flow.effects import Effects, Steps
 from rpd.flow.jacobian import Equations, point_stamps
 from rpd.flow.limits import Limits
 from rpd.flow.limits.kinds import Linearised
-from rpd.flow.model import DEAD, PQ, Flows
+from rpd.flow.model import DEAD, SLACK, Batch, Flows, Model
 from rpd.flow.splits import SplitFlows
+
+_AT_LIMIT_PU = 1e-10  # more than the rounding in a schedule plus its move
 
 
 def limit_slopes(
@@ -22,9 +25,9 @@ def limit_slopes(
     if flows.splits:
         return _split_slopes(limits, flows.splits[0], settings, columns)
     model, voltage, kind = limits.voltage.model, flows.voltage[0], flows.batch.kind[0]
-    size, nodes = model.size, np.arange(model.size)
+    size = model.size
     equations, stamps = Equations.of(model, flows.batch), point_stamps(model, flows.batch)
-    by_state = replace(equations, angle_nodes=nodes, vm_nodes=nodes).jacobian(voltage).tocsr()
+    by_state = equations.full_jacobian(voltage).tocsr()
 
     taps, banks, units = effects.branches, effects.shunts, effects.injections
     # An outage leaves a share of a branch's admittance, and of what its tap does.
@@ -47,17 +50,52 @@ def limit_slopes(
     currents = sparse.csr_array((current_steps.ravel(), places), (stamps.size // 2, len(settings)))
     point = Linearised(flows, stamps, by_state, by_control, currents)
     gradient, slopes = limits.derivatives(point, columns)
+    if flows.batch.q_law.size:
+        gradient[:, size:] -= _moving_limits(limits, flows, columns)
 
-    unknown = np.append(equations.angle_nodes, size + equations.vm_nodes)
-    factor = splu(by_state[unknown][:, unknown].tocsc(), "MMD_AT_PLUS_A", 0.01, 1, 1)
-    weights = factor.solve(gradient[:, unknown].T, "T").T
-    slopes -= weights @ by_control[unknown]
+    # Each island that shares its slack adds an unknown, its level, and its slack's balance.
+    unknown, (slacks, by_level) = equations.unknowns, _levels(model, flows.batch, stamps)
+    own_rows = sparse.eye_array(2 * size, format="csr")[slacks]
+    selection = sparse.vstack([equations.selection(), own_rows], format="csr")
+    jacobian = selection @ sparse.hstack([by_state[:, unknown], by_level])
+    factor = splu(jacobian.tocsc(), "MMD_AT_PLUS_A", 0.01, 1, 1)
+    pushes = np.pad(gradient[:, unknown], ((0, 0), (0, len(slacks))))
+    weights = factor.solve(pushes.T, "T").T
+    slopes -= weights @ (selection @ by_control)
     held = effects.set_points
-    holding = (kind[held.node] != PQ) & (kind[held.node] != DEAD)
+    holding = ~np.isin(size + held.node, unknown) & (kind[held.node] != DEAD)
     magnitudes = size + held.node[holding]
-    through_network = weights @ by_state[unknown][:, magnitudes]
+    through_network = weights @ (selection @ by_state[:, magnitudes])
     slopes[:, held.control[holding]] += gradient[:, magnitudes] - through_network
     return slopes
+
+
+def _moving_limits(limits: Limits, flows: Flows, columns: Ints) -> Floats:
+    """(columns, nodes): the room that a compensator's limit gains with its voltage."""
+    slopes, nodes = np.zeros((len(columns), flows.vm.shape[1])), limits.reactive.nodes
+    for side, name in enumerate(limits.reactive.names):
+        rows = np.flatnonzero(limits.names[columns] == name)
+        at = nodes[columns[rows] - np.argmax(limits.names == name)]
+        by_vm, by_square = flows.batch.q_law[0, at, side].T
+        slopes[rows, at] = (1 if side else -1) * (by_vm + 2 * by_square * flows.vm[0, at])
+    return slopes
+
+
+def _levels(model: Model, batch: Batch, stamps: Complexes) -> tuple[Ints, sparse.csr_array]:
+    """The slacks whose islands have units free to move, and each node's surplus by their levels."""
+    if (units := model.sharing) is None:
+        return np.empty(0, np.int64), sparse.csr_array((2 * model.size, 0))
+    schedule, output = model.base.output[0], batch.output[0]
+    low, high = np.minimum(units.low, schedule), np.maximum(units.high, schedule)
+    free = (units.weight > 0) & (output > low + _AT_LIMIT_PU) & (output < high - _AT_LIMIT_PU)
+    labels = islands(model.size, model.ends[stamps[:, 1] != 0])
+    slacks = np.flatnonzero(batch.kind[0] == SLACK)
+    slacks = slacks[np.isin(labels[slacks], labels[units.node[free]])]
+    unit, island = np.nonzero(free[:, None] & (labels[units.node, None] == labels[slacks]))
+    weight = units.weight[unit] / np.bincount(island, units.weight[unit])[island]
+    return slacks, sparse.csr_array(
+        (-weight, (units.node[unit], island)), (2 * model.size, len(slacks))
+    )
 
 
 def _split_slopes(limits: Limits, own: SplitFlows, settings: Floats, columns: Ints) -> Floats:

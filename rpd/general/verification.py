@@ -7,7 +7,7 @@ from rpd.core.result import Result
 from rpd.core.study import Arguments, study
 from rpd.economic.catalogue import is_economic
 from rpd.economic.options import ModelOptions
-from rpd.errors import InputError
+from rpd.errors import InputError, refuse_given
 
 
 @study
@@ -17,6 +17,7 @@ def verify(
     *,
     claim: float | None = None,
     ignore: str | Sequence[str] | None = None,
+    slack: str | None = None,
     demand: float | None = None,
     zones: Any = None,
     ramps: Any = None,
@@ -33,6 +34,7 @@ def verify(
     if is_economic(case):
         from rpd.economic.verification import verify_economic
 
+        refuse_given({"slack": slack}, "an economic system has no slack")
         if settings is None:
             raise InputError(
                 "There is no dispatch to verify. Give a table of unit and p_mw; "
@@ -43,4 +45,4 @@ def verify(
     from rpd.reactive.dispatch.verification import verify_settings
 
     model.refuse_for_network(demand)
-    return verify_settings(case, settings, claim=claim, ignore=ignore)
+    return verify_settings(case, settings, claim=claim, ignore=ignore, slack=slack)

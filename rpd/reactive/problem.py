@@ -9,9 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from rpd.core.arrays import Bools, Floats, Ints
+from rpd.flow import remote
 from rpd.flow.fast import FastEngine
 from rpd.flow.limits import Limits
-from rpd.flow.model import PQ, Flows, Model
+from rpd.flow.model import PQ, Batch, Flows, Model
 from rpd.flow.points import Outage, Points, Scaling
 from rpd.optimize.problem import Problem
 from rpd.stability.eigen import critical_eigenvalues
@@ -48,6 +49,16 @@ class Goal:
 def load_nodes(model: Model) -> Ints:
     """The nodes of the user's buses that hold no voltage."""
     return np.flatnonzero((model.base.kind[0] == PQ) & (model.node_buses() >= 0))
+
+
+def held_voltages(model: Model, batch: Batch) -> Floats:
+    """At one point, the set-point that each node stands at; NaN where its voltage floats."""
+    held = np.where(batch.kind[0] == PQ, np.nan, np.abs(batch.voltage[0]))
+    if groups := model.remote:
+        held[groups.plants[remote.regulating(groups, batch)[0]]] = np.nan
+        holding = remote.held_groups(groups, batch)[0]
+        held[groups.held[holding]] = batch.target[0, holding]
+    return held
 
 
 def deviation(flows: Flows, nodes: Ints) -> Floats:
@@ -205,12 +216,9 @@ class DispatchProblem:
 
     def with_voltage_margin(self, margin: float) -> "DispatchProblem":
         """The same, with every voltage that can move kept this far inside its limits."""
-        voltage, held, kind = (
-            self.limits.voltage,
-            self.fast.effects.set_points,
-            self.model.base.kind[0],
-        )
-        moving = np.isin(np.arange(len(kind)), held.node) | (kind == PQ)
+        voltage, held = self.limits.voltage, self.fast.effects.set_points
+        moving = np.isnan(held_voltages(self.model, self.model.base))
+        moving[held.node] = True
         low, high = voltage.by_node()
         inside = np.where(moving, np.clip((high - low) / 2, 0, margin), 0)
         voltage = voltage.widened(-np.tile(inside[self.model.bus_node], (2, 1)))

@@ -211,7 +211,9 @@ def test_a_network_that_never_converges_is_no_solution():
 
 def test_the_swarm_runs_alone_where_the_program_has_no_model():
     net = substation(limits=(0.9, 1.1))
-    pp.create_svc(net, 2, 1, -10, 1.0, 145)
+    far = pp.create_bus(net, 20)
+    pp.create_tcsc(net, 3, far, 1, -10, 0, 160, controllable=False)
+    pp.create_load(net, far, 0.1)
     result = rpd.reactive_dispatch(net, population=4, iterations=1)
     assert (result.method, result.engine) == ("dqpso-aligned", "pandapower")
     assert any("cannot represent" in note for note in result.notes)

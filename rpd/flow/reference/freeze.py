@@ -77,3 +77,6 @@ def fix_svcs_at_limits(net: Net, model: Model, ours: Flows) -> None:
     assert ours.side is not None
     svcs = model.sources[model.sources.element == "svc"]
     net.svc.loc[svcs["index"][ours.side[0, svcs.node] != 0], "controllable"] = False
+    # For the others the angle is only a start, and near 180 degrees it is one without a slope.
+    flat = net.svc.controllable & (net.svc.thyristor_firing_angle_degree > 160)
+    net.svc.loc[flat, "thyristor_firing_angle_degree"] = 140.0

@@ -12,9 +12,11 @@ import pandas as pd
 from rpd.core.result import Result
 from rpd.errors import InputError, did_you_mean, listed
 from rpd.grid.case import Case
-from rpd.grid.controls import KINDS, Control, set_controls
+from rpd.grid.controls import KINDS, Control, VoltageControl, set_controls
 from rpd.grid.elements import Net, electrical_buses
 from rpd.grid.inventory import Inventory
+from rpd.grid.remote import hold_terminals, states_remote
+from rpd.grid.sources import voltage_sources
 from rpd.io.cases import CaseLike, load_case
 from rpd.io.documents import is_result_path, read_result
 from rpd.io.tables.headers import REMARKS
@@ -48,7 +50,7 @@ def apply_settings(net: Net, settings: SettingsLike) -> dict[Control, float]:
         raise InputError(f"{table.name}: there are both 'value' and 'after'. Remove one of them.")
     if not len(table):
         raise InputError(f"{table.name}: there are no settings in it. Add a row for each control.")
-    matcher = _Matcher(net)
+    matcher = _Matcher(net, of_result="after" in table.columns)
     values: dict[Control, float] = {}
     columns = (
         table.texts("control"),
@@ -67,6 +69,8 @@ def apply_settings(net: Net, settings: SettingsLike) -> dict[Control, float]:
             values[control] = _value(net, control, row)
         except InputError as error:
             raise InputError(f"{table.where(number)}: {error}") from None
+    if at_terminals := [cell[1] for c in matcher.terminals if c in values for cell in c.cells]:
+        hold_terminals(net, at_terminals)
     set_controls(net, list(values), list(values.values()))
     return values
 
@@ -109,8 +113,10 @@ class _Row:
 class _Matcher:
     """Finds the control that a row names, by its buses, by its element, or by both."""
 
-    def __init__(self, net: Net) -> None:
-        self._inventory = Inventory(net)
+    def __init__(self, net: Net, *, of_result: bool) -> None:
+        """A result names a remote generator's own bus only if it found that it must hold that."""
+        self._of_result, self._inventory = of_result, Inventory(net)
+        self.terminals, self._regulated = _terminal_controls(net)
         self._group = electrical_buses(net).to_dict()
         self._kinds = {kind.quantity: kind for kind in KINDS}
         self._kinds |= {kind.physical[0]: kind for kind in KINDS if kind.physical}
@@ -151,6 +157,8 @@ class _Matcher:
                 f"this could be {listed((c.name for c in found), 4)}. "
                 "Add the column circuit, or element and index, to say which."
             )
+        if not found and kind is VoltageControl:
+            found = self._at_terminal(places)
         if not found:
             named = zip(("element", "index", "bus", "to_bus"), astuple(row)[1:5], strict=True)
             place = ", ".join(f"{key} {value}" for key, value in named if value not in ("", _NONE))
@@ -164,6 +172,29 @@ class _Matcher:
     def _has_circuit(self, control: Control, circuit: str) -> bool:
         ids = (self._inventory.circuit(cell[:2]) for cell in control.cells)
         return any(own is None or own.casefold() == circuit.casefold() for own in ids)
+
+    def _at_terminal(self, places: set[int]) -> list[Control]:
+        found = [c for c in self.terminals if places == {self._group[c.bus]}]
+        if found and not self._of_result:
+            raise InputError(
+                f"{found[0].name} holds bus {self._regulated[found[0].index]}, not its own. "
+                "Give that bus, and the voltage wanted there."
+            )
+        return found
+
+
+def _terminal_controls(net: Net) -> tuple[list[Control], dict[int, int]]:
+    """The set-points that plants with a remote bus would have at their own; and each gen's bus."""
+    if not states_remote(net):
+        return [], {}
+    sources = voltage_sources(net)
+    remote = sources[sources.held_column == "regulated_vm_pu"]
+    controls: list[Control] = []
+    for _, plant in remote.groupby(electrical_buses(net)[remote.bus].to_numpy()):
+        cells = tuple(("gen", index, "vm_pu") for index in plant["index"].tolist())
+        bus, present = int(plant.bus.iloc[0]), float(plant.vm_pu.iloc[0])
+        controls.append(VoltageControl(cells, bus, None, 0.0, 2.0, present))
+    return controls, dict(zip(remote["index"].tolist(), remote.held_bus.tolist(), strict=True))
 
 
 def _value(net: Net, control: Control, row: _Row) -> float:

@@ -35,14 +35,25 @@ def balance(
     weight: Affine,
     square: Affine,
     sent: Affine,
-) -> None:
-    """`square` is the weighted |V|^2, and `sent` the weighted power into the node's branches."""
+) -> Affine:
+    """`square` is the weighted |V|^2, and `sent` the weighted power into the node's branches.
+
+    Returns what the node's sources and controls supply.
+    """
     base = circuit.model.base
     supplied = sent + base.shunt[0, nodes].conj() * square - base.injection[0, nodes] * weight
     supplied += _banks(program, circuit, nodes, square)
-    supplied += _constant_currents(program, circuit, nodes, weight, square)
+    vm = _magnitudes(program, circuit, nodes, weight, square)
+    supplied += base.current[0, nodes] * vm
     program.between(circuit.p_low[nodes], supplied.real, circuit.p_high[nodes], weight)
-    program.between(circuit.q_low[nodes], supplied.imag, circuit.q_high[nodes], weight)
+    law, low, high = circuit.q_law[nodes], circuit.q_low[nodes], circuit.q_high[nodes]
+    plain = np.abs(law).sum(axis=(1, 2)) == 0
+    program.between(low[plain], supplied.imag[plain], high[plain], weight[plain])
+    for side, (sign, end) in enumerate(((-1.0, low), (1.0, high))):
+        own = ~plain & np.isfinite(end)
+        limit = np.where(own, end, 0) * weight + law[:, side, 0] * vm + law[:, side, 1] * square
+        program.nonnegative((sign * (limit - supplied.imag))[own])
+    return supplied
 
 
 def _banks(program: ConicProgram, circuit: Circuit, nodes: Ints, square: Affine) -> Affine:
@@ -55,12 +66,13 @@ def _banks(program: ConicProgram, circuit: Circuit, nodes: Ints, square: Affine)
     return (circuit.banks.values[step].conj() * shares).summed(row[owner], len(nodes))
 
 
-def _constant_currents(
+def _magnitudes(
     program: ConicProgram, circuit: Circuit, nodes: Ints, weight: Affine, square: Affine
 ) -> Affine:
-    current = circuit.model.base.current[0, nodes]
-    row = np.flatnonzero(current)
+    """The weighted |V|, where a constant current or a STATCOM needs it; elsewhere zero."""
+    statcom = circuit.q_law[nodes, :, 0].any(axis=1)
+    row = np.flatnonzero((circuit.model.base.current[0, nodes] != 0) | statcom)
     vm = program.variables(np.zeros(len(row)), circuit.high[nodes[row]])
     program.square_at_most(vm, square[row], weight[row])
     program.nonnegative(vm - chord(circuit, nodes[row], weight[row], square[row]))
-    return (current[row] * vm).summed(row, len(nodes))
+    return vm.summed(row, len(nodes))

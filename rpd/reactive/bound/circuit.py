@@ -1,6 +1,6 @@
 """The network as the relaxation sees it: ranges at the nodes, and choices at taps and banks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -9,8 +9,9 @@ from rpd.core.arrays import Complexes, Floats, Ints
 from rpd.flow.effects import Steps
 from rpd.flow.evaluator import Evaluator
 from rpd.flow.limits import TOLERANCE_PU, Limits
-from rpd.flow.model import PQ, SLACK, Model
+from rpd.flow.model import PQ, SLACK, Batch, Model
 from rpd.reactive.bound.magnitudes import magnitude_ranges
+from rpd.reactive.shares import Shares, shared_slack
 
 _STRAIGHT = 1e-13
 """How far off a line a bank's steps may lie for its ends to stand for all. More risks the proof."""
@@ -47,6 +48,8 @@ class Circuit:
     q_low: Floats
     q_high: Floats
     """What each node's voltage sources and controls can add to its injection."""
+    q_law: Floats
+    """(nodes, 2, 2): what compensators add to `q_low` and `q_high`, times V and times V^2."""
     per_limit: Floats
     """(branches, 2): one over the limit on current or apparent power at each end, or zero."""
     stamps: Complexes
@@ -54,6 +57,11 @@ class Circuit:
     taps: Choices
     banks: Choices
     """The changes of admittance that span what each bank can do."""
+    controlled: Ints
+    """The nodes whose injection is a control."""
+    shares: Shares | None
+    levels: tuple[Floats, Floats] | None = None
+    """The range of each island's level, if it shares its slack."""
 
     @classmethod
     def of(cls, evaluator: Evaluator, limits: Limits, *, may_stay: bool) -> "Circuit":
@@ -65,14 +73,21 @@ class Circuit:
         model, effects = evaluator.model, evaluator.fast.effects
         taps, stamps = tables(effects.branches), model.stamps.copy()
         stamps[effects.branches.place] = effects.branches.admittances[:, 0]
+        base, shares = shared_slack(model, model.base)
+        p_low, p_high, q_low, q_high = _power_ranges(evaluator, base, limits, may_stay)
+        law, limited = np.zeros((model.size, 2, 2)), limits.reactive.nodes
+        if base.q_law.size:
+            law[limited] = base.q_law[0, limited]
         return cls(
-            model,
-            *magnitude_ranges(limits, effects, dict(taps)),
-            *_power_ranges(evaluator, limits, may_stay),
+            replace(model, base=base),
+            *magnitude_ranges(limits, effects, dict(taps), np.maximum(-q_low, q_high)),
+            *(p_low, p_high, q_low - law[:, 0].sum(axis=1), q_high - law[:, 1].sum(axis=1), law),
             per_limit=model.per_rating / (limits.rating.by_branch()[:, None] + TOLERANCE_PU),
             stamps=stamps,
             taps=Choices.of([(branch, table) for branch, table in taps if len(table) > 1], 4),
             banks=Choices.of([(node, _extremes(table)) for node, table in tables(effects.shunts)]),
+            controlled=effects.injections.node,
+            shares=shares,
         )
 
     def slack_pairs(self) -> Ints:
@@ -118,9 +133,9 @@ class Circuit:
 
 
 def _power_ranges(
-    evaluator: Evaluator, limits: Limits, may_stay: bool
+    evaluator: Evaluator, base: Batch, limits: Limits, may_stay: bool
 ) -> tuple[Floats, Floats, Floats, Floats]:
-    base, units = evaluator.model.base, evaluator.fast.effects.injections
+    units = evaluator.fast.effects.injections
     high = np.where([base.kind[0] == SLACK, base.kind[0] != PQ], np.inf, 0.0)
     low, limited, (q_min, q_max) = -high, limits.reactive.nodes, limits.reactive.bounds(base)
     low[1, limited], high[1, limited] = q_min[0] - TOLERANCE_PU, q_max[0] + TOLERANCE_PU

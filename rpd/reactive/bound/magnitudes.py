@@ -9,7 +9,8 @@ import numpy as np
 from rpd.core.arrays import Complexes, Floats
 from rpd.flow.effects import Effects
 from rpd.flow.limits import TOLERANCE_PU, Limits
-from rpd.flow.model import PQ, Model
+from rpd.flow.model import PQ, SLACK, Model
+from rpd.reactive.problem import held_voltages
 
 _MOST_COMBINATIONS = 10_000
 """Of tap positions around nodes without limits. More bounds more networks, at a solve for each."""
@@ -22,19 +23,21 @@ class UnboundedVoltageError(Exception):
 
 
 def magnitude_ranges(
-    limits: Limits, effects: Effects, taps: dict[int, Complexes]
+    limits: Limits, effects: Effects, taps: dict[int, Complexes], most_q: Floats
 ) -> tuple[Floats, Floats]:
-    """`taps` holds the admittances that each tapped branch can have."""
+    """`taps` holds the admittances that each tapped branch can have, and `most_q` the size of the
+    reactive power that each node's sources and controls can supply at 1 pu."""
     model, base = limits.voltage.model, limits.voltage.model.base
     low, high = limits.voltage.by_node()
     low, high = np.maximum(low - TOLERANCE_PU, 0), high + TOLERANCE_PU
-    held = base.kind[0] != PQ
-    held[effects.set_points.node] = False
+    set_point = held_voltages(model, base)
+    set_point[effects.set_points.node] = np.nan
     # A set-point beyond its limits leaves an empty range.
-    set_point = np.abs(base.voltage[0, held])
-    low[held], high[held] = np.maximum(low[held], set_point), np.minimum(high[held], set_point)
+    low, high = np.fmax(low, set_point), np.fmin(high, set_point)
 
     free = np.isinf(high)
+    converters = np.flatnonzero((model.branches.element == "ssc") & free[model.ends[:, 1]])
+    free[model.ends[converters, 1]] = False
     passive = (base.kind[0] == PQ) & (base.injection[0] == 0) & (base.current[0] == 0)
     passive[effects.shunts.place] = passive[effects.injections.node] = False
     if (active := np.flatnonzero(free & ~passive)).size:
@@ -45,7 +48,40 @@ def magnitude_ranges(
     graph.add_nodes_from(np.flatnonzero(free).tolist())
     for group in map(sorted, nx.connected_components(graph)):
         high[group] = _highest(model, taps, group, high)
+    for branch in converters.tolist():
+        bus, inside = model.ends[branch]
+        # Its limits are those of a current, and the tolerance on them counts for less than this.
+        current = most_q[inside] + np.sqrt(TOLERANCE_PU)
+        others = _most_drawn(model, effects, taps, branch, (low, high), most_q[bus])
+        drop = min(current, others) / abs(model.stamps[branch, 0])
+        high[inside] = high[bus] + drop
+        if not np.isfinite(high[inside]):
+            raise UnboundedVoltageError("an ssc has no reactive limits, nor has a source beside it")
     return low, high
+
+
+def _most_drawn(
+    model: Model,
+    effects: Effects,
+    taps: dict[int, Complexes],
+    branch: int,
+    ranges: tuple[Floats, Floats],
+    most_q: float,
+) -> float:
+    """The most current that all else can draw from the bus of an ssc, which is this branch."""
+    (low, high), base, node = ranges, model.base, model.ends[branch, 0]
+    sharing = model.sharing is not None and node in model.sharing.node
+    if sharing or base.kind[0, node] == SLACK or low[node] == 0:
+        return math.inf
+    banks = np.abs(effects.shunts.admittances[effects.shunts.place == node])
+    shunt = abs(base.shunt[0, node]) + banks.max(axis=1).sum()
+    power = abs(base.injection[0, node]) + most_q * max(high[node] ** 2, 1)
+    total = power / low[node] + abs(base.current[0, node]) + shunt * high[node]
+    for other, end in zip(*np.nonzero(model.ends == node), strict=True):
+        if other != branch:
+            stamps = taps.get(other, model.stamps[[other]]).reshape(-1, 2, 2)[:, end]
+            total += (np.abs(stamps) @ high[model.ends[other]]).max()
+    return float(total)
 
 
 def _highest(model: Model, taps: dict[int, Complexes], group: list[int], high: Floats) -> Floats:

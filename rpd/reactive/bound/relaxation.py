@@ -9,6 +9,7 @@ from rpd.reactive.bound.chordal import Cliques
 from rpd.reactive.bound.circuit import Circuit
 from rpd.reactive.bound.conic import ConicProgram
 from rpd.reactive.bound.products import Pairs, Products
+from rpd.reactive.bound.sharing import share_slack
 
 _MAGNIFICATION = 0.25
 """The power of a pair's admittance by which the voltage drop between them is magnified.
@@ -35,7 +36,10 @@ class ConicRelaxation:
         # What each node sends into its branches.
         self.sent = power.summed(model.ends.T.ravel(), model.size)
         limit_voltages(self.program, circuit, nodes, one, self.w.squares)
-        balance(self.program, circuit, nodes, one, self.w.squares, self.sent)
+        supplied = balance(self.program, circuit, nodes, one, self.w.squares, self.sent)
+        self._plant_shares(supplied.imag)
+        self.moved = share_slack(self.program, circuit, supplied.real) if circuit.shares else None
+        """For each island that shares its slack, how far its units move in all."""
         self._ratings(power, current_squared)
         self._dead_ends(current_squared)
         counted = power.real[np.tile(model.counted, 2)]
@@ -86,6 +90,17 @@ class ConicRelaxation:
             plane = corner[j] * v_i + corner[i] * v_j - corner[i] * corner[j]
             self.program.nonnegative(turned.real - plane)
 
+    def _plant_shares(self, supplied: Affine) -> None:
+        """Plants that hold one bus keep their proportion. That is left out beside a DG unit."""
+        groups = self.circuit.model.remote
+        if not groups:
+            return
+        largest = np.lexsort((-groups.share, groups.group))[groups.first][groups.group]
+        alone = ~np.isin(groups.plants, self.circuit.controlled)
+        others = (largest != np.arange(len(largest))) & alone & alone[largest]
+        q, ratio = supplied[groups.plants], groups.share / groups.share[largest]
+        self.program.zero((q - ratio * q[largest])[others])
+
     def _flows(self) -> tuple[Affine, Affine]:
         """The power and the squared current at all the from ends, then all the to ends."""
         circuit, taps, count = self.circuit, self.circuit.taps, len(self.circuit.stamps)
@@ -120,7 +135,8 @@ class ConicRelaxation:
         np.add.at(shunt, banks.place[banks.owner], np.abs(banks.values))
         with np.errstate(divide="ignore"):
             most = np.divide(power, circuit.low, out=np.zeros(model.size), where=power > 0)
-        most += np.abs(base.current[0]) + shunt * circuit.high
+        by_vm, by_square = np.abs(circuit.q_law).max(axis=1).T
+        most += np.abs(base.current[0]) + by_vm + (shunt + by_square) * circuit.high
 
         node, own = model.ends.T.ravel(), circuit.stamps[:, [0, 3]].T.ravel()
         at = (own.real < 0) & (np.bincount(node)[node] == 1) & (base.kind[0, node] != SLACK)

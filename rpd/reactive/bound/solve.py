@@ -10,18 +10,23 @@ from rpd.core import progress
 from rpd.core.clock import Clock
 from rpd.flow.evaluator import Evaluator
 from rpd.flow.limits import Limits
+from rpd.reactive.bound.affine import Affine
 from rpd.reactive.bound.chordal import Cliques
 from rpd.reactive.bound.circuit import Circuit
 from rpd.reactive.bound.conic import SEMIDEFINITE
 from rpd.reactive.bound.cuts import add_tap_cuts, affordable_taps
 from rpd.reactive.bound.magnitudes import UnboundedVoltageError
 from rpd.reactive.bound.relaxation import ConicRelaxation
+from rpd.reactive.bound.sharing import kinked_islands, largest_totals, within_totals
 
 # Sizes, not seconds, so that the result does not depend on the machine.
 _CLIQUE_WORK = 500_000
 """The most `Cliques.work` before they are split into triangles. More is tighter, but slower."""
 _CUT_BLOCKS = 5000
 """The most blocks that tap cuts add. More covers more taps, and slows each iteration."""
+
+_NARROWINGS = 3
+"""Of a distributed slack's range. Each takes two SOC solves, and later ones gain little."""
 
 _CLOSED = 1e-4
 """A relative gap that no tighter relaxation is asked to narrow. More is quicker, but looser."""
@@ -61,7 +66,7 @@ def loss_bound(
 ) -> Bound:
     """A lower bound on the loss of every dispatch that is within `limits`.
 
-    `best_loss_mw`, the loss of a feasible dispatch, only saves work once the bound has met it.
+    `best_loss_mw`, the loss of a feasible dispatch, saves work: worse ones need not be covered.
     With `may_stay`, taps and banks may also keep a present setting that is not one of their steps.
     The `clock` and Ctrl-C end the work after the solver's current iteration, with a weaker bound.
     """
@@ -85,9 +90,11 @@ def loss_bound(
 
         if (circuit.low > circuit.high).any():
             best = math.inf
+        elif circuit.shares:
+            circuit = _narrowed(circuit, best_loss_mw, stop)
         relaxations = _relaxations(circuit)
         while best < enough and not stopped and (stage := next(relaxations, None)):
-            if (found := _solve(stage[1], stop)) > best:
+            if (found := _solve(stage[1], stage[1].loss_mw, stop)) > best:
                 best, method = found, stage[0]
 
     if best == math.inf:
@@ -102,6 +109,33 @@ def loss_bound(
 
 def _no_bound(reason: str) -> Bound:
     return Bound(None, "soc", f"There is no lower bound, because {reason}.")
+
+
+def _narrowed(circuit: Circuit, best_loss_mw: float | None, stop: Callable[[int], bool]) -> Circuit:
+    """With a proved range for the distributed slack, at all dispatches as good as the best."""
+    most, base_mva = largest_totals(circuit), circuit.model.base_mva
+    least, edges = -most, circuit.edges()
+    circuit = within_totals(circuit, least, most)
+    for _ in range(_NARROWINGS):
+        if not (islands := kinked_islands(circuit)) or stop(0):
+            break
+        relaxation = ConicRelaxation(circuit, Cliques.of_edges(edges, circuit.admittances(edges)))
+        assert relaxation.moved is not None
+        if best_loss_mw is not None:
+            relaxation.program.nonnegative(
+                best_loss_mw + _CLOSED * abs(best_loss_mw) - relaxation.loss_mw
+            )
+        for k in islands:
+            moved_mw = relaxation.moved[np.array([k])] * base_mva
+            lowest = _solve(relaxation, moved_mw, stop) / base_mva
+            if lowest == math.inf:  # the next relaxation finds that too
+                return circuit
+            least[k] = max(least[k], lowest)
+            if best_loss_mw is not None:
+                highest = -_solve(relaxation, moved_mw * -1.0, stop) / base_mva
+                most[k] = np.clip(highest, least[k], most[k])
+        circuit = within_totals(circuit, least, most)
+    return circuit
 
 
 def _relaxations(circuit: Circuit) -> Iterator[tuple[str, ConicRelaxation]]:
@@ -128,15 +162,13 @@ def _relaxations(circuit: Circuit) -> Iterator[tuple[str, ConicRelaxation]]:
     yield method, relaxation
 
 
-def _solve(relaxation: ConicRelaxation, stop: Callable[[int], bool]) -> float:
+def _solve(relaxation: ConicRelaxation, objective_mw: Affine, stop: Callable[[int], bool]) -> float:
     model, program = relaxation.circuit.model, relaxation.program
     admittance = float(np.median(np.abs(model.stamps[:, 1]))) if len(model.stamps) else 1.0
     scale = _OBJECTIVE_SCALE / (model.base_mva * admittance)
     best = -math.inf
     for regularisation in _regularisations(relaxation):
-        found = program.minimise(
-            relaxation.loss_mw * scale, regularisation=regularisation, stop=stop
-        )
+        found = program.minimise(objective_mw * scale, regularisation=regularisation, stop=stop)
         best = max(best, found.bound)
         if best == math.inf or abs(found.claimed - best) <= _SETTLED * abs(found.claimed):
             break

@@ -8,6 +8,7 @@ import pandas as pd
 from rpd.core.result import Result
 from rpd.errors import counted, listed
 from rpd.io.tables.settings import apply_settings
+from rpd.reactive.frozen import apply_frozen
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -59,6 +60,8 @@ class DispatchResult(Result):
     pareto: pd.DataFrame = field(default_factory=pd.DataFrame)
     """Each row's `settings` are in the order of `controls`."""
     outages: pd.DataFrame = field(default_factory=pd.DataFrame)
+    frozen: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """What regulation makes of the settings: terminal voltages, and shares of the slack."""
 
     @property
     def solved(self) -> bool:
@@ -67,6 +70,9 @@ class DispatchResult(Result):
     def apply(self, net: Any) -> Any:
         """Write the settings into `net`, in place. For a set-up, that is `load_case(...).net`."""
         apply_settings(net, self.controls)
+        apply_frozen(net, self.frozen)
+        if self.inputs.get("slack") is not None:  # it overruled the net's own option
+            (net.get("user_pf_options") or {}).pop("distributed_slack", None)
         return net
 
     def summary(self) -> str:

@@ -10,8 +10,8 @@ from rpd.core import progress
 from rpd.core.arrays import Bools, Floats
 from rpd.flow.evaluator import Evaluator
 from rpd.flow.limits import BINDING_PU, TOLERANCE_PU
-from rpd.flow.model import PQ, Flows
-from rpd.reactive.problem import DispatchProblem
+from rpd.flow.model import Flows
+from rpd.reactive.problem import DispatchProblem, held_voltages
 from rpd.stability.outage_list import NamedOutage
 
 _MOST_CONFIRMED = 40
@@ -77,7 +77,8 @@ def _row(problem: DispatchProblem, named: NamedOutage, flows: Flows, *, confirme
         return row
     # A set-point at its limit is there with or without the outage, and says nothing about it.
     voltages = np.flatnonzero(np.isin(limits.names, limits.voltage.names))
-    held = voltages[np.tile(flows.batch.kind[0, problem.model.bus_node] != PQ, 2)]
+    set_points = held_voltages(problem.model, flows.batch)[problem.model.bus_node]
+    held = voltages[np.tile(np.isfinite(set_points), 2)]
     excess[held[excess[held] <= TOLERANCE_PU]] = -1
     worst = int(excess.argmax())
     limit, element, index, bus, _, value, bound = limits.describe(flows, 0, worst)

@@ -31,6 +31,7 @@ from rpd.reactive.dispatch.pareto import pareto_front
 from rpd.reactive.dispatch.result import DispatchResult
 from rpd.reactive.dispatch.screening import outage_table, violated_outages
 from rpd.reactive.dispatch.secure import secure_runs
+from rpd.reactive.frozen import frozen_table
 from rpd.reactive.problem import DispatchProblem
 from rpd.reactive.verified import VerifiedDispatch, read_dispatch, verify_dispatch
 from rpd.stability.outage_list import NamedOutage
@@ -87,6 +88,7 @@ class DispatchSteps:
         held = problem.model.base.kind[0, banks.place] != PQ
         absorbed = held & ~banks.admittances.real.any(axis=1) & (not self.evaluator.mismatch)
         absorbed &= ~np.isin(banks.place, problem.limits.reactive.nodes)
+        absorbed &= ~np.isin(banks.place, problem.model.remote.plants)  # it shifts their shares
         idle = banks.control[absorbed | ~banks.admittances.any(axis=1)]
         if not idle.size or any(solution.violation for solution in solutions):
             return solutions
@@ -210,6 +212,9 @@ class DispatchSteps:
             controls=controls_table(best.net, evaluator.controls, best.settings),
             violations=self._violations(best),
             binding=binding,
+            frozen=frozen_table(
+                problem.model, best.net, outputs=evaluator.case.slack == "distributed"
+            ),
             search_failed=self._failed,
             buses=buses,
             **figures,

@@ -42,6 +42,7 @@ def reactive_dispatch(
     min_eigenvalue: float | None = None,
     max_moves: int | None = None,
     ignore: str | Collection[str] | None = None,
+    slack: str | None = None,
     bound: bool = False,
     pareto: bool = False,
     secure: bool = False,
@@ -85,7 +86,7 @@ def reactive_dispatch(
         outage_options = {"area": area, "zone": zone, "kv": kv, "rating": rating}
         refuse_given(outage_options, "it concerns outages. Add --secure or --screen")
 
-    loaded = load_case(case).ignoring(ignore)
+    loaded = load_case(case).ignoring(ignore).regulating(slack=slack)
     evaluator = compile_case(
         with_rating(loaded, rating) if secure or screen else loaded, engine=engine
     )
@@ -105,6 +106,7 @@ def reactive_dispatch(
         case=evaluator.case.name,
         method=method_name(method),
         ignore=sorted(evaluator.case.ignore),
+        slack=loaded.slack,
         outages=None if outages is None else [outage.element for outage in named],
         **region.stated,
     )

@@ -13,6 +13,7 @@ from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.limits import Limits
 from rpd.flow.study import bus_table, doubts, solve_present
 from rpd.grid.controls import Control
+from rpd.grid.remote import states_remote
 from rpd.grid.sketch import sketch
 from rpd.io.cases import CaseLike, load_case
 from rpd.io.tables.settings import SettingsLike, apply_settings
@@ -69,19 +70,25 @@ def verify_settings(
     *,
     claim: float | None = None,
     ignore: str | Collection[str] | None = None,
+    slack: str | None = None,
 ) -> Verification:
     if settings is None and claim is None:
         raise InputError("There is nothing to verify. Give settings, a claimed loss, or both.")
     if claim is not None:
         check_number("claim", claim)
-    original = load_case(case).ignoring(ignore)
+    original = load_case(case).ignoring(ignore).regulating(slack=slack)
+    if original.regulate:
+        original = original.regulating("none").noting("Taps and shunts stay as set, in no band.")
     changed = original.copy()
     given = {} if settings is None else apply_settings(changed.net, settings)
     evaluator = compile_case(changed, controls=False)
     net, flows = solve_present(evaluator)
     violations = Limits.of(changed, evaluator.model).violations(flows)
 
-    free = {control.cells: control for control in original.controls}
+    # Only a model shows which generators cannot act on their regulated bus, and hold their own.
+    stated = original.copy() if states_remote(original.net) else None
+    controls = compile_case(stated, controls=False).case.controls if stated else original.controls
+    free = {control.cells: control for control in controls}
     off_step = _off_step(given, free)
     notes = [*evaluator.case.notes, *doubts(flows)]
     named = {control.cells for control in given}
@@ -101,6 +108,7 @@ def verify_settings(
             "settings": source_name(settings),
             "claim": claim,
             "ignore": sorted(original.ignore),
+            "slack": original.slack,
         },
         notes=tuple(dict.fromkeys(notes)),
         network=sketch(net),

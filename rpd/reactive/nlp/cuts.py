@@ -42,13 +42,22 @@ class Cuts:
     """The weight in the objective of each set-point's squared move, as far moves leave the cuts."""
 
     def joined(self, other: "Cuts") -> "Cuts":
-        names = ("most", "price", "outage", "column")
-        arrays = (np.append(getattr(self, name), getattr(other, name)) for name in names)
-        return Cuts(sparse.vstack([self.slopes, other.slopes], format="csr"), *arrays)
+        return Cuts(
+            sparse.vstack([self.slopes, other.slopes], format="csr"),
+            np.append(self.most, other.most),
+            np.append(self.price, other.price),
+            np.append(self.outage, other.outage),
+            np.append(self.column, other.column),
+        )
 
     def only(self, rows: Ints) -> "Cuts":
-        arrays = (self.slopes, self.most, self.price, self.outage, self.column)
-        return Cuts(*(array[rows] for array in arrays))
+        return Cuts(
+            self.slopes[rows],
+            self.most[rows],
+            self.price[rows],
+            self.outage[rows],
+            self.column[rows],
+        )
 
 
 def outage_cuts(

@@ -39,6 +39,12 @@ def bank(x: Any, curves: Any) -> list[Any]:
     return shunt(x, ca.vertcat(curve_values(x[1], curves), 0, 0))
 
 
+def share(x: Any, data: Any) -> list[Any]:
+    """A unit's move at a level of the distributed slack."""
+    weight, origin, down, up = ca.vertsplit(data)
+    return [ca.fmin(ca.fmax(weight * (x[0] - origin), down), up)]
+
+
 def product(x: Any, _: Any) -> list[Any]:
     return [x[0] * x[1]]
 

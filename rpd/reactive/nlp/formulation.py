@@ -11,7 +11,8 @@ from rpd.flow.points import Points
 from rpd.reactive.nlp import formulas
 from rpd.reactive.nlp.builder import OBJECTIVE, Builder, Formula, Terms
 from rpd.reactive.nlp.curves import Curves
-from rpd.reactive.problem import DispatchProblem
+from rpd.reactive.problem import DispatchProblem, held_voltages
+from rpd.reactive.shares import shared_slack
 from rpd.stability.eigen import BASE_MVA, right_modes
 
 PRICE = 1e4
@@ -41,9 +42,11 @@ class Formulation:
 
     def __init__(self, builder: Builder, problem: DispatchProblem, settings: Floats) -> None:
         self.builder, self.problem, self.model = builder, problem, problem.model
-        self._base = problem.fast.batch(Points(scaling=problem.scaling))
+        scheduled = problem.fast.batch(Points(scaling=problem.scaling))
+        self._base, self._shares = shared_slack(self.model, scheduled)
+        self._held = held_voltages(self.model, self._base)
         self._turning = np.flatnonzero(self._base.kind[0] <= PV)
-        self._floating = np.flatnonzero(self._base.kind[0] == PQ)
+        self._pq = np.flatnonzero(self._base.kind[0] == PQ)
         self._per_unit = 1 / self.model.power_unit
         """The weight of a power in its rows."""
         self._curve_data: list[tuple[Floats, Curves, Ints | slice]] = []
@@ -53,7 +56,8 @@ class Formulation:
         self.controls = builder.variable(settings, problem.low, problem.high, unit)
         self._voltages(flows.voltage[0] if flows.converged[0] else self._base.voltage[0])
         self._elements = self._network()
-        self._power_balance()
+        p_rows = self._power_balance(flows)
+        self._share_slack(p_rows, (flows.batch.output - scheduled.output)[0])
         self.rating_rows: list[tuple[Ints, Ints]] = []
         """Rows, with the row of `model.rated` that each limits."""
         self._ratings()
@@ -74,12 +78,13 @@ class Formulation:
 
         held = self.problem.fast.effects.set_points
         own = np.setdiff1d(np.arange(self.model.size), held.node)
-        low, high = (np.where(kind == PQ, end, np.abs(given))[own] for end in _SANE_VM_PU)
+        floating = np.isnan(self._held)
+        low, high = (np.where(floating, end, self._held)[own] for end in _SANE_VM_PU)
         self._vm = np.empty(self.model.size, np.int64)
         self._vm[own] = builder.variable(np.abs(start[own]), low, high)
         self._vm[held.node] = self.controls[held.control]
-        low, high = (end[self._floating] for end in self.problem.limits.voltage.by_node())
-        builder.limit_variables(self._vm[self._floating], low, high, PRICE)
+        low, high = (end[floating] for end in self.problem.limits.voltage.by_node())
+        builder.limit_variables(self._vm[floating], low, high, PRICE)
 
     def _network(self) -> list[_Elements]:
         model, base, effects = self.model, self._base, self.problem.fast.effects
@@ -113,32 +118,89 @@ class Formulation:
     def _at(nodes: Ints, vm: Ints, va: Ints) -> list[Ints]:
         return [*vm[nodes.T], *va[nodes.T]] if nodes.shape[1] == 2 else [vm[nodes[:, 0]]]
 
-    def _send(self, outputs: Ints, nodes: Ints, p_rows: Ints, q_rows: Ints) -> None:
+    def _send(self, outputs: Ints, nodes: Ints, p_rows: Ints, *q_rows: Ints) -> None:
         self.builder.add(p_rows[nodes], outputs[:, 0::2], self._per_unit)
-        self.builder.add(q_rows[nodes], outputs[:, 1::2], self._per_unit)
+        for rows in q_rows:
+            self.builder.add(rows[nodes], outputs[:, 1::2], self._per_unit)
 
     def _equations(self, power: Complexes) -> tuple[Ints, Ints]:
         """By node, the rows that hold its active and its reactive power at these values, or -1."""
         rows = np.full((2, self.model.size), -1)
         for row, nodes, value in zip(
-            rows, (self._turning, self._floating), (power.real, power.imag), strict=True
+            rows, (self._turning, self._pq), (power.real, power.imag), strict=True
         ):
             row[nodes] = self.builder.require(len(nodes), value[nodes], value[nodes])
         return rows[0], rows[1]
 
-    def _power_balance(self) -> None:
-        builder, effects = self.builder, self.problem.fast.effects
+    def _power_balance(self, flows: Flows) -> Ints:
+        """Returns each node's row of active power."""
+        builder, effects, per_unit = self.builder, self.problem.fast.effects, self._per_unit
         units, injection = effects.injections, self._base.injection[0].copy()
         np.subtract.at(injection, units.node, effects.present[units.control] * units.per_setting)
-        p_rows, q_rows = self._equations(injection * self._per_unit)
-        reactive = self.problem.limits.reactive
-        low, high = (end[0] + injection.imag[reactive.nodes] for end in reactive.bounds(self._base))
-        low, high = low * self._per_unit, high * self._per_unit
-        q_rows[reactive.nodes] = self.reactive_rows = builder.limit(len(low), low, high, PRICE)
+        p_rows, balances = self._equations(injection * per_unit)
+        if self._shares:
+            active = injection.real[self._shares.slacks] * per_unit
+            p_rows[self._shares.slacks] = builder.require(len(active), active, active)
+        q_rows = [
+            balances,
+            *self._reactive_limits(injection.imag),
+            self._plant_shares(injection.imag, np.nan_to_num(flows.q[0])),
+        ]
         for elements in self._elements:
-            self._send(elements.terms.outputs, elements.nodes, p_rows, q_rows)
-        for rows, part in ((p_rows, units.per_setting.real), (q_rows, units.per_setting.imag)):
-            builder.add(rows[units.node], self.controls[units.control], -part * self._per_unit)
+            self._send(elements.terms.outputs, elements.nodes, p_rows, *q_rows)
+        controls, gains = self.controls[units.control], -units.per_setting * per_unit
+        builder.add(p_rows[units.node], controls, gains.real)
+        for rows in q_rows:
+            builder.add(rows[units.node], controls, gains.imag)
+        return p_rows
+
+    def _reactive_limits(self, injection: Floats) -> Ints:
+        """Three rows by node, or -1: for both limits, and for each alone if they go with V."""
+        builder, reactive, per_unit = self.builder, self.problem.limits.reactive, self._per_unit
+        nodes, rows = reactive.nodes, np.full((3, self.model.size), -1)
+        low, high = (end[0] + injection[nodes] for end in reactive.bounds(self._base))
+        law = self._base.q_law[0, nodes] if self._base.q_law.size else np.zeros((len(nodes), 2, 2))
+        plain = ~law.any(axis=(1, 2))
+        rows[0, nodes[plain]] = builder.limit(
+            plain.sum(), low[plain] * per_unit, high[plain] * per_unit, PRICE
+        )
+        for side, end in enumerate((low, high)):
+            if not (own := ~plain & np.isfinite(end)).any():
+                continue
+            constant = (end[own] - law[own, side].sum(axis=1)) * per_unit
+            least, most = (-np.inf, constant) if side else (constant, np.inf)
+            rows[1 + side, nodes[own]] = added = builder.limit(own.sum(), least, most, PRICE)
+            # The rest of the limit comes to the row's side, as a current and a susceptance.
+            by_vm, by_square = law[own, side].T
+            data = np.column_stack([0 * by_vm, by_square, 0 * by_vm, -by_vm])
+            rest = builder.evaluate(formulas.shunt, 2, [self._vm[nodes[own]]], data)
+            builder.add(added, rest.outputs[:, 1], per_unit)
+        self.reactive_rows = rows[rows >= 0]
+        return rows
+
+    def _plant_shares(self, injection: Floats, start: Floats) -> Ints:
+        """By node, the row that keeps a plant to its share of its group's reactive power, or -1."""
+        builder, groups, rows = self.builder, self.model.remote, np.full(self.model.size, -1)
+        several = np.bincount(groups.group)[groups.group] > 1
+        if not several.any():
+            return rows
+        nodes, group = groups.plants[several], np.unique_inverse(groups.group[several])[1]
+        totals = builder.variable(np.bincount(group, start[nodes]) * self._per_unit)
+        fixed = injection[nodes] * self._per_unit
+        rows[nodes] = builder.require(len(nodes), fixed, fixed)
+        builder.add(rows[nodes], totals[group], -groups.share[several])
+        return rows
+
+    def _share_slack(self, p_rows: Ints, moved: Floats) -> None:
+        """`moved` is each sharing unit's start. The kinks at active limits are left as they are:
+        a level only follows the loss, so that no optimum is drawn to one."""
+        if (shares := self._shares) is None or (units := self.model.sharing) is None:
+            return
+        totals = np.bincount(shares.island[: (units.weight > 0).sum()], moved[units.weight > 0])
+        levels = self.builder.variable(shares.levels(np.nan_to_num(totals))[0])
+        data = np.column_stack([shares.weight, shares.origin, shares.down, shares.up])
+        moves = self.builder.evaluate(formulas.share, 1, [levels[shares.island]], data).outputs
+        self.builder.add(p_rows[shares.node], moves[:, 0], -self._per_unit)
 
     def _ratings(self) -> None:
         model, builder = self.model, self.builder
@@ -191,25 +253,27 @@ class Formulation:
         scale = self.model.base_mva / BASE_MVA
         lowest = builder.variable(values[tracked[:1]].real * scale)
         for k in tracked:
-            value = self._mode(values[k].real, vectors[:, k].real)
+            value = self._mode(equations, values[k].real, vectors[:, k].real)
             builder.add(builder.require(1, 0.0, np.inf), [value[0], lowest[0]], [scale, -1])
         if goal.min_eigenvalue is not None:
             builder.add(builder.limit(1, goal.min_eigenvalue, np.inf, PRICE), lowest)
         builder.add(OBJECTIVE, lowest, -goal.stability)
 
-    def _mode(self, start: float, vector: Floats) -> Ints:
+    def _mode(self, equations: Equations, start: float, vector: Floats) -> Ints:
         """An eigenvalue, followed by its own J u = value [0; u_vm]."""
-        builder, floating, angles = self.builder, self._floating, len(self._turning)
+        builder, floating, size = self.builder, equations.vm_nodes, self.model.size
         value = builder.variable([start])
-        va, vm = np.full((2, self.model.size), builder.variable([0.0], 0.0, 0.0))
-        va[self._turning], vm[floating] = map(builder.variable, np.split(vector, [angles]))
-        p_rows, q_rows = self._equations(np.zeros(self.model.size, complex))
+        state = np.full(2 * size, builder.variable([0.0], 0.0, 0.0))
+        state[equations.unknowns] = builder.variable(vector)
+        va, vm = np.split(state, 2)
+        p_rows, q_rows = self._equations(np.zeros(size, complex))
+        share_rows = self._plant_shares(np.zeros(size), np.zeros(size))
         for elements in self._elements:
             terms, direction = elements.terms, self._at(elements.nodes, vm, va)
             formula = formulas.change(terms.formula, len(direction))
             variables, width = [*terms.variables.T, *direction], terms.outputs.shape[1]
             changes = builder.evaluate(formula, width, variables, terms.data).outputs
-            self._send(changes, elements.nodes, p_rows, q_rows)
+            self._send(changes, elements.nodes, p_rows, q_rows, share_rows)
         stretched = builder.evaluate(
             formulas.product, 1, [value.repeat(len(floating)), vm[floating]]
         )

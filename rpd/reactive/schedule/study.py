@@ -3,7 +3,7 @@
 import os
 from collections.abc import Collection, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -29,6 +29,7 @@ from rpd.io.tables.settings import apply_settings
 from rpd.io.tables.table import TableSource
 from rpd.parallel import Pool
 from rpd.reactive.dispatch.study import dispatch_problem
+from rpd.reactive.frozen import apply_frozen, frozen_table
 from rpd.reactive.incumbent import Incumbent
 from rpd.reactive.nlp.solver import Nlp
 from rpd.reactive.problem import DispatchProblem, Goal
@@ -59,6 +60,8 @@ class ScheduleResult(Result):
     """Every control at every step."""
     profiles: pd.DataFrame
     violations: pd.DataFrame
+    frozen: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """At every step, the terminal voltages of generators that hold a remote bus."""
 
     @property
     def solved(self) -> bool:
@@ -67,9 +70,10 @@ class ScheduleResult(Result):
     def apply(self, net: Any, step: int = 0) -> Any:
         """Write one step's settings into `net`, in place, without scaling its load."""
         check_count("step", step, 0, len(self.steps) - 1)
-        apply_settings(
-            net, self.settings[self.settings.step == step].drop(columns=["step", "time"])
-        )
+        settings = self.settings[self.settings.step == step].drop(columns=["step", "time"])
+        apply_settings(net, settings.rename(columns={"value": "after"}))
+        if not self.frozen.empty:
+            apply_frozen(net, self.frozen[self.frozen.step == step])
         return net
 
     def summary(self) -> str:
@@ -88,6 +92,7 @@ def reactive_schedule(
     max_operations: int = 10,
     operation_cost: float = 0.0,
     ignore: str | Collection[str] | None = None,
+    slack: str | None = None,
     time_limit: float | None = None,
     jobs: int | None = None,
     cluster: str | None = None,
@@ -106,14 +111,14 @@ def reactive_schedule(
     if operation_cost < 0:
         raise InputError(f"operation_cost: {operation_cost:g} is negative. Give 0 or more MWh.")
 
-    loaded = load_case(case).ignoring(ignore)
+    loaded = load_case(case).ignoring(ignore).regulating(slack=slack)
     day = read_profiles(profiles, loaded.net)
     evaluator = compile_case(loaded)
     evaluator.require_model("a schedule")
     notes = [*evaluator.case.notes, *day.factors.notes]
     notes += scaling_notes(loaded.net, evaluator.controls)
     problems, rules = _formulate(evaluator, day, max_operations, operation_cost, notes)
-    inputs = arguments.inputs(case=loaded.name, ignore=sorted(loaded.ignore))
+    inputs = arguments.inputs(case=loaded.name, ignore=sorted(loaded.ignore), slack=loaded.slack)
     pool = Pool.of(arguments, inputs, network=loaded, factors=pd.DataFrame(day.factors.values))
 
     clock = Clock()
@@ -202,6 +207,7 @@ def _verify(reference: PandapowerEngine, work: tuple[DispatchProblem, Floats]) -
         "max_vm_pu": vm.max(),
         "violations": plain(verified.violations),
         "doubts": doubts(verified.flows),
+        "frozen": plain(frozen_table(reference.model, verified.net, outputs=False)),
     }
 
 
@@ -244,7 +250,7 @@ def _result(
         }
         for name in plans
     )
-    steps = when.join(ours.drop(columns=["violations", "doubts"]))
+    steps = when.join(ours.drop(columns=["violations", "doubts", "frozen"]))
     steps["operations"] = rules.by_step(plans["schedule"][:, stepped]).sum(axis=1)
     for name in _PLANS[1:]:
         steps[f"{name}_loss_mw"] = figures[name].loss_mw
@@ -281,6 +287,9 @@ def _result(
         profiles=when.join(pd.DataFrame(day.factors.values, columns=day.factors.columns)),
         violations=pd.DataFrame(broken, columns=["step", "time", *COLUMNS]).astype(
             {"to_bus": "Int64"}
+        ),
+        frozen=pd.DataFrame(
+            {"step": t, **row} for t, rows in enumerate(ours.frozen) for row in rows
         ),
         notes=tuple(notes),
     )
