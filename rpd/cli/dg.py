@@ -33,7 +33,7 @@ _UNITS = {
         None, "Given units: a CSV or xlsx table, or the result.json of a siting.", "FILE", Path
     ),
 }
-_NETWORK = NetworkOptions.flags() | {
+_NETWORK = NetworkOptions.flags("settings", "q_limits", "regulate", "slack", "ignore", "engine") | {
     "ignore": Flag(
         None,
         "Drop the ratings, or the limits that are violated without DG. May be repeated.",

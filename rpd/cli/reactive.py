@@ -14,7 +14,7 @@ _PROFILES = "A CSV or xlsx table of time and factors, or 'sample-day', which is 
 
 
 @with_flags(
-    NetworkOptions.flags("ignore", "slack"),
+    NetworkOptions.flags("ignore", "slack", "fix"),
     SearchOptions.flags("time_limit"),
     ParallelOptions.flags(),
     max_operations=Flag(10, "The most steps that each tap and bank may move in a day.", "N"),
@@ -35,7 +35,7 @@ def schedule(
 @with_flags(
     DispatchOptions.flags(),
     OUTAGES,
-    NetworkOptions.flags("ignore", "slack", "engine"),
+    NetworkOptions.flags("ignore", "slack", "fix", "engine"),
     SearchOptions.flags(),
     ParallelOptions.flags(),
 )
@@ -48,7 +48,7 @@ def dispatch(case: CaseName, **options: Any) -> None:
 
 
 @with_flags(
-    NetworkOptions.flags(),
+    NetworkOptions.flags("settings", "q_limits", "regulate", "slack", "ignore", "engine"),
     SamplingOptions.flags(),
     ParallelOptions.flags(),
     scenarios=Flag(

@@ -64,6 +64,12 @@ class NetworkOptions(Options):
         "single|distributed",
         str,
     )
+    fix: str | Collection[str] | None = option(
+        None,
+        "Leave these controls as they are; 'slack' is its voltage.",
+        "taps,shunts,slack",
+        list[str],
+    )
     ignore: str | Collection[str] | None = option(
         None, "Drop these limits. May be repeated.", "q-limits|ratings", list[str]
     )

@@ -24,7 +24,7 @@ from rpd.flow.regulation.build import compile_bands, regulated_model, without_co
 from rpd.flow.regulation.engine import RegulatedEngine
 from rpd.grid.bands import aim_compensators, find_bands
 from rpd.grid.case import Case, prepare
-from rpd.grid.controls import Control, find_controls, setting_notes
+from rpd.grid.controls import Control, find_controls, setting_notes, without_fixed
 from rpd.grid.controls.base import BranchSteps, Change, Injection
 from rpd.grid.elements import Net, flags
 from rpd.grid.notes import control_notes
@@ -145,7 +145,9 @@ def _controls(case: Case, controls: bool) -> tuple[tuple[Control, ...], list[str
     if not controls:
         return (), setting_notes(case.net, tap_ranges=not case.control_notes)
     found, notes = find_controls(case.net)
-    return found, [*notes, *case.control_notes, *control_notes(case.net, found)]
+    assumed = [note for note in case.control_notes if not ("taps" in case.fixed and "tap" in note)]
+    notes = [*notes, *assumed, *control_notes(case.net, found)]
+    return without_fixed(case.net, found, case.fixed), notes
 
 
 def _with_own_slack(case: Case) -> Case:

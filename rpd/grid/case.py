@@ -8,7 +8,7 @@ import numpy as np
 
 from rpd.errors import InputError, check_choice, ignored_kinds, listed
 from rpd.grid.bands import REGULATED
-from rpd.grid.controls import Control, VoltageControl, find_controls, set_controls
+from rpd.grid.controls import Control, VoltageControl, find_controls, set_controls, without_fixed
 from rpd.grid.elements import LOADS, Net, assign, flags, in_service, numbers
 from rpd.grid.remote import agree_on_remote_buses
 from rpd.grid.slack import SLACKS
@@ -34,6 +34,7 @@ _DEFAULTS: dict[str, dict[str, float | bool]] = {
     "load": {f"const_{kind}_{power}_percent": 0.0 for kind in "iz" for power in "pq"},
 }
 IGNORABLE = ("q-limits", "ratings")
+FIXABLE = ("taps", "shunts", "slack")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,6 +65,8 @@ class Case:
     """The kinds of device that keep their voltage bands: 'taps', 'shunts'."""
     slack: str | None = None
     """'single' or 'distributed'. None follows the net's own option `distributed_slack`."""
+    fixed: frozenset[str] = frozenset()
+    """The kinds of control that stay as they are: 'taps', 'shunts', and the 'slack' voltage."""
     notes: tuple[str, ...] = ()
     """What was assumed."""
     control_notes: tuple[str, ...] = ()
@@ -71,7 +74,7 @@ class Case:
 
     @property
     def controls(self) -> tuple[Control, ...]:
-        return find_controls(self.net)[0]
+        return without_fixed(self.net, find_controls(self.net)[0], self.fixed)
 
     def copy(self) -> "Case":
         return replace(self, net=deepcopy(self.net))
@@ -86,11 +89,17 @@ class Case:
         """The same case with these devices regulating, and this slack. None changes nothing."""
         case = self
         if regulate is not None:
-            case = replace(case, regulate=_regulated_kinds(regulate))
+            case = replace(case, regulate=_kinds("regulate", regulate, REGULATED))
         if slack is not None:
             check_choice("slack", slack, SLACKS)
             case = replace(case, slack=slack)
         return case
+
+    def fixing(self, fix: str | Collection[str] | None) -> "Case":
+        """The same case, in which these kinds of control stay as they are."""
+        if fix is None:
+            return self
+        return replace(self, fixed=self.fixed | _kinds("fix", fix, FIXABLE))
 
     def noting(self, *notes: str) -> "Case":
         return replace(self, notes=tuple(dict.fromkeys([*self.notes, *notes])))
@@ -99,11 +108,11 @@ class Case:
         return f"<Case {self.name}: {len(self.net.bus)} buses, {len(self.controls)} controls>"
 
 
-def _regulated_kinds(regulate: str | Collection[str]) -> frozenset[str]:
-    given = regulate if isinstance(regulate, list | tuple | set | frozenset) else [regulate]
+def _kinds(option: str, named: str | Collection[str], known: Collection[str]) -> frozenset[str]:
+    given = named if isinstance(named, list | tuple | set | frozenset) else [named]
     kinds = [kind.strip() for part in given for kind in str(part).split(",")]
     for kind in kinds:
-        check_choice("regulate", kind, (*REGULATED, "none"))
+        check_choice(option, kind, (*known, "none"))
     return frozenset(kinds) - {"none"}
 
 

@@ -15,6 +15,7 @@ from rpd.flow.limits import Limits
 from rpd.flow.model import PQ, Batch, Flows, Model
 from rpd.flow.points import Outage, Points, Scaling
 from rpd.optimize.problem import Problem
+from rpd.reactive.terms import Term
 from rpd.stability.eigen import critical_eigenvalues
 
 if TYPE_CHECKING:
@@ -36,6 +37,7 @@ class Goal:
     """The weight of minus the critical eigenvalue."""
     min_eigenvalue: float | None = None
     max_deviation: float | None = None
+    terms: tuple[Term, ...] = ()
 
     @property
     def needs_eigenvalue(self) -> bool:
@@ -151,6 +153,8 @@ class DispatchProblem:
         goal, points = self.goal, self.points(settings)
         flows = self.engine.solve(points, retry=retry, threads=self.threads)
         objective, violation = goal.loss * flows.loss_mw, self.limits.violation(flows)
+        for term in goal.terms:
+            objective = objective + term.value(settings, flows)
         if goal.needs_deviation:
             spread = deviation(flows, self.load_nodes)
             objective = objective + goal.deviation * spread

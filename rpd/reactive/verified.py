@@ -49,6 +49,7 @@ def read_dispatch(
     goal, points = problem.goal, problem.points(settings[None])
     loss, spread = float(flows.loss_mw[0]), float(deviation(flows, problem.load_nodes)[0])
     objective = goal.loss * loss + goal.deviation * spread
+    objective += sum(float(term.value(settings[None], flows)[0]) for term in goal.terms)
     violations, eigenvalue = problem.limits.violations(flows), None
     if goal.needs_eigenvalue:
         eigenvalue = float(

@@ -1,6 +1,6 @@
 """What a dispatch may move in a network. Each kind of control has a module and a place in KINDS."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import pandas as pd
@@ -12,8 +12,9 @@ from rpd.grid.controls.base import Control
 from rpd.grid.controls.reactive import ReactiveControl
 from rpd.grid.controls.taps import TapControl, idle_tap_notes
 from rpd.grid.controls.voltage import VoltageControl
-from rpd.grid.elements import Net, assign
+from rpd.grid.elements import Net, assign, rows_of
 from rpd.grid.power import Scaling
+from rpd.grid.sources import voltage_sources
 
 KINDS: list[type[Control]] = [VoltageControl, TapControl, BankControl, ReactiveControl]
 
@@ -25,6 +26,23 @@ def find_controls(net: Net) -> tuple[tuple[Control, ...], list[str]]:
     for control in movable:
         control.check_range(net)
     return movable, idle_tap_notes(net, moving=True) + _range_notes(movable)
+
+
+def without_fixed(
+    net: Net, controls: tuple[Control, ...], fixed: Collection[str]
+) -> tuple[Control, ...]:
+    """Less those that `fixed` names: 'taps', 'shunts', and the voltage of each 'slack'."""
+    if not fixed:
+        return controls
+    sources = voltage_sources(net)
+    slacks = set(rows_of(sources[sources.slack], "element", "index", "column"))
+
+    def kind(control: Control) -> str | None:
+        if not slacks.isdisjoint(control.cells):
+            return "slack"
+        return {TapControl: "taps", BankControl: "shunts"}.get(type(control))
+
+    return tuple(control for control in controls if kind(control) not in fixed)
 
 
 def setting_notes(net: Net, *, tap_ranges: bool) -> list[str]:

@@ -43,6 +43,7 @@ def reactive_dispatch(
     max_moves: int | None = None,
     ignore: str | Collection[str] | None = None,
     slack: str | None = None,
+    fix: str | Collection[str] | None = None,
     bound: bool = False,
     pareto: bool = False,
     secure: bool = False,
@@ -86,7 +87,7 @@ def reactive_dispatch(
         outage_options = {"area": area, "zone": zone, "kv": kv, "rating": rating}
         refuse_given(outage_options, "it concerns outages. Add --secure or --screen")
 
-    loaded = load_case(case).ignoring(ignore).regulating(slack=slack)
+    loaded = load_case(case).ignoring(ignore).regulating(slack=slack).fixing(fix)
     evaluator = compile_case(
         with_rating(loaded, rating) if secure or screen else loaded, engine=engine
     )
@@ -107,6 +108,7 @@ def reactive_dispatch(
         method=method_name(method),
         ignore=sorted(evaluator.case.ignore),
         slack=loaded.slack,
+        fix=sorted(loaded.fixed),
         outages=None if outages is None else [outage.element for outage in named],
         **region.stated,
     )

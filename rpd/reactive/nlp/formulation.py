@@ -1,6 +1,7 @@
 """Reactive dispatch as a nonlinear program in polar voltages, with taps and steps as reals."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -38,7 +39,10 @@ class _Elements:
 
 
 class Formulation:
-    """Adds one operating point to a program, started at `settings`."""
+    """Adds one operating point to a program, started at `settings`.
+
+    `controls`, `vm` and `va` are the builder's numbers of its variables, by control and by node.
+    """
 
     def __init__(self, builder: Builder, problem: DispatchProblem, settings: Floats) -> None:
         self.builder, self.problem, self.model = builder, problem, problem.model
@@ -55,7 +59,7 @@ class Formulation:
         unit = np.where(problem.integer, _STEPS_PER_UNIT, 1)
         self.controls = builder.variable(settings, problem.low, problem.high, unit)
         self._voltages(flows.voltage[0] if flows.converged[0] else self._base.voltage[0])
-        self._elements = self._network()
+        self._elements, self.start = self._network(), flows
         p_rows = self._power_balance(flows)
         self._share_slack(p_rows, (flows.batch.output - scheduled.output)[0])
         self.rating_rows: list[tuple[Ints, Ints]] = []
@@ -69,22 +73,43 @@ class Formulation:
             exact = curves.data(fixed)[rows]
             data[:, : exact.shape[1]] = exact
 
+    @cached_property
+    def branch_flows(self) -> Ints:
+        """(branches, 4): the quantities P and Q that enter at the from end, then at the to end."""
+        flows = np.empty((len(self.model.ends), 4), np.int64)
+        for elements in self._elements:
+            if elements.branches.size:
+                flows[elements.branches] = elements.terms.outputs
+        return flows
+
+    def supplied(self, nodes: Ints, *, reactive: bool) -> Ints:
+        """New variables: what the voltage sources of these distinct nodes supply, in per unit."""
+        builder, per_unit, part = self.builder, self._per_unit, np.imag if reactive else np.real
+        start = Equations.of(self.model, self.start.batch).surplus(self.start.voltage[0])
+        supplied = builder.variable(np.nan_to_num(part(start))[nodes], unit=1 / per_unit)
+        rows, nowhere = np.full((2, self.model.size), -1)
+        fixed = part(self._fixed_injection())[nodes] * per_unit
+        rows[nodes] = builder.require(len(nodes), fixed, fixed)
+        builder.add(rows[nodes], supplied, -per_unit)
+        self._balance(*((nowhere, rows) if reactive else (rows, nowhere)))
+        return supplied
+
     def _voltages(self, start: Complexes) -> None:
         builder, given, kind = self.builder, self._base.voltage[0], self._base.kind[0]
         # Angles go on from the present ones, so that none jumps at 180 degrees.
         angle = np.angle(given) + np.angle(start / given)
         reach = np.where(kind <= PV, np.inf, 0)
-        self._va = builder.variable(angle, angle - reach, angle + reach)
+        self.va = builder.variable(angle, angle - reach, angle + reach)
 
         held = self.problem.fast.effects.set_points
         own = np.setdiff1d(np.arange(self.model.size), held.node)
         floating = np.isnan(self._held)
         low, high = (np.where(floating, end, self._held)[own] for end in _SANE_VM_PU)
-        self._vm = np.empty(self.model.size, np.int64)
-        self._vm[own] = builder.variable(np.abs(start[own]), low, high)
-        self._vm[held.node] = self.controls[held.control]
+        self.vm = np.empty(self.model.size, np.int64)
+        self.vm[own] = builder.variable(np.abs(start[own]), low, high)
+        self.vm[held.node] = self.controls[held.control]
         low, high = (end[floating] for end in self.problem.limits.voltage.by_node())
-        builder.limit_variables(self._vm[floating], low, high, PRICE)
+        builder.limit_variables(self.vm[floating], low, high, PRICE)
 
     def _network(self) -> list[_Elements]:
         model, base, effects = self.model, self._base, self.problem.fast.effects
@@ -94,7 +119,7 @@ class Formulation:
         drawn = np.column_stack([base.shunt[0, drawing], base.current[0, drawing]])
 
         def plain(formula: Formula, nodes: Ints, branches: Ints, data: Complexes) -> _Elements:
-            variables = self._at(nodes, self._vm, self._va)
+            variables = self._at(nodes, self.vm, self.va)
             terms = self.builder.evaluate(formula, 2 * nodes.shape[1], variables, data.view(float))
             return _Elements(terms, nodes, branches, None)
 
@@ -107,7 +132,7 @@ class Formulation:
             (formulas.bank, banks, banks.place[:, None], nothing),
         ):
             curves = Curves(steps, self.problem.high)
-            variables = [*self._at(nodes, self._vm, self._va), self.controls[steps.control]]
+            variables = [*self._at(nodes, self.vm, self.va), self.controls[steps.control]]
             data = curves.data(np.full(len(self.controls), np.nan))
             self._curve_data.append((data, curves, slice(None)))
             terms = self.builder.evaluate(formula, 2 * nodes.shape[1], variables, data)
@@ -134,9 +159,7 @@ class Formulation:
 
     def _power_balance(self, flows: Flows) -> Ints:
         """Returns each node's row of active power."""
-        builder, effects, per_unit = self.builder, self.problem.fast.effects, self._per_unit
-        units, injection = effects.injections, self._base.injection[0].copy()
-        np.subtract.at(injection, units.node, effects.present[units.control] * units.per_setting)
+        builder, per_unit, injection = self.builder, self._per_unit, self._fixed_injection()
         p_rows, balances = self._equations(injection * per_unit)
         if self._shares:
             active = injection.real[self._shares.slacks] * per_unit
@@ -146,13 +169,25 @@ class Formulation:
             *self._reactive_limits(injection.imag),
             self._plant_shares(injection.imag, np.nan_to_num(flows.q[0])),
         ]
+        self._balance(p_rows, *q_rows)
+        return p_rows
+
+    def _fixed_injection(self) -> Complexes:
+        """Each node's, without the power that is a control."""
+        effects, injection = self.problem.fast.effects, self._base.injection[0].copy()
+        units = effects.injections
+        np.subtract.at(injection, units.node, effects.present[units.control] * units.per_setting)
+        return injection
+
+    def _balance(self, p_rows: Ints, *q_rows: Ints) -> None:
+        """Add to these rows by node what it sends into the network, less what controls inject."""
         for elements in self._elements:
             self._send(elements.terms.outputs, elements.nodes, p_rows, *q_rows)
-        controls, gains = self.controls[units.control], -units.per_setting * per_unit
-        builder.add(p_rows[units.node], controls, gains.real)
+        units = self.problem.fast.effects.injections
+        controls, gains = self.controls[units.control], -units.per_setting * self._per_unit
+        self.builder.add(p_rows[units.node], controls, gains.real)
         for rows in q_rows:
-            builder.add(rows[units.node], controls, gains.imag)
-        return p_rows
+            self.builder.add(rows[units.node], controls, gains.imag)
 
     def _reactive_limits(self, injection: Floats) -> Ints:
         """Three rows by node, or -1: for both limits, and for each alone if they go with V."""
@@ -173,7 +208,7 @@ class Formulation:
             # The rest of the limit comes to the row's side, as a current and a susceptance.
             by_vm, by_square = law[own, side].T
             data = np.column_stack([0 * by_vm, by_square, 0 * by_vm, -by_vm])
-            rest = builder.evaluate(formulas.shunt, 2, [self._vm[nodes[own]]], data)
+            rest = builder.evaluate(formulas.shunt, 2, [self.vm[nodes[own]]], data)
             builder.add(added, rest.outputs[:, 1], per_unit)
         self.reactive_rows = rows[rows >= 0]
         return rows
@@ -226,6 +261,8 @@ class Formulation:
             counted = np.flatnonzero(model.counted[elements.branches])
             active = elements.terms.outputs[counted, 0::2]
             self.builder.add(OBJECTIVE, active, goal.loss * model.base_mva)
+        for term in goal.terms:
+            term.formulate(self)
         if goal.needs_deviation:
             self._deviation()
         if goal.needs_eigenvalue and flows.converged[0]:
@@ -237,7 +274,7 @@ class Formulation:
         for sign in (1, -1):
             rows = builder.require(len(nodes), sign, np.inf)
             builder.add(rows, gap)
-            builder.add(rows, self._vm[nodes], sign)
+            builder.add(rows, self.vm[nodes], sign)
         if goal.max_deviation is not None:
             builder.add(builder.limit(1, -np.inf, goal.max_deviation, PRICE), gap)
         builder.add(OBJECTIVE, gap, goal.deviation)

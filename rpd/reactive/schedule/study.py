@@ -93,6 +93,7 @@ def reactive_schedule(
     operation_cost: float = 0.0,
     ignore: str | Collection[str] | None = None,
     slack: str | None = None,
+    fix: str | Collection[str] | None = None,
     time_limit: float | None = None,
     jobs: int | None = None,
     cluster: str | None = None,
@@ -111,14 +112,16 @@ def reactive_schedule(
     if operation_cost < 0:
         raise InputError(f"operation_cost: {operation_cost:g} is negative. Give 0 or more MWh.")
 
-    loaded = load_case(case).ignoring(ignore).regulating(slack=slack)
+    loaded = load_case(case).ignoring(ignore).regulating(slack=slack).fixing(fix)
     day = read_profiles(profiles, loaded.net)
     evaluator = compile_case(loaded)
     evaluator.require_model("a schedule")
     notes = [*evaluator.case.notes, *day.factors.notes]
     notes += scaling_notes(loaded.net, evaluator.controls)
     problems, rules = _formulate(evaluator, day, max_operations, operation_cost, notes)
-    inputs = arguments.inputs(case=loaded.name, ignore=sorted(loaded.ignore), slack=loaded.slack)
+    inputs = arguments.inputs(
+        case=loaded.name, ignore=sorted(loaded.ignore), slack=loaded.slack, fix=sorted(loaded.fixed)
+    )
     pool = Pool.of(arguments, inputs, network=loaded, factors=pd.DataFrame(day.factors.values))
 
     clock = Clock()
