@@ -1,7 +1,7 @@
 """What the controls do to a model, as arrays. The engines and the programs read nothing else."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -28,6 +28,16 @@ class Injections:
     control: Ints
     node: Ints
     per_setting: Complexes
+
+
+@dataclass(frozen=True)
+class NewBanks:
+    """Control `control[k]` is the size of a bank at `node[k]` that is still to be built."""
+
+    control: Ints = field(default_factory=lambda: np.empty(0, np.int64))
+    node: Ints = field(default_factory=lambda: np.empty(0, np.int64))
+    per_setting: Floats = field(default_factory=lambda: np.empty(0))
+    """Its susceptance, in per unit, at a setting of one."""
 
 
 @dataclass(frozen=True)
@@ -61,6 +71,7 @@ class Effects:
     """For each of `Model.remote`, the control that is its target, or -1."""
     elements: tuple[Element, ...]
     """What each control is set on: the first, if there are several."""
+    new_banks: NewBanks = field(default_factory=NewBanks)
 
     def acting_through(self, elements: Collection[Element]) -> Bools:
         """For each control, whether it is set on one of these."""
@@ -74,11 +85,15 @@ class Effects:
         stamps, target = self.branches.at(settings), batch.target
         if self.targets.size and settings.size:
             target = np.where(self.targets >= 0, settings[:, self.targets], target)
+        shunt, new = (
+            _added(batch.shunt, self.shunts.place, self.shunts.at(settings)),
+            self.new_banks,
+        )
         return replace(
             batch,
             voltage=voltage,
             target=target,
-            shunt=_added(batch.shunt, self.shunts.place, self.shunts.at(settings)),
+            shunt=_added(shunt, new.node, 1j * new.per_setting * settings[:, new.control]),
             injection=_added(batch.injection, units.node, moved * units.per_setting),
             branches=self.branches.place[None].repeat(count, axis=0),
             stamps=stamps if len(stamps) == count else stamps.repeat(count, axis=0),
@@ -88,7 +103,7 @@ class Effects:
 def _added(shared: Complexes, nodes: Ints, values: Complexes) -> Complexes:
     if not nodes.size:
         return shared
-    total = shared.repeat(len(values), axis=0)
+    total = shared.repeat(len(values) // len(shared), axis=0)
     np.add.at(total.T, nodes, values.T)
     return total
 

@@ -1,5 +1,6 @@
 """The fast engine: turns operating points into a batch for the Newton kernel."""
 
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -25,6 +26,12 @@ class FastEngine:
         self.effects = effects
         self.newton = newton
         self._powers = powers
+
+    def with_effects(self, effects: Effects) -> "FastEngine":
+        """The same network under other controls."""
+        other = copy(self)
+        other.effects = effects
+        return other
 
     def solve(
         self, points: Points, *, q_limits: bool = False, retry: bool = False, threads: int = 1

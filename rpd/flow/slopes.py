@@ -30,6 +30,7 @@ def limit_slopes(
     by_state = equations.full_jacobian(voltage).tocsr()
 
     taps, banks, units = effects.branches, effects.shunts, effects.injections
+    new = effects.new_banks
     # An outage leaves a share of a branch's admittance, and of what its tap does.
     share = np.abs(stamps[taps.place, 0] / taps.at(settings[None])[0, :, 0])
     stamp_steps = _next_step(taps, settings) * share[:, None]
@@ -40,10 +41,11 @@ def limit_slopes(
             (ends * current_steps.conj()).ravel(),
             _next_step(banks, settings).conj() * np.abs(voltage[banks.place]) ** 2,
             -units.per_setting,
+            -1j * new.per_setting * np.abs(voltage[new.node]) ** 2,
         ]
     )
-    node = np.concatenate([model.ends[taps.place].ravel(), banks.place, units.node])
-    control = np.concatenate([taps.control.repeat(2), banks.control, units.control])
+    node = np.concatenate([model.ends[taps.place].ravel(), banks.place, units.node, new.node])
+    control = np.concatenate([taps.control.repeat(2), banks.control, units.control, new.control])
     entries = np.append(power.real, power.imag), (np.append(node, size + node), np.tile(control, 2))
     by_control = sparse.csr_array(entries, (2 * size, len(settings)))
     places = (2 * taps.place[:, None] + [0, 1]).ravel(), taps.control.repeat(2)

@@ -32,6 +32,9 @@ class RegulatedEngine(FastEngine):
         self.bands = bands
         self._rest: dict[bool, Start] = {}
 
+    def with_effects(self, effects: Effects) -> "RegulatedEngine":
+        return RegulatedEngine(self.newton, effects, self._powers, self.bands)
+
     def batch(self, points: Points) -> Batch:
         batch, model = super().batch(points), self.model
         if model.sharing and points.scaling is not None:

@@ -85,10 +85,10 @@ def outage_cuts(
     cuts = Cuts(matrix, matrix @ settings - excess, price, outage, column)
     if earlier is None or not problem.q_limits:
         return cuts
-    return cuts.joined(_still_near(earlier, problem, settings))
+    return cuts.joined(still_near(earlier, problem, settings))
 
 
-def _still_near(cuts: Cuts, problem: DispatchProblem, settings: Floats) -> Cuts:
+def still_near(cuts: Cuts, problem: DispatchProblem, settings: Floats) -> Cuts:
     """Earlier cuts, each moved out as far as it overstates its limit at `settings`."""
     cuts = cuts.only(np.flatnonzero(cuts.slopes @ settings > cuts.most - _STILL_NEAR_PU))
     outages, row = np.unique(cuts.outage, return_inverse=True)

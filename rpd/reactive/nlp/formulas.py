@@ -39,6 +39,10 @@ def bank(x: Any, curves: Any) -> list[Any]:
     return shunt(x, ca.vertcat(curve_values(x[1], curves), 0, 0))
 
 
+def new_bank(x: Any, per_setting: Any) -> list[Any]:
+    return [0 * x[0], -per_setting[0] * x[1] * x[0] ** 2]
+
+
 def share(x: Any, data: Any) -> list[Any]:
     """A unit's move at a level of the distributed slack."""
     weight, origin, down, up = ca.vertsplit(data)

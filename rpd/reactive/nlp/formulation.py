@@ -44,7 +44,14 @@ class Formulation:
     `controls`, `vm` and `va` are the builder's numbers of its variables, by control and by node.
     """
 
-    def __init__(self, builder: Builder, problem: DispatchProblem, settings: Floats) -> None:
+    def __init__(
+        self,
+        builder: Builder,
+        problem: DispatchProblem,
+        settings: Floats,
+        controls: Ints | None = None,
+    ) -> None:
+        """Given `controls` are variables that it shares with another point."""
         self.builder, self.problem, self.model = builder, problem, problem.model
         scheduled = problem.fast.batch(Points(scaling=problem.scaling))
         self._base, self._shares = shared_slack(self.model, scheduled)
@@ -57,7 +64,9 @@ class Formulation:
 
         flows = problem.fast.solve(problem.points(settings[None]), retry=True)
         unit = np.where(problem.integer, _STEPS_PER_UNIT, 1)
-        self.controls = builder.variable(settings, problem.low, problem.high, unit)
+        if controls is None:
+            controls = builder.variable(settings, problem.low, problem.high, unit)
+        self.controls = controls
         self._voltages(flows.voltage[0] if flows.converged[0] else self._base.voltage[0])
         self._elements, self.start = self._network(), flows
         p_rows = self._power_balance(flows)
@@ -137,6 +146,10 @@ class Formulation:
             self._curve_data.append((data, curves, slice(None)))
             terms = self.builder.evaluate(formula, 2 * nodes.shape[1], variables, data)
             elements.append(_Elements(terms, nodes, branches, curves))
+        if (new := effects.new_banks).node.size:
+            variables = [self.vm[new.node], self.controls[new.control]]
+            terms = self.builder.evaluate(formulas.new_bank, 2, variables, new.per_setting[:, None])
+            elements.append(_Elements(terms, new.node[:, None], nothing, None))
         return elements
 
     @staticmethod

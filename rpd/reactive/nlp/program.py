@@ -105,7 +105,7 @@ class NonlinearProgram:
         self._columns = whole.column[np.concatenate([point.controls for point in points])]
         rows, nodes = whole.functions.values(whole.start), self.problem.model.size
         self._start = Iterate(whole.start, rows, np.zeros_like(rows), np.zeros_like(whole.start))
-        self.scale = len(points) * max(nodes / 10, 1) / max(abs(rows[OBJECTIVE]), 1e-9)
+        self.scale = self._scale(rows[OBJECTIVE])
         """Cost per unit of the objective, which brings the limits' multipliers near one."""
         self._watchdog = _Watchdog(clock)
         self._elastic = np.isfinite(whole.price)
@@ -115,6 +115,9 @@ class NonlinearProgram:
         self._soft = self._elastic & ((room < 0) | (whole.price <= OUTAGE_PRICE))
         self._working = WorkingSet(whole, self.scale, self._watched, self._soft)
         clock.check()
+
+    def _scale(self, objective: float) -> float:
+        return len(self._points) * max(self.problem.model.size / 10, 1) / max(abs(objective), 1e-9)
 
     @property
     def size(self) -> int:
