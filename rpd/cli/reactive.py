@@ -14,7 +14,7 @@ _PROFILES = "A CSV or xlsx table of time and factors, or 'sample-day', which is 
 
 
 @with_flags(
-    NetworkOptions.flags("ignore", "slack", "fix"),
+    NetworkOptions.flags("ignore", "slack", "fix", "gang_taps", "exchange"),
     SearchOptions.flags("time_limit"),
     ParallelOptions.flags(),
     max_operations=Flag(10, "The most steps that each tap and bank may move in a day.", "N"),
@@ -35,7 +35,7 @@ def schedule(
 @with_flags(
     DispatchOptions.flags(),
     OUTAGES,
-    NetworkOptions.flags("ignore", "slack", "fix", "engine"),
+    NetworkOptions.flags("ignore", "slack", "fix", "gang_taps", "exchange", "engine"),
     SearchOptions.flags(),
     ParallelOptions.flags(),
 )

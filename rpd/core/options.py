@@ -70,6 +70,14 @@ class NetworkOptions(Options):
         "taps,shunts,slack",
         list[str],
     )
+    gang_taps: bool = option(False, "Keep parallel transformers on one position.")
+    exchange: str | Collection[str] | None = option(
+        None,
+        "Keep the Mvar at the slack, or over branches, in a range: slack=-20:20, 4-7+4-9=:15. "
+        "May be repeated.",
+        "PLACE=MIN:MAX",
+        list[str],
+    )
     ignore: str | Collection[str] | None = option(
         None, "Drop these limits. May be repeated.", "q-limits|ratings", list[str]
     )

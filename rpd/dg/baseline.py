@@ -11,6 +11,7 @@ from rpd.core.options import NetworkOptions
 from rpd.errors import InputError, bus_list, ignored_kinds, listed
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.limits import TOLERANCE_PU, Limits
+from rpd.flow.limits.exchange import ExchangeLimit
 from rpd.flow.model import SLACK, Flows, Model
 from rpd.flow.points import Points, Units
 from rpd.flow.study import solve_present
@@ -114,6 +115,7 @@ def deviation_percent(model: Model, flows: Flows) -> Floats:
 def violated(violations: pd.DataFrame) -> str:
     """Violated limits for a sentence."""
     places = {"min_vm_pu": "undervoltage at bus", "max_vm_pu": "overvoltage at bus"}
+    places |= dict.fromkeys(ExchangeLimit.names, "Mvar of exchange")
     parts = []
     for (limit, element), rows in violations.groupby(["limit", "element"], sort=False):
         parts.append(f"{places.get(limit, f'overload of {element}')} {listed(rows['index'], 4)}")

@@ -169,7 +169,7 @@ class Flows:
     converged: Bools
     voltage: Complexes
     vm: Floats
-    """Voltages by node; NaN where a node is dead, or internal and solved by pandapower."""
+    """Magnitudes by node; NaN where a node is dead, or internal and solved by pandapower."""
     loss_mw: Floats
     q: Floats
     """What each node's voltage sources supply, in per unit."""

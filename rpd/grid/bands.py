@@ -74,7 +74,8 @@ def _movable(net: Net, kind: str) -> list[Control]:
     try:
         for element, table in tables.items():
             net[element] = table.assign(**{CONTROL_FLAG: table.get("regulated_bus", np.nan) >= 0})
-        controls = [control for control in _KINDS[kind].find(net) if control.low < control.high]
+        devices = [one for found in _KINDS[kind].find(net) for one in found.gang or [found]]
+        controls = [control for control in devices if control.low < control.high]
     finally:
         net.update(tables)
     for control in controls:

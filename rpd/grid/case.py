@@ -8,8 +8,16 @@ import numpy as np
 
 from rpd.errors import InputError, check_choice, ignored_kinds, listed
 from rpd.grid.bands import REGULATED
-from rpd.grid.controls import Control, VoltageControl, find_controls, set_controls, without_fixed
+from rpd.grid.controls import (
+    Control,
+    VoltageControl,
+    find_controls,
+    gang_parallel_taps,
+    set_controls,
+    without_fixed,
+)
 from rpd.grid.elements import LOADS, Net, assign, flags, in_service, numbers
+from rpd.grid.exchanges import Exchange, read_exchanges
 from rpd.grid.remote import agree_on_remote_buses
 from rpd.grid.slack import SLACKS
 from rpd.grid.sources import voltage_sources
@@ -67,6 +75,7 @@ class Case:
     """'single' or 'distributed'. None follows the net's own option `distributed_slack`."""
     fixed: frozenset[str] = frozenset()
     """The kinds of control that stay as they are: 'taps', 'shunts', and the 'slack' voltage."""
+    exchanges: tuple[Exchange, ...] = ()
     notes: tuple[str, ...] = ()
     """What was assumed."""
     control_notes: tuple[str, ...] = ()
@@ -100,6 +109,14 @@ class Case:
         if fix is None:
             return self
         return replace(self, fixed=self.fixed | _kinds("fix", fix, FIXABLE))
+
+    def operated(self, *, gang_taps: bool, exchange: str | Collection[str] | None) -> "Case":
+        """With parallel transformers on one position if asked, and with these further ranges."""
+        case = replace(self, exchanges=self.exchanges + read_exchanges(exchange))
+        if gang_taps:
+            case = case.copy()
+            gang_parallel_taps(case.net)
+        return case
 
     def noting(self, *notes: str) -> "Case":
         return replace(self, notes=tuple(dict.fromkeys([*self.notes, *notes])))

@@ -8,8 +8,8 @@ from rpd.grid.elements import CONTROL_FLAG, Net, flags, in_service, numbers
 from rpd.grid.power import rated_power
 from rpd.grid.sources import has_curve, own_voltage_ranges, reactive_limits, voltage_limits
 
-_SETTABLE = ("ext_grid", "gen", "sgen", "trafo", "trafo3w", "shunt")
-_FIXED = ("load", "storage", "motor", "ward", "xward", "dcline", "line", "impedance", "bus")
+_SETTABLE = ("ext_grid", "gen", "sgen", "storage", "trafo", "trafo3w", "shunt")
+_FIXED = ("load", "motor", "ward", "xward", "dcline", "line", "impedance", "bus")
 _DEVICES = ("svc", "ssc", "tcsc", "vsc", "asymmetric_load", "asymmetric_sgen", "switch")
 _BEYOND_MVAR = 1e-6  # less would report rounding
 
@@ -58,7 +58,8 @@ def control_notes(net: Net, controls: tuple[Control, ...]) -> list[str]:
     if asked:
         notes.append(
             f"{CONTROL_FLAG} has no effect on {listed(asked, 4)}. A control is the voltage of a "
-            "gen or ext_grid, a tap, a shunt's step or an sgen's reactive power, and needs a range."
+            "gen or ext_grid, a tap, a shunt's step, or the reactive power of an sgen or a storage "
+            "unit, and needs a range."
         )
     if overruled:
         notes.append(
@@ -73,7 +74,7 @@ def control_notes(net: Net, controls: tuple[Control, ...]) -> list[str]:
     if wanted:
         notes.append(
             f"'controllable' is true for {listed(wanted, 4)}, but is not read: none is a control. "
-            f"{CONTROL_FLAG} or a set-up's 'control' makes an sgen's reactive power one."
+            f"{CONTROL_FLAG} or a set-up's 'control' makes reactive power one."
         )
     return notes
 

@@ -99,12 +99,12 @@ def test_wishes_about_controls_that_are_not_met_are_named():
     pp.create_gen(net, 1, 5, controllable=False)
     pp.create_gen(net, 1, 5, rpd_control=False)
     pp.create_sgen(net, 1, 5, controllable=True)
-    pp.create_storage(net, 1, 1, 4, rpd_control=True)
+    net.load["rpd_control"] = True
     pp.create_switch(net, 0, 0, "l", in_ka=0.1)
     notes = " ".join(rpd.reactive_dispatch(net, method="nlp").notes)
     assert "'controllable' is false for ext_grid 0, gen 0, but" in notes
     assert "'controllable' is true for sgen 0, but" in notes
-    assert "rpd_control has no effect on storage 0" in notes
+    assert "rpd_control has no effect on load 0" in notes
     assert "gen 1 moves although rpd_control is false" in notes
     assert "switch 0 are not checked" in notes
 

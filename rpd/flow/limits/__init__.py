@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from rpd.core.arrays import Floats, Ints
+from rpd.flow.limits.exchange import ExchangeLimit
 from rpd.flow.limits.kinds import Limit, Linearised, Rating, ReactiveLimit, VoltageLimit
 from rpd.flow.model import Flows, Model
 from rpd.grid.case import Case
@@ -27,6 +28,7 @@ class Limits:
     voltage: VoltageLimit
     reactive: ReactiveLimit
     rating: Rating
+    exchange: ExchangeLimit
 
     @classmethod
     def of(cls, case: Case, model: Model, *, post_outage: bool = False) -> "Limits":
@@ -52,7 +54,8 @@ class Limits:
 
     def excess(self, flows: Flows) -> Floats:
         """How far each point is beyond each limit, in per unit; negative within, NaN if dead."""
-        return np.hstack([side for kind in self.kinds for side in kind.excess(flows)])
+        stated = (kind for kind in self.kinds if len(kind.high))
+        return np.hstack([side for kind in stated for side in kind.excess(flows)])
 
     def derivatives(self, point: Linearised, columns: Ints) -> tuple[Floats, Floats]:
         """Of these columns of `excess`, in rising order: by the state and by the controls."""
@@ -75,20 +78,27 @@ class Limits:
         """Of each row. Reactive power counts in the model's `power_unit`."""
         beyond = np.fmax(excess - _ROUNDING_PU, 0)
         if (unit := self.reactive.model.power_unit) != 1:
-            beyond[:, np.isin(self.names, self.reactive.names)] /= unit
+            beyond[:, np.isin(self.names, self.reactive.names + self.exchange.names)] /= unit
         return beyond.sum(axis=1)
 
     def violations(self, flows: Flows, point: int = 0) -> pd.DataFrame:
         """The violated limits of one point, worst first."""
-        return self._table(flows, point, TOLERANCE_PU, np.inf)
+        return self._table(flows, point, self._columns(flows, point, TOLERANCE_PU, np.inf))
 
     def binding(self, flows: Flows, point: int = 0) -> pd.DataFrame:
-        return self._table(flows, point, -BINDING_PU, TOLERANCE_PU)
+        return self._table(flows, point, self.binding_columns(flows, point))
 
-    def _table(self, flows: Flows, point: int, above: float, up_to: float) -> pd.DataFrame:
+    def binding_columns(self, flows: Flows, point: int = 0) -> Ints:
+        """For each row of `binding`, its column of `excess`."""
+        return self._columns(flows, point, -BINDING_PU, TOLERANCE_PU)
+
+    def _columns(self, flows: Flows, point: int, above: float, up_to: float) -> Ints:
         excess = self.excess(flows)[point]
         columns = np.flatnonzero((excess > above) & (excess <= up_to))
-        columns = columns[np.argsort(-excess[columns].round(8), kind="stable")]
+        return columns[np.argsort(-excess[columns].round(8), kind="stable")]
+
+    def _table(self, flows: Flows, point: int, columns: Ints) -> pd.DataFrame:
+        excess = self.excess(flows)[point]
         rows = [(*self.describe(flows, point, k), excess[k]) for k in columns.tolist()]
         return pd.DataFrame(rows, columns=COLUMNS).astype({"to_bus": "Int64"})
 

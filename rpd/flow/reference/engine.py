@@ -118,7 +118,8 @@ class PandapowerEngine:
         """The results of a solved net, of which `batch` is the model."""
         state, loss = self._state(net), np.array([results.loss_mw(net)])
         loading = results.loading_percent(net, self.model)
-        return Flows(state.converged, state.voltage, state.vm, loss, state.q, loading, batch)
+        voltage = results.with_internal_voltages(net, self.model, state.voltage)
+        return Flows(state.converged, voltage, state.vm, loss, state.q, loading, batch)
 
     def _state(self, net: Net) -> SolverState:
         voltage, vm = results.node_voltages(net, self.model)

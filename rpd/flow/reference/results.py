@@ -7,6 +7,7 @@ import pandas as pd
 
 from rpd.core.arrays import Bools, Complexes, Floats
 from rpd.flow.model import Model
+from rpd.flow.reference.start import BRANCH_ENDS
 from rpd.grid.elements import BRANCH_BUSES, Net, electrical_buses, flags, in_service, numbers
 from rpd.grid.power import dc_losses_mw
 from rpd.grid.sources import voltage_sources
@@ -39,6 +40,20 @@ def node_voltages(net: Net, model: Model) -> tuple[Complexes, Floats]:
         vm[0, model.ends[rows, 1]] = inside.vm_internal_pu
         va[0, model.ends[rows, 1]] = inside.va_internal_degree
     return vm * np.exp(1j * np.radians(va)), vm
+
+
+def with_internal_voltages(net: Net, model: Model, voltage: Complexes) -> Complexes:
+    """With those of star points and open ends too, which the branches' results hold."""
+    voltage, kinds = voltage.copy(), model.branches.element.to_numpy()
+    lacking = np.isnan(voltage[0, model.ends])
+    for element, windings in BRANCH_ENDS.items() if lacking.any() else ():
+        for winding, names in enumerate(windings):
+            for end, name in enumerate(names):
+                rows = (kinds == element) & (model.windings == winding) & lacking[:, end]
+                own = net[f"res_{element}"].loc[model.branches["index"][rows]]
+                vm, va = numbers(own, f"vm_{name}_pu"), numbers(own, f"va_{name}_degree")
+                voltage[0, model.ends[rows, end]] = vm * np.exp(1j * np.radians(va))
+    return voltage
 
 
 def node_q(net: Net, model: Model) -> Floats:

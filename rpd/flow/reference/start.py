@@ -14,7 +14,7 @@ from rpd.flow.model import Model
 from rpd.grid.elements import Net, flags, numbers
 
 # For each kind of branch, what pandapower's results call the two ends of each of its windings.
-_ENDS = {
+BRANCH_ENDS = {
     "line": [("from", "to")],
     "trafo": [("hv", "lv")],
     "trafo3w": [("hv", "internal"), ("internal", "mv"), ("internal", "lv")],
@@ -56,7 +56,7 @@ def seed_results(net: Net, model: Model, voltage: Complexes) -> None:
     if len(net.vsc):
         net.res_vsc["vm_internal_dc_pu"] = 1.0
     kinds, index = model.branches.element.to_numpy(), model.branches["index"].to_numpy()
-    for element, windings in _ENDS.items():
+    for element, windings in BRANCH_ENDS.items():
         names = {name for pair in windings for name in pair} - {"bus"}
         nodes = {name: np.full(len(net[element]), -1) for name in names | {"bus"}}
         for winding, pair in enumerate(windings):

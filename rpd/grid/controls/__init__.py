@@ -5,18 +5,26 @@ from collections.abc import Collection, Sequence
 import numpy as np
 import pandas as pd
 
-from rpd.core.arrays import Floats
+from rpd.core.arrays import Floats, Ints
 from rpd.errors import listed
 from rpd.grid.controls.banks import BankControl
 from rpd.grid.controls.base import Control
+from rpd.grid.controls.gangs import join, parallel_taps
 from rpd.grid.controls.reactive import ReactiveControl
+from rpd.grid.controls.storage import StorageControl
 from rpd.grid.controls.taps import TapControl, idle_tap_notes
 from rpd.grid.controls.voltage import VoltageControl
 from rpd.grid.elements import Net, assign, rows_of
 from rpd.grid.power import Scaling
 from rpd.grid.sources import voltage_sources
 
-KINDS: list[type[Control]] = [VoltageControl, TapControl, BankControl, ReactiveControl]
+KINDS: list[type[Control]] = [
+    VoltageControl,
+    TapControl,
+    BankControl,
+    ReactiveControl,
+    StorageControl,
+]
 
 
 def find_controls(net: Net) -> tuple[tuple[Control, ...], list[str]]:
@@ -53,7 +61,12 @@ def setting_notes(net: Net, *, tap_ranges: bool) -> list[str]:
 
 
 def _range_notes(controls: Sequence[Control]) -> list[str]:
-    outside = [c.name for c in controls if c.present < c.low or c.present > c.high]
+    outside = [
+        c.name
+        for control in controls
+        for c in control.gang or [control]
+        if c.present < c.low or c.present > c.high
+    ]
     return [f"Set outside the allowed range at present: {listed(outside, 4)}."] if outside else []
 
 
@@ -65,9 +78,46 @@ def control_ranges(controls: Sequence[Control], scaling: Scaling) -> tuple[Float
     return low, high
 
 
+def each_device(
+    controls: Sequence[Control], values: Sequence[float] | Floats
+) -> list[tuple[Control, float]]:
+    """The controls with their values, but each device of a gang by itself."""
+    pairs = zip(controls, values, strict=True)
+    return [device for control, value in pairs for device in control.devices(value)]
+
+
+def device_controls(controls: Sequence[Control]) -> Ints:
+    """For each of `each_device`, the place of its control."""
+    return np.arange(len(controls)).repeat([len(control.gang) or 1 for control in controls])
+
+
+def gang_parallel_taps(net: Net) -> None:
+    """Let all parallel transformers move together, in place."""
+    taps = [tap for control in TapControl.find(net) for tap in control.gang or [control]]
+    for places in parallel_taps(net, taps):
+        join(net, [(taps[k].element, taps[k].index) for k in places])
+
+
+def split_notes(net: Net, controls: Sequence[Control], settings: Sequence[Floats]) -> list[str]:
+    """Names the parallel transformers that any of these rows of settings puts apart."""
+    owners = [k for k, control in enumerate(controls) if isinstance(control, TapControl)]
+    taps, rows = [controls[k] for k in owners], np.array(settings)[:, owners]
+    split = [
+        " and ".join(taps[k].name for k in places)
+        for places in parallel_taps(net, taps)
+        if np.ptp(rows[:, places], axis=1).any()
+    ]
+    if not split:
+        return []
+    return [
+        f"Parallel transformers stand on different taps: {listed(split, 3)}. "
+        "--gang-taps keeps them on one."
+    ]
+
+
 def set_controls(net: Net, controls: Sequence[Control], values: Sequence[float] | Floats) -> None:
     columns: dict[tuple[str, str], dict[int, float]] = {}
-    for control, value in zip(controls, values, strict=True):
+    for control, value in each_device(controls, values):
         for element, index, column in control.cells:
             columns.setdefault((element, column), {})[index] = value
     for (element, column), cells in columns.items():
@@ -75,10 +125,10 @@ def set_controls(net: Net, controls: Sequence[Control], values: Sequence[float] 
 
 
 def controls_table(net: Net, controls: Sequence[Control], after: Floats) -> pd.DataFrame:
-    """Each control before and after. It can be read back as a table of settings."""
+    """Each device before and after. It can be read back as a table of settings."""
     columns = list(dict.fromkeys(kind.physical[1] for kind in KINDS if kind.physical))
     rows = []
-    for c, value in zip(controls, after.tolist(), strict=True):
+    for c, value in each_device(controls, after.tolist()):
         physical = dict.fromkeys(columns, np.nan)
         if c.physical:
             physical[c.physical[1]] = c.physical_value(net, value)

@@ -1,7 +1,7 @@
 """What every kind of control has, and the four ways in which one can change a network's model."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar, Self, TypeAlias
 
 import numpy as np
@@ -65,6 +65,8 @@ class Control:
     high: float
     present: float
     """This may lie between steps or out of range."""
+    gang: tuple["Control", ...] = field(default=(), kw_only=True)
+    """The devices that it moves together, if there are several. They may stand apart at present."""
 
     @classmethod
     def find(cls, net: Net, *, fixed_too: bool = False) -> Sequence[Self]:
@@ -95,6 +97,12 @@ class Control:
     def range_at(self, scaling: Scaling) -> tuple[Floats, Floats] | None:
         """The lowest and highest setting at each point, if they depend on it."""
         return None
+
+    def devices(self, value: float) -> list[tuple["Control", float]]:
+        """Itself or each of its gang, with the value that it has at this setting."""
+        if not self.gang:
+            return [(self, value)]
+        return [(one, one.present if value == self.present else value) for one in self.gang]
 
     @property
     def element(self) -> str:

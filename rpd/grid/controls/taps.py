@@ -8,6 +8,7 @@ import pandas as pd
 from rpd.core.arrays import Bools
 from rpd.errors import InputError, listed
 from rpd.grid.controls.base import BranchSteps, Control
+from rpd.grid.controls.gangs import ganged
 from rpd.grid.elements import CONTROL_FLAG, Net, flags, in_service, numbers
 from rpd.grid.step_tables import tabulated_ranges
 
@@ -32,7 +33,7 @@ class TapControl(Control):
             spans = np.column_stack([low, high, numbers(table, "tap_pos")]).tolist()
             for index, (hv, lv), span in zip(table.index.tolist(), buses, spans, strict=True):
                 controls.append(cls(((element, index, "tap_pos"),), hv, lv, *span))
-        return controls
+        return controls if fixed_too else ganged(net, controls)
 
     def change(self, net: Net) -> BranchSteps:
         return BranchSteps(tuple(cell[:2] for cell in self.cells))

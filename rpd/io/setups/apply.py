@@ -11,7 +11,9 @@ import pandas as pd
 
 from rpd.errors import InputError, listed
 from rpd.grid.case import Case
+from rpd.grid.controls import gang_parallel_taps
 from rpd.grid.controls.base import MAX_POSITIONS
+from rpd.grid.controls.gangs import GANG, join
 from rpd.grid.controls.taps import tap_works
 from rpd.grid.elements import (
     BRANCH_BUSES,
@@ -23,6 +25,7 @@ from rpd.grid.elements import (
     numbers,
     rated_tables,
 )
+from rpd.grid.exchanges import Exchange
 from rpd.grid.power import scale_power
 from rpd.grid.ratings import EMERGENCY_COLUMNS, SIZES
 from rpd.grid.sources import has_curve
@@ -47,6 +50,7 @@ def apply_setup(case: Case, setup: schema.Setup, file_name: str) -> Case:
         "shunts": _shunts,
         "banks": _banks,
         "compensators": add_compensator,
+        "storage": _storage,
         "dg": _dg,
     }
     everything = {table: net[table].index for table in ("bus", *rated_tables(net))}
@@ -69,6 +73,7 @@ def apply_setup(case: Case, setup: schema.Setup, file_name: str) -> Case:
         )
     case = replace(case, post_outage=after).ignoring(setup.limits.ignore)
     case = case.regulating(setup.regulate, setup.slack)
+    case = replace(case, exchanges=case.exchanges + tuple(map(_exchange, setup.exchanges)))
     return case.noting(*idle_notes(case, applied))
 
 
@@ -236,7 +241,19 @@ def _taps(net: Net, entry: schema.Taps) -> Rows:
         _copy(table, rows, entry, **columns, control=CONTROL_FLAG)
         _check_taps(table.loc[rows], entry)
         set_bands(net, element, rows, entry)
+        if entry.together is False:
+            assign(table, rows, GANG, np.nan)
+    if entry.together:
+        _gang(net, chosen, entry)
     return chosen
+
+
+def _gang(net: Net, chosen: Rows, entry: schema.Taps) -> None:
+    """Those that the entry names, as one; if it names none, each set of parallel ones."""
+    if (entry.between, entry.trafos, entry.trafos3w) == (None, None, None):
+        gang_parallel_taps(net)
+    else:
+        join(net, [(element, index) for element, rows in chosen.items() for index in rows])
 
 
 def _check_taps(trafos: pd.DataFrame, entry: schema.Taps) -> None:
@@ -335,6 +352,18 @@ def _banks(net: Net, entry: schema.Banks) -> Rows:
     )
     set_bands(net, "shunt", pd.Index(added), entry)
     return {"shunt": added}
+
+
+def _storage(net: Net, entry: schema.Storage) -> Rows:
+    (rows,) = _at(net, entry.buses, "storage")
+    _copy(net.storage, rows, entry, "q_mvar", "min_q_mvar", "max_q_mvar", control=CONTROL_FLAG)
+    return {"storage": rows}
+
+
+def _exchange(entry: schema.Exchanges) -> Exchange:
+    limits = entry.model_dump(include={"min_q_mvar", "max_q_mvar"}, exclude_none=True)
+    between = tuple((a, b) for a, b in entry.between)
+    return Exchange(between=between, slacks=tuple(entry.slacks), **limits)
 
 
 def _dg(net: Net, entry: schema.DGSection) -> Rows:

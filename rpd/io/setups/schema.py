@@ -112,6 +112,7 @@ class Taps(Band, BranchChoice):
     max_position: Position | None = None
     position: Position | None = None
     control: bool | None = None
+    together: bool | None = None
 
 
 class Shunts(Band):
@@ -139,6 +140,27 @@ class Compensators(Section):
     regulated_bus: Index | None = None
     control: bool = True
     name: str | None = None
+
+
+class Storage(Section):
+    buses: Indices | None = None
+    q_mvar: Power | None = None
+    min_q_mvar: Power | None = None
+    max_q_mvar: Power | None = None
+    control: bool | None = None
+
+
+class Exchanges(Section):
+    between: list[BusPair] = []
+    slacks: list[Index] = []
+    min_q_mvar: Power | None = None
+    max_q_mvar: Power | None = None
+
+    @model_validator(mode="after")
+    def _has_a_limit(self) -> Self:
+        if self.min_q_mvar is None and self.max_q_mvar is None:
+            raise ValueError("it limits nothing. Give min_q_mvar, max_q_mvar or both")
+        return self
 
 
 class DGSection(Section):
@@ -176,7 +198,9 @@ class Setup(Section):
     shunts: list[Shunts] = []
     banks: list[Banks] = []
     compensators: list[Compensators] = []
+    storage: list[Storage] = []
     dg: list[DGSection] = []
+    exchanges: list[Exchanges] = []
 
 
 def read_setup(path: Path) -> Setup:

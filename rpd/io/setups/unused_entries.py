@@ -104,7 +104,9 @@ class _AppliedCase:
         elif dead and (each.names_them or not live) and not takes_out:
             yield f"it has no effect on what is out of service: {_text(dead)}"
         for key in keys:
-            if _IGNORED.get(key) in self._ignore and not isinstance(entry, schema.DGSection):
+            if _IGNORED.get(key) in self._ignore and not isinstance(
+                entry, schema.DGSection | schema.Storage
+            ):
                 yield f"{key} limits nothing while '{_IGNORED[key]}' are ignored"
         if not live:
             return

@@ -4,10 +4,12 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from rpd.core.arrays import Floats
 from rpd.flow.evaluator import compile_case
+from rpd.grid.controls import device_controls, each_device
 from rpd.io.cases import CaseLike, load_case
 from rpd.optimize.problem import Problem
 from rpd.reactive.bound.solve import loss_bound
@@ -41,13 +43,14 @@ class ReactiveBenchmark:
 
     def solve_by(self, method: str, seed: int) -> Floats:
         result = reactive_dispatch(self._evaluator.case, method=method, seed=seed, jobs=1)
-        return result.controls["after"].to_numpy(float)
+        firsts = np.unique_all(device_controls(self._evaluator.controls)).indices
+        return result.controls["after"].to_numpy(float)[firsts]
 
     def bound(self, best: float | None) -> tuple[float | None, str]:
         found = loss_bound(self._evaluator, self._problem.limits, best_loss_mw=best)
         return None if found.loss_mw == math.inf else found.loss_mw, found.note
 
     def table(self, settings: Floats) -> pd.DataFrame:
-        rows = [(c.quantity, c.element, c.index, c.bus) for c in self._evaluator.controls]
-        frame = pd.DataFrame(rows, columns=["control", "element", "index", "bus"])
-        return frame.assign(value=settings)
+        devices = each_device(self._evaluator.controls, settings)
+        rows = [(c.quantity, c.element, c.index, c.bus, value) for c, value in devices]
+        return pd.DataFrame(rows, columns=["control", "element", "index", "bus", "value"])

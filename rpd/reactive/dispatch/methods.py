@@ -15,6 +15,7 @@ from rpd.optimize.runs import repeat
 from rpd.optimize.search import Algorithm, Solution, minimize
 from rpd.parallel import Pool
 from rpd.reactive.incumbent import Incumbent
+from rpd.reactive.nlp.prices import Prices
 from rpd.reactive.nlp.solver import Nlp
 from rpd.reactive.problem import DispatchProblem
 
@@ -44,6 +45,8 @@ class Method:
     thoroughness: float = 1.0
     unsolved: list[DispatchProblem] = field(default_factory=list)
     """The problems on which Ipopt did not converge."""
+    prices: list[tuple[DispatchProblem, list[Prices]]] = field(default_factory=list)
+    """What the programs of each problem have found."""
 
     def quick(self) -> "Method":
         """For the many solves along a front or towards security."""
@@ -52,7 +55,9 @@ class Method:
 
     def begin(self, problem: DispatchProblem, start: Floats | None = None) -> Nlp:
         start = problem.nearest(problem.present) if start is None else start
-        return Nlp(problem, start, self.clock, self.thoroughness, concedes=self.concedes)
+        nlp = Nlp(problem, start, self.clock, self.thoroughness, concedes=self.concedes)
+        self.prices.append((problem, nlp.prices))
+        return nlp
 
     def solve(
         self, problem: DispatchProblem, start: Floats | None = None, nlp: Nlp | None = None

@@ -6,7 +6,7 @@ from typing import Any
 from rpd.core.options import POPULATION_METHODS, Options, option
 from rpd.errors import InputError, check_choice, check_count, check_number
 
-OBJECTIVES = ("loss", "deviation", "weighted", "stability")
+OBJECTIVES = ("loss", "deviation", "weighted", "stability", "reserve")
 _MOST_MARGIN_PU = 0.2
 
 
@@ -15,9 +15,12 @@ class DispatchOptions(Options):
     method: Any = option(
         "hybrid", f"hybrid, nlp, or a population method. {POPULATION_METHODS}", kind=str
     )
-    objective: str = option("loss", "loss, deviation, weighted or stability.")
+    objective: str = option("loss", "loss, deviation, weighted, stability or reserve.")
     weight: float | None = option(
         None, "For 'weighted': MW of loss that 1 pu of deviation is worth."
+    )
+    loss_area: Any = option(
+        None, "Count only the loss of these areas, as in 1,4-6.", "AREA,...", list[str]
     )
     min_eigenvalue: float | None = option(None, "Keep the critical eigenvalue at least this high.")
     max_moves: int | None = option(None, "Change at most K taps and banks.", "K")
@@ -43,6 +46,10 @@ class DispatchOptions(Options):
                 raise InputError(
                     "weight: only the objective 'weighted' has one. Choose that objective."
                 )
+        if self.loss_area is not None and self.objective not in ("loss", "weighted"):
+            raise InputError("loss_area: the objective has no loss in it. Choose 'loss'.")
+        if self.pareto and (self.loss_area is not None or self.objective == "reserve"):
+            raise InputError("pareto trades the whole loss. Leave out loss_area and 'reserve'.")
         if self.min_eigenvalue is not None:
             check_number("min_eigenvalue", self.min_eigenvalue, above=0)
         if self.max_moves is not None:

@@ -8,6 +8,7 @@ import pandas as pd
 from rpd.core import progress
 from rpd.core.arrays import Floats
 from rpd.flow.evaluator import Evaluator
+from rpd.grid.controls import device_controls
 from rpd.optimize.runs import best_run
 from rpd.reactive.dispatch.methods import Method
 from rpd.reactive.problem import DispatchProblem, Goal
@@ -54,6 +55,9 @@ def pareto_front(
     for verified in sorted(dispatches, key=lambda v: (v.loss_mw, v.objective)):
         if verified.feasible and (not front or verified.objective < front[-1].objective - 1e-5):
             front.append(verified)
-    rows = [(v.loss_mw, v.deviation_pu, v.min_eigenvalue, v.settings.tolist()) for v in front]
+    owners = device_controls(evaluator.controls)
+    rows = [
+        (v.loss_mw, v.deviation_pu, v.min_eigenvalue, v.settings[owners].tolist()) for v in front
+    ]
     table = pd.DataFrame(rows, columns=["loss_mw", "deviation_pu", "min_eigenvalue", "settings"])
     return table if other.needs_eigenvalue else table.drop(columns="min_eigenvalue")

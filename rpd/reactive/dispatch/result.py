@@ -29,6 +29,10 @@ class DispatchResult(Result):
     base_deviation_pu: float | None
     min_eigenvalue: float | None = None
     base_min_eigenvalue: float | None = None
+    area_loss_mw: float | None = None
+    base_area_loss_mw: float | None = None
+    reserve_mvar: float | None = None
+    base_reserve_mvar: float | None = None
     moves: int
     """The taps and banks that change."""
 
@@ -52,6 +56,7 @@ class DispatchResult(Result):
     violations: pd.DataFrame
     """`inherited` marks an overload that the present settings have too, and that has not grown."""
     binding: pd.DataFrame
+    """`price` is the objective that one more pu, Mvar or percent of room would save."""
     buses: pd.DataFrame
     runs: pd.DataFrame
     statistics: dict[str, Any]
@@ -77,6 +82,13 @@ class DispatchResult(Result):
 
     def summary(self) -> str:
         sentences = [self._verdict()]
+        for name, unit, before, after in (
+            ("loss of the chosen areas", "MW", self.base_area_loss_mw, self.area_loss_mw),
+            ("generators' reserve", "Mvar", self.base_reserve_mvar, self.reserve_mvar),
+        ):
+            if after is not None:
+                was = "" if before is None else f", against {before:.6g} before"
+                sentences.append(f"The {name} is {after:.6g} {unit}{was}.")
         if self.less_secure:
             sentences.insert(0, f"LESS SECURE than the present settings: {self._outage_counts()}.")
         elif self.violated_outages is not None and not self.secure:

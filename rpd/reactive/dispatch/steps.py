@@ -18,16 +18,18 @@ from rpd.flow.limits import TOLERANCE_PU
 from rpd.flow.model import PQ
 from rpd.flow.reference.engine import PandapowerEngine
 from rpd.flow.study import bus_table, doubts
-from rpd.grid.controls import controls_table
+from rpd.grid.controls import controls_table, each_device, split_notes
 from rpd.grid.sketch import sketch
 from rpd.optimize.runs import best_run, convergence, spread
 from rpd.optimize.search import Solution
 from rpd.parallel import Pool
 from rpd.reactive.bound.solve import loss_bound
 from rpd.reactive.dispatch.methods import OWN_SWARM, Method
+from rpd.reactive.dispatch.objectives import operator_figures
 from rpd.reactive.dispatch.options import DispatchOptions
 from rpd.reactive.dispatch.overloads import present_overloads, solve_without_harm
 from rpd.reactive.dispatch.pareto import pareto_front
+from rpd.reactive.dispatch.prices import binding_limits
 from rpd.reactive.dispatch.result import DispatchResult
 from rpd.reactive.dispatch.screening import outage_table, violated_outages
 from rpd.reactive.dispatch.secure import secure_runs
@@ -195,7 +197,8 @@ class DispatchSteps:
         before = read_dispatch(problem, problem.present, evaluator.case.net, base) if base else None
         buses = bus_table(best.net)
         buses.insert(2, "base_vm_pu", bus_table(before.net).vm_pu if before else np.nan)
-        binding = problem.limits.binding(best.flows)
+        pricing = replace(self.solver, program=self.solver.program and not self.options.secure)
+        binding = binding_limits(problem, self._searched, best, pricing)
         return DispatchResult(
             loss_mw=best.loss_mw,
             base_loss_mw=before.loss_mw if before else None,
@@ -208,7 +211,10 @@ class DispatchSteps:
             base_deviation_pu=before.deviation_pu if before else None,
             min_eigenvalue=best.min_eigenvalue,
             base_min_eigenvalue=before.min_eigenvalue if before else None,
-            moves=int((best.settings != problem.present)[problem.integer].sum()),
+            moves=sum(
+                one.integer and value != one.present
+                for one, value in each_device(evaluator.controls, best.settings.tolist())
+            ),
             controls=controls_table(best.net, evaluator.controls, best.settings),
             violations=self._violations(best),
             binding=binding,
@@ -218,9 +224,11 @@ class DispatchSteps:
             search_failed=self._failed,
             buses=buses,
             **figures,
+            **operator_figures(problem.goal, best, before),
             inputs=inputs,
             notes=(
                 *self.notes,
+                *split_notes(best.net, evaluator.controls, [best.settings]),
                 *self._room_notes(best, binding),
                 *clock.notes,
                 *doubts(best.flows),

@@ -23,6 +23,7 @@ from rpd.optimize.methods import described, method_name
 from rpd.optimize.search import Algorithm
 from rpd.parallel import Pool
 from rpd.reactive.dispatch.methods import Method, choose_swarm
+from rpd.reactive.dispatch.objectives import for_operators
 from rpd.reactive.dispatch.options import DispatchOptions
 from rpd.reactive.dispatch.result import DispatchResult
 from rpd.reactive.dispatch.steps import DispatchSteps
@@ -39,11 +40,14 @@ def reactive_dispatch(
     method: str | Algorithm = "hybrid",
     objective: str = "loss",
     weight: float | None = None,
+    loss_area: Choice = None,
     min_eigenvalue: float | None = None,
     max_moves: int | None = None,
     ignore: str | Collection[str] | None = None,
     slack: str | None = None,
     fix: str | Collection[str] | None = None,
+    gang_taps: bool = False,
+    exchange: str | Collection[str] | None = None,
     bound: bool = False,
     pareto: bool = False,
     secure: bool = False,
@@ -76,6 +80,11 @@ def reactive_dispatch(
     and after, and `voltage_margin` keeps voltages that far inside their limits. With `q_limits`, a
     generator that reaches a reactive limit after an outage lets its voltage go, as in screening.
 
+    `objective="reserve"` leaves the generators the most Mvar to spare, and `loss_area` counts only
+    the loss of these areas. `fix` leaves "taps", "shunts" or the "slack" voltage as they are,
+    `gang_taps` keeps parallel transformers on one position, and `exchange` keeps the Mvar at a
+    slack or over branches in a range, as in "slack=-20:20" or "4-7+4-9=:15".
+
     When no feasible settings are found, the result says so. Present overloads may then stay but
     not grow; with `overloads="least"`, the sum of all violations is made least instead.
     """
@@ -88,12 +97,14 @@ def reactive_dispatch(
         refuse_given(outage_options, "it concerns outages. Add --secure or --screen")
 
     loaded = load_case(case).ignoring(ignore).regulating(slack=slack).fixing(fix)
+    loaded = loaded.operated(gang_taps=gang_taps, exchange=exchange)
     evaluator = compile_case(
         with_rating(loaded, rating) if secure or screen else loaded, engine=engine
     )
     # One run cannot be spread over workers, but its populations can be over threads.
     threads = (jobs or cpu_count()) if runs == 1 and evaluator.model.size >= _THREADED_NODES else 1
-    problem = dispatch_problem(evaluator, _goal(options))
+    goal = for_operators(_goal(options), evaluator.case.net, evaluator.model, objective, loss_area)
+    problem = dispatch_problem(evaluator, goal)
     problem = replace(problem, max_moves=max_moves, threads=threads)
     if q_limits:
         problem = problem.with_q_limits()

@@ -88,7 +88,7 @@ def verify_settings(
     # Only a model shows which generators cannot act on their regulated bus, and hold their own.
     stated = original.copy() if states_remote(original.net) else None
     controls = compile_case(stated, controls=False).case.controls if stated else original.controls
-    free = {control.cells: control for control in controls}
+    free = {one.cells: one for control in controls for one in control.gang or [control]}
     off_step = _off_step(given, free)
     notes = [*evaluator.case.notes, *doubts(flows)]
     named = {control.cells for control in given}

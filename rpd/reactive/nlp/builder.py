@@ -84,11 +84,12 @@ class Builder:
         low, high = np.add(low, margin), np.subtract(high, margin)
         return self.rows.append(count, low=low, high=high, price=price, lazy=lazy)
 
-    def limit_variables(self, variables: Ints, low: Floats, high: Floats, price: float) -> None:
+    def limit_variables(self, variables: Ints, low: Floats, high: Floats, price: float) -> Ints:
         """Limits that cost nothing while they are not breached, as they can be plain bounds."""
         rows = self.limit(len(variables), low, high, price)
         self.rows.parts["variable"][-1] = variables
         self.add(rows, variables)
+        return rows
 
     def add(self, rows: ArrayLike, quantities: ArrayLike, weights: ArrayLike = 1.0) -> None:
         """Add weighted quantities to rows. A row of -1 takes nothing."""

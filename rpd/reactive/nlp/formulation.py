@@ -7,11 +7,13 @@ import numpy as np
 
 from rpd.core.arrays import Complexes, Floats, Ints
 from rpd.flow.jacobian import Equations
+from rpd.flow.limits.kinds import Limit
 from rpd.flow.model import PQ, PV, Flows
 from rpd.flow.points import Points
 from rpd.reactive.nlp import formulas
 from rpd.reactive.nlp.builder import OBJECTIVE, Builder, Formula, Terms
 from rpd.reactive.nlp.curves import Curves
+from rpd.reactive.nlp.prices import PricedRows
 from rpd.reactive.problem import DispatchProblem, held_voltages
 from rpd.reactive.shares import shared_slack
 from rpd.stability.eigen import BASE_MVA, right_modes
@@ -61,6 +63,7 @@ class Formulation:
         self._per_unit = 1 / self.model.power_unit
         """The weight of a power in its rows."""
         self._curve_data: list[tuple[Floats, Curves, Ints | slice]] = []
+        self.priced: list[PricedRows] = []
 
         flows = problem.fast.solve(problem.points(settings[None]), retry=True)
         unit = np.where(problem.integer, _STEPS_PER_UNIT, 1)
@@ -74,6 +77,7 @@ class Formulation:
         self.rating_rows: list[tuple[Ints, Ints]] = []
         """Rows, with the row of `model.rated` that each limits."""
         self._ratings()
+        self._exchanges()
         self._objective(flows)
 
     def fix(self, fixed: Floats) -> None:
@@ -118,7 +122,13 @@ class Formulation:
         self.vm[own] = builder.variable(np.abs(start[own]), low, high)
         self.vm[held.node] = self.controls[held.control]
         low, high = (end[floating] for end in self.problem.limits.voltage.by_node())
-        builder.limit_variables(self.vm[floating], low, high, PRICE)
+        rows = np.full(self.model.size, -1)
+        rows[floating] = builder.limit_variables(self.vm[floating], low, high, PRICE)
+        self._price(self.problem.limits.voltage, rows[self.model.bus_node], 1.0)
+
+    def _price(self, limit: Limit, rows: Ints, per_unit: float) -> None:
+        """`rows` has one for each place of the limit, or -1."""
+        self.priced.append(PricedRows(limit, rows[rows >= 0], np.flatnonzero(rows >= 0), per_unit))
 
     def _network(self) -> list[_Elements]:
         model, base, effects = self.model, self._base, self.problem.fast.effects
@@ -224,6 +234,8 @@ class Formulation:
             rest = builder.evaluate(formulas.shunt, 2, [self.vm[nodes[own]]], data)
             builder.add(added, rest.outputs[:, 1], per_unit)
         self.reactive_rows = rows[rows >= 0]
+        for own in rows:
+            self._price(reactive, own[nodes], per_unit / self.model.base_mva)
         return rows
 
     def _plant_shares(self, injection: Floats, start: Floats) -> Ints:
@@ -267,6 +279,17 @@ class Formulation:
                 rows = builder.limit(own.sum(), -np.inf, most[own] / 2, PRICE, lazy=True)
                 builder.add(rows, square[own], (per_rating**2 / (2 * most))[own])
                 self.rating_rows.append((rows, model.branch_rated[branches[own]]))
+        self.priced += [
+            PricedRows(self.problem.limits.rating, *own, 0.01) for own in self.rating_rows
+        ]
+
+    def _exchanges(self) -> None:
+        limit, builder, per_unit = self.problem.limits.exchange, self.builder, self._per_unit
+        rows = builder.limit(len(limit.high), limit.low * per_unit, limit.high * per_unit, PRICE)
+        for row, at in zip(rows, limit.interfaces, strict=True):
+            builder.add(row, self.branch_flows[at.branches, 2 * at.ends + 1], per_unit)
+            builder.add(row, self.supplied(at.slacks, reactive=True), per_unit)
+        self._price(limit, rows, per_unit / self.model.base_mva)
 
     def _objective(self, flows: Flows) -> None:
         goal, model = self.problem.goal, self.model

@@ -14,6 +14,7 @@ from rpd.reactive.nlp.builder import MARGIN, OBJECTIVE, Builder
 from rpd.reactive.nlp.cuts import OUTAGE_PRICE, Cuts
 from rpd.reactive.nlp.formulas import squared_distance
 from rpd.reactive.nlp.formulation import Formulation
+from rpd.reactive.nlp.prices import PricedRows, Prices, by_column
 from rpd.reactive.nlp.sensitivity import LocalModel, curvature
 from rpd.reactive.nlp.working_set import Iterate, Whole, WorkingSet
 from rpd.reactive.problem import DispatchProblem
@@ -250,6 +251,20 @@ class NonlinearProgram:
         for rows, rated in self._points[0].rating_rows:
             np.add.at(prices, rated, at.iterate.multipliers[rows])
         return prices
+
+    def prices(self, at: LocalOptimum) -> Prices:
+        """Of the first point's limits, in the objective's own unit."""
+        problem, iterate = self.problem, at.iterate
+        parts = [(part, iterate.multipliers[part.rows]) for part in self._points[0].priced]
+        # A set-point is kept within its bus's limits by the range of its control.
+        held, by_node = problem.fast.effects.set_points, np.zeros(problem.model.size)
+        by_node[held.node] = iterate.x_multipliers[self._columns[held.control]]
+        buses = np.arange(len(problem.model.buses))
+        parts.append(
+            (PricedRows(problem.limits.voltage, buses, buses, 1.0), by_node[problem.model.bus_node])
+        )
+        prices = by_column(problem.limits, parts) / self.scale
+        return Prices(at.settings, float(iterate.rows[OBJECTIVE]), prices)
 
     def slope(self, at: LocalOptimum) -> Floats:
         """The derivative of the optimal cost by each fixed control."""

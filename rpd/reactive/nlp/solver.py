@@ -12,6 +12,7 @@ from rpd.reactive.nlp.conceding import solve_conceding
 from rpd.reactive.nlp.cuts import Cuts, outage_cuts
 from rpd.reactive.nlp.local_search import improve
 from rpd.reactive.nlp.model_search import search_on_model
+from rpd.reactive.nlp.prices import Prices
 from rpd.reactive.nlp.program import CLEAR_BREACH_PU, LocalOptimum, NonlinearProgram
 from rpd.reactive.nlp.rounding import cheapest, fix_by_beam, fix_in_rounds
 from rpd.reactive.problem import DispatchProblem
@@ -40,6 +41,8 @@ class Nlp:
     ) -> None:
         """If it `concedes`, reactive limits that are hopeless are broken at few generators."""
         self.problem, self._clock, self._concedes = problem, clock, concedes
+        self.prices: list[Prices] = []
+        """Of the optima at which local searches have ended."""
         self.converged = True
         """False once Ipopt has failed at a stage that the search cannot do without."""
         progress.report("Forming the program")
@@ -133,6 +136,8 @@ class Nlp:
         point = improve(self.program, point, best, effort)
         if self._approximate:
             self._settle(point, best, effort // 8)
+        elif point.breach == 0:
+            self.prices.append(self.program.prices(point))
         return point
 
     def _settle(self, point: LocalOptimum, best: Incumbent, effort: int) -> None:

@@ -19,7 +19,7 @@ from rpd.flow.fast import FastEngine
 from rpd.flow.limits import TOLERANCE_PU, Limits
 from rpd.flow.operating_point import SAME_STATE_PU
 from rpd.flow.points import Points, Scaling
-from rpd.grid.controls import Control, ReactiveControl, control_ranges
+from rpd.grid.controls import Control, ReactiveControl, StorageControl, control_ranges
 from rpd.grid.elements import Element, Net, numbers
 from rpd.grid.notes import scaling_notes
 from rpd.grid.sketch import sketch
@@ -160,7 +160,7 @@ def scenario_risk(
     inputs = arguments.inputs(without=unused, case=loaded.name, ignore=sorted(loaded.ignore))
 
     # Reactive power that is a control stays at its setting, whatever the active power does.
-    controlled = bool(ReactiveControl.find(loaded.net))
+    controlled = bool(ReactiveControl.find(loaded.net) or StorageControl.find(loaded.net))
     evaluator = compile_case(loaded, engine=engine, controls=controlled, bands=True)
     limits = Limits.of(loaded, evaluator.model)
     cases = _Scenarios(source, samples, evaluator.controls, evaluator.engine, limits, q_limits)

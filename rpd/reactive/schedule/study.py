@@ -21,7 +21,7 @@ from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.limits import COLUMNS
 from rpd.flow.reference.engine import PandapowerEngine
 from rpd.flow.study import doubts
-from rpd.grid.controls import control_ranges, controls_table
+from rpd.grid.controls import control_ranges, controls_table, device_controls, split_notes
 from rpd.grid.notes import scaling_notes
 from rpd.io.cases import CaseLike, load_case
 from rpd.io.tables.profiles import Profiles, read_profiles
@@ -94,6 +94,8 @@ def reactive_schedule(
     ignore: str | Collection[str] | None = None,
     slack: str | None = None,
     fix: str | Collection[str] | None = None,
+    gang_taps: bool = False,
+    exchange: str | Collection[str] | None = None,
     time_limit: float | None = None,
     jobs: int | None = None,
     cluster: str | None = None,
@@ -113,6 +115,7 @@ def reactive_schedule(
         raise InputError(f"operation_cost: {operation_cost:g} is negative. Give 0 or more MWh.")
 
     loaded = load_case(case).ignoring(ignore).regulating(slack=slack).fixing(fix)
+    loaded = loaded.operated(gang_taps=gang_taps, exchange=exchange)
     day = read_profiles(profiles, loaded.net)
     evaluator = compile_case(loaded)
     evaluator.require_model("a schedule")
@@ -265,10 +268,13 @@ def _result(
         for t, table in enumerate(tables)
     )
     place = ["control", "element", "index", "bus", "to_bus"]
-    operations = tables[0].loc[stepped, place].reset_index(drop=True)
-    operations["before"] = rules.present
-    operations["operations"] = counts["schedule"].sum(axis=0)
-    operations["most_in_a_day"] = counts["schedule"].max(axis=0)
+    owners = device_controls(controls)
+    operations = tables[0].loc[stepped[owners], place].reset_index(drop=True)
+    columns = (np.cumsum(stepped) - 1)[owners[stepped[owners]]]
+    operations["before"] = rules.present[columns]
+    operations["operations"] = counts["schedule"].sum(axis=0)[columns]
+    operations["most_in_a_day"] = counts["schedule"].max(axis=0)[columns]
+    notes += split_notes(net, controls, list(plans["schedule"]))
     broken = [
         {"step": t, "time": day.labels[t], **row}
         for t, rows in enumerate(ours.violations)

@@ -13,6 +13,7 @@ _OBJECTIVES = {
     "deviation": "Deviation (pu)",
     "weighted": "Loss plus weighted deviation (MW)",
     "stability": "Minus the critical eigenvalue",
+    "reserve": "Minus the reserve (Mvar)",
 }
 
 
@@ -95,6 +96,9 @@ def _tables(result: DispatchResult) -> list[Table]:
         tables.append(Table("Outages, worst first", result.outages, terminal_rows=rows))
     binding = result.binding.drop(columns="excess_pu")
     note = "No limit binds." if binding.empty else ""
+    if "price" in binding and binding.price.notna().any():
+        binding = binding.sort_values("price", ascending=False, kind="stable")
+        note = "price is the objective that one more pu, Mvar or percent would save, at the margin."
     return [
         *tables,
         Table("Controls", _readable(result.controls), terminal_rows=150),

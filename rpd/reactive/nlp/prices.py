@@ -1,0 +1,40 @@
+"""From an optimum's multipliers to the price of each of the case's limits."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rpd.core.arrays import Floats, Ints
+from rpd.flow.limits import Limits
+from rpd.flow.limits.kinds import Limit
+
+
+@dataclass(frozen=True)
+class PricedRows:
+    """Row `rows[k]` of a program keeps the limit of kind `limit` at its place `places[k]`."""
+
+    limit: Limit
+    rows: Ints
+    places: Ints
+    per_unit: float
+    """How far the rows' ends move for one unit of the limit, as reports show it."""
+
+
+@dataclass(frozen=True)
+class Prices:
+    settings: Floats
+    objective: float
+    by_column: Floats
+    """Of `Limits.excess`: what a unit more of room saves. NaN for a kind that has no rows."""
+
+
+def by_column(limits: Limits, parts: list[tuple[PricedRows, Floats]]) -> Floats:
+    """Each part comes with its rows' multipliers, which are positive at an upper end."""
+    prices = np.full(len(limits.names), np.nan)
+    for part, multipliers in parts:
+        for name, sign in zip(part.limit.names[::-1], (1, -1), strict=False):
+            columns = np.flatnonzero(limits.names == name)
+            prices[columns] = np.nan_to_num(prices[columns])
+            pushing = np.maximum(sign * multipliers, 0)
+            np.add.at(prices, columns[part.places], pushing * part.per_unit)
+    return prices
