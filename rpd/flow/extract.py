@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 from pandapower.auxiliary import _add_auxiliary_elements
-from pandapower.build_branch import _build_branch_ppc
+from pandapower.build_branch import _calc_trafo3w_parameter, _calc_trafo_parameter
 from pandapower.pd2ppc import _pd2ppc
 from pandapower.pf.run_dc_pf import _run_dc_pf
 from pandapower.pypower import idx_brch, idx_bus, idx_gen
@@ -133,8 +133,12 @@ class Extractor:
     def stamps_at(self, taps: Sequence[Control], positions: Sequence[float]) -> Complexes:
         """All branches' admittances with the taps at these positions."""
         set_controls(self._net, taps, positions)
+        moved = {cell[0] for tap in taps for cell in tap.cells}
         with ignoring_warnings():
-            _build_branch_ppc(self._net, self._ppc)
+            if "trafo" in moved:
+                _calc_trafo_parameter(self._net, self._ppc)
+            if "trafo3w" in moved:
+                _calc_trafo3w_parameter(self._net, self._ppc)
         return _stamps(self._ppc["branch"][self._ppci["internal"]["branch_is"]])
 
 

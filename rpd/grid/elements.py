@@ -43,7 +43,11 @@ def numbers(table: pd.DataFrame, column: str, default: float = np.nan) -> Floats
     """A column that may be missing or have gaps, as floats."""
     if column not in table:
         return np.full(len(table), default, dtype=float)
-    values = table[column].to_numpy(dtype=float, na_value=np.nan)
+    cells = table[column]
+    if isinstance(cells.dtype, np.dtype) and cells.dtype.kind in "biuf":
+        values = np.asarray(cells.array, dtype=float)  # a few times quicker than looking for gaps
+    else:
+        values = cells.to_numpy(dtype=float, na_value=np.nan)
     return np.where(np.isnan(values), default, values)
 
 

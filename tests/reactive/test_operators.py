@@ -100,14 +100,13 @@ def test_a_wrong_exchange_is_refused(text, message):
 
 def test_each_price_is_what_a_little_more_room_saves():
     case, options = rpd.load_case("ieee30-orpd"), {"fix": "taps,shunts", "method": "nlp"}
-    case.net.line.loc[0, "max_loading_percent"] = 44.0
-    case.net.gen.loc[1, "max_q_mvar"] = 25.0
-    result = rpd.reactive_dispatch(case, exchange="4-12=:5", **options)
+    case.net.bus["min_vm_pu"] = 0.9
+    result = rpd.reactive_dispatch(case, exchange="4-12=:13", **options)
     priced = result.binding[result.binding.price > 1e-5]
     assert {"max_vm_pu", "max_q_mvar", "max_exchange_mvar"} <= set(priced.limit)
     for row in priced.itertuples():
         step = np.copysign(1e-4 if "vm" in row.limit else 0.01, -1 if "min" in row.limit else 1)
-        wider, most = case.copy(), 5 + step * (row.element == "exchange")
+        wider, most = case.copy(), 13 + step * (row.element == "exchange")
         if row.element != "exchange":
             wider.net[row.element].loc[row.index, row.limit] += step
         saved = (
@@ -119,13 +118,13 @@ def test_each_price_is_what_a_little_more_room_saves():
 
 def test_the_price_of_a_rating():
     def dispatched(percent):
-        net = nets.two_bus(60, 20)
-        nets.line(net, 0, 1, 0.1, 0.08)
-        net.line["max_loading_percent"] = [percent, 100]
-        pp.create_gen(net, 1, 0, 1.0)
-        return rpd.reactive_dispatch(net, method="nlp")
+        case = rpd.load_case("ieee30-orpd")
+        case.net.bus["min_vm_pu"], case.net.trafo.loc[4, "max_loading_percent"] = 0.9, percent
+        return rpd.reactive_dispatch(case, fix="taps,shunts", method="nlp")
 
-    percent = dispatched(100).net.res_line.loading_percent[0] * 0.995
+    free = dispatched(100).net
+    ends = (np.hypot(*free.res_trafo.loc[4, [f"p_{e}_mw", f"q_{e}_mvar"]]) for e in ("hv", "lv"))
+    percent = 99 * max(ends) / free.trafo.sn_mva[4]
     tight, wider = dispatched(percent), dispatched(percent + 1e-3)
     price = tight.binding.set_index("limit").price["max_loading_percent"]
     assert (tight.loss_mw - wider.loss_mw) / 1e-3 == pytest.approx(price, rel=0.05)
