@@ -62,7 +62,7 @@ class SharingUnits:
 
 
 @dataclass(frozen=True)
-class Compensators:
+class CompensatorLaws:
     """SVCs and STATCOMs. A limit of q at 1 pu is q V^2 for the first, and q V for the second."""
 
     units: pd.MultiIndex

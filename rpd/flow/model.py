@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from rpd.core.arrays import Bools, Complexes, Floats, Ints
-from rpd.flow.devices import Compensators, RemoteGroups, SharingUnits
+from rpd.flow.devices import CompensatorLaws, RemoteGroups, SharingUnits
 from rpd.grid.capability import Capability
 from rpd.grid.elements import Element
 
@@ -122,7 +122,7 @@ class Model:
     remote: RemoteGroups = field(default_factory=RemoteGroups)
     sharing: SharingUnits | None = None
     """Those of a distributed slack."""
-    compensators: Compensators | None = None
+    compensators: CompensatorLaws | None = None
 
     @cached_property
     def power_unit(self) -> float:

@@ -14,7 +14,7 @@ _KINDS: dict[str, type[Control]] = {"taps": TapControl, "shunts": BankControl}
 BAND_COLUMNS = ("regulated_bus", "min_regulated_vm_pu", "max_regulated_vm_pu")
 
 
-class Band(NamedTuple):
+class RegulatingDevice(NamedTuple):
     control: Control
     bus: int
     min_vm_pu: float
@@ -26,7 +26,7 @@ def band_columns(bus: int, vm_pu: float, width_pu: float) -> dict[str, float]:
     return dict(zip(BAND_COLUMNS, (bus, vm_pu - width_pu / 2, vm_pu + width_pu / 2), strict=True))
 
 
-def find_bands(net: Net, regulate: Collection[str]) -> tuple[list[Band], list[str]]:
+def find_bands(net: Net, regulate: Collection[str]) -> tuple[list[RegulatingDevice], list[str]]:
     """Of the kinds in `regulate`, with notes on those that are asked for in vain or not at all."""
     bands, notes, resting = [], [], []
     for kind, elements in REGULATED.items():
@@ -83,10 +83,10 @@ def _movable(net: Net, kind: str) -> list[Control]:
     return controls
 
 
-def _band(control: Control, bus: float, low: float, high: float) -> Band:
+def _band(control: Control, bus: float, low: float, high: float) -> RegulatingDevice:
     if not low <= high:
         raise InputError(
             f"{control.name}: its band runs from {low:g} to {high:g} pu. Give "
             "min_regulated_vm_pu and max_regulated_vm_pu, the lower one first."
         )
-    return Band(control, int(bus), low, high)
+    return RegulatingDevice(control, int(bus), low, high)

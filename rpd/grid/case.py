@@ -17,7 +17,7 @@ from rpd.grid.controls import (
     without_fixed,
 )
 from rpd.grid.elements import LOADS, Net, assign, flags, in_service, numbers
-from rpd.grid.exchanges import Exchange, read_exchanges
+from rpd.grid.exchanges import MvarExchange, read_exchanges
 from rpd.grid.remote import agree_on_remote_buses
 from rpd.grid.slack import SLACKS
 from rpd.grid.sources import voltage_sources
@@ -75,7 +75,7 @@ class Case:
     """'single' or 'distributed'. None follows the net's own option `distributed_slack`."""
     fixed: frozenset[str] = frozenset()
     """The kinds of control that stay as they are: 'taps', 'shunts', and the 'slack' voltage."""
-    exchanges: tuple[Exchange, ...] = ()
+    exchanges: tuple[MvarExchange, ...] = ()
     notes: tuple[str, ...] = ()
     """What was assumed."""
     control_notes: tuple[str, ...] = ()

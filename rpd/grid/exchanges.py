@@ -14,7 +14,7 @@ _PAIR = re.compile(r"(\d{1,15})-(\d{1,15})")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Exchange:
+class MvarExchange:
     """Without `between` and `slacks`, it is what all slacks supply."""
 
     between: tuple[tuple[int, int], ...] = ()
@@ -29,7 +29,7 @@ class Exchange:
         return "+".join(parts) or "slack"
 
 
-def read_exchanges(texts: str | Iterable[str] | None) -> tuple[Exchange, ...]:
+def read_exchanges(texts: str | Iterable[str] | None) -> tuple[MvarExchange, ...]:
     """From texts such as 'slack=-20:20', 'slack 1=0:' and '4-7+4-9=:15'."""
     if texts is None:
         return ()
@@ -37,7 +37,7 @@ def read_exchanges(texts: str | Iterable[str] | None) -> tuple[Exchange, ...]:
     return tuple(_read(str(text)) for text in (texts if several else [texts]))
 
 
-def _read(text: str) -> Exchange:
+def _read(text: str) -> MvarExchange:
     place, _, span = "".join(text.lower().split()).partition("=")
     parts, ends = place.split("+"), _RANGE.fullmatch(span)
     pairs = [found for part in parts if (found := _PAIR.fullmatch(part))]
@@ -51,7 +51,7 @@ def _read(text: str) -> Exchange:
     low, high = float(ends[1] or "-inf"), float(ends[2] or "inf")
     if low > high:
         raise InputError(f"exchange: in '{text}', {low:g} is above {high:g}. Swap them.")
-    return Exchange(
+    return MvarExchange(
         between=tuple((int(pair[1]), int(pair[2])) for pair in pairs),
         slacks=tuple(int(bus) for bus in slacks if bus),
         min_q_mvar=low,

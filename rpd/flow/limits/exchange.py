@@ -11,7 +11,7 @@ from rpd.flow.branch_flows import branch_powers
 from rpd.flow.limits.kinds import Limit, Linearised, Place
 from rpd.flow.model import SLACK, Flows, Model
 from rpd.grid.case import Case
-from rpd.grid.exchanges import Exchange
+from rpd.grid.exchanges import MvarExchange
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class ExchangeLimit(Limit):
         return value * self.model.base_mva
 
 
-def _interface(model: Model, exchange: Exchange) -> Interface:
+def _interface(model: Model, exchange: MvarExchange) -> Interface:
     is_slack = np.append(model.base.kind[0] == SLACK, False)
     slacks = model.nodes_of(list(exchange.slacks))
     for bus, node in zip(exchange.slacks, slacks, strict=True):

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from rpd.errors import listed
-from rpd.flow.devices import Compensators, RemoteGroups, SharingUnits
+from rpd.flow.devices import CompensatorLaws, RemoteGroups, SharingUnits
 from rpd.flow.effects import Effects
 from rpd.flow.model import SLACK, Model
 from rpd.flow.regulation.bands import Bands, estimate_rises
-from rpd.grid.bands import Band
+from rpd.grid.bands import RegulatingDevice
 from rpd.grid.case import Case
 from rpd.grid.controls import Control
 from rpd.grid.slack import sharing_units
@@ -107,7 +107,7 @@ def _with_compensators(model: Model) -> Model:
     law[np.arange(len(units)), :, units.exponent - 1] = np.where(np.isinf(limits), 0, limits)
     total = np.zeros((1, model.size, 2, 2))
     np.add.at(total[0], units.node, law)
-    devices = Compensators(_elements(units), units.node.to_numpy(), law)
+    devices = CompensatorLaws(_elements(units), units.node.to_numpy(), law)
     return replace(model, compensators=devices, base=replace(model.base, q_law=total))
 
 
@@ -126,7 +126,7 @@ def _elements(table: pd.DataFrame) -> pd.MultiIndex:
 
 
 def compile_bands(
-    model: Model, effects: Effects, controls: Sequence[Control], stated: Sequence[Band]
+    model: Model, effects: Effects, controls: Sequence[Control], stated: Sequence[RegulatingDevice]
 ) -> tuple[Bands | None, list[str]]:
     """Those of `stated` whose device has a supply, and notes on the ones that cannot act."""
     place = {control: k for k, control in enumerate(controls)}

@@ -25,7 +25,7 @@ from rpd.grid.elements import (
     numbers,
     rated_tables,
 )
-from rpd.grid.exchanges import Exchange
+from rpd.grid.exchanges import MvarExchange
 from rpd.grid.power import scale_power
 from rpd.grid.ratings import EMERGENCY_COLUMNS, SIZES
 from rpd.grid.sources import has_curve
@@ -360,10 +360,10 @@ def _storage(net: Net, entry: schema.Storage) -> Rows:
     return {"storage": rows}
 
 
-def _exchange(entry: schema.Exchanges) -> Exchange:
+def _exchange(entry: schema.Exchanges) -> MvarExchange:
     limits = entry.model_dump(include={"min_q_mvar", "max_q_mvar"}, exclude_none=True)
     between = tuple((a, b) for a, b in entry.between)
-    return Exchange(between=between, slacks=tuple(entry.slacks), **limits)
+    return MvarExchange(between=between, slacks=tuple(entry.slacks), **limits)
 
 
 def _dg(net: Net, entry: schema.DGSection) -> Rows:
