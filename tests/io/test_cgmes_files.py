@@ -155,6 +155,12 @@ def test_sizes_are_limited_before_anything_is_read(load, monkeypatch):
             load(files)
 
 
+def test_the_number_of_objects_is_limited(load, monkeypatch):
+    monkeypatch.setattr("rpd.io.cgmes.model.MAX_OBJECTS", 50)
+    with pytest.raises(InputError, match="the model has more than"):
+        load({"a.zip": zipped(FILES)})
+
+
 def test_further_files_are_only_for_cgmes(load):
     with pytest.raises(InputError, match="no CGMES model"):
         load({"a.m": b"", "b.zip": b""}, "a.m", "b.zip")

@@ -78,9 +78,8 @@ class _Input:
             elif not topology.is_placed(equipment, 1):
                 continue
             elif equipment.kind in LOADS:
-                self._add(
-                    equipment, equipment.kind, p=equipment.number("p"), q=equipment.number("q")
-                )
+                power = topology.power(equipment)
+                self._add(equipment, equipment.kind, p=power.real, q=power.imag)
             else:
                 self._add(equipment, "LinearShuntCompensator", sections=0, maximumSections=1)
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from rpd.errors import InputError, listed
 from rpd.io.cgmes.archives import Unpacker, is_wanted
-from rpd.io.cgmes.rdf import CimObject, Document, read_document
+from rpd.io.cgmes.rdf import MAX_OBJECTS, CimObject, Document, read_document
 
 _MAX_NEIGHBOURS = 200
 _LABELS = ("name", "description", "shortName", "")
@@ -72,7 +72,10 @@ def read_model(paths: Sequence[Path], notes: list[str]) -> Model:
     """The model in these zips, folders and XML files."""
     name, unpacker = str(paths[0]), Unpacker()
     files = [file for path in paths for file in unpacker.files(path)]
-    found = [read_document(file) for file in files]
+    found, room = [], MAX_OBJECTS
+    for file in files:
+        found.append(read_document(file, room=room))
+        room -= len(found[-1].objects)
     if foreign := [document.file.name for document in found if not document.is_cim]:
         notes.append(f"These XML files are not CGMES, and are left out: {listed(foreign, 3)}.")
     documents = [document for document in found if document.profiles]
@@ -117,11 +120,19 @@ def _refuse_two_states(documents: list[Document]) -> None:
         for found in (found for document in same for found in document.objects):
             first = seen.setdefault(found.id, found)
             for key in found.fields.keys() & first.fields.keys():
-                if found.fields[key] != first.fields[key] and key not in _LABELS:
+                if key not in _LABELS and _differ(found.fields[key], first.fields[key], profile):
                     raise found.error(
                         f"its {key} differs from that in {first.file}, line {first.line}. "
                         f"Give the {profile} profile of one state only."
                     )
+
+
+def _differ(one: str, other: str, profile: str) -> bool:
+    try:
+        return one != other and float(one) != float(other)
+    except ValueError:
+        # Each partner of an assembled model describes the shared regions and lines in its own way.
+        return profile != "EQ" and one.lower() != other.lower()
 
 
 def _boundaries_beside(path: Path, wanted: set[str]) -> Iterator[tuple[Path, list[Document]]]:

@@ -10,6 +10,8 @@ from xml.parsers import expat
 from rpd.errors import InputError
 from rpd.io.cgmes.archives import XmlFile
 
+MAX_OBJECTS = 4_000_000  # 1 GB of a real model has half as many; a wrong file can have far more
+_MAX_TAGS = 20_000
 _RDF = "http://www.w3.org/1999/02/22-rdf-syntax-ns# "
 _ID, _ABOUT, _RESOURCE = (_RDF + name for name in ("ID", "about", "resource"))
 _STANDARD = ("iec.ch/", "entsoe.eu/", "ucaiug.io/")  # other namespaces are vendors' extensions
@@ -82,9 +84,9 @@ class Document:
     is_cim: bool = True
 
 
-def read_document(file: XmlFile, *, header_only: bool = False) -> Document:
+def read_document(file: XmlFile, *, header_only: bool = False, room: int = MAX_OBJECTS) -> Document:
     """Diagrams, geography and dynamics are read no further than their header."""
-    reader = _Reader(file, header_only)
+    reader = _Reader(file, header_only, room)
     parser = reader.parser
     ended = False
     try:
@@ -121,10 +123,10 @@ class _Enough(Exception):
 class _Reader:
     """Depth 1 is rdf:RDF, depth 2 an object, depth 3 an attribute."""
 
-    def __init__(self, file: XmlFile, header_only: bool) -> None:
+    def __init__(self, file: XmlFile, header_only: bool, room: int) -> None:
         self.document = Document(file)
         self.has_header = False
-        self._header_only = header_only
+        self._header_only, self._room = header_only, room
         self._depth = 0
         self._text = ""
         self._resource: str | None = None
@@ -151,6 +153,10 @@ class _Reader:
     def _name(self, tag: str) -> str:
         """'r' for cim:ACLineSegment.r, and '' for an extension."""
         if (name := self._names.get(tag)) is None:
+            if len(self._names) > _MAX_TAGS:
+                self._refuse(
+                    "there are more kinds of element than CGMES has. Is it the right file?"
+                )
             space, _, local = tag.rpartition(" ")
             standard = any(host in space for host in _STANDARD)
             name = self._names[tag] = intern(local.rpartition(".")[2]) if standard else ""
@@ -176,6 +182,8 @@ class _Reader:
         self._in_header = kind == "FullModel"
         if self._in_header:
             self.document.id = name
+        elif len(self.document.objects) >= self._room:
+            self._refuse(f"the model has more than {MAX_OBJECTS:,} objects. Split it.")
         elif name:
             file, line = self.document.file.name, self.parser.CurrentLineNumber
             found = CimObject(kind, name, file, line, self._fields, _ID in attributes)

@@ -22,7 +22,7 @@ _MACHINES = ("ExternalNetworkInjection", "SynchronousMachine", "PowerElectronics
 _DC = ("VsConverter", "CsConverter")
 KINDS = (
     *(*_MACHINES, "AsynchronousMachine", "EnergySource"),
-    *("EquivalentInjection", "StaticVarCompensator", *_DC),
+    *("EquivalentInjection", "EquivalentShunt", "StaticVarCompensator", *_DC),
 )
 _AT_ANGLE_REFERENCE = 1e9  # a priority behind every stated one
 
@@ -60,6 +60,9 @@ class Sources:
         bus = self._topology.bus_of(terminal) or 0
         row: Row = {"name": source.name, "origin_id": source.id, "bus": bus}
         row["in_service"] = self._topology.is_connected(terminal)
+        if source.kind == "EquivalentShunt":
+            mva = complex(source.number("g", 0), -source.number("b")) * self._topology.kv[bus] ** 2
+            return "ward", row | {"ps_mw": 0, "qs_mvar": 0, "pz_mw": mva.real, "qz_mvar": mva.imag}
         drawn = self._drawn(source, terminal)
         target = (
             self._target(source, bus) if row["in_service"] or source.kind in _MACHINES else None
@@ -95,9 +98,9 @@ class Sources:
         if source.kind == "StaticVarCompensator":
             return 1j * source.number("q", 0)
         if source.kind == "EnergySource":
-            return complex(source.number("activePower"), source.number("reactivePower"))
+            return self._topology.power(source, "activePower", "reactivePower")
         if source.kind not in _DC:
-            return complex(source.number("p"), source.number("q"))
+            return self._topology.power(source)
         self._remarks.add(
             "The DC network is left out. Its converters exchange their stored power: {}.", source
         )
@@ -113,7 +116,9 @@ class Sources:
         elif source.kind == "VsConverter" and source.fields.get("qPccControl") == "voltagePcc":
             return regulation.at(source, bus, source.number("targetUpcc", math.nan))
         elif source.kind == "EnergySource" and source.number("voltageMagnitude", 0) > 0:
-            return regulation.at(source, bus, source.number("voltageMagnitude"))
+            # It is also used for small generators, whose voltage is only data for short circuits.
+            if not self._model.all("ExternalNetworkInjection", "SynchronousMachine"):
+                return regulation.at(source, bus, source.number("voltageMagnitude"))
         elif source.fields.get("RegulatingControl"):
             return regulation.target(source)
         elif source.fields.get("sVCControlMode") == "voltage" and source.flag(

@@ -42,7 +42,7 @@ def tap_changer(
     if not low <= position <= high:
         raise changer.error(f"its step ({position:g}) is not from {low} to {high}. Correct it.")
     percent = None
-    steps = _tabulated(model, changer, range(low, high + 1))
+    steps = _tabulated(model, changer, range(low, high + 1), remarks)
     if not steps and changer.kind == "RatioTapChanger":
         percent = changer.number("stepVoltageIncrement")
         steps = ratio_steps(low, high, neutral, percent)
@@ -66,7 +66,9 @@ def tap_changer(
     return TapChanger(winding, position, neutral, steps, percent, band)
 
 
-def _tabulated(model: Model, changer: CimObject, positions: range) -> dict[int, Step]:
+def _tabulated(
+    model: Model, changer: CimObject, positions: range, remarks: Remarks
+) -> dict[int, Step]:
     key = "RatioTapChangerTable" if changer.kind == "RatioTapChanger" else "PhaseTapChangerTable"
     if not changer.fields.get(key) and changer.kind != "PhaseTapChangerTabular":
         return {}
@@ -81,6 +83,9 @@ def _tabulated(model: Model, changer: CimObject, positions: range) -> dict[int, 
         for point in points
     }
     if lacking := [position for position in positions if position not in steps]:
+        if changer.fields.get("stepVoltageIncrement"):
+            remarks.add("These have equal steps, as their tables lack positions: {}.", changer)
+            return {}
         raise changer.error(f"its table has no point for step {lacking[0]}. Add it.")
     return {position: steps[position] for position in positions}
 

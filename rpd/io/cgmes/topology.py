@@ -63,6 +63,11 @@ class Topology:
         equipment = self.model.need(terminal, "ConductingEquipment")
         return terminal.flag("connected", True) and equipment.flag("inService", True)
 
+    def power(self, equipment: CimObject, p_key: str = "p", q_key: str = "q") -> complex:
+        """What it draws. An SSH profile may leave out what is switched off."""
+        default = None if any(map(self.is_connected, self.terminals(equipment))) else 0.0
+        return complex(equipment.number(p_key, default), equipment.number(q_key, default))
+
     def is_border(self, bus: int) -> bool:
         node = self.nodes[bus]
         marked = self.model.children(node, "BoundaryPoint", "ConnectivityNode")

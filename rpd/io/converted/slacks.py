@@ -69,7 +69,11 @@ def _merit(candidate: Candidate) -> tuple[float, bool, float]:
 
 
 def _as_slack(row: Row, bus: Row, remarks: Remarks) -> Row:
-    slack = {"slack_weight": 0.0, **{key: row[key] for key in _KEPT if key in row}}
+    slack = {
+        "slack_weight": 0.0,
+        "controllable": True,
+        **{key: row[key] for key in _KEPT if key in row},
+    }
     if "vm_pu" not in row or "regulated_bus" in row:
         stored = bus.get("start_vm_pu", math.nan)
         slack["vm_pu"] = stored if stored > 0 else row.get("vm_pu", 1.0)
