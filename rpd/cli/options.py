@@ -14,19 +14,20 @@ from rpd.economic.options import ModelOptions
 from rpd.errors import InputError
 
 _LONGEST_RANGE = 1_000_000  # of buses; a longer one would only fill the memory
+_NETWORK = "a network (.m, .mat, .json, .raw, .rawx, .uct; CGMES as a .zip or folder)"
 
 CaseName = Annotated[
     str,
     Argument(
         metavar="CASE",
-        help="A bundled name (see 'rpd cases'), a network (.m, .mat, .json) or a set-up (.toml).",
+        help=f"A bundled name (see 'rpd cases'), {_NETWORK} or a set-up (.toml).",
     ),
 ]
 CaseOrSystem = Annotated[
     str,
     Argument(
         metavar="CASE",
-        help="A bundled name (see 'rpd cases'), a network (.m, .mat, .json), a set-up (.toml), "
+        help=f"A bundled name (see 'rpd cases'), {_NETWORK}, a set-up (.toml), "
         "or an economic system's units in CSV or xlsx.",
     ),
 ]
