@@ -23,7 +23,7 @@ _INHERITED = {
     "ACDCTerminal": "connected sequenceNumber",
     "TransformerEnd": "endNumber",
     "TapChanger": "lowStep highStep neutralStep normalStep ltcFlag TapChangerControl",
-    "PhaseTapChangerNonLinear": "voltageStepIncrement",
+    "PhaseTapChangerNonLinear": "voltageStepIncrement xMin xMax",
     "ShuntCompensator": "sections maximumSections normalSections nomU",
     "RegulatingCondEq": "RegulatingControl controlEnabled",
     "RegulatingControl": "mode enabled targetValue targetDeadband discrete",
