@@ -64,7 +64,8 @@ def test_a_file_keeps_its_physics_names_and_limits(write, capfd, caplog):
 
 
 def test_a_tap_keeps_its_target(write):
-    flow = rpd.power_flow(write(SAMPLE), regulate="taps")
+    flow = rpd.power_flow(write(SAMPLE.rstrip()), regulate="taps")
+    assert "line 18 has no line end" in " ".join(flow.notes)
     assert abs(Circuit(flow).kv["XC____5"]) == pytest.approx(116, abs=0.75 * 1.1)
 
 

@@ -84,6 +84,8 @@ def read_records(text: str, name: str, remarks: Remarks) -> dict[str, list[Recor
     if not blocks["N"] or not (blocks["L"] or blocks["T"]):
         lacking = "branches (##L, ##T)" if blocks["N"] else "nodes (##N)"
         raise InputError(f"{name} has no {lacking}. Is it cut off? Export or copy it again.")
+    if block in _NUMBERS and line.strip() and not line.startswith("##"):
+        remarks.add("{} has no line end: check that the file is not cut off.", place)
     _check_names(blocks)
     return blocks
 
