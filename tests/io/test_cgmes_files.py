@@ -81,6 +81,14 @@ def test_the_boundary_set_can_be_named(load, given):
     assert load(files, *given).net.bus.name.tolist() == ["A", "B", "C", "X"]
 
 
+def test_several_models_are_assembled_with_a_note(write):
+    other = EQ.replace("uuid:EQ", "uuid:other").replace('_AB"', '_BA"').replace("_AB-", "_BA-")
+    notes = []
+    model = read_model(write({"a.zip": zipped(FILES | {"other.xml": other})}), notes)
+    assert [line.id for line in model.all("ACLineSegment")] == ["_AB", "_BX", "_BA"]
+    assert "2 EQ files are assembled" in notes[0]
+
+
 def test_the_boundary_set_is_found_beside_the_model(load):
     other = {"model_BD.xml": BOUNDARY["model_BD.xml"].replace(b"uuid:BD", b"uuid:older")}
     files = {"a.zip": zipped(MODEL), "bd-old.zip": zipped(other), "broken.zip": b"PK"}

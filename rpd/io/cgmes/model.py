@@ -93,6 +93,11 @@ def read_model(paths: Sequence[Path], notes: list[str]) -> Model:
                 f"{name}: the model lacks its {profile} profile, which holds {content}. "
                 "Put all its files in one zip or folder, and give that."
             )
+    parts = {document.id: document.file.name for document in documents if "EQ" in document.profiles}
+    if len(parts) > 1:
+        notes.append(
+            f"{len(parts)} EQ files are assembled as one model: {listed(parts.values(), 3)}."
+        )
     if "boundary" not in profiles and (lacking := _lacking(documents)):
         for neighbour, boundary in _boundaries_beside(paths[0], set(lacking)):
             documents += boundary
