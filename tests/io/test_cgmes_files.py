@@ -10,7 +10,7 @@ import rpd
 from rpd.errors import InputError
 from rpd.io import text
 from rpd.io.cgmes.model import read_model
-from rpd.io.cgmes.topology import Topology
+from rpd.io.cgmes.topology import CimTopology
 from rpd.io.converted.remarks import Remarks
 from tests.io.cim import small, with_border, zipped
 
@@ -69,7 +69,7 @@ def test_every_packing_gives_the_same_model(write, tmp_path, files, given):
     model = read_model(write(files, *given), [])
     (town,) = model.all("EnergyConsumer")
     assert town.number("p") == 80
-    buses = Topology(model, Remarks()).bus_columns()
+    buses = CimTopology(model, Remarks()).bus_columns()
     assert [bus["name"] for bus in buses] == ["A", "B", "C", "X"]
     assert buses[0]["zone"] == "Süd"
     assert sum(path.is_file() for path in tmp_path.rglob("*")) == len(files)

@@ -10,10 +10,10 @@ from dataclasses import replace
 from rpd.grid.elements import BRANCH_BUSES
 from rpd.io.cgmes import taps
 from rpd.io.cgmes.converter import transformer_ends
-from rpd.io.cgmes.limits import PERMANENT, Limits, emergency_columns
+from rpd.io.cgmes.limits import PERMANENT, OperationalLimits, emergency_columns
 from rpd.io.cgmes.rdf import CimObject
 from rpd.io.cgmes.regulation import Regulation
-from rpd.io.cgmes.topology import Topology
+from rpd.io.cgmes.topology import CimTopology
 from rpd.io.converted.remarks import Remarks
 from rpd.io.converted.tables import Row, Tables
 from rpd.io.converted.transformers import SIDES, TapChanger, Winding, describe, rated_voltages
@@ -22,9 +22,9 @@ from rpd.io.matpower.conversion import UNRATED
 _SWITCHED = {"line": "l", "trafo": "t", "trafo3w": "t3"}
 
 
-class Branches:
+class CimBranches:
     def __init__(
-        self, topology: Topology, tables: Tables, limits: Limits, remarks: Remarks
+        self, topology: CimTopology, tables: Tables, limits: OperationalLimits, remarks: Remarks
     ) -> None:
         self._topology, self._model = topology, topology.model
         self._tables, self._limits, self._remarks = tables, limits, remarks

@@ -11,7 +11,7 @@ import pandas as pd
 
 from rpd.errors import InputError
 from rpd.io.cgmes.rdf import CimObject
-from rpd.io.cgmes.topology import Topology
+from rpd.io.cgmes.topology import CimTopology
 from rpd.io.converted.remarks import Remarks
 from rpd.io.converted.running import converting
 from rpd.io.converted.tables import BASE_MVA, Row, Tables, tables_of
@@ -29,7 +29,7 @@ _LEAST_OHM_PER_KV2 = 1e-9  # 1e-7 pu on 100 MVA: below it, a branch is a closed 
 _LOGGERS = ("CimParser", "CimConverter", "pandapower.converter.cim.pp_tools", "cim.cim_tools")
 
 
-def convert(topology: Topology, remarks: Remarks) -> Tables:
+def convert(topology: CimTopology, remarks: Remarks) -> Tables:
     """Each row has its equipment's id in `origin_id`."""
     # Imported here: it takes a third of a second, which other formats need not pay.
     from pandapower.converter.cim.cim2pp.from_cim import from_cim_dict, get_converter_classes
@@ -53,13 +53,13 @@ def convert(topology: Topology, remarks: Remarks) -> Tables:
     return tables
 
 
-def transformer_ends(topology: Topology, transformer: CimObject) -> list[CimObject]:
+def transformer_ends(topology: CimTopology, transformer: CimObject) -> list[CimObject]:
     ends = topology.model.children(transformer, "PowerTransformerEnd", "PowerTransformer")
     return sorted(ends, key=lambda end: end.number("endNumber", 0))
 
 
 class _Input:
-    def __init__(self, topology: Topology, remarks: Remarks) -> None:
+    def __init__(self, topology: CimTopology, remarks: Remarks) -> None:
         self._topology, self._remarks = topology, remarks
         self.rows: dict[str, list[Row]] = defaultdict(list)
         self.equipment: list[CimObject] = []

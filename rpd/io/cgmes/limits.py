@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 
 from rpd.io.cgmes.rdf import CimObject
-from rpd.io.cgmes.topology import Topology
+from rpd.io.cgmes.topology import CimTopology
 from rpd.io.converted.remarks import Remarks
 from rpd.io.converted.tables import Row
 
@@ -14,8 +14,8 @@ _NO_LIMIT = 99_999  # what exporters write, in A or MVA, where there is none
 _KINDS = ("CurrentLimit", "ApparentPowerLimit", "ActivePowerLimit", "VoltageLimit")
 
 
-class Limits:
-    def __init__(self, topology: Topology, remarks: Remarks) -> None:
+class OperationalLimits:
+    def __init__(self, topology: CimTopology, remarks: Remarks) -> None:
         self._topology, self._remarks = topology, remarks
         model = topology.model
         self._at: dict[CimObject, list[CimObject]] = defaultdict(list)

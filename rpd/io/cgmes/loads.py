@@ -3,17 +3,17 @@
 import numpy as np
 
 from rpd.grid.controls.base import MAX_POSITIONS
-from rpd.io.cgmes.model import Model
+from rpd.io.cgmes.model import CimModel
 from rpd.io.cgmes.rdf import CimObject
 from rpd.io.cgmes.regulation import Regulation
-from rpd.io.cgmes.topology import Topology
+from rpd.io.cgmes.topology import CimTopology
 from rpd.io.converted.remarks import Remarks
 from rpd.io.converted.tables import Row, Tables
 
 _SHUNT_BAND_PU = 0.02
 
 
-def complete_loads(topology: Topology, tables: Tables, remarks: Remarks) -> None:
+def complete_loads(topology: CimTopology, tables: Tables, remarks: Remarks) -> None:
     equipment = {found.id: found for found in topology.equipment()}
     for row in tables["load"]:
         load = equipment[row["origin_id"]]
@@ -54,7 +54,7 @@ def _shares(
     return parts[1] / sum(parts), parts[2] / sum(parts)
 
 
-def _sections(model: Model, shunt: CimObject, row: Row, tables: Tables) -> None:
+def _sections(model: CimModel, shunt: CimObject, row: Row, tables: Tables) -> None:
     most = round(shunt.number("maximumSections"))
     step = shunt.number("sections" if "sections" in shunt.fields else "normalSections")
     if not 0 <= step <= most < MAX_POSITIONS:

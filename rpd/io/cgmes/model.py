@@ -16,7 +16,7 @@ _HOW_TO_ADD = (
 )
 
 
-class Model:
+class CimModel:
     def __init__(self, name: str, documents: list[Document]) -> None:
         self.name = name
         self.profiles = {profile for document in documents for profile in document.profiles}
@@ -68,7 +68,7 @@ class Model:
         return self._children[kind, key].get(parent.id, []) if parent else []
 
 
-def read_model(paths: Sequence[Path], notes: list[str]) -> Model:
+def read_model(paths: Sequence[Path], notes: list[str]) -> CimModel:
     """The model in these zips, folders and XML files."""
     name, unpacker = str(paths[0]), Unpacker()
     files = [file for path in paths for file in unpacker.files(path)]
@@ -102,7 +102,7 @@ def read_model(paths: Sequence[Path], notes: list[str]) -> Model:
         for neighbour, boundary in _boundaries_beside(paths[0], set(lacking)):
             documents += boundary
             notes.append(f"The boundary set is taken from {neighbour.name}, beside the model.")
-    return Model(name, documents)
+    return CimModel(name, documents)
 
 
 def _rank(document: Document) -> int:

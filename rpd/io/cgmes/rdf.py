@@ -86,7 +86,7 @@ class Document:
 
 def read_document(file: XmlFile, *, header_only: bool = False, room: int = MAX_OBJECTS) -> Document:
     """Diagrams, geography and dynamics are read no further than their header."""
-    reader = _Reader(file, header_only, room)
+    reader = _XmlReader(file, header_only, room)
     parser = reader.parser
     ended = False
     try:
@@ -120,7 +120,7 @@ class _Enough(Exception):
     """The rest of the file is not needed."""
 
 
-class _Reader:
+class _XmlReader:
     """Depth 1 is rdf:RDF, depth 2 an object, depth 3 an attribute."""
 
     def __init__(self, file: XmlFile, header_only: bool, room: int) -> None:

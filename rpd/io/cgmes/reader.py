@@ -9,12 +9,12 @@ from rpd.core.host import ignoring_warnings
 from rpd.errors import InputError
 from rpd.grid.elements import Net
 from rpd.io.cgmes import converter, sources
-from rpd.io.cgmes.branches import Branches
-from rpd.io.cgmes.limits import Limits
+from rpd.io.cgmes.branches import CimBranches
+from rpd.io.cgmes.limits import OperationalLimits
 from rpd.io.cgmes.loads import complete_loads
 from rpd.io.cgmes.model import read_model
 from rpd.io.cgmes.states import compare_states
-from rpd.io.cgmes.topology import Topology
+from rpd.io.cgmes.topology import CimTopology
 from rpd.io.converted.remarks import Remarks
 from rpd.io.converted.tables import net_of
 from rpd.io.text import PathLike
@@ -31,7 +31,7 @@ def read_cgmes(paths: Sequence[PathLike]) -> Net:
     notes: list[str] = []
     remarks = Remarks()
     model = read_model([Path(path).expanduser() for path in paths], notes)
-    topology = Topology(model, remarks)
+    topology = CimTopology(model, remarks)
     for equipment in topology.equipment():
         if equipment.kind not in (*converter.KINDS, *sources.KINDS, *_IDLE):
             remarks.add("Left out, since there is no model for its kind: {}.", equipment)
@@ -39,9 +39,9 @@ def read_cgmes(paths: Sequence[PathLike]) -> Net:
     tables = converter.convert(topology, remarks)
     for row, columns in zip(tables["bus"], topology.bus_columns(), strict=True):
         row.update(columns)
-    limits = Limits(topology, remarks)
+    limits = OperationalLimits(topology, remarks)
     limits.bound_voltages(tables["bus"])
-    Branches(topology, tables, limits, remarks).complete()
+    CimBranches(topology, tables, limits, remarks).complete()
     complete_loads(topology, tables, remarks)
     sources.Sources(topology, tables, remarks).add()
     if not tables["ext_grid"]:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from rpd.grid.bands import band_columns
 from rpd.io.cgmes.rdf import CimObject
-from rpd.io.cgmes.topology import Topology
+from rpd.io.cgmes.topology import CimTopology
 from rpd.io.converted.remarks import Remarks
 from rpd.io.converted.tables import Row
 
@@ -18,7 +18,7 @@ class Target:
 
 
 class Regulation:
-    def __init__(self, topology: Topology, remarks: Remarks) -> None:
+    def __init__(self, topology: CimTopology, remarks: Remarks) -> None:
         self._topology, self._remarks = topology, remarks
 
     def target(self, device: CimObject, key: str = "RegulatingControl") -> Target | None:

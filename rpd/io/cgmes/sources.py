@@ -13,7 +13,7 @@ from rpd.core.graphs import islands
 from rpd.grid.elements import BRANCH_BUSES
 from rpd.io.cgmes.rdf import CimObject
 from rpd.io.cgmes.regulation import Regulation, Target
-from rpd.io.cgmes.topology import Topology
+from rpd.io.cgmes.topology import CimTopology
 from rpd.io.converted.remarks import Remarks
 from rpd.io.converted.slacks import Candidate, choose_slacks
 from rpd.io.converted.tables import Row, Tables
@@ -28,7 +28,7 @@ _AT_ANGLE_REFERENCE = 1e9  # a priority behind every stated one
 
 
 class Sources:
-    def __init__(self, topology: Topology, tables: Tables, remarks: Remarks) -> None:
+    def __init__(self, topology: CimTopology, tables: Tables, remarks: Remarks) -> None:
         self._topology, self._model = topology, topology.model
         self._tables, self._remarks = tables, remarks
         self._regulation = Regulation(topology, remarks)

@@ -3,7 +3,7 @@
 import math
 
 from rpd.io.cgmes.rdf import CimObject
-from rpd.io.cgmes.topology import Topology
+from rpd.io.cgmes.topology import CimTopology
 from rpd.io.converted.remarks import Remarks
 from rpd.io.converted.tables import Tables
 
@@ -14,7 +14,7 @@ _DIFFER = (
 _ROUNDING_MVAR = 1.0
 
 
-def compare_states(topology: Topology, tables: Tables, remarks: Remarks) -> None:
+def compare_states(topology: CimTopology, tables: Tables, remarks: Remarks) -> None:
     model = topology.model
 
     def compare(state: CimObject, key: str, device: CimObject | None, own_key: str) -> None:

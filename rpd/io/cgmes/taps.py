@@ -7,13 +7,13 @@ import math
 from dataclasses import replace
 
 from rpd.grid.controls.base import MAX_POSITIONS
-from rpd.io.cgmes.model import Model
+from rpd.io.cgmes.model import CimModel
 from rpd.io.cgmes.rdf import CimObject
 from rpd.io.cgmes.regulation import Regulation
 from rpd.io.converted.remarks import Remarks
 from rpd.io.converted.transformers import (
-    Step,
     TapChanger,
+    TapStep,
     asymmetrical_step,
     ratio_steps,
     symmetrical_step,
@@ -24,7 +24,7 @@ KINDS = ("RatioTapChanger", *(f"PhaseTapChanger{kind}" for kind in _PHASE_KINDS)
 
 
 def tap_changer(
-    model: Model,
+    model: CimModel,
     changer: CimObject,
     winding: int,
     x_ohm: float,
@@ -67,14 +67,14 @@ def tap_changer(
 
 
 def _tabulated(
-    model: Model, changer: CimObject, positions: range, remarks: Remarks
-) -> dict[int, Step]:
+    model: CimModel, changer: CimObject, positions: range, remarks: Remarks
+) -> dict[int, TapStep]:
     key = "RatioTapChangerTable" if changer.kind == "RatioTapChanger" else "PhaseTapChangerTable"
     if not changer.fields.get(key) and changer.kind != "PhaseTapChangerTabular":
         return {}
     points = model.children(model.need(changer, key), f"{key}Point", key)
     steps = {
-        round(point.number("step")): Step(
+        round(point.number("step")): TapStep(
             point.number("ratio", 1),
             point.number("angle", 0),
             1 + point.number("r", 0) / 100,
@@ -90,21 +90,23 @@ def _tabulated(
     return {position: steps[position] for position in positions}
 
 
-def _shifted(changer: CimObject, steps: int) -> Step:
+def _shifted(changer: CimObject, steps: int) -> TapStep:
     if changer.kind == "PhaseTapChangerLinear":
-        return Step(1.0, steps * changer.number("stepPhaseShiftIncrement"))
+        return TapStep(1.0, steps * changer.number("stepPhaseShiftIncrement"))
     boost = steps * changer.number("voltageStepIncrement") / 100
     if changer.kind == "PhaseTapChangerSymmetrical":
         return symmetrical_step(boost)
     return asymmetrical_step(boost, changer.number("windingConnectionAngle"))
 
 
-def _with_reactances(changer: CimObject, steps: dict[int, Step], x_ohm: float) -> dict[int, Step]:
+def _with_reactances(
+    changer: CimObject, steps: dict[int, TapStep], x_ohm: float
+) -> dict[int, TapStep]:
     """The reactance grows from xMin without a shift to xMax at the largest one."""
     least, most = changer.number("xMin", 0), changer.number("xMax", 0)
     least = least if least > 0 else x_ohm
 
-    def size(step: Step) -> float:
+    def size(step: TapStep) -> float:
         angle = math.radians(step.degree)
         asymmetrical = changer.kind == "PhaseTapChangerAsymmetrical"
         return (math.tan(angle) if asymmetrical else math.sin(angle / 2)) ** 2

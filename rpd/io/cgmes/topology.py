@@ -9,13 +9,13 @@ from collections import Counter, defaultdict
 from typing import Any
 
 from rpd.errors import InputError
-from rpd.io.cgmes.model import Model
+from rpd.io.cgmes.model import CimModel
 from rpd.io.cgmes.rdf import CimObject
 from rpd.io.converted.remarks import Remarks
 
 
-class Topology:
-    def __init__(self, model: Model, remarks: Remarks) -> None:
+class CimTopology:
+    def __init__(self, model: CimModel, remarks: Remarks) -> None:
         self.model, self._remarks = model, remarks
         self._terminals: dict[CimObject, list[CimObject]] = defaultdict(list)
         self._node: dict[CimObject, CimObject] = {}

@@ -25,7 +25,7 @@ class Winding:
 
 
 @dataclass(frozen=True)
-class Step:
+class TapStep:
     ratio: float = 1.0
     degree: float = 0.0
     r_factor: float = 1.0
@@ -37,7 +37,7 @@ class TapChanger:
     winding: int
     position: float
     neutral: int
-    steps: dict[int, Step]
+    steps: dict[int, TapStep]
     """For each position, without gaps."""
     step_percent: float | None = None
     """Given where equal steps of the ratio are all that it does."""
@@ -49,24 +49,24 @@ class TapChanger:
         return len({step.degree for step in self.steps.values()}) > 1
 
     @property
-    def present(self) -> Step:
+    def present(self) -> TapStep:
         if self.step_percent is None:
             return self.steps[round(self.position)]
-        return Step(1 + (self.position - self.neutral) * self.step_percent / 100)
+        return TapStep(1 + (self.position - self.neutral) * self.step_percent / 100)
 
 
-def ratio_steps(low: int, high: int, neutral: int, percent: float) -> dict[int, Step]:
-    return {n: Step(1 + (n - neutral) * percent / 100) for n in range(low, high + 1)}
+def ratio_steps(low: int, high: int, neutral: int, percent: float) -> dict[int, TapStep]:
+    return {n: TapStep(1 + (n - neutral) * percent / 100) for n in range(low, high + 1)}
 
 
-def asymmetrical_step(boost: float, degree: float) -> Step:
+def asymmetrical_step(boost: float, degree: float) -> TapStep:
     """Of a phase shifter that adds `boost` per unit at an angle to its winding's voltage."""
     along, across = (boost * part(math.radians(degree)) for part in (math.cos, math.sin))
-    return Step(math.hypot(1 + along, across), math.degrees(math.atan2(across, 1 + along)))
+    return TapStep(math.hypot(1 + along, across), math.degrees(math.atan2(across, 1 + along)))
 
 
-def symmetrical_step(boost: float) -> Step:
-    return Step(1.0, math.degrees(2 * math.atan(boost / 2)))
+def symmetrical_step(boost: float) -> TapStep:
+    return TapStep(1.0, math.degrees(2 * math.atan(boost / 2)))
 
 
 def describe(
@@ -130,7 +130,7 @@ def _add_shift(row: Row, sides: tuple[str, ...], tap: TapChanger) -> None:
         row[shift] += tap.present.degree
 
 
-def _impedances(windings: list[Winding], steps: list[tuple[int, Step]]) -> Row:
+def _impedances(windings: list[Winding], steps: list[tuple[int, TapStep]]) -> Row:
     """The short-circuit voltages, with the tap changers at these steps."""
     legs = [winding.ohm / winding.kv**2 for winding in windings]
     if len(legs) == 2:

@@ -19,7 +19,7 @@ def check_buses(net: Net, buses: list[int]) -> None:
         )
 
 
-def set_bands(net: Net, element: str, rows: pd.Index, entry: schema.Band) -> None:
+def set_bands(net: Net, element: str, rows: pd.Index, entry: schema.BandKeys) -> None:
     """What the entry leaves out stays. A new band is for a shunt's bus or a tap's lowest one."""
     table = net[element]
     stated = [getattr(entry, column) for column in BAND_COLUMNS]
@@ -73,7 +73,7 @@ def set_regulated_bus(net: Net, gens: pd.Index, grids: pd.Index, entry: schema.G
         assign(net.ext_grid, grids, "scheduled_p_mw", entry.scheduled_p_mw)
 
 
-def add_compensator(net: Net, entry: schema.Compensators) -> Rows:
+def add_compensator(net: Net, entry: schema.CompensatorSection) -> Rows:
     check_buses(net, [bus for bus in (entry.bus, entry.regulated_bus) if bus is not None])
     name = entry.name or f"{entry.kind.upper()} {entry.bus}"
     gen = pp.create_gen(net, entry.bus, 0.0, entry.vm_pu, name=name)

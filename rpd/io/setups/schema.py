@@ -83,7 +83,7 @@ class Generators(VoltageRange):
     in_service: bool | None = None
 
 
-class Band(Section):
+class BandKeys(Section):
     regulated_bus: Index | None = None
     min_regulated_vm_pu: Voltage | None = None
     max_regulated_vm_pu: Voltage | None = None
@@ -103,7 +103,7 @@ class Branches(BranchChoice):
     in_service: bool | None = None
 
 
-class Taps(Band, BranchChoice):
+class Taps(BandKeys, BranchChoice):
     min_ratio: Ratio | None = None
     max_ratio: Ratio | None = None
     step_ratio: Annotated[float, Field(ge=1e-6, lt=1)] | None = None
@@ -115,7 +115,7 @@ class Taps(Band, BranchChoice):
     together: bool | None = None
 
 
-class Shunts(Band):
+class Shunts(BandKeys):
     buses: Indices | None = None
     step_mvar: Power | None = None
     steps: Annotated[int, Field(ge=1, lt=1000)] | None = None
@@ -124,14 +124,14 @@ class Shunts(Band):
     in_service: bool | None = None
 
 
-class Banks(Band):
+class Banks(BandKeys):
     buses: Indices
     step_mvar: Power
     steps: Annotated[int, Field(ge=1, lt=1000)]
     position: Step = 0
 
 
-class Compensators(Section):
+class CompensatorSection(Section):
     bus: Index
     kind: Literal["svc", "statcom"]
     vm_pu: Voltage
@@ -197,7 +197,7 @@ class Setup(Section):
     taps: list[Taps] = []
     shunts: list[Shunts] = []
     banks: list[Banks] = []
-    compensators: list[Compensators] = []
+    compensators: list[CompensatorSection] = []
     storage: list[Storage] = []
     dg: list[DGSection] = []
     exchanges: list[Exchanges] = []

@@ -155,7 +155,7 @@ def _overruled(net: Net, applied: list[AppliedEntry]) -> list[str]:
         if type(each.entry) in (
             schema.PostOutage,
             schema.Banks,
-            schema.Compensators,
+            schema.CompensatorSection,
             schema.DGSection,
         ):
             continue

@@ -6,8 +6,8 @@ from dataclasses import replace
 from rpd.grid.bands import band_columns
 from rpd.io.converted.remarks import Remarks
 from rpd.io.converted.transformers import (
-    Step,
     TapChanger,
+    TapStep,
     asymmetrical_step,
     ratio_steps,
     symmetrical_step,
@@ -62,11 +62,11 @@ def tabulated(
         )
         return taps
 
-    def step(point: Record) -> Step:
+    def step(point: Record) -> TapStep:
         r, x = (point.get(k) / transformer.get(k) if transformer.get(k) else 1.0 for k in "RX")
         if point.get("du") <= -100:
             raise point.error("du is -100 % or less, which leaves no ratio. Correct it.")
-        return Step(1 + point.get("du") / 100, point.get("alpha"), r, x)
+        return TapStep(1 + point.get("du") / 100, point.get("alpha"), r, x)
 
     steps = {position: step(rows[position]) for position in taps[-1].steps}
     return [*taps[:-1], replace(taps[-1], steps=steps, step_percent=None)]
