@@ -126,10 +126,10 @@ def distance(case, **options):
     return f"{gap:.1e} ({result.loss_mw:.3f} MW)"
 
 
-def stored_states(folder):
+def stored_states(files):
     print("| File | Buses | Mismatch, MVA | At bus | Gap, pu | With `--q-limits` |")
     print("|---|---|---|---|---|---|")
-    for path in sorted(path for path in folder.iterdir() if path.suffix.lower().startswith(".raw")):
+    for path in files:
         case = rpd.load_case(path)
         try:
             state = StoredState(path)
@@ -170,10 +170,10 @@ def synthetic_raw(buses):
     return "\n".join(["0, 100.0, 33, 0, 1, 60.0", "", "", *lines, "Q", ""])
 
 
-def reading(folder):
+def reading(files):
     print("\n| File | Buses | `load_case`, seconds | MB |\n|---|---|---|---|")
     with tempfile.TemporaryDirectory() as scratch:
-        paths = [max(folder.glob("*.raw"), key=lambda path: path.stat().st_size)]
+        paths = sorted(files, key=lambda path: path.stat().st_size)[-1:]
         for buses in (2000, 20_000):
             paths.append(Path(scratch) / f"synthetic{buses}.raw")
             paths[-1].write_text(synthetic_raw(buses))
@@ -183,7 +183,7 @@ def reading(folder):
             runs = [measure(lambda path=path: rpd.load_case(path)) for _ in range(3)]
             figures.append(np.min(runs, axis=0))
             print(f"| {path.name} | {buses:,} | {figures[-1][0]:.2f} | {figures[-1][1]:.0f} |")
-    time, memory = figures[2] / figures[1]
+    time, memory = figures[-1] / figures[-2]
     print(
         f"\nTen times the size takes {time:.1f} times the time and {memory:.1f} times the memory."
     )
@@ -191,10 +191,12 @@ def reading(folder):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, help="holds .raw and .rawx files")
+    parser.add_argument("folder", nargs="?", type=Path, help="holds .raw and .rawx files")
     folder = parser.parse_args().folder
-    stored_states(folder)
-    reading(folder)
+    files = sorted(folder.glob("*.[rR][aA][wW]*")) if folder else []
+    if files:
+        stored_states(files)
+    reading(files)
 
 
 if __name__ == "__main__":

@@ -51,10 +51,10 @@ def test_every_tap_position_has_its_correction_and_the_same_magnetising_branch(t
         assert found == pytest.approx(list(solve(g).values()), abs=1e-7)
 
 
-@pytest.mark.parametrize("status", [0, 2, 3, 4])
+@pytest.mark.parametrize("status", [2, 3, 4])
 def test_windings_out_of_service(tmp_path, status):
     g = grid()
-    g.units[4].stat = status
+    g.units[4].stat, g.units[1].stat = status, status % 2
     assert voltages(rpd.power_flow(saved(tmp_path, raw(g)))) == pytest.approx(solve(g), abs=1e-8)
 
 

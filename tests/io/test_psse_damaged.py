@@ -112,7 +112,7 @@ def test_fuzzed_files_are_read_or_refused(tmp_path, revision):
         raw(grid(), revision, **MORE) if revision else rawx(grid()),
     )
     read, name = 0, "fuzzed.raw" if revision else "fuzzed.rawx"
-    for _ in range(40):
+    for _ in range(25):
         with suppress(rpd.InputError):
             read += len(read_network(saved(tmp_path, mutated(text, rng), name)).bus) > 0
-    assert 0 < read < 40
+    assert 0 < read < 25

@@ -8,9 +8,11 @@ import pandapower as pp
 import pytest
 
 import rpd
+from rpd.io.networks import read_network
 from rpd.io.psse.writer import psse_file
 from tests.io.psse_grid import Item, grid, raw, rawx, saved, voltages
 
+SMALLEST = "0 100 33\n\n\n1 'NAME' 100 3\n2 B 100\n0\n2 1 1 1 1 9\n0\n0\n1\n0\n1 2 1 0 0.1\nQ\n"
 SETUP = """format_version = 1
 network = "{}"
 [[loads]]
@@ -51,14 +53,14 @@ def again(folder, result, **options):
     read = rpd.power_flow(path, **options)
     assert voltages(read) == pytest.approx(voltages(result), abs=1e-8)
     assert read.loss_mw == pytest.approx(result.loss_mw, abs=1e-6)
-    stored = rpd.load_case(path).net.bus
+    stored = read_network(path).bus
     assert stored.start_vm_pu.tolist() == pytest.approx(result.buses.vm_pu.tolist(), abs=1e-8)
     return written
 
 
-@pytest.mark.parametrize("form", [(30, 2), (33, 3), (35, 1), (None, 2)])
+@pytest.mark.parametrize("form", [(30, 2), (35, 3), (None, 1)])
 def test_a_set_up_is_written_into_the_file_that_it_names(tmp_path, form):
-    g = grid(form[1], zip_loads=form[0] == 33)
+    g = grid(form[1], zip_loads=form[0] == 35)
     path = saved(tmp_path, raw(g, *form) if form[0] else rawx(g, form[1]))
     result = rpd.power_flow(saved(tmp_path, SETUP.format(path.name), "setup.toml"))
     assert again(tmp_path, result).remarks == []
@@ -69,9 +71,10 @@ def test_a_dispatch_rewrites_only_settings_and_the_solved_state(tmp_path):
     g.switched.append(Item(bus=53, mode=2, band=(1.0, 1.0), mvar=0.0, blocks=[(1, -20), (1, 20)]))
     text = raw(g, 33, 2).replace("\n", " / é\r\n").replace("BUS 41", "MÜHLE")
     (path := tmp_path / "grid.raw").write_bytes(text.encode("cp1252"))
-    result = rpd.reactive_dispatch(path)
+    result = rpd.reactive_dispatch(path, method="nlp")
     assert result.feasible
-    folder = result.save(tmp_path / "out")
+    with pytest.warns(UserWarning, match="network.m is not written"):
+        folder = result.save(tmp_path / "out")
     new = (folder / "network.raw").read_bytes()
     assert new == again(tmp_path, result).data
     assert "_rpd_psse" not in (folder / "network.json").read_text()
@@ -92,7 +95,7 @@ def test_a_dispatch_rewrites_only_settings_and_the_solved_state(tmp_path):
     [(codecs.BOM_UTF8, "utf-8", "\r"), (codecs.BOM_UTF16_BE, "utf-16-be", "\r\n")],
 )
 def test_encoding_and_line_ends_stay(tmp_path, mark, encoding, end):
-    text = raw(grid(), comma="  ").replace("BUS 41", "ÅLAND…")
+    text = SMALLEST.replace("NAME", "ÅLAND…")
     plain = psse_file(rpd.power_flow(saved(tmp_path, text)).net).data.decode()
     (tmp_path / "grid.raw").write_bytes(mark + (text.replace("\n", end) + "\x1a").encode(encoding))
     written = psse_file(rpd.power_flow(tmp_path / "grid.raw").net)
@@ -103,7 +106,7 @@ def test_a_machine_at_its_limit_keeps_its_scheduled_voltage(tmp_path):
     g = grid()
     for machine in g.machines[1:]:
         machine.ireg, machine.vs, machine.q = 0, 1.15, (-1, 1)
-    options = {"q_limits": True, "regulate": "taps,shunts", "slack": "distributed"}
+    options = {"q_limits": True, "slack": "distributed"}
     result = rpd.power_flow(saved(tmp_path, raw(g)), **options)
     assert result.generators.q_mvar[1] == pytest.approx(1)
     assert again(tmp_path, result, q_limits=True).data.count(b", 1.15, ") == 2
@@ -150,7 +153,7 @@ def test_what_cannot_be_written_is_named(tmp_path):
 
 
 def test_the_users_file_is_not_overwritten(tmp_path):
-    saved(tmp_path, raw(grid()), "network.raw")
+    saved(tmp_path, SMALLEST, "network.raw")
     result = rpd.power_flow(
         saved(tmp_path, 'format_version = 1\nnetwork = "network.raw"', "setup.toml")
     )

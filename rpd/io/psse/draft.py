@@ -41,7 +41,7 @@ class Draft:
         buses.refuse((kv != 0) & (kv < 1e-3), "baskv", "is no voltage. Give it in kV.")
         self.has_kv, self.kv = kv > 0, np.where(kv > 0, kv, PLACEHOLDER_KV)
         vm = buses.numbers("vm", 1)
-        self.vm, self.va = np.where(vm > 0, vm, 1.0), buses.numbers("va", 0)
+        self.vm, self.va = np.where((vm > 0) & (vm < 2), vm, 1.0), buses.numbers("va", 0)
         self._parts: dict[str, list[dict[str, np.ndarray]]] = defaultdict(list)
         self._listings: dict[str, dict[Any, None]] = defaultdict(dict)
         self._tables = 0

@@ -68,6 +68,7 @@ def add_machines(draft: Draft) -> Held:
     }
     slack = active & swing & (first == np.arange(len(at)))
     own = {"bus": draft.number[at], "slack_weight": 1.0, "scheduled_p_mw": p_mw}
+    own |= {"controllable": True}
     draft.add("ext_grid", slack, vm_pu=vm_pu, va_degree=draft.va[at], **own, **shared)
     _add_bare_swings(draft, at[slack])
     shared |= {"p_mw": p_mw, "sn_mva": machines.numbers("mbase", draft.base_mva)}
@@ -126,6 +127,7 @@ def _add_bare_swings(draft: Draft, supplied: Ints) -> None:
         vm_pu=draft.vm,
         va_degree=draft.va,
         slack_weight=1.0,
+        controllable=True,
         in_service=True,
         psse_record=draft.file["bus"].keys(),
     )

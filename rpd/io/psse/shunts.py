@@ -70,7 +70,7 @@ def _add_switched(draft: Draft, held: Held) -> None:
     stored, present = draft.vm[regulated], shunts.numbers("binit", 0)
     at_end = np.abs(present - np.where(stored < vm_pu, highest, lowest)) <= _PRINTED_MVAR
     off_band = svc & np.isnan(of_plant) & (np.abs(stored - vm_pu) > _PRINTED_PU) & ~at_end
-    off_band &= (np.ptp(draft.va) > 0) & (stored < 2)  # a flat start says nothing
+    off_band &= np.ptp(draft.va) > 0  # a flat start says nothing
     vm_pu = np.where(off_band, stored, vm_pu)
     draft.note(
         "The continuous shunt at bus {} is stored outside its band, although it has Mvar to spare. "
