@@ -267,3 +267,13 @@ def test_results_show_names_and_circuits_and_can_be_read_back(tmp_path):
     assert rpd.power_flow(path, settings=settings.assign(circuit="1")).net.trafo.tap_pos[2] == 0
     with pytest.raises(rpd.InputError, match="circuit 2"):
         rpd.power_flow(path, settings=settings.assign(circuit="2"))
+
+
+def test_an_isolated_tertiary_and_a_regulated_bus_that_is_gone(tmp_path):
+    g = grid()
+    g.units[0].windings[0].cont = 999
+    text = raw(g).replace("'BUS 53', 13.8, 1", "'BUS 53', 13.8, 4")
+    result = rpd.power_flow(saved(tmp_path, text))
+    g.units[4].stat = 3
+    assert voltages(result) == pytest.approx(solve(g), abs=1e-8)
+    assert "41-20 '1' is set to hold a voltage, but its CONT" in notes(result)

@@ -46,21 +46,22 @@ class Draft:
         self._listings: dict[str, dict[Any, None]] = defaultdict(dict)
         self._tables = 0
 
-    def buses(self, records: Records, name: str, *, optional: bool = False) -> Ints:
-        """The rows of the buses in this field; -1 where an optional one is 0.
+    def rows(self, numbers: Ints) -> Ints:
+        """-1 for a bus that the file lacks. A minus sign only marks a metered end or a side."""
+        return self._index.get_indexer(pd.Index(np.abs(numbers)))
 
-        A minus sign only marks a metered end or a side.
-        """
-        numbers = np.abs(records.whole(name, 0 if optional else None))
-        rows = self._index.get_indexer(pd.Index(numbers))
+    def buses(self, records: Records, name: str, *, optional: bool = False) -> Ints:
+        """The rows of the buses in this field; -1 where an optional one is 0."""
+        numbers = records.whole(name, 0 if optional else None)
+        rows = self.rows(numbers)
         unknown = (rows < 0) & ((numbers != 0) | (not optional))
         records.refuse(unknown, name, "is not in the bus data. Correct it, or add the bus.")
         return rows
 
     def regulated(self, records: Records, name: str, own: Ints) -> Ints:
         """The bus that each device holds. As in PSS/E, a remote one must be of type 1 or 2."""
-        numbers = np.abs(records.whole(name, 0))
-        rows = self._index.get_indexer(pd.Index(numbers))
+        numbers = records.whole(name, 0)
+        rows = self.rows(numbers)
         remote = (rows >= 0) & np.isin(self.kind[rows], (PQ, PV))
         self.note(
             f"The {name.upper()} given at bus {{}} is a swing bus, isolated or not in the file, "

@@ -261,7 +261,7 @@ def _note_taps(
         "Transformer {} is set to control, but RMA, RMI and NTP give no range. Its tap is fixed.": (
             (mode > 0) & ~ranged
         ),
-        "Transformer {} is set to hold a voltage, but names no bus (CONT) to regulate.": (
+        "Transformer {} is set to hold a voltage, but its CONT is no bus of the file.": (
             (mode == VOLTAGE) & ranged & (winding.regulated < 0)
         ),
         "The load-drop compensation (CR, CX) of transformer {} is not used.": winding.compensated,
