@@ -164,7 +164,7 @@ def _secure_small(security: Security, method: Method, plain: list[Solution]) -> 
 
 
 def _main_breaches(broken: sparse.csr_array) -> sparse.csr_array:
-    """Of each outage, those at least half as large as its worst, which may cause the rest."""
+    """Of each row, those at least half as large as its worst, which may cause the rest."""
     worst = np.repeat(broken.max(axis=1).toarray().ravel(), np.diff(broken.indptr))
     main = broken.copy()
     main.data[broken.data < worst / 2] = 0
@@ -186,6 +186,8 @@ def _secure_large(security: Security, run: Solution) -> Solution:
             found.append(((violation, violated, broken.nnz, objective), settings))
             if done == _MOST_ROUNDS or not (violation or broken.nnz):
                 break
+            if intact.q_limits:  # the worst outages may be hopeless, where the rest are not
+                broken = _main_breaches(broken.T.tocsr()).T.tocsr()
             # What is broken at present goes first, as chasing it may be what breaks the rest.
             inheritable = security.inheritable(broken * (unmet & ~reactive))
             if inheritable.count_nonzero():
