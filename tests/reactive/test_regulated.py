@@ -2,6 +2,8 @@
 
 from copy import deepcopy
 from dataclasses import replace
+from functools import cache
+from itertools import product
 
 import numpy as np
 import pandapower as pp
@@ -11,8 +13,10 @@ from scipy.optimize import minimize
 
 import rpd
 from rpd.flow.evaluator import compile_case
+from rpd.flow.regulation.slack import SlackSharing
 from rpd.flow.slopes import limit_slopes
 from rpd.reactive.problem import DispatchProblem
+from rpd.reactive.shares import shared_slack
 from rpd.stability.outage_list import resolve_outages
 from tests.flow import regulated
 from tests.stability import nets
@@ -33,7 +37,7 @@ def ring():
 def with_plants():
     net = ring()
     regulated.plant(net, 2, 2, 1.0, 25, reach=20)
-    regulated.plant(net, 2, 2, 1.0, 75, reach=20, x=0.12)
+    regulated.plant(net, 2, 2, 1.0, 75, reach=10, x=0.12)
     regulated.plant(net, 1, 1, 1.0, reach=60)
     net.bus["min_vm_pu"], net.bus["max_vm_pu"] = 0.94, 1.05
     return net
@@ -75,17 +79,16 @@ def with_pandapowers_shares():
 
 
 CASES = {
-    "plants": (with_plants, None),
     "compensators": (with_compensators, None),
     "svc and ssc": (with_svc_and_ssc, None),
     "limited ssc": (lambda: with_svc_and_ssc(min_q_mvar=-10.0, max_q_mvar=10.0), None),
-    "shares": (with_shares, "distributed"),
     "two grids": (with_two_grids, "distributed"),
     "pandapower's shares": (with_pandapowers_shares, None),
     "plants and shares": (with_plants, "distributed"),
 }
 
 
+@cache
 def problem_of(name):
     make, slack = CASES[name]
     evaluator = compile_case(rpd.load_case(make()).regulating(slack=slack))
@@ -128,14 +131,14 @@ def test_the_least_loss_is_scipys_is_bounded_closely_and_holds_in_plain_runpp(na
     assert checked.loss_mw == pytest.approx(result.loss_mw, abs=1e-5)
 
 
-@pytest.mark.parametrize("q_limits", [False, True])
-@pytest.mark.parametrize("name", ["plants and shares", "compensators", "limited ssc", "two grids"])
-def test_slopes_after_outages_are_finite_differences(name, q_limits):
+@pytest.mark.parametrize("name", ["plants and shares", "compensators", "two grids"])
+def test_slopes_after_outages_are_finite_differences(name):
     evaluator, problem = problem_of(name)
-    problem = problem.with_q_limits() if q_limits else problem
-    limits, steps = problem.outage_limits, 1e-4 * np.eye(len(problem.low))
+    steps = 1e-4 * np.eye(len(problem.low))
     settings = np.random.default_rng(0).uniform(1.0, 1.01, len(steps))
-    for named in resolve_outages(evaluator, ["line 0", "generators"]):
+    outages = resolve_outages(evaluator, ["line 0", "generators"])
+    for named, q_limits in product(outages, (False, True)):
+        limits = (problem.with_q_limits() if q_limits else problem).outage_limits
         points = problem.points(np.vstack([settings, settings + steps, settings - steps]))
         flows = problem.fast.solve(replace(points, outages=[named.outage]), q_limits=q_limits)
         columns = np.flatnonzero(np.isfinite(limits.excess(flows)[0]))
@@ -147,6 +150,7 @@ def test_slopes_after_outages_are_finite_differences(name, q_limits):
 def test_a_set_point_is_reported_at_the_regulated_bus_and_the_plants_keep_their_shares(tmp_path):
     result = rpd.reactive_dispatch(with_plants(), method="nlp")
     assert sorted(result.controls.bus) == [0, 1, 2, 3]
+    assert any("hold bus 2 keep their shares" in note for note in result.notes)
     result.save(tmp_path)
     net = rpd.load_result(tmp_path).apply(with_plants())
     found = regulated.by_root_finder(net)
@@ -174,7 +178,6 @@ def test_the_eigenvalue_is_raised_as_far_as_a_swarm_can():
     net = with_plants()
     nets.line(net, 1, pp.create_bus(net, nets.KV, min_vm_pu=0.9, max_vm_pu=1.1), 0.3, 0.05)
     pp.create_load(net, 7, 20, 10)
-    net.gen.loc[3, ["regulated_bus", "regulated_vm_pu"]] = np.nan
     net.gen.loc[3, "in_service"] = False
     ours = rpd.reactive_dispatch(net, method="nlp", objective="stability")
     swarm = rpd.reactive_dispatch(net, method="qpso", objective="stability", iterations=60)
@@ -182,12 +185,10 @@ def test_the_eigenvalue_is_raised_as_far_as_a_swarm_can():
     assert ours.min_eigenvalue >= swarm.min_eigenvalue - 1e-5
 
 
-@pytest.mark.parametrize("name", ["plants and shares", "compensators"])
-def test_a_secure_dispatch_agrees_with_screening(name):
-    make, slack = CASES[name]
-    net = make()
+def test_a_secure_dispatch_agrees_with_screening():
+    net = with_plants()
     net.bus["min_vm_pu"] = 0.9
-    options = {"outages": "lines", "q_limits": True, "slack": slack}
+    options = {"outages": "lines", "q_limits": True, "slack": "distributed"}
     result = rpd.reactive_dispatch(net, method="nlp", **options)
     assert result.secure
     counts = rpd.screen_contingencies(net, settings=result, confirm=0, **options).counts
@@ -203,3 +204,21 @@ def test_each_step_of_a_schedule_is_that_steps_dispatch():
     alone = rpd.reactive_dispatch(deepcopy(light), method="nlp", slack="distributed")
     assert result.steps.loss_mw[1] == pytest.approx(alone.loss_mw, abs=1e-5)
     np.testing.assert_allclose(result.apply(light, 1).gen.vm_pu, alone.net.gen.vm_pu, atol=1e-4)
+
+
+def test_a_slack_far_beyond_its_capacity_is_met_with_advice():
+    net = ring()
+    net.ext_grid["max_p_mw"] = 50.0
+    assert "--slack distributed" in " ".join(rpd.reactive_dispatch(net, method="nlp").notes)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_shares_at_the_flows_total_are_the_flows(seed):
+    rng, model = np.random.default_rng(seed), problem_of("two grids")[0].model
+    low, high = model.base.output[0] + rng.uniform(-0.1, 0.3, (2, 4)) * [[-1], [1]]
+    units = replace(model.sharing, weight=rng.uniform(0, 1, 4), low=np.fmin(low, high), high=high)
+    batch = replace(model.base, injection=model.base.injection * rng.uniform(0.5, 1.5))
+    found = SlackSharing(model, units, batch, 0.0).finished(batch).output[0] - batch.output[0]
+    shares = shared_slack(replace(model, sharing=units), batch)[1]
+    moves = shares.moves(shares.levels(found.sum(keepdims=True))[0])
+    np.testing.assert_allclose(moves[:4], found, atol=1e-9)

@@ -130,8 +130,8 @@ def test_screening_with_q_limits_agrees_with_every_method(method, monkeypatch):
 
 
 def test_q_limits_counts_for_screen_and_is_named_where_it_does_nothing():
-    result = rpd.reactive_dispatch("ieee30-orpd", method="nlp", screen=True, q_limits=True)
-    counts = rpd.screen_contingencies("ieee30-orpd", settings=result, q_limits=True).counts
-    assert result.violated_outages == counts["violated"] + counts["diverged"]
+    result = rpd.reactive_dispatch("ieee14", method="nlp", screen=True, q_limits=True)
+    counts = rpd.screen_contingencies("ieee14", settings=result, q_limits=True).counts
+    assert result.violated_outages == counts["violated"] + counts["diverged"] > 0
     idle = rpd.reactive_dispatch(substation(), method="nlp", q_limits=True)
     assert any("changes nothing without --secure" in note for note in idle.notes)

@@ -24,6 +24,7 @@ from rpd.optimize.runs import best_run, convergence, spread
 from rpd.optimize.search import Solution
 from rpd.parallel import Pool
 from rpd.reactive.bound.solve import loss_bound
+from rpd.reactive.dispatch.advice import regulation_advice
 from rpd.reactive.dispatch.methods import OWN_SWARM, Method
 from rpd.reactive.dispatch.objectives import operator_figures
 from rpd.reactive.dispatch.options import DispatchOptions
@@ -230,6 +231,7 @@ class DispatchSteps:
                 *self.notes,
                 *split_notes(best.net, evaluator.controls, [best.settings]),
                 *self._room_notes(best, binding),
+                *regulation_advice(problem.model, best, binding),
                 *clock.notes,
                 *doubts(best.flows),
             ),

@@ -14,6 +14,7 @@ from rpd.reactive.nlp import formulas
 from rpd.reactive.nlp.builder import OBJECTIVE, Builder, Formula, Terms
 from rpd.reactive.nlp.curves import Curves
 from rpd.reactive.nlp.prices import PricedRows
+from rpd.reactive.nlp.regulation import moving_limits, plant_shares, slack_shares
 from rpd.reactive.problem import DispatchProblem, held_voltages
 from rpd.reactive.shares import shared_slack
 from rpd.stability.eigen import BASE_MVA, right_modes
@@ -73,7 +74,9 @@ class Formulation:
         self._voltages(flows.voltage[0] if flows.converged[0] else self._base.voltage[0])
         self._elements, self.start = self._network(), flows
         p_rows = self._power_balance(flows)
-        self._share_slack(p_rows, (flows.batch.output - scheduled.output)[0])
+        if self._shares:
+            moved = (flows.batch.output - scheduled.output)[0]
+            slack_shares(builder, self.model, self._shares, p_rows, moved)
         self.rating_rows: list[tuple[Ints, Ints]] = []
         """Rows, with the row of `model.rated` that each limits."""
         self._ratings()
@@ -190,7 +193,7 @@ class Formulation:
         q_rows = [
             balances,
             *self._reactive_limits(injection.imag),
-            self._plant_shares(injection.imag, np.nan_to_num(flows.q[0])),
+            plant_shares(builder, self.model, injection.imag, np.nan_to_num(flows.q[0])),
         ]
         self._balance(p_rows, *q_rows)
         return p_rows
@@ -228,39 +231,11 @@ class Formulation:
             constant = (end[own] - law[own, side].sum(axis=1)) * per_unit
             least, most = (-np.inf, constant) if side else (constant, np.inf)
             rows[1 + side, nodes[own]] = added = builder.limit(own.sum(), least, most, PRICE)
-            # The rest of the limit comes to the row's side, as a current and a susceptance.
-            by_vm, by_square = law[own, side].T
-            data = np.column_stack([0 * by_vm, by_square, 0 * by_vm, -by_vm])
-            rest = builder.evaluate(formulas.shunt, 2, [self.vm[nodes[own]]], data)
-            builder.add(added, rest.outputs[:, 1], per_unit)
+            moving_limits(builder, self.model, added, self.vm[nodes[own]], law[own, side])
         self.reactive_rows = rows[rows >= 0]
         for own in rows:
             self._price(reactive, own[nodes], per_unit / self.model.base_mva)
         return rows
-
-    def _plant_shares(self, injection: Floats, start: Floats) -> Ints:
-        """By node, the row that keeps a plant to its share of its group's reactive power, or -1."""
-        builder, groups, rows = self.builder, self.model.remote, np.full(self.model.size, -1)
-        several = np.bincount(groups.group)[groups.group] > 1
-        if not several.any():
-            return rows
-        nodes, group = groups.plants[several], np.unique_inverse(groups.group[several])[1]
-        totals = builder.variable(np.bincount(group, start[nodes]) * self._per_unit)
-        fixed = injection[nodes] * self._per_unit
-        rows[nodes] = builder.require(len(nodes), fixed, fixed)
-        builder.add(rows[nodes], totals[group], -groups.share[several])
-        return rows
-
-    def _share_slack(self, p_rows: Ints, moved: Floats) -> None:
-        """`moved` is each sharing unit's start. The kinks at active limits are left as they are:
-        a level only follows the loss, so that no optimum is drawn to one."""
-        if (shares := self._shares) is None or (units := self.model.sharing) is None:
-            return
-        totals = np.bincount(shares.island[: (units.weight > 0).sum()], moved[units.weight > 0])
-        levels = self.builder.variable(shares.levels(np.nan_to_num(totals))[0])
-        data = np.column_stack([shares.weight, shares.origin, shares.down, shares.up])
-        moves = self.builder.evaluate(formulas.share, 1, [levels[shares.island]], data).outputs
-        self.builder.add(p_rows[shares.node], moves[:, 0], -self._per_unit)
 
     def _ratings(self) -> None:
         model, builder = self.model, self.builder
@@ -340,7 +315,7 @@ class Formulation:
         state[equations.unknowns] = builder.variable(vector)
         va, vm = np.split(state, 2)
         p_rows, q_rows = self._equations(np.zeros(size, complex))
-        share_rows = self._plant_shares(np.zeros(size), np.zeros(size))
+        share_rows = plant_shares(builder, self.model, np.zeros(size), np.zeros(size))
         for elements in self._elements:
             terms, direction = elements.terms, self._at(elements.nodes, vm, va)
             formula = formulas.change(terms.formula, len(direction))

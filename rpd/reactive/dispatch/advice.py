@@ -1,0 +1,49 @@
+"""Notes on what holds a dispatch back that no setting can change, but an option or the data can."""
+
+import numpy as np
+import pandas as pd
+
+from rpd.errors import listed
+from rpd.flow.model import Model
+from rpd.grid.elements import flags, in_service, numbers
+from rpd.reactive.verified import VerifiedDispatch
+
+_BEYOND_CAPACITY = 1.1  # a slack is often left a little past its limit, to no harm
+
+
+def regulation_advice(model: Model, best: VerifiedDispatch, binding: pd.DataFrame) -> list[str]:
+    return [*_overloaded_slack(model, best), *_tied_plants(model, [binding, best.violations])]
+
+
+def _overloaded_slack(model: Model, best: VerifiedDispatch) -> list[str]:
+    if model.sharing:
+        return []
+    for element in ("ext_grid", "gen"):
+        table = in_service(best.net, element)
+        output = numbers(best.net[f"res_{element}"].loc[table.index], "p_mw")
+        most = numbers(table, "max_p_mw")
+        beyond = (most > 0) & (output > _BEYOND_CAPACITY * most)
+        for k in np.flatnonzero(beyond & flags(table, "slack", element == "ext_grid")):
+            return [
+                f"The slack at bus {table.bus.iloc[k]} supplies {output[k]:,.0f} MW, far above "
+                f"its max_p_mw of {most[k]:,.0f}. --slack distributed shares that among the units."
+            ]
+    return []
+
+
+def _tied_plants(model: Model, tables: list[pd.DataFrame]) -> list[str]:
+    """Groups in which one plant's limit stops others that still have room."""
+    groups = model.remote
+    if not groups:
+        return []
+    at_limit = np.zeros(len(groups.plants), bool)
+    for table in tables:
+        buses = table.bus[table.limit.isin(["min_q_mvar", "max_q_mvar"])]
+        at_limit |= np.isin(groups.plants, model.nodes_of(buses.tolist()))
+    stopped, free = (groups.total(flag[None])[0] > 0 for flag in (at_limit, ~at_limit))
+    if not (tied := model.node_buses()[groups.held[stopped & free]]).size:
+        return []
+    return [
+        f"The plants that hold bus {listed(tied, 4)} keep their shares of Mvar, so one at its "
+        "limit stops the others. A regulation_share nearer to their ranges would leave more room."
+    ]

@@ -1,0 +1,47 @@
+"""The rows and variables of what regulates. Powers count in the model's `power_unit`."""
+
+import numpy as np
+
+from rpd.core.arrays import Floats, Ints
+from rpd.flow.model import Model
+from rpd.reactive.nlp import formulas
+from rpd.reactive.nlp.builder import Builder
+from rpd.reactive.shares import Shares
+
+
+def plant_shares(builder: Builder, model: Model, injection: Floats, start: Floats) -> Ints:
+    """By node, the row that keeps a plant to its share of its group's reactive power, or -1."""
+    groups, rows = model.remote, np.full(model.size, -1)
+    several = np.bincount(groups.group)[groups.group] > 1
+    if not several.any():
+        return rows
+    nodes, group = groups.plants[several], np.unique_inverse(groups.group[several])[1]
+    totals = builder.variable(np.bincount(group, start[nodes]) / model.power_unit)
+    fixed = injection[nodes] / model.power_unit
+    rows[nodes] = builder.require(len(nodes), fixed, fixed)
+    builder.add(rows[nodes], totals[group], -groups.share[several])
+    return rows
+
+
+def slack_shares(
+    builder: Builder, model: Model, shares: Shares, p_rows: Ints, moved: Floats
+) -> None:
+    """Each unit's move at its island's level. They start from `moved`, by `model.sharing`.
+
+    The kinks at active limits stay: a level only follows the loss, so no optimum is drawn to one.
+    """
+    assert model.sharing is not None
+    moved = np.nan_to_num(moved[model.sharing.weight > 0])
+    totals = np.bincount(shares.island[: len(moved)], moved).astype(float)
+    levels = builder.variable(shares.levels(totals)[0])
+    data = np.column_stack([shares.weight, shares.origin, shares.down, shares.up])
+    moves = builder.evaluate(formulas.share, 1, [levels[shares.island]], data).outputs
+    builder.add(p_rows[shares.node], moves[:, 0], -1 / model.power_unit)
+
+
+def moving_limits(builder: Builder, model: Model, rows: Ints, vm: Ints, law: Floats) -> None:
+    """Bring the parts of compensators' limits that go with V and V^2 to their rows' own side."""
+    by_vm, by_square = law.T
+    data = np.column_stack([0 * by_vm, by_square, 0 * by_vm, -by_vm])
+    drawn = builder.evaluate(formulas.shunt, 2, [vm], data).outputs
+    builder.add(rows, drawn[:, 1], 1 / model.power_unit)
