@@ -9,6 +9,19 @@ import rpd
 from tests.flow import regulated
 from tests.stability import nets
 
+OPERATORS = """
+[[taps]]
+between = [[1, 2]]
+together = true
+[[storage]]
+control = true
+min_q_mvar = -40
+max_q_mvar = 40
+[[exchanges]]
+slacks = [0]
+min_q_mvar = 12
+"""
+
 
 @pytest.mark.parametrize(
     ("fix", "quantities", "slack"),
@@ -51,12 +64,7 @@ def test_a_set_up_states_gangs_storage_and_exchanges(tmp_path):
     net = twin_transformers()
     pp.create_storage(net, 2, 1, 4)
     pp.to_json(net, tmp_path / "net.json")
-    (tmp_path / "case.toml").write_text(
-        'format_version = 1\nnetwork = "net.json"\n'
-        "taps = [{between = [[1, 2]], together = true}]\n"
-        "storage = [{control = true, min_q_mvar = -40, max_q_mvar = 40}]\n"
-        "exchanges = [{min_q_mvar = 12}]\n"
-    )
+    (tmp_path / "case.toml").write_text('format_version = 1\nnetwork = "net.json"\n' + OPERATORS)
     result = rpd.reactive_dispatch(tmp_path / "case.toml", method="nlp")
     applied = regulated.solved(result.apply(net))
     assert result.feasible and applied.trafo.tap_pos.nunique() == 1
