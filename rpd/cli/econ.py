@@ -11,7 +11,7 @@ from rpd.economic.options import ModelOptions
 from rpd.errors import InputError
 
 _MOST_STEPS = 10_000  # of a sweep; a slip in its step should not start hours of work
-_SYSTEM = "A bundled name (see 'rpd cases'), or units in CSV or xlsx."
+_SYSTEM = "A bundled name (see 'rpd cases'), units in CSV or xlsx, or a MATPOWER file."
 
 
 @with_flags(

@@ -71,6 +71,7 @@ def _table(result: "MethodComparison", latex: bool) -> str:
 @with_flags(
     EITHER_MODEL,
     NetworkOptions.flags("slack"),
+    units=Flag(None, "The table of units that a dispatch of active power was given.", "FILE", Path),
     claim=Flag(None, "A loss in MW, or a cost, to hold against the lower bound.", kind=float),
 )
 def verify(

@@ -32,6 +32,10 @@ def bundled_systems() -> pd.DataFrame:
     return index
 
 
+def is_matpower(source: Any) -> bool:
+    return isinstance(source, str | os.PathLike) and Path(source).suffix.lower() in (".m", ".mat")
+
+
 def is_economic(case: Any) -> bool:
     """Whether `case` stands for generating units rather than for a network."""
     if isinstance(case, str | os.PathLike):

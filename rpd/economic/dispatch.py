@@ -19,6 +19,7 @@ from rpd.core.study import Arguments, study
 from rpd.economic.exact import BOUND_EFFORT, GAP, relative_gap
 from rpd.economic.options import ModelOptions
 from rpd.economic.pieces import OPEN_END_MW
+from rpd.economic.price import marginal_price
 from rpd.economic.problem import DemandInGap, EconomicProblem, formulate
 from rpd.economic.reader import load_system, model_inputs
 from rpd.economic.results import DemandSweep, EconomicDispatch, costed_fields
@@ -32,7 +33,7 @@ from rpd.parallel import Pool
 
 MAX_DEMANDS = 10_000  # a slip in a sweep's step should not start hours of work
 _OPTIMAL_GAP = 1e-7  # called optimal; above the search's own gap, to allow for rounding
-_FIGURES = ["cost", "lower_bound", "gap", "loss_mw", "balance_error_mw"]
+_FIGURES = ["cost", "lower_bound", "gap", "loss_mw", "balance_error_mw", "marginal_price"]
 _STOPS = {
     "time_limit": "The time limit ended the exact search before it closed the gap.",
     "effort": "The exact search reached its default effort before it closed the gap. "
@@ -74,7 +75,7 @@ def economic_dispatch(
 ) -> EconomicDispatch | DemandSweep:
     """Share `demand` MW among the units at least cost. Several demands give a sweep.
 
-    `system` is a bundled name, or a table of units: a CSV or xlsx file, or a DataFrame.
+    `system` is a bundled name, a MATPOWER file, or a table of units: CSV, xlsx or a DataFrame.
     `zones`, `ramps` and `losses` are further tables, and `ignore` names those to leave out.
     `valve_origin` is where a valve term starts: at the minimum of its "segment" or "unit".
 
@@ -158,6 +159,9 @@ def _dispatch(task: EconomicProblem, how: _Method, pool: Pool, clock: Clock) -> 
         feasible=feasible,
         method=how.name,
         optimal=gap <= _OPTIMAL_GAP,
+        marginal_price=marginal_price(task.system, p)
+        if p is not None and gap <= _OPTIMAL_GAP
+        else None,
         nodes=optimum.nodes,
         runs=runs,
         statistics=spread(runs["cost"][runs["feasible"]]),
@@ -194,7 +198,7 @@ def _sweep(tasks: list[EconomicProblem], how: _Method, pool: Pool, clock: Clock)
         done = pool.map(solve, [task.demand for task in tasks], stage="Demands", keep_partial=True)
     points = pd.DataFrame(
         [point for point, _, _ in done], columns=["demand_mw", "status", *_FIGURES]
-    )
+    ).astype({"marginal_price": float})
     outputs = [row for _, rows, _ in done for row in rows]
     notes = list(dict.fromkeys(note for _, _, own in done for note in own))
     for point, _, _ in done:

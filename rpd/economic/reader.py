@@ -16,7 +16,8 @@ import pandas as pd
 from rpd.core.arrays import Floats
 from rpd.core.result import plain
 from rpd.core.study import note
-from rpd.economic.catalogue import bundled_file, usual_demands
+from rpd.economic.catalogue import bundled_file, is_matpower, usual_demands
+from rpd.economic.matpower import matpower_units
 from rpd.economic.options import ModelOptions
 from rpd.economic.system import Interval, Label, Losses, Segment, System, Unit, merged
 from rpd.errors import InputError, check_choice, did_you_mean, ignored_kinds, listed
@@ -45,7 +46,7 @@ def model_inputs(options: ModelOptions) -> dict[str, Any]:
 
 
 def load_system(source: TableSource, options: ModelOptions | None = None) -> System:
-    """The system of a bundled name, a CSV or xlsx file, or a DataFrame."""
+    """The system of a bundled name, a CSV, xlsx or MATPOWER file, or a DataFrame."""
     given = _completed(options or ModelOptions())
     ignored, parts = given["ignore"], {part: given[part] for part in _PARTS}
     demands = usual_demands()
@@ -61,19 +62,19 @@ def load_system(source: TableSource, options: ModelOptions | None = None) -> Sys
         )
     parts = {k: v for k, v in parts.items() if v is not None and k not in ignored}
 
-    table = read_table(
-        source,
-        required=("unit", *_COSTS),
-        optional=("fuel", *_VALVE, *_RAMPS, *_REMARKS),
-        name="the units",
-    )
-    units = _read_units(table, given["valve_origin"])
+    table = None
+    if is_matpower(source):
+        units, demand = matpower_units(source)
+    else:
+        optional = ("fuel", *_VALVE, *_RAMPS, *_REMARKS)
+        table = read_table(source, required=("unit", *_COSTS), optional=optional, name="the units")
+        units = _read_units(table, given["valve_origin"])
     if "ramps" in parts:
         ramps = read_table(parts["ramps"], required=("unit", *_RAMPS), name="the ramps")
         _add_ramps(units, ramps)
-        if own := [column for column in _RAMPS if column in table.columns]:
+        if table and (own := [column for column in _RAMPS if column in table.columns]):
             note(f"{table.name}: {listed(own)} are not used, since {ramps.name} gives the ramps.")
-    elif "ramps" not in ignored:
+    elif table and "ramps" not in ignored:
         _add_ramps(units, table)
     if "zones" in parts:
         _add_zones(units, parts["zones"])

@@ -42,6 +42,8 @@ class EconomicDispatch(CostedDispatch):
     method: str
     optimal: bool
     """Whether the gap is at most 1e-7."""
+    marginal_price: float | None = None
+    """What a little more demand costs per MWh, if the dispatch is optimal and a unit can rise."""
     nodes: int
     """Boxes that the branch and bound examined."""
     runs: pd.DataFrame
@@ -60,9 +62,11 @@ class EconomicDispatch(CostedDispatch):
             return f"{task}: {self.method} found no dispatch that meets the demand."
         runs = f", best of {len(self.runs)} runs" if len(self.runs) > 1 else ""
         quality = "proved optimal" if self.optimal else f"lower bound {self.lower_bound:.9g}"
+        price = self.marginal_price
+        margin = "" if price is None else f" The marginal price is {price:.6g} per MWh."
         return (
             f"{task} costs {self.cost:.9g} per hour ({self.method}{runs}): "
-            f"{quality}, gap {self.gap:.1e}."
+            f"{quality}, gap {self.gap:.1e}.{margin}"
         )
 
 
@@ -73,7 +77,7 @@ class DemandSweep(Result):
     system: str
     method: str
     points: pd.DataFrame
-    """demand_mw, status, cost, lower_bound, gap, loss_mw, balance_error_mw."""
+    """demand_mw, status, cost, lower_bound, gap, loss_mw, balance_error_mw, marginal_price."""
     units: pd.DataFrame
     """demand_mw, unit, p_mw, fuel, cost, for each demand that was met."""
 

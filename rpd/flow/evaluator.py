@@ -144,7 +144,7 @@ def _compile(
 def _controls(case: Case, controls: bool) -> tuple[tuple[Control, ...], list[str]]:
     if not controls:
         return (), setting_notes(case.net, tap_ranges=not case.control_notes)
-    found, notes = find_controls(case.net)
+    found, notes = find_controls(case.net, case.generation)
     assumed = [note for note in case.control_notes if not ("taps" in case.fixed and "tap" in note)]
     notes = [*notes, *assumed, *control_notes(case.net, found)]
     return without_fixed(case.net, found, case.fixed), notes

@@ -137,6 +137,10 @@ class Model:
     def fixed_loss_mw(self) -> float:
         return float(self.dc_lines.loss_mw.to_numpy().sum())
 
+    @cached_property
+    def slack_nodes(self) -> Ints:
+        return np.flatnonzero(self.base.kind[0] == SLACK)
+
     @property
     def size(self) -> int:
         return self.base.kind.shape[1]
@@ -184,6 +188,8 @@ class Flows:
     """The reactive limit that each node stands at: 1 upper, -1 lower, 0 none."""
     settings: Floats | None = None
     """In a regulated model, the value of each control once taps and shunts have come to rest."""
+    balancing: Floats | None = None
+    """What each of `Model.slack_nodes` supplies beyond its units' `p_mw`, in per unit."""
     splits: "dict[int, SplitFlows]" = field(default_factory=dict)
     """The points whose outage parts a node. The arrays above hold one of its parts."""
 

@@ -112,13 +112,19 @@ class Newton:
         )
         with np.errstate(all="ignore"):
             loss = (power.real - batch.shunt.real * vm * vm).sum(axis=1) - unlisted
+            at = self.model.slack_nodes
+            balancing = (
+                power[:, at] + batch.current[:, at] * vm[:, at] - batch.injection[:, at]
+            ).real
         loss_mw = loss * self.model.base_mva + self.model.fixed_loss_mw
         if (dead := batch.kind == DEAD).any():
             vm, q = np.where(dead, np.nan, vm), np.where(dead, np.nan, q)
         if not converged.all():
-            for values in (voltage, vm, loss_mw, q, loading):
+            for values in (voltage, vm, loss_mw, q, loading, balancing):
                 values[~converged] = np.nan
-        return Flows(converged, voltage, vm, loss_mw, q, loading, batch, side=side)
+        return Flows(
+            converged, voltage, vm, loss_mw, q, loading, batch, side=side, balancing=balancing
+        )
 
     def operating_point(self, stored: Complexes) -> Complexes | None:
         """The model's solution if nothing regulates. `stored` is a further start, with gaps."""

@@ -20,7 +20,16 @@ def take_out(batch: Batch, outages: Sequence[Outage], model: Model) -> Batch:
 def take_out_moves(
     batch: Batch, outages: Sequence[Outage], effects: Effects, settings: Floats
 ) -> Batch:
-    """An outage knows a bank at its present step. Remove what `settings` have added to that."""
+    """An outage knows a bank or a unit as it is set at present. Remove what `settings` add."""
+    units = effects.injections
+    if units.node.size and any(outage.sources for outage in outages):
+        batch = batch.own("injection")
+        moved = (settings - effects.present)[:, units.control] * units.per_setting
+        moved = np.broadcast_to(moved, (len(batch), len(units.node)))
+        for point, outage in enumerate(each(outages, len(batch))):
+            if outage.sources:
+                gone = effects.acting_through(outage.elements)[units.control]
+                np.subtract.at(batch.injection[point], units.node[gone], moved[point, gone])
     if not any(outage.drawn for outage in outages):
         return batch
     batch, banks = batch.own("shunt"), effects.shunts

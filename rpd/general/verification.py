@@ -5,9 +5,10 @@ from typing import Any
 
 from rpd.core.result import Result
 from rpd.core.study import Arguments, study
-from rpd.economic.catalogue import is_economic
+from rpd.economic.catalogue import is_economic, is_matpower
 from rpd.economic.options import ModelOptions
 from rpd.errors import InputError, refuse_given
+from rpd.io.documents import is_result_path, read_result
 
 
 @study
@@ -18,6 +19,7 @@ def verify(
     claim: float | None = None,
     ignore: str | Sequence[str] | None = None,
     slack: str | None = None,
+    units: Any = None,
     demand: float | None = None,
     zones: Any = None,
     ramps: Any = None,
@@ -26,15 +28,17 @@ def verify(
 ) -> Result:
     """Solve or cost anyone's `settings`: a table, a result or a result.json.
 
-    `claim` is a loss in MW, or a cost, to be held against the proved lower bound. `demand` and
-    the options after it belong to economic systems.
+    `claim` is a loss in MW, or a cost, to be held against the proved lower bound. `units` is the
+    table that a dispatch of active power was given. `demand` and the options after it belong to
+    economic systems.
     """
     model = Arguments(locals()).group(ModelOptions)
     # Imported here, so that an economic check does not wait for pandapower.
-    if is_economic(case):
+    if is_economic(case) or (is_matpower(case) and (demand is not None or _of_econ(settings))):
         from rpd.economic.verification import verify_economic
 
         refuse_given({"slack": slack}, "an economic system has no slack")
+        refuse_given({"units": units}, "an economic system is a table of units itself")
         if settings is None:
             raise InputError(
                 "There is no dispatch to verify. Give a table of unit and p_mw; "
@@ -45,4 +49,10 @@ def verify(
     from rpd.reactive.dispatch.verification import verify_settings
 
     model.refuse_for_network(demand)
-    return verify_settings(case, settings, claim=claim, ignore=ignore, slack=slack)
+    return verify_settings(case, settings, claim=claim, ignore=ignore, slack=slack, units=units)
+
+
+def _of_econ(settings: Any) -> bool:
+    if isinstance(settings, Result):
+        return settings.kind == "econ"
+    return is_result_path(settings) and read_result(settings)["kind"] == "econ"

@@ -18,6 +18,7 @@ from rpd.grid.controls import (
 )
 from rpd.grid.elements import LOADS, Net, assign, flags, in_service, numbers
 from rpd.grid.exchanges import MvarExchange, read_exchanges
+from rpd.grid.generation import Generator
 from rpd.grid.remote import agree_on_remote_buses
 from rpd.grid.slack import SLACKS
 from rpd.grid.sources import voltage_sources
@@ -76,6 +77,8 @@ class Case:
     fixed: frozenset[str] = frozenset()
     """The kinds of control that stay as they are: 'taps', 'shunts', and the 'slack' voltage."""
     exchanges: tuple[MvarExchange, ...] = ()
+    generation: tuple[Generator, ...] = ()
+    """Its generators, in a study that dispatches their active power."""
     notes: tuple[str, ...] = ()
     """What was assumed."""
     control_notes: tuple[str, ...] = ()
@@ -83,7 +86,7 @@ class Case:
 
     @property
     def controls(self) -> tuple[Control, ...]:
-        return without_fixed(self.net, find_controls(self.net)[0], self.fixed)
+        return without_fixed(self.net, find_controls(self.net, self.generation)[0], self.fixed)
 
     def copy(self) -> "Case":
         return replace(self, net=deepcopy(self.net))

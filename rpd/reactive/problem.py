@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy import sparse
 
-from rpd.core.arrays import Bools, Floats, Ints
+from rpd.core.arrays import Bools, Complexes, Floats, Ints
 from rpd.flow import remote
 from rpd.flow.fast import FastEngine
 from rpd.flow.limits import Limits
@@ -38,6 +38,8 @@ class Goal:
     min_eigenvalue: float | None = None
     max_deviation: float | None = None
     terms: tuple[Term, ...] = ()
+    size: float | None = None
+    """The objective's scale, where its value at the start would mislead."""
 
     @property
     def needs_eigenvalue(self) -> bool:
@@ -88,6 +90,10 @@ class DispatchProblem:
     scaling: Scaling | None = None
     """The load and generation of one time step."""
     threads: int = 1
+    units: Floats | None = None
+    """What a solver should see as a change of one in each continuous control, if not 1."""
+    start: Complexes | None = None
+    """The voltages from which power flows start, if not the model's own."""
 
     @classmethod
     def of(cls, evaluator: "Evaluator") -> "DispatchProblem":
@@ -116,7 +122,7 @@ class DispatchProblem:
         return load_nodes(self.model)
 
     def points(self, settings: Floats) -> Points:
-        return Points(settings=settings, scaling=self.scaling)
+        return Points(settings=settings, scaling=self.scaling, start=self.start)
 
     def for_swarm(self) -> Problem:
         return Problem(self._score_encoded, self.low, self.high, integer=self.integer)
@@ -186,7 +192,7 @@ class DispatchProblem:
 
     def before_outages(self, settings: Floats) -> Points:
         """The intact network at one row of settings, with its solution as the start."""
-        points = Points(settings=settings[None])
+        points = Points(settings=settings[None], start=self.start)
         flows = self.fast.solve(points, retry=True)
         return replace(points, start=flows.voltage[0]) if flows.converged[0] else points
 

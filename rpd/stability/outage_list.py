@@ -77,8 +77,9 @@ class _Resolver:
         slacks = [row[1:] for row in sources if row[0]]
         self._only_slack = slacks[0] if len(slacks) == 1 else None
         effects = evaluator.fast.effects
-        # An outage removes an sgen's present output, which a control would have changed.
+        # An sgen whose reactive power alone is a control stays in.
         self._dispatched = {effects.elements[k] for k in effects.injections.control}
+        self._dispatched -= {unit.element for unit in evaluator.case.generation if unit.moves}
         self._idle: dict[bool, list[str]] = {False: [], True: []}
         """Outages that name what is out already, by whether anything else is left of them."""
 

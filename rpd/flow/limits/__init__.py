@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from rpd.core.arrays import Floats, Ints
+from rpd.flow.limits.active import AngleLimit, SlackLimit
 from rpd.flow.limits.exchange import ExchangeLimit
 from rpd.flow.limits.kinds import Limit, Linearised, Rating, ReactiveLimit, VoltageLimit
 from rpd.flow.model import Flows, Model
@@ -29,6 +30,8 @@ class Limits:
     reactive: ReactiveLimit
     rating: Rating
     exchange: ExchangeLimit
+    slack: SlackLimit
+    angle: AngleLimit
 
     @classmethod
     def of(cls, case: Case, model: Model, *, post_outage: bool = False) -> "Limits":

@@ -48,7 +48,7 @@ class PandapowerEngine:
         self, points: Points, *, q_limits: bool = False, retry: bool = False, threads: int = 1
     ) -> Flows:
         rows = [self.solve_one(points, i, q_limits=q_limits)[1] for i in range(len(points))]
-        names = ("converged", "voltage", "vm", "loss_mw", "q", "loading")
+        names = ("converged", "voltage", "vm", "loss_mw", "q", "loading", "balancing")
         stacked: dict[str, Any] = {
             name: np.concatenate([getattr(row, name) for row in rows]) for name in names
         }
@@ -119,7 +119,8 @@ class PandapowerEngine:
         state, loss = self._state(net), np.array([results.loss_mw(net)])
         loading = results.loading_percent(net, self.model)
         voltage = results.with_internal_voltages(net, self.model, state.voltage)
-        return Flows(state.converged, voltage, state.vm, loss, state.q, loading, batch)
+        flows = Flows(state.converged, voltage, state.vm, loss, state.q, loading, batch)
+        return replace(flows, balancing=results.balancing(net, self.model))
 
     def _state(self, net: Net) -> SolverState:
         voltage, vm = results.node_voltages(net, self.model)
@@ -128,7 +129,8 @@ class PandapowerEngine:
 
     def _unsolved(self, batch: Batch) -> Flows:
         nodes, rated = (np.full((1, n), np.nan) for n in (self.model.size, len(self.model.rated)))
-        return Flows(np.array([False]), nodes + 0j, nodes, np.array([np.nan]), nodes, rated, batch)
+        flows = Flows(np.array([False]), nodes + 0j, nodes, np.array([np.nan]), nodes, rated, batch)
+        return replace(flows, balancing=nodes[:, self.model.slack_nodes])
 
     def _gap(self, ours: Flows, theirs: Flows) -> Floats:
         if not ours.converged[0]:

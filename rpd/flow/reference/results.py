@@ -69,6 +69,19 @@ def node_q(net: Net, model: Model) -> Floats:
     return q[None, :-1]
 
 
+def balancing(net: Net, model: Model) -> Floats:
+    """What the slacks of each slack node supply beyond their `p_mw`, in per unit."""
+    supplied = np.zeros(model.size + 1)
+    for element in ("ext_grid", "gen"):
+        table = net[element]
+        slack = flags(table, "slack", element == "ext_grid") & flags(table, "in_service")
+        if slack.any():
+            stated = numbers(table, "p_mw") * numbers(table, "scaling") if element == "gen" else 0
+            mw = numbers(net[f"res_{element}"].reindex(table.index), "p_mw") - stated
+            np.add.at(supplied, model.nodes_of(table.bus.to_numpy()[slack]), mw[slack])
+    return supplied[None, model.slack_nodes] / model.base_mva
+
+
 def loading_percent(net: Net, model: Model) -> Floats:
     """Of each rated element, from the current or the power at its ends."""
     loading = np.zeros((1, len(model.rated)))

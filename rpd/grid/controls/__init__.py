@@ -7,6 +7,7 @@ import pandas as pd
 
 from rpd.core.arrays import Floats, Ints
 from rpd.errors import listed
+from rpd.grid.controls.active import ActiveControl, active_controls
 from rpd.grid.controls.banks import BankControl
 from rpd.grid.controls.base import Control
 from rpd.grid.controls.gangs import join, parallel_taps
@@ -15,6 +16,7 @@ from rpd.grid.controls.storage import StorageControl
 from rpd.grid.controls.taps import TapControl, idle_tap_notes
 from rpd.grid.controls.voltage import VoltageControl
 from rpd.grid.elements import Net, assign, rows_of
+from rpd.grid.generation import Generator
 from rpd.grid.power import Scaling
 from rpd.grid.sources import voltage_sources
 
@@ -24,12 +26,16 @@ KINDS: list[type[Control]] = [
     BankControl,
     ReactiveControl,
     StorageControl,
+    ActiveControl,
 ]
 
 
-def find_controls(net: Net) -> tuple[tuple[Control, ...], list[str]]:
+def find_controls(
+    net: Net, generation: Sequence[Generator] = ()
+) -> tuple[tuple[Control, ...], list[str]]:
     """The net's controls, and remarks on those that cannot be used or are out of range."""
-    found = (control for kind in KINDS for control in kind.find(net))
+    found = [control for kind in KINDS for control in kind.find(net)]
+    found += active_controls(net, generation)
     movable = tuple(c for c in found if not c.low == c.high == c.present)
     for control in movable:
         control.check_range(net)

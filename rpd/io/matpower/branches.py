@@ -77,6 +77,8 @@ def _ends(net: Any, table: str, start: pd.Series, end: pd.Series, mva: Any) -> p
             "rating": np.where(unrated, 0, one_percent) * column(frame, "max_loading_percent", 100),
             "rating_b": one_percent * column(frame, "rate_b_percent", 0),
             "rating_c": one_percent * column(frame, "rate_c_percent", 0),
+            "min_angle": column(frame, "min_angle_degree", -360),
+            "max_angle": column(frame, "max_angle_degree", 360),
             "transformer": np.full(len(frame), table.startswith("trafo")),
             "order": column(frame, "matpower_branch", np.inf),
         }

@@ -11,7 +11,10 @@ import pandas as pd
 
 from rpd.core.arrays import Bools, Complexes, Floats, Ints
 from rpd.errors import InputError, listed
+from rpd.grid.generation import ANGLE_COLUMNS
 from rpd.grid.ratings import EMERGENCY_COLUMNS, UNRATED
+from rpd.io.matpower.costs import add_costs
+from rpd.io.matpower.extras import angle_limits
 from rpd.io.matpower.format import ISOLATED, PV, REF, MatpowerCase
 
 PLACEHOLDER_KV = 100.0
@@ -27,6 +30,7 @@ def to_net(case: MatpowerCase) -> pp.pandapowerNet:
     _add_buses(net, case)
     _add_generators(net, case)
     _add_branches(net, case)
+    add_costs(net, case)
     return net
 
 
@@ -197,6 +201,8 @@ def _add_branches(net: pp.pandapowerNet, case: MatpowerCase) -> None:
         if (stated := (mva > 0) & (mva < 1e15)).any():
             percent = 100 * (mva / np.where(rated, case["RATE_A"], stand_in))
             shared[column] = np.where(stated, percent, np.nan)
+    if np.isfinite(angles := angle_limits(case.tables["branch"])).any():
+        shared |= dict(zip(ANGLE_COLUMNS, angles.T, strict=True))
     ohms = vn_kv[start] ** 2 / case.base_mva
     fill_table(
         net,

@@ -6,6 +6,7 @@ import numpy as np
 
 from rpd.core.arrays import Floats
 from rpd.errors import listed
+from rpd.grid.generation import ANGLES_UNUSED
 
 # Labels, costs and the results of a solve, none of which changes the network.
 _HARMLESS = {
@@ -41,6 +42,15 @@ def branch_conductance(fields: dict[str, Any], branches: int) -> Floats | None:
     return values if len(values) == branches and (np.abs(values) < 1e15).all() else None
 
 
+def angle_limits(branch: Floats) -> Floats:
+    """ANGMIN and ANGMAX, with NaN for none. As in MATPOWER, two zeros mean none."""
+    limits = np.full((len(branch), 2), np.nan)
+    stated = branch[:, _ANGLE_COLUMNS]
+    limits[:, : stated.shape[1]] = np.where(np.abs(stated) < 360, stated, np.nan)
+    limits[~np.nan_to_num(stated).any(axis=1)] = np.nan
+    return limits
+
+
 def unused_notes(fields: dict[str, Any], tables: dict[str, Floats], *, struct: bool) -> list[str]:
     """Notes on what is left out. Outside a `struct`, any other variable may be a scratch one."""
     notes = []
@@ -73,5 +83,5 @@ def unused_notes(fields: dict[str, Any], tables: dict[str, Floats], *, struct: b
         )
     angles = np.abs(branch[:, _ANGLE_COLUMNS])
     if ((angles > 0) & (angles < 360)).any():
-        notes.append("The file's limits on angle differences (ANGMIN, ANGMAX) are not used.")
+        notes.append(ANGLES_UNUSED)
     return notes

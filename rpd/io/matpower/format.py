@@ -1,6 +1,7 @@
 """MATPOWER's case format: its tables, their columns, and what makes them valid."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -43,6 +44,8 @@ class MatpowerCase:
     notes: list[str] = field(default_factory=list)
     branch_g: Floats | float = 0.0
     """Each branch's shunt conductance, shared between its ends as BR_B is."""
+    gencost: Any = None
+    """As the file has it. It is checked only where costs are used."""
 
     def __getitem__(self, column: str) -> Floats:
         table, position = _PLACES[column]

@@ -140,7 +140,7 @@ class _Script:
             self.bus_names = [self.strings[int(i)] for i in quoted if int(i) < len(self.strings)]
         elif part and field in _NEEDED:
             self._convert(target, part, value)
-        elif field != "gencost":  # large, and not used
+        else:
             try:
                 if part:
                     raise Unreadable(_WOULD_RUN)
@@ -268,6 +268,7 @@ def _case(
         lines=lines,
         notes=unused_notes(fields, tables, struct=struct),
         branch_g=0.0 if conductance is None else conductance,
+        gencost=fields.get("gencost"),
     )
     check_case(case)
     return case

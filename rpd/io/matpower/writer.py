@@ -9,8 +9,10 @@ import pandas as pd
 from rpd.core.arrays import Bools, Floats, Ints
 from rpd.core.graphs import islands
 from rpd.errors import InputError, listed
+from rpd.grid.elements import Element
 from rpd.grid.sources import has_curve, reactive_limits, voltage_limits
 from rpd.io.matpower.branches import branch_sections, column
+from rpd.io.matpower.costs import gencost_table
 from rpd.io.matpower.format import COLUMNS, ISOLATED, PQ, PV, REF, MatpowerCase
 
 _NO_EQUIVALENT = (
@@ -30,7 +32,7 @@ def matpower_text(net: Any) -> str:
     branches, stars = branch_sections(net)
     buses = _Buses(net, stars, comments)
     branch = _branch_table(branches, buses, comments)
-    gen = _gen_table(net, buses, comments)
+    gen, units = _gen_table(net, buses, comments)
     _add_demand(net, buses)
     buses.isolate_unsupplied(branches[branches.closed])
     frame = buses.frame[buses.kept]
@@ -44,6 +46,7 @@ def matpower_text(net: Any) -> str:
             "branch": _tidy(branch),
         },
         bus_names=list(frame.name) if (frame.name != frame.index.astype(str)).any() else [],
+        gencost=gencost_table(net, units),
     )
     return case_text(case, comments)
 
@@ -173,7 +176,7 @@ def _branch_table(sections: pd.DataFrame, buses: _Buses, comments: list[str]) ->
         moved |= bool(rest.any())
     if moved:
         comments.append("GS and BS include branches' iron losses and branches open at one end.")
-    none, ratio = np.zeros(len(z)), np.where(sections.transformer, sections.ratio, 0)
+    ratio = np.where(sections.transformer, sections.ratio, 0)
     start, end = buses.number(buses.at(sections.start)), buses.number(buses.at(sections.end))
     # A branch that a closed switch bridges carries no current, but still draws its charging.
     bridged = closed & (start == end)
@@ -183,12 +186,14 @@ def _branch_table(sections: pd.DataFrame, buses: _Buses, comments: list[str]) ->
     status = closed & ~bridged
     ratings = sections.rating, sections.rating_b, sections.rating_c
     electrical = [z.real, z.imag, charging, *ratings, ratio, sections.angle]
-    return np.column_stack([start, end, *electrical, status, none - 360, none + 360])
+    return np.column_stack(
+        [start, end, *electrical, status, sections.min_angle, sections.max_angle]
+    )
 
 
-def _gen_table(net: Any, buses: _Buses, comments: list[str]) -> Floats:
+def _gen_table(net: Any, buses: _Buses, comments: list[str]) -> tuple[Floats, list[Element]]:
     """Generators and external grids, and static generators where they would not hold a voltage."""
-    rows, order = [], []
+    rows, order, elements = [], [], []
     for table in ("gen", "ext_grid", "sgen"):
         units, solved = net[table], net[f"res_{table}"].reindex(net[table].index)
         at = buses.at(units.bus)
@@ -218,11 +223,13 @@ def _gen_table(net: Any, buses: _Buses, comments: list[str]) -> Floats:
             *(column(units, "max_p_mw", np.inf), column(units, "min_p_mw", -np.inf)),
         ]
         rows.append(np.column_stack(values)[keep])
+        elements += [(table, index) for index in units.index[keep].tolist()]
         # MATPOWER lets the first generator at a reference bus take up the balance.
         order.append(column(units, "matpower_gen", np.where(slack, 1e9, 2e9))[keep])
     if not (buses.frame.BUS_TYPE == REF).any():
         raise InputError("A MATPOWER file needs a reference bus. Put an external grid in service.")
-    return np.vstack(rows)[np.argsort(np.concatenate(order), kind="stable")]
+    places = np.argsort(np.concatenate(order), kind="stable")
+    return np.vstack(rows)[places], [elements[k] for k in places]
 
 
 def _reactive_limits(net: Any, table: str, comments: list[str]) -> tuple[Floats, Floats]:
@@ -265,6 +272,10 @@ def case_text(case: MatpowerCase, comments: Sequence[str]) -> str:
     for table, columns in COLUMNS.items():
         lines += ["", "%\t" + "\t".join(columns), f"mpc.{table} = ["]
         lines += ["\t" + "\t".join(map(_number, row)) + ";" for row in case.tables[table].tolist()]
+        lines.append("];")
+    if isinstance(case.gencost, np.ndarray):
+        lines += ["", "mpc.gencost = ["]
+        lines += ["\t" + "\t".join(map(_number, row)) + ";" for row in case.gencost.tolist()]
         lines.append("];")
     if case.bus_names:
         quoted = (_one_line(name).replace("'", "''") for name in case.bus_names)

@@ -53,7 +53,7 @@ _NEEDS = {
 }
 # Columns that may be missing or have gaps, but hold no text.
 _OPTIONAL = re.compile(
-    r"(min|max)_\w+_(pu|mw|mvar|percent)|max_(i_ka|step)|const_[iz]_[pq]_percent|z_ohm|vn_kv|df"
+    r"(min|max)_\w+_(pu|mw|mvar|percent|degree)|max_(i_ka|step)|const_[iz]_[pq]_percent|z_ohm|vn_kv|df"
     r"|tap2?_(pos|neutral|min|max|step_percent|step_degree)|rpd_control|rating_is_mva|vm_pu"
     r"|leakage_\w+_ratio_hv|shift_[ml]v_degree|[gb][ft]_pu|temperature_degree_celsius|alpha"
     r"|slack_weight|id_q_capability_characteristic|id_characteristic_table|in_ka|parallel"

@@ -58,7 +58,7 @@ class Circuit:
     banks: Choices
     """The changes of admittance that span what each bank can do."""
     controlled: Ints
-    """The nodes whose injection is a control."""
+    """The nodes whose reactive injection is a control."""
     shares: Shares | None
     levels: tuple[Floats, Floats] | None = None
     """The range of each island's level, if it shares its slack."""
@@ -86,7 +86,7 @@ class Circuit:
             stamps=stamps,
             taps=Choices.of([(branch, table) for branch, table in taps if len(table) > 1], 4),
             banks=Choices.of([(node, _extremes(table)) for node, table in tables(effects.shunts)]),
-            controlled=effects.injections.node,
+            controlled=effects.injections.node[effects.injections.per_setting.imag != 0],
             shares=shares,
         )
 

@@ -37,6 +37,8 @@ class ConicRelaxation:
         self.sent = power.summed(model.ends.T.ravel(), model.size)
         limit_voltages(self.program, circuit, nodes, one, self.w.squares)
         supplied = balance(self.program, circuit, nodes, one, self.w.squares, self.sent)
+        self.supplied = supplied
+        """By node, what its sources and controls add to its injection."""
         self._plant_shares(supplied.imag)
         self.moved = share_slack(self.program, circuit, supplied.real) if circuit.shares else None
         """For each island that shares its slack, how far its units move in all."""

@@ -63,12 +63,14 @@ def loss_bound(
     best_loss_mw: float | None = None,
     may_stay: bool = False,
     clock: Clock | None = None,
+    objective: Callable[[ConicRelaxation], Affine] | None = None,
 ) -> Bound:
     """A lower bound on the loss of every dispatch that is within `limits`.
 
     `best_loss_mw`, the loss of a feasible dispatch, saves work: worse ones need not be covered.
     With `may_stay`, taps and banks may also keep a present setting that is not one of their steps.
     The `clock` and Ctrl-C end the work after the solver's current iteration, with a weaker bound.
+    `objective` adds another quantity to a relaxation, of a size like MW, that stands for the loss.
     """
     clock = clock or Clock()
     if evaluator.mismatch:
@@ -94,7 +96,8 @@ def loss_bound(
             circuit = _narrowed(circuit, best_loss_mw, stop)
         relaxations = _relaxations(circuit)
         while best < enough and not stopped and (stage := next(relaxations, None)):
-            if (found := _solve(stage[1], stage[1].loss_mw, stop)) > best:
+            least = objective(stage[1]) if objective else stage[1].loss_mw
+            if (found := _solve(stage[1], least, stop)) > best:
                 best, method = found, stage[0]
 
     if best == math.inf:

@@ -10,6 +10,9 @@ from rpd.errors import counted, listed
 from rpd.io.tables.settings import apply_settings
 from rpd.reactive.frozen import apply_frozen
 
+MOVED_MW = 1e-3
+"""A unit counts as moved beyond this. Less is what a solver leaves."""
+
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class DispatchResult(Result):
@@ -36,6 +39,15 @@ class DispatchResult(Result):
     moves: int
     """The taps and banks that change."""
 
+    cost: float | None = None
+    base_cost: float | None = None
+    """Per hour, where active power is a control and the units have costs."""
+    moved_mw: float | None = None
+    """Where active power is a control: the sum of all units' moves, up or down, the slack's too."""
+    units: pd.DataFrame = field(default_factory=pd.DataFrame)
+
+    lower_bound: float | None = None
+    """On `cost` or `moved_mw`, whichever is the objective."""
     lower_bound_mw: float | None = None
     gap_percent: float | None = None
     bound_method: str | None = None
@@ -43,6 +55,8 @@ class DispatchResult(Result):
     secure: bool | None = None
     """Whether the limits also hold after each outage that does not island, if there is any."""
     security_price_mw: float | None = None
+    security_price: float | None = None
+    """The extra `cost` or `moved_mw`, whichever is the objective."""
     unsecured: list[str] = field(default_factory=list)
     violated_outages: int | None = None
     base_violated_outages: int | None = None
@@ -109,13 +123,13 @@ class DispatchResult(Result):
             if self.feasible and not self.base_feasible:
                 loss += ", when it broke its limits"
         if self.feasible:
-            return f"{loss}. The dispatch is feasible, as verified by pandapower."
+            figure = self._active_text(case) or loss
+            return f"{figure}. The dispatch is feasible, as verified by pandapower."
         count = len(self.violations)
         if self.search_failed:
             return (
                 f"THE SEARCH FAILED: Ipopt did not converge on {case}, so feasible settings may "
-                f"well exist. Those shown break {counted(count, 'limit')} and lose "
-                f"{self.loss_mw:.6g} MW."
+                f"well exist. Those shown break {counted(count, 'limit')} and {self._spend()}."
             )
         inherited = int(self.violations["inherited"].sum()) if "inherited" in self.violations else 0
         if inherited == count:
@@ -127,8 +141,31 @@ class DispatchResult(Result):
         which = "least-violating ones" if least else "best ones"
         return (
             f"NOT FEASIBLE: no settings were found that keep {case} within its limits. The "
-            f"{which} break {count} and lose {self.loss_mw:.6g} MW."
+            f"{which} break {count} and {self._spend()}."
         )
+
+    def _active_text(self, case: str) -> str | None:
+        if self.objective == "redispatch":
+            if not self.moved_mw or self.moved_mw < MOVED_MW:
+                return f"{case} needs no redispatch"
+            moved = counted(int((self.units.moved_mw.abs() > MOVED_MW).sum()), "unit")
+            return f"{case} needs {self.moved_mw:.6g} MW moved, up and down, at {moved}"
+        if self.objective != "cost" or self.cost is None:
+            return None
+        text = f"{case} costs {self.cost:.8g} per hour"
+        if self.base_cost is not None and self.base_cost > 0:
+            change = 100 * (self.cost / self.base_cost - 1)
+            text += f", {abs(change):.2f} % {'more' if change > 0 else 'less'} than before"
+            if not self.base_feasible:
+                text += ", when it broke its limits"
+        return text
+
+    def _spend(self) -> str:
+        if self.objective == "cost":
+            return f"cost {self.cost:.8g} per hour"
+        if self.objective == "redispatch":
+            return f"move {self.moved_mw:.6g} MW"
+        return f"lose {self.loss_mw:.6g} MW"
 
     def _outage_counts(self) -> str:
         outages = counted(self.violated_outages or 0, "outage")

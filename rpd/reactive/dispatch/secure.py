@@ -197,7 +197,9 @@ def _secure_large(security: Security, run: Solution) -> Solution:
 
             cuts = outage_cuts(security.problem(), settings, clock, _NEGLIGIBLE, cuts)
             price = np.where(reactive[cuts.column], _REACTIVE_PRICE, cuts.price)
-            damping = abs(objective) / intact.model.size * _DAMPING * 3.0**done
+            damping = (
+                (intact.goal.size or abs(objective)) / intact.model.size * _DAMPING * 3.0**done
+            )
             aimed = replace(cuts, most=cuts.most - _BACK_OFF_PU, price=price, damping=damping)
             program = NonlinearProgram.of(intact, settings, clock, aimed)
             if done < _FREE_ROUNDS and intact.max_moves is None:

@@ -23,6 +23,10 @@ from rpd.grid.sketch import sketch
 from rpd.optimize.runs import best_run, convergence, spread
 from rpd.optimize.search import Solution
 from rpd.parallel import Pool
+from rpd.reactive.active.figures import active_figures, with_schedules
+from rpd.reactive.active.outputs import OutputCost
+from rpd.reactive.active.problem import solve_active, unmoved
+from rpd.reactive.bound.outputs import output_cost
 from rpd.reactive.bound.solve import loss_bound
 from rpd.reactive.dispatch.advice import regulation_advice
 from rpd.reactive.dispatch.methods import OWN_SWARM, Method
@@ -50,9 +54,13 @@ class DispatchSteps:
     options: DispatchOptions
     outages: list[NamedOutage]
     notes: list[str]
+    output_cost: OutputCost | None = None
+    """The objective, where active power is a control."""
 
     def __post_init__(self) -> None:
         self._overloads = present_overloads(self.problem, self.evaluator.base)
+        if self.output_cost:  # active power clears them
+            self._overloads[:] = 0
         self._searched = self.problem
         """With its margins, and with room for the overloads that it inherits."""
         self._failed = False
@@ -72,7 +80,13 @@ class DispatchSteps:
         if self.options.voltage_margin:
             problem = problem.with_voltage_margin(self.options.voltage_margin)
         inheritable = np.where(self.options.overloads == "inherit", self._overloads, 0)
-        self._searched, unsecured = solve_without_harm(problem, inheritable, self.solver)
+        if self.output_cost is None:
+            self._searched, unsecured = solve_without_harm(problem, inheritable, self.solver)
+        elif self.options.objective == "redispatch" and (same := unmoved(problem, self.solver)):
+            self._searched, unsecured = problem, same
+        else:
+            self._searched, unsecured = solve_active(problem, self.output_cost, self.solver)
+            self.problem = replace(self.problem, start=self._searched.start)
         self._failed = any(one is self._searched for one in self.solver.unsolved)
         if self._failed:
             self.notes.append("Ipopt did not converge, so much better settings may exist.")
@@ -145,6 +159,7 @@ class DispatchSteps:
         return {
             "secure": best.feasible and not failed and len(islanding) < len(table),
             "security_price_mw": best.loss_mw - free.loss_mw,
+            "security_price": best.objective - free.objective if self.output_cost else None,
             "unsecured": islanding if len(islanding) == len(table) else failed,
             "outages": table,
         }
@@ -173,6 +188,8 @@ class DispatchSteps:
             self.notes.append("No time was left for the lower bound.")
             return {}
         limits = replace(self.problem.limits, rating=self._searched.limits.rating)
+        if self.output_cost:
+            return self._active_bound(self.output_cost, best)
         known = best.loss_mw if limits.violations(best.flows).empty else None
         if known is not None and not best.feasible:
             self.notes.append("The lower bound is of the dispatches that inherit these overloads.")
@@ -190,6 +207,29 @@ class DispatchSteps:
         gap = 100 * (known - found.loss_mw) / abs(known) if known else None
         return {"lower_bound_mw": found.loss_mw, "gap_percent": gap, "bound_method": found.method}
 
+    def _active_bound(self, term: OutputCost, best: VerifiedDispatch) -> dict[str, Any]:
+        if term.segments.coefficients[:, 3:].any():
+            self.notes.append("There is no lower bound, because a cost is of a degree above two.")
+            return {}
+        known, limits = best.objective if best.feasible else None, self.problem.limits
+        found = loss_bound(
+            self.evaluator,
+            limits,
+            best_loss_mw=None if known is None else known / term.price,
+            may_stay=self.problem.max_moves is not None,
+            clock=self.solver.clock,
+            objective=partial(output_cost, term, limits.angle),
+        )
+        if found.note:
+            self.notes.append(found.note)
+        if found.loss_mw is None or found.loss_mw == math.inf:
+            return {}
+        bound = found.loss_mw * term.price
+        if self.options.objective == "redispatch":
+            bound = max(bound, 0.0)
+        gap = 100 * (known - bound) / abs(known) if known else None
+        return {"lower_bound": bound, "gap_percent": gap, "bound_method": found.method}
+
     def result(
         self, best: VerifiedDispatch, figures: dict[str, Any], inputs: dict[str, Any]
     ) -> DispatchResult:
@@ -200,6 +240,13 @@ class DispatchSteps:
         buses.insert(2, "base_vm_pu", bus_table(before.net).vm_pu if before else np.nan)
         pricing = replace(self.solver, program=self.solver.program and not self.options.secure)
         binding = binding_limits(problem, self._searched, best, pricing)
+        frozen = frozen_table(
+            problem.model, best.net, outputs=evaluator.case.slack == "distributed"
+        )
+        if self.output_cost:
+            outputs = self.output_cost.outputs
+            figures = figures | active_figures(evaluator, outputs, best.settings, best.flows)
+            frozen = with_schedules(frozen, best.net, figures["units"])
         return DispatchResult(
             loss_mw=best.loss_mw,
             base_loss_mw=before.loss_mw if before else None,
@@ -219,9 +266,7 @@ class DispatchSteps:
             controls=controls_table(best.net, evaluator.controls, best.settings),
             violations=self._violations(best),
             binding=binding,
-            frozen=frozen_table(
-                problem.model, best.net, outputs=evaluator.case.slack == "distributed"
-            ),
+            frozen=frozen,
             search_failed=self._failed,
             buses=buses,
             **figures,

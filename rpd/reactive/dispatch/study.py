@@ -19,9 +19,12 @@ from rpd.grid.ratings import with_rating
 from rpd.grid.regions import Choice, Region
 from rpd.io.cases import CaseLike, load_case
 from rpd.io.tables.outages import OutagesLike
+from rpd.io.tables.table import TableSource
 from rpd.optimize.methods import described, method_name
 from rpd.optimize.search import Algorithm
 from rpd.parallel import Pool
+from rpd.reactive.active.case import with_generation
+from rpd.reactive.active.problem import active_problem
 from rpd.reactive.dispatch.methods import Method, choose_swarm
 from rpd.reactive.dispatch.objectives import for_operators
 from rpd.reactive.dispatch.options import DispatchOptions
@@ -39,6 +42,7 @@ def reactive_dispatch(
     *,
     method: str | Algorithm = "hybrid",
     objective: str = "loss",
+    units: "TableSource | None" = None,
     weight: float | None = None,
     loss_area: Choice = None,
     min_eigenvalue: float | None = None,
@@ -85,6 +89,9 @@ def reactive_dispatch(
     `gang_taps` keeps parallel transformers on one position, and `exchange` keeps the Mvar at a
     slack or over branches in a range, as in "slack=-20:20" or "4-7+4-9=:15".
 
+    The objectives "cost" and "redispatch" move the generators' active power too: for the least
+    cost, or the fewest MW moved. `units` is a table of those that may move, with limits and costs.
+
     When no feasible settings are found, the result says so. Present overloads may then stay but
     not grow; with `overloads="least"`, the sum of all violations is made least instead.
     """
@@ -98,6 +105,8 @@ def reactive_dispatch(
 
     loaded = load_case(case).ignoring(ignore).regulating(slack=slack).fixing(fix)
     loaded = loaded.operated(gang_taps=gang_taps, exchange=exchange)
+    if options.active:
+        loaded = with_generation(loaded, units, needs_costs=objective == "cost")
     evaluator = compile_case(
         with_rating(loaded, rating) if secure or screen else loaded, engine=engine
     )
@@ -106,6 +115,10 @@ def reactive_dispatch(
     goal = for_operators(_goal(options), evaluator.case.net, evaluator.model, objective, loss_area)
     problem = dispatch_problem(evaluator, goal)
     problem = replace(problem, max_moves=max_moves, threads=threads)
+    output_cost, notes = None, list(evaluator.case.notes)
+    if options.active:
+        problem, output_cost, remarks = active_problem(evaluator, problem, objective)
+        notes += remarks
     if q_limits:
         problem = problem.with_q_limits()
     named = resolve_outages(evaluator, outages, region) if secure or screen else []
@@ -128,14 +141,14 @@ def reactive_dispatch(
         swarm=swarm,
         program=own and modelled,
         keeps_start=own,
-        concedes=overloads == "inherit",
+        concedes=overloads == "inherit" and not options.active,
         seeds=search.seeds,
         pool=pool,
         clock=clock,
     )
 
-    notes = [*evaluator.case.notes, *_q_limit_notes(options, evaluator.case.ignore)]
-    dispatch = DispatchSteps(evaluator, problem, solver, options, named, notes)
+    notes += _q_limit_notes(options, evaluator.case.ignore)
+    dispatch = DispatchSteps(evaluator, problem, solver, options, named, notes, output_cost)
     # More threads only spin on the small dense blocks of a power network.
     with clock.watching(hold=True), one_blas_thread():
         solutions, unsecured = dispatch.search()

@@ -12,11 +12,15 @@ from rpd.errors import InputError, check_number, counted, listed
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.limits import Limits
 from rpd.flow.study import bus_table, doubts, solve_present
-from rpd.grid.controls import Control
+from rpd.grid.controls import ActiveControl, Control
 from rpd.grid.remote import states_remote
 from rpd.grid.sketch import sketch
 from rpd.io.cases import CaseLike, load_case
 from rpd.io.tables.settings import SettingsLike, apply_settings
+from rpd.io.tables.table import TableSource
+from rpd.reactive.active.case import with_generation
+from rpd.reactive.active.figures import unit_costs
+from rpd.reactive.active.outputs import Outputs
 from rpd.reactive.bound.solve import loss_bound
 from rpd.reactive.problem import deviation, load_nodes
 
@@ -36,6 +40,8 @@ class Verification(Result):
     violations: pd.DataFrame
     off_step: pd.DataFrame
     buses: pd.DataFrame
+    cost: float | None = None
+    """Per hour, if the settings give active power and the units have costs."""
     claim_mw: float | None = None
     lower_bound_mw: float | None = None
     claim_below_bound: bool | None = None
@@ -49,7 +55,8 @@ class Verification(Result):
         state = "feasible" if self.feasible else "NOT FEASIBLE"
         if faults:
             state += f", with {' and '.join(faults)}"
-        text = f"{subject} {self.loss_mw:.7g} MW: {state}."
+        cost = "" if self.cost is None else f" and cost {self.cost:.8g} per hour"
+        text = f"{subject} {self.loss_mw:.7g} MW{cost}: {state}."
         return text if self.claim_mw is None else f"{self._claim_text()} {text}"
 
     def _claim_text(self) -> str:
@@ -71,6 +78,7 @@ def verify_settings(
     claim: float | None = None,
     ignore: str | Collection[str] | None = None,
     slack: str | None = None,
+    units: "TableSource | None" = None,
 ) -> Verification:
     if settings is None and claim is None:
         raise InputError("There is nothing to verify. Give settings, a claimed loss, or both.")
@@ -81,9 +89,17 @@ def verify_settings(
         original = original.regulating("none").noting("Taps and shunts stay as set, in no band.")
     changed = original.copy()
     given = {} if settings is None else apply_settings(changed.net, settings)
+    unchanged = original
+    if units is not None or any(isinstance(control, ActiveControl) for control in given):
+        original = with_generation(original.copy(), units, needs_costs=False)
+        changed = with_generation(changed, units, needs_costs=False)
     evaluator = compile_case(changed, controls=False)
     net, flows = solve_present(evaluator)
-    violations = Limits.of(changed, evaluator.model).violations(flows)
+    limits = Limits.of(changed, evaluator.model)
+    violations, costs = limits.violations(flows), None
+    if changed.generation:
+        outputs = Outputs.of(evaluator, limits)
+        costs = unit_costs(outputs, outputs.at(evaluator.present[None], flows)[0])
 
     # Only a model shows which generators cannot act on their regulated bus, and hold their own.
     stated = original.copy() if states_remote(original.net) else None
@@ -94,12 +110,15 @@ def verify_settings(
     named = {control.cells for control in given}
     if given and (left := [c.name for cells, c in free.items() if cells not in named]):
         notes.append(f"The settings leave {len(left)} controls as they are: {listed(left, 4)}.")
-    claimed = {} if claim is None else _claim_against_bound(compile_case(original), claim, notes)
+    claimed = {} if claim is None else _claim_against_bound(compile_case(unchanged), claim, notes)
+    if claimed and changed.generation:
+        notes.append("The claim is a loss, and its bound is at the case's own active powers.")
     return Verification(
         loss_mw=float(flows.loss_mw[0]),
         feasible=violations.empty and bool(off_step.unchanged.all()),
         deviation_pu=float(deviation(flows, load_nodes(evaluator.model))[0]),
         violations=violations,
+        cost=None if costs is None else float(costs.sum()),
         off_step=off_step,
         buses=bus_table(net),
         **claimed,
@@ -109,6 +128,7 @@ def verify_settings(
             "claim": claim,
             "ignore": sorted(original.ignore),
             "slack": original.slack,
+            "units": source_name(units),
         },
         notes=tuple(dict.fromkeys(notes)),
         network=sketch(net),
@@ -122,7 +142,9 @@ def _off_step(given: dict[Control, float], free: dict[Any, Control]) -> pd.DataF
         unchanged = abs(value - control.present) <= _ON_STEP
         if control.cells not in free:
             problem = None if unchanged else "not a control"
-        elif not control.low - _ON_STEP <= value <= control.high + _ON_STEP:
+        elif (
+            not (control := free[control.cells]).low - _ON_STEP <= value <= control.high + _ON_STEP
+        ):
             problem = "out of range"
         else:
             between = control.integer and abs(value - round(value)) > _ON_STEP

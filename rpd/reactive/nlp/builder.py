@@ -63,6 +63,9 @@ class Builder:
         )
         return numbers
 
+    def start_of(self, variables: Ints) -> Floats:
+        return self.variables["start"][np.searchsorted(self.variables["number"], variables)]
+
     def evaluate(
         self, formula: Formula, outputs: int, variables: Sequence[Ints], data: Floats | None = None
     ) -> Terms:

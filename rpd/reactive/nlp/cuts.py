@@ -14,7 +14,6 @@ from scipy import sparse
 
 from rpd.core.arrays import Floats, Ints
 from rpd.core.clock import Clock
-from rpd.flow.points import Points
 from rpd.flow.slopes import limit_slopes
 from rpd.reactive.problem import DispatchProblem
 
@@ -78,6 +77,10 @@ def outage_cuts(
         slopes = limit_slopes(problem.outage_limits, problem.fast.effects, flows, settings, columns)
         banks = [element for element in problem.outages[k].elements if element[0] == "shunt"]
         slopes[:, problem.fast.effects.acting_through(banks)] = 0  # they are out
+        if problem.outages[k].solved_as.sources:
+            units = problem.fast.effects.injections.control
+            gone = problem.fast.effects.acting_through(problem.outages[k].elements)[units]
+            slopes[:, units[gone]] = 0
         reach = np.abs(slopes) * (problem.high - problem.low)
         slopes[reach < negligible * reach.max(axis=1, keepdims=True)] = 0
         parts.append(sparse.csr_array(slopes))
@@ -102,7 +105,7 @@ def still_near(cuts: Cuts, problem: DispatchProblem, settings: Floats) -> Cuts:
 
 def _nearest(problem: DispatchProblem, settings: Floats, clock: Clock) -> tuple[Ints, Ints, Floats]:
     """The outages, columns and excesses that are worth a cut, by outage."""
-    intact = problem.limits.excess(problem.fast.solve(Points(settings=settings[None]), retry=True))
+    intact = problem.limits.excess(problem.fast.solve(problem.points(settings[None]), retry=True))
     limits, parts = problem.outage_limits, []
     near = np.where(np.isin(limits.names, limits.reactive.names), _NEAR_REACTIVE_PU, _NEAR_PU)
     for first, _, excess in problem.outage_excess(settings, retry=True):

@@ -67,11 +67,14 @@ class Formulation:
         self.priced: list[PricedRows] = []
 
         flows = problem.fast.solve(problem.points(settings[None]), retry=True)
-        unit = np.where(problem.integer, _STEPS_PER_UNIT, 1)
+        unit = np.where(
+            problem.integer, _STEPS_PER_UNIT, 1 if problem.units is None else problem.units
+        )
         if controls is None:
             controls = builder.variable(settings, problem.low, problem.high, unit)
         self.controls = controls
-        self._voltages(flows.voltage[0] if flows.converged[0] else self._base.voltage[0])
+        guess = self._base.voltage[0] if problem.start is None else problem.start
+        self._voltages(flows.voltage[0] if flows.converged[0] else guess)
         self._elements, self.start = self._network(), flows
         p_rows = self._power_balance(flows)
         if self._shares:

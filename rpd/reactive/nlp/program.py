@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from rpd.core import signals
-from rpd.core.arrays import Floats, Ints
+from rpd.core.arrays import Complexes, Floats, Ints
 from rpd.core.clock import Clock
 from rpd.reactive.nlp.builder import MARGIN, OBJECTIVE, Builder
 from rpd.reactive.nlp.cuts import OUTAGE_PRICE, Cuts
@@ -45,6 +45,8 @@ _WATCHED_PU, _SOFT_PU = 0.25, 1e-3
 """A lazy limit this near is watched, and any this near is soft. More saves repeats, at a cost."""
 CLEAR_BREACH_PU = 0.01
 """What a probe must leave for limits to count as conflicting, and not just as hard to keep."""
+_LINEAR_REACH = 30.0
+"""How much further than a voltage an injection may move, in per unit, before a cut misleads."""
 _PROBING_STEPS = 70
 """Twice what a relaxation takes where its limits can be kept. Fewer could give up on one."""
 
@@ -95,7 +97,10 @@ class NonlinearProgram:
             slopes = cuts.slopes.tocoo()
             point.builder.add(rows[slopes.row], point.controls[slopes.col], slopes.data)
             held = point.builder.evaluate(squared_distance, 1, [point.controls], settings[:, None])
-            point.builder.add(OBJECTIVE, held.outputs[~problem.integer], cuts.damping)
+            damping = np.where(problem.integer, 0, cuts.damping)
+            if problem.units is not None:
+                damping /= np.where(problem.units == 1, 1, _LINEAR_REACH * problem.units) ** 2
+            point.builder.add(OBJECTIVE, held.outputs[:, 0], damping)
         return cls([point], clock)
 
     def __init__(self, points: Sequence[Formulation], clock: Clock) -> None:
@@ -106,7 +111,7 @@ class NonlinearProgram:
         self._columns = whole.column[np.concatenate([point.controls for point in points])]
         rows, nodes = whole.functions.values(whole.start), self.problem.model.size
         self._start = Iterate(whole.start, rows, np.zeros_like(rows), np.zeros_like(whole.start))
-        self.scale = self._scale(rows[OBJECTIVE])
+        self.scale = self._scale(self.problem.goal.size or rows[OBJECTIVE])
         """Cost per unit of the objective, which brings the limits' multipliers near one."""
         self._watchdog = _Watchdog(clock)
         self._elastic = np.isfinite(whole.price)
@@ -234,6 +239,12 @@ class NonlinearProgram:
         self._clock.check()
         self.iterations += stats["iter_count"] + 1
         return end, stats["success"]
+
+    def voltages(self, at: LocalOptimum) -> Complexes:
+        """Of the first point."""
+        point = self._points[0]
+        vm, va = at.iterate.x[self._whole.column[np.array([point.vm, point.va])]]
+        return np.asarray(vm * np.exp(1j * va))
 
     def loading_percent(self, at: LocalOptimum) -> Floats:
         """Of each rated element of the first point."""

@@ -3,7 +3,7 @@ import math
 import pandas as pd
 
 from rpd.errors import counted
-from rpd.reactive.dispatch.result import DispatchResult
+from rpd.reactive.dispatch.result import MOVED_MW, DispatchResult
 from rpd.report import plots
 from rpd.report.network_views import profile_picture, violations_table, voltage_map
 from rpd.report.page import Axes, Page, Picture, Table
@@ -14,11 +14,14 @@ _OBJECTIVES = {
     "weighted": "Loss plus weighted deviation (MW)",
     "stability": "Minus the critical eigenvalue",
     "reserve": "Minus the reserve (Mvar)",
+    "cost": "Cost per hour",
+    "redispatch": "Active power moved (MW)",
 }
 
 
 def page(result: DispatchResult) -> Page:
-    title = f"Reactive dispatch of {result.inputs['case']}"
+    kind = {"cost": "Least-cost dispatch", "redispatch": "Redispatch"}.get(result.objective)
+    title = f"{kind or 'Reactive dispatch'} of {result.inputs['case']}"
     return Page(title, _facts(result), _pictures(result), _tables(result))
 
 
@@ -27,23 +30,35 @@ def _change(before: float | None, after: float) -> str:
     return f"{start} before, {after:.7g} after"
 
 
+def _active_facts(result: DispatchResult) -> list[tuple[str, str]]:
+    facts = []
+    if result.cost is not None:
+        facts.append(("Cost per hour", _change(result.base_cost, result.cost)))
+    if result.moved_mw is not None:
+        up, down = result.units.moved_mw.clip(0).sum(), -result.units.moved_mw.clip(None, 0).sum()
+        facts.append(("Moved (MW)", f"{result.moved_mw:.3f}: {up:.3f} up, {down:z.3f} down"))
+    return facts[::-1] if result.objective == "redispatch" else facts
+
+
 def _facts(result: DispatchResult) -> list[tuple[str, str]]:
     facts = [
+        *_active_facts(result),
         ("Loss (MW)", _change(result.base_loss_mw, result.loss_mw)),
         ("Deviation (pu)", _change(result.base_deviation_pu, result.deviation_pu)),
     ]
     if result.min_eigenvalue is not None:
         change = _change(result.base_min_eigenvalue, result.min_eigenvalue)
         facts.append(("Critical eigenvalue", change))
-    if result.lower_bound_mw is not None:
+    unit = "per hour" if result.objective == "cost" else "MW"
+    bound = result.lower_bound_mw if result.lower_bound is None else result.lower_bound
+    if bound is not None:
         gap = "" if result.gap_percent is None else f", gap {result.gap_percent:.3f} %"
-        facts.append(
-            ("Lower bound", f"{result.lower_bound_mw:.7g} MW ({result.bound_method}){gap}")
-        )
+        facts.append(("Lower bound", f"{bound:.7g} {unit} ({result.bound_method}){gap}"))
     if result.security_price_mw is not None:
         kept = int(result.outages.status.isin(["ok", "binding"]).sum())
         facts.append(("Outages secured", f"{kept} of {len(result.outages)}"))
-        facts.append(("Price of security", f"{result.security_price_mw:.4f} MW"))
+        price = result.security_price_mw if result.security_price is None else result.security_price
+        facts.append(("Price of security", f"{price:.4f} {unit}"))
     if result.violated_outages is not None:
         change = _change(result.base_violated_outages, result.violated_outages)
         facts.append(("Outages violated", change))
@@ -94,11 +109,15 @@ def _tables(result: DispatchResult) -> list[Table]:
         shown = int((result.outages.status != "ok").sum())
         rows = min(max(shown, 5), 25)
         tables.append(Table("Outages, worst first", result.outages, terminal_rows=rows))
+    if not result.units.empty:
+        units = result.units.sort_values("moved_mw", key=lambda mw: -mw.abs(), kind="stable")
+        rows = min(max(int((units.moved_mw.abs() > MOVED_MW).sum()), 5), 30)
+        tables.append(Table("Units, by their move", units, terminal_rows=rows))
     binding = result.binding.drop(columns="excess_pu")
     note = "No limit binds." if binding.empty else ""
     if "price" in binding and binding.price.notna().any():
         binding = binding.sort_values("price", ascending=False, kind="stable")
-        note = "price is the objective that one more pu, Mvar or percent would save, at the margin."
+        note = "price is the objective that one more unit of the limit would save, at the margin."
     return [
         *tables,
         Table("Controls", _readable(result.controls), terminal_rows=150),

@@ -19,6 +19,8 @@ _MOST_NAMES = 40  # units with a panel and a label each; more would be too small
 
 def page(result: EconomicDispatch) -> Page:
     facts, pictures, tables = figures_of(result), pictures_of(result), [units_of(result)]
+    if result.marginal_price is not None:
+        facts.insert(1, ("Marginal price", f"{result.marginal_price:.6g} per MWh"))
     if len(result.runs):
         pictures.append(Picture("Convergence", partial(_convergence, result)))
     if len(result.runs) > 1:

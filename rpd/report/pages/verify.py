@@ -15,6 +15,7 @@ def page(result: Verification) -> Page:
     return Page(
         f"Verification on {result.inputs['case']}",
         facts=[
+            *([] if result.cost is None else [("Cost", f"{result.cost:.8g} per hour")]),
             ("Loss", f"{result.loss_mw:.7g} MW"),
             ("Deviation", f"{result.deviation_pu:.4f} pu"),
         ],

@@ -1,0 +1,95 @@
+"""The generating units of a net, for a dispatch of active power: which move, and how far."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+
+from rpd.errors import InputError, listed
+from rpd.grid.costs import CostCurve
+from rpd.grid.elements import Element, Net, flags, in_service, numbers
+from rpd.grid.sources import has_curve
+
+GENERATORS = ("ext_grid", "gen", "sgen")
+ANGLE_COLUMNS = ("min_angle_degree", "max_angle_degree")
+"""Of a line or trafo: limits on the angle at its first bus less that at its second."""
+ANGLES_UNUSED = "The file's limits on angle differences (ANGMIN, ANGMAX) are not used."
+_NO_LIMIT_MW = 1e9  # pandapower's own stand-in for a missing limit
+
+
+@dataclass(frozen=True)
+class Generator:
+    """Its powers are outputs in MW, so its scaling is in them."""
+
+    element: Element
+    bus: int
+    p_mw: float
+    """A slack's is only a schedule, and may be NaN."""
+    low: float
+    high: float
+    scaling: float
+    slack: bool
+    moves: bool
+    """Whether its output is a control. A slack's is not: it follows from the others."""
+    cost: CostCurve | None = None
+
+    @property
+    def name(self) -> str:
+        return f"{self.element[0]} {self.element[1]}"
+
+
+def generators(
+    net: Net, chosen: Collection[Element] | None = None
+) -> tuple[list[Generator], list[str]]:
+    """Those in service, and notes. Without `chosen`, the net says which of them may move."""
+    units, unlimited, curved = [], [], []
+    for element in GENERATORS:
+        table = in_service(net, element)
+        scaling = numbers(table, "scaling", 1)
+        stated = numbers(table, "scheduled_p_mw" if element == "ext_grid" else "p_mw") * scaling
+        slack = flags(table, "slack", element == "ext_grid")
+        low, high = numbers(table, "min_p_mw", -np.inf), numbers(table, "max_p_mw", np.inf)
+        low[low <= -_NO_LIMIT_MW], high[high >= _NO_LIMIT_MW] = -np.inf, np.inf
+        low = np.where(np.isinf(low) & ~slack, np.minimum(stated, 0), low)
+
+        wanted = flags(table, "controllable", element == "gen")
+        if element == "sgen":  # MATPOWER dispatches a generator at a PQ bus like any other
+            wanted |= np.isfinite(numbers(table, "matpower_gen"))
+        if chosen is not None:
+            wanted = np.array([(element, index) in chosen for index in table.index], dtype=bool)
+        wanted &= ~slack & (scaling > 0)
+        if "compensator" in table:
+            wanted &= ~table.compensator.isin(["svc", "statcom"]).to_numpy()
+        held = wanted & has_curve(table) & (element == "sgen")
+        moves = wanted & np.isfinite(high) & ~held
+        unlimited += [f"{element} {index}" for index in table.index[wanted & np.isinf(high)]]
+        curved += table.index[held].tolist()
+
+        columns = (table.index, table.bus, stated, low, high, scaling, slack, moves)
+        for index, bus, *rest in zip(*(column.tolist() for column in columns), strict=True):
+            units.append(Generator((element, index), int(bus), *rest))
+    for unit in units:
+        if (unit.moves or unit.slack) and unit.low > unit.high:
+            raise InputError(
+                f"{unit.name} at bus {unit.bus}: min_p_mw ({unit.low:g}) is above max_p_mw "
+                f"({unit.high:g}). Swap or correct them."
+            )
+    notes = _idle_notes(net)
+    if unlimited:
+        notes.append(f"These lack max_p_mw, so they keep their output: {listed(unlimited, 4)}.")
+    if curved:
+        notes.append(f"Sgen {listed(curved, 4)} has a capability curve, and keeps its output.")
+    return units, notes
+
+
+def _idle_notes(net: Net) -> list[str]:
+    names = []
+    for element in ("load", "storage", "dcline"):
+        table = in_service(net, element)
+        free = flags(table, "controllable")
+        if element == "dcline":
+            free = np.isfinite(numbers(table, "max_p_mw"))
+        names += [f"{element} {index}" for index in table.index[free]]
+    if not names:
+        return []
+    return [f"Only generators are dispatched. These keep their active power: {listed(names, 4)}."]

@@ -1,0 +1,1 @@
+"""Active power as a control: least cost, and least redispatch."""

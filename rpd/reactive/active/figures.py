@@ -1,0 +1,53 @@
+"""What a result says of active power. A slack's output is pandapower's."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rpd.core.arrays import Floats
+from rpd.flow.evaluator import Evaluator
+from rpd.flow.model import Flows
+from rpd.grid.costs import CostCurve
+from rpd.grid.elements import Net
+from rpd.reactive.active.outputs import OutputCost, Outputs
+from rpd.reactive.active.problem import present_outputs
+from rpd.reactive.frozen import apply_frozen
+
+
+def unit_costs(outputs: Outputs, output_mw: Floats) -> Floats | None:
+    """None if no unit has a cost."""
+    if not any(unit.cost for unit in outputs.units):
+        return None
+    curves = [unit.cost or CostCurve() for unit in outputs.units]
+    return OutputCost(outputs, curves).each(output_mw[None])[0]
+
+
+def with_schedules(frozen: pd.DataFrame, net: Net, units: pd.DataFrame) -> pd.DataFrame:
+    """Schedule each ext_grid at its output, in the net and among the frozen cells.
+
+    A distributed slack then finds the dispatch in balance.
+    """
+    grids = units[units.element == "ext_grid"]
+    rows = grids[["element", "index"]].assign(column="scheduled_p_mw", value=grids.p_mw)
+    apply_frozen(net, rows)
+    return pd.concat([frozen, rows], ignore_index=True) if len(frozen) else rows
+
+
+def active_figures(
+    evaluator: Evaluator, outputs: Outputs, settings: Floats, flows: Flows
+) -> dict[str, Any]:
+    before, after = present_outputs(evaluator, outputs), outputs.at(settings[None], flows)[0]
+    rows = [(*unit.element, unit.bus, unit.slack) for unit in outputs.units]
+    table = pd.DataFrame(rows, columns=["element", "index", "bus", "slack"])
+    table = table.assign(base_p_mw=before, p_mw=after, moved_mw=after - before)
+    for column, name in (("min_p_mw", "low"), ("max_p_mw", "high")):
+        table[column] = np.where(np.isfinite(ends := outputs.column(name)), ends, np.nan)
+    moved = float(np.abs(after - before).sum())
+    figures: dict[str, Any] = {"moved_mw": moved if np.isfinite(moved) else None}
+    if (costs := unit_costs(outputs, after)) is not None:
+        table["cost"], figures["cost"] = costs, float(costs.sum())
+    if evaluator.base is not None and (costs := unit_costs(outputs, before)) is not None:
+        figures["base_cost"] = float(costs.sum())
+    shown = table.slack | outputs.column("moves") | (table.get("cost", 0) != 0)
+    return figures | {"units": table[shown].reset_index(drop=True)}
