@@ -117,6 +117,12 @@ class DispatchProblem:
     def present(self) -> Floats:
         return self.fast.effects.present
 
+    @property
+    def outages_mislead(self) -> bool:
+        """Whether limits after an outage are far from linear over the moves that a search makes:
+        at the kinks of reactive limits, and at ratings that active power brings to bind."""
+        return self.q_limits or bool(self.limits.slack.units)
+
     @cached_property
     def load_nodes(self) -> Ints:
         return load_nodes(self.model)

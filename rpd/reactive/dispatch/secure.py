@@ -126,7 +126,7 @@ def _secure_small(security: Security, method: Method, plain: list[Solution]) -> 
 
     with suppress(Stopped):
         given_up: list[int] = []
-        damped_start = method.program and security.problem().q_limits
+        damped_start = method.program and security.problem().outages_mislead
         if damped_start:
             # From afar, the kinks of reactive limits mislead a search into giving up too much.
             enforced[excess() > 0] = True

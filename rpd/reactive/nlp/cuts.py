@@ -86,7 +86,7 @@ def outage_cuts(
         parts.append(sparse.csr_array(slopes))
     matrix, price = sparse.vstack(parts, format="csr"), np.full(len(column), OUTAGE_PRICE)
     cuts = Cuts(matrix, matrix @ settings - excess, price, outage, column)
-    if earlier is None or not problem.q_limits:
+    if earlier is None or not problem.outages_mislead:
         return cuts
     return cuts.joined(still_near(earlier, problem, settings))
 
