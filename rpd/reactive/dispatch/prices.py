@@ -35,7 +35,7 @@ def _prices(problem: DispatchProblem, best: VerifiedDispatch, method: Method) ->
     fixed_mw = problem.goal.loss * problem.model.fixed_loss_mw  # the program leaves it out
 
     def near() -> list[Prices]:
-        room = _SAME_OBJECTIVE * max(abs(best.objective), 1e-3)
+        room = _SAME_OBJECTIVE * max(abs(best.objective), problem.goal.size or 1e-3)
         return [one for one in known if abs(one.objective + fixed_mw - best.objective) <= room]
 
     if not near() and not method.clock.expired():
