@@ -96,6 +96,14 @@ def test_a_tap_does_not_run_away_for_a_bus_that_it_cannot_move():
     assert rpd.power_flow(net, regulate="taps").regulators.after[0] == 0
 
 
+def test_a_step_up_transformer_keeps_the_terminal_of_a_plant_that_holds_its_high_side():
+    net = regulated.substation(0, band=(1.05, 1.07))
+    pp.create_gen(net, 2, 20, 1.0, regulated_bus=1, regulated_vm_pu=1.01)
+    result = rpd.power_flow(net, regulate="taps")
+    assert result.regulators.status.tolist() == ["at its target", "in its band"]
+    regulated.assert_confirmed(result)
+
+
 def test_after_an_outage_taps_go_on_from_their_intact_positions():
     net = regulated.substation(40, count=2)
     result = rpd.screen_contingencies(net, outages=["trafo 1"], regulate="taps")

@@ -47,6 +47,16 @@ class Bands:
         """Of the steps that raise the voltage; zero where they have no effect on it."""
         return np.sign(self.rise[:, -1]).astype(np.int64)
 
+    def unheld(self, model: Model, batch: Batch) -> Bools:
+        """(points, devices): no source holds its node. A tap can move a remote plant's terminal."""
+        free, groups = remote.floating(model.remote, batch), model.remote
+        if not groups:
+            return free[:, self.node]
+        terminal = np.zeros(free.shape, bool)
+        terminal[:, groups.plants] = remote.regulating(groups, batch)
+        terminal[:, groups.held] = False
+        return free[:, self.node] | (terminal[:, self.node] & ~self.is_shunt)
+
     def error(self, vm: Floats, tolerance: float = _IN_BAND_PU) -> Floats:
         """(points, devices): how far the voltage has to rise to reach its band."""
         vm = vm[:, self.node]
@@ -63,6 +73,7 @@ def estimate_rises(model: Model, effects: Effects, control: Ints, node: Ints) ->
     nodes = sparse.eye_array(model.size, format="csr")
     across = nodes[model.ends[:, 1]] - nodes[model.ends[:, 0]]
     free = model.base.kind[0] == PQ
+    free[model.remote.plants], free[model.remote.held] = True, False
     free[node] = True
     # The small tie to earth keeps the matrix regular where no source is left.
     matrix = across.T @ sparse.diags_array(weight) @ across + 1e-9 * nodes
@@ -105,7 +116,7 @@ class Stepping:
         after = np.where(step > 0, np.floor(position) + 1, np.ceil(position) - 1)
         after = after.clip(bands.lowest, bands.highest)
         moving = (step * (after - position) > 0) & self._working[rows]
-        moving &= remote.floating(self._model.remote, batch)[:, bands.node]
+        moving &= bands.unheld(self._model, batch)
 
         # A step that would overshoot the band by more than is missing now is no gain.
         size, width = np.abs(error), bands.high_vm - bands.low_vm

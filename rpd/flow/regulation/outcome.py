@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 
 from rpd.errors import counted, listed
-from rpd.flow import remote
 from rpd.flow.fast import FastEngine
 from rpd.flow.model import DEAD, SLACK, Flows, Model
 from rpd.flow.regulation.engine import RegulatedEngine
@@ -54,7 +53,7 @@ def _devices(engine: RegulatedEngine, flows: Flows) -> list[tuple]:
     reasons = {
         "without supply": np.isnan(vm),
         _IN_BAND: wanted == 0,
-        "bus held by a generator": ~remote.floating(model.remote, flows.batch)[0, bands.node],
+        "bus held by a generator": ~bands.unheld(model, flows.batch)[0],
         "no effect": step == 0,
         "at its last step": np.where(step > 0, after >= bands.highest, after <= bands.lowest),
     }
