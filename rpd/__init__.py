@@ -25,6 +25,7 @@ _HOMES = {
     "power_flow": "rpd.flow.study",
     "reactive_dispatch": "rpd.reactive.dispatch.study",
     "reactive_schedule": "rpd.reactive.schedule.study",
+    "reactive_support": "rpd.reactive.support.study",
     "scenario_risk": "rpd.reactive.scenarios.study",
     "screen_contingencies": "rpd.stability.contingency",
     "site_dg": "rpd.dg.siting",

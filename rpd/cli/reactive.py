@@ -5,10 +5,11 @@ from typing import Annotated, Any
 
 from typer import Argument
 
-from rpd.cli.options import OUTAGES, CaseName, run_command, with_flags, with_outages
+from rpd.cli.options import OUTAGES, CaseName, bus_flag, run_command, with_flags, with_outages
 from rpd.core.options import Flag, NetworkOptions, ParallelOptions, SearchOptions
 from rpd.reactive.dispatch.options import DispatchOptions
 from rpd.reactive.scenarios.options import SamplingOptions
+from rpd.reactive.support.options import SupportOptions
 
 _PROFILES = "A CSV or xlsx table of time and factors, or 'sample-day', which is synthetic."
 
@@ -61,3 +62,18 @@ def scenarios(case: CaseName, **options: Any) -> None:
     Example: rpd scenarios ieee57-dg --samples 100000 --dg-sigma 0.4
     """
     run_command("scenario_risk", case, **options)
+
+
+@with_flags(
+    SupportOptions.flags(),
+    OUTAGES,
+    NetworkOptions.flags("ignore", "slack", "fix", "gang_taps", "exchange"),
+    SearchOptions.flags("time_limit"),
+    candidates=bus_flag("Build only at these buses"),
+)
+def support(case: CaseName, **options: Any) -> None:
+    """Find where to add the least Mvar, when settings alone cannot keep the limits.
+
+    Example: rpd support ieee30 --outage 28-27 --q-limits --step-mvar 1
+    """
+    run_command("reactive_support", case, **with_outages(options))

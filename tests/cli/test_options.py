@@ -8,6 +8,7 @@ from rpd.cli import run
 STUDIES = {
     "flow": "power_flow",
     "dispatch": "reactive_dispatch",
+    "support": "reactive_support",
     "verify": "verify",
     "modal": "modal_analysis",
     "margin": "loading_margin",

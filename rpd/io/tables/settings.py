@@ -15,6 +15,7 @@ from rpd.grid.case import Case
 from rpd.grid.controls import KINDS, Control, VoltageControl, set_controls
 from rpd.grid.elements import Net, electrical_buses
 from rpd.grid.inventory import Inventory
+from rpd.grid.new_banks import add_banks
 from rpd.grid.remote import hold_terminals, states_remote
 from rpd.grid.sources import voltage_sources
 from rpd.io.cases import CaseLike, load_case
@@ -42,8 +43,11 @@ def load_with_settings(case: CaseLike, settings: "SettingsLike | None") -> Case:
 
 
 def apply_settings(net: Net, settings: SettingsLike) -> dict[Control, float]:
-    """Write settings into `net`, all or none, and return them. Other controls stay as they are."""
-    table = _read(settings)
+    """Write settings into `net`, all or none, and return them. Other controls stay as they are.
+
+    A plan of reactive support also adds its banks.
+    """
+    table, banks = _read(settings)
     if "value" not in table.columns and "after" not in table.columns:
         raise InputError(f"{table.name}: the column 'value' is missing. Add it to the header.")
     if "value" in table.columns and "after" in table.columns:
@@ -71,21 +75,34 @@ def apply_settings(net: Net, settings: SettingsLike) -> dict[Control, float]:
             raise InputError(f"{table.where(number)}: {error}") from None
     if at_terminals := [cell[1] for c in matcher.terminals if c in values for cell in c.cells]:
         hold_terminals(net, at_terminals)
+    add_banks(net, banks)
     set_controls(net, list(values), list(values.values()))
     return values
 
 
-def _read(settings: SettingsLike) -> InputTable:
+def _read(settings: SettingsLike) -> tuple[InputTable, pd.DataFrame]:
+    """The settings, and any new banks that go with them."""
     source: Any = settings
-    name = "settings"
+    name, document = "settings", {}
     if isinstance(settings, Result):
-        source = _controls_of(settings.to_dict(), "settings")
+        source = _controls_of(document := settings.to_dict(), "settings")
     elif not isinstance(settings, pd.DataFrame | str | os.PathLike):
         raise InputError("settings: give a file, a DataFrame or a dispatch result.")
     elif is_result_path(settings):
         path = Path(settings)
-        source, name = _controls_of(read_result(path), path.name), f"{path}, controls"
-    return read_table(source, required=("control",), optional=_OPTIONAL, name=name)
+        source, name = _controls_of(document := read_result(path), path.name), f"{path}, controls"
+    table = read_table(source, required=("control",), optional=_OPTIONAL, name=name)
+    return table, _banks_of(document, name)
+
+
+def _banks_of(document: dict[str, Any], name: str) -> pd.DataFrame:
+    if document.get("kind") != "support":
+        return pd.DataFrame()
+    try:
+        rows = [(int(b["bus"]), float(b["mvar"]), b.get("shunt")) for b in document["banks"]]
+    except (KeyError, TypeError, ValueError):
+        raise InputError(f"{name}: its banks are damaged. Run the study again.") from None
+    return pd.DataFrame(rows, columns=["bus", "mvar", "shunt"])
 
 
 def _controls_of(document: dict[str, Any], name: str) -> pd.DataFrame:

@@ -72,7 +72,7 @@ class Formulation:
         )
         if controls is None:
             controls = builder.variable(settings, problem.low, problem.high, unit)
-        self.controls = controls
+        self.controls, self.settings = controls, settings
         guess = self._base.voltage[0] if problem.start is None else problem.start
         self._voltages(flows.voltage[0] if flows.converged[0] else guess)
         self._elements, self.start = self._network(), flows

@@ -25,7 +25,7 @@ def page(result: DispatchResult) -> Page:
     return Page(title, _facts(result), _pictures(result), _tables(result))
 
 
-def _change(before: float | None, after: float) -> str:
+def change(before: float | None, after: float) -> str:
     start = "no solution" if before is None or math.isnan(before) else f"{before:.7g}"
     return f"{start} before, {after:.7g} after"
 
@@ -33,7 +33,7 @@ def _change(before: float | None, after: float) -> str:
 def _active_facts(result: DispatchResult) -> list[tuple[str, str]]:
     facts = []
     if result.cost is not None:
-        facts.append(("Cost per hour", _change(result.base_cost, result.cost)))
+        facts.append(("Cost per hour", change(result.base_cost, result.cost)))
     if result.moved_mw is not None:
         up, down = result.units.moved_mw.clip(0).sum(), -result.units.moved_mw.clip(None, 0).sum()
         facts.append(("Moved (MW)", f"{result.moved_mw:.3f}: {up:.3f} up, {down:z.3f} down"))
@@ -43,12 +43,12 @@ def _active_facts(result: DispatchResult) -> list[tuple[str, str]]:
 def _facts(result: DispatchResult) -> list[tuple[str, str]]:
     facts = [
         *_active_facts(result),
-        ("Loss (MW)", _change(result.base_loss_mw, result.loss_mw)),
-        ("Deviation (pu)", _change(result.base_deviation_pu, result.deviation_pu)),
+        ("Loss (MW)", change(result.base_loss_mw, result.loss_mw)),
+        ("Deviation (pu)", change(result.base_deviation_pu, result.deviation_pu)),
     ]
     if result.min_eigenvalue is not None:
-        change = _change(result.base_min_eigenvalue, result.min_eigenvalue)
-        facts.append(("Critical eigenvalue", change))
+        text = change(result.base_min_eigenvalue, result.min_eigenvalue)
+        facts.append(("Critical eigenvalue", text))
     unit = "per hour" if result.objective == "cost" else "MW"
     bound = result.lower_bound_mw if result.lower_bound is None else result.lower_bound
     if bound is not None:
@@ -60,8 +60,8 @@ def _facts(result: DispatchResult) -> list[tuple[str, str]]:
         price = result.security_price_mw if result.security_price is None else result.security_price
         facts.append(("Price of security", f"{price:.4f} {unit}"))
     if result.violated_outages is not None:
-        change = _change(result.base_violated_outages, result.violated_outages)
-        facts.append(("Outages violated", change))
+        text = change(result.base_violated_outages, result.violated_outages)
+        facts.append(("Outages violated", text))
     facts.append(("Taps and banks moved", str(result.moves)))
     evaluations = f"{counted(round(result.runs.evaluations.mean()), 'evaluation')} a run"
     facts.append(("Search", f"{result.method} on the {result.engine} engine, {evaluations}"))
@@ -120,14 +120,14 @@ def _tables(result: DispatchResult) -> list[Table]:
         note = "price is the objective that one more unit of the limit would save, at the margin."
     return [
         *tables,
-        Table("Controls", _readable(result.controls), terminal_rows=150),
+        Table("Controls", readable(result.controls), terminal_rows=150),
         Table("Binding limits", binding, note, terminal_rows=15),
         Table("Runs", result.runs, terminal_rows=30 if len(result.runs) > 1 else 0),
         Table("Buses", result.buses, terminal_rows=0),
     ]
 
 
-def _readable(controls: pd.DataFrame) -> pd.DataFrame:
+def readable(controls: pd.DataFrame) -> pd.DataFrame:
     """Steps as whole numbers and voltages with four decimals, though they share columns."""
     stepped = controls.control.isin(["tap_pos", "shunt_step"])
     texts = {

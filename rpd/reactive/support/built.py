@@ -1,0 +1,65 @@
+"""The network with a plan built into it, compiled afresh and solved by pandapower."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from rpd.core.arrays import Floats
+from rpd.flow.evaluator import Evaluator, compile_case
+from rpd.flow.limits import TOLERANCE_PU
+from rpd.grid.controls import set_controls
+from rpd.grid.elements import assign
+from rpd.grid.new_banks import add_banks
+from rpd.reactive.problem import DispatchProblem, Goal
+from rpd.reactive.support.margin import max_load_factor
+from rpd.reactive.support.options import SupportOptions
+from rpd.reactive.support.sites import Sites
+from rpd.reactive.verified import VerifiedDispatch, verify_dispatch
+
+NO_SETTINGS = np.empty(0)
+
+
+@dataclass(frozen=True)
+class BuiltPlan:
+    """Nothing is a control in it, so its settings are `NO_SETTINGS`."""
+
+    evaluator: Evaluator
+    problem: DispatchProblem
+    banks: pd.DataFrame
+    verified: VerifiedDispatch
+    max_load_factor: float | None
+    violations: pd.DataFrame
+
+
+def build(
+    evaluator: Evaluator,
+    searched: DispatchProblem,
+    sites: Sites,
+    plan: Floats,
+    options: SupportOptions,
+) -> BuiltPlan:
+    case, mvar = replace(evaluator.case, net=evaluator.reference.net).copy(), sites.mvar(plan)
+    set_controls(case.net, evaluator.controls, plan[: sites.first])
+    banks = pd.DataFrame({"bus": sites.buses[mvar != 0], "mvar": mvar[mvar != 0]})
+    banks["shunt"] = np.array(add_banks(case.net, banks), np.int64)
+    flows, model = searched.fast.solve(searched.points(plan[None]), retry=True), searched.model
+    if flows.converged[0]:
+        start = flows.voltage[0, model.bus_node]
+        assign(case.net.bus, model.buses, "start_vm_pu", np.abs(start))
+        assign(case.net.bus, model.buses, "start_va_degree", np.angle(start, deg=True))
+
+    built = compile_case(case, controls=False)
+    problem = replace(DispatchProblem.of(built), goal=Goal(min_eigenvalue=options.min_eigenvalue))
+    verified = verify_dispatch(built.reference, problem, NO_SETTINGS)
+    factor, violations = None, verified.violations
+    if (least := options.min_margin) is not None and verified.converged:
+        factor = max_load_factor(built.fast, NO_SETTINGS, options.q_limits)
+        if not factor >= least - TOLERANCE_PU:
+            row = ("min_margin", "network", None, None, None, factor, least, least - factor)
+            rows = [row, *violations.itertuples(index=False, name=None)]
+            whole = dict.fromkeys(("index", "bus", "to_bus"), "Int64")
+            violations = pd.DataFrame(rows, columns=violations.columns).astype(whole)
+    if options.q_limits:
+        problem = problem.with_q_limits()
+    return BuiltPlan(built, problem, banks, verified, factor, violations)

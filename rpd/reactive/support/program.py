@@ -1,0 +1,29 @@
+"""The dispatch's nonlinear program, for the least Mvar and with ranges that can be narrowed."""
+
+import numpy as np
+
+from rpd.core.arrays import Floats
+from rpd.reactive.nlp.program import LocalOptimum, NonlinearProgram
+
+
+class SupportProgram(NonlinearProgram):
+    def _scale(self, objective: float) -> float:
+        return 1.0  # the unit of the banks' sizes is chosen for this
+
+    def _rough(self, fixed: Floats) -> bool:
+        """A branch and bound compares optima that have free steps, so they must be exact."""
+        return self.large and super()._rough(fixed)
+
+    def narrow(self, low: Floats, high: Floats) -> Floats:
+        """Keep the controls in these ranges from now on. Returns those that they fix, or NaN."""
+        self._whole.x_low[self._columns], self._whole.x_high[self._columns] = low, high
+        return np.where(low == high, low, np.nan)
+
+    def within(
+        self, low: Floats, high: Floats, near: LocalOptimum | None = None
+    ) -> LocalOptimum | None:
+        fixed = self.narrow(low, high)
+        point = self.solve(fixed, near)
+        if point is None and near is not None and not self.large:
+            return self.solve(fixed)
+        return point

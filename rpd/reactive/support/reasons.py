@@ -1,0 +1,88 @@
+"""What each bank is there for: the limit that breaks most when it is taken away."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rpd.core import progress
+from rpd.core.arrays import Floats
+from rpd.flow.limits import TOLERANCE_PU, Limits
+from rpd.flow.model import Flows
+from rpd.reactive.support.margin import max_load_factor
+from rpd.reactive.support.search import SupportSearch
+from rpd.reactive.support.sites import Sites
+from rpd.stability.eigen import critical_eigenvalues
+
+COLUMNS = ["limit", "at", "outage", "value_without", "bound"]
+_WEIGHTS = {"vm_pu": 1.0, "mvar": 0.01}
+"""Of an excess in per unit, by the end of the limit's name. Any bank moves a generator's Mvar."""
+_OTHER_WEIGHT = 0.1
+_INTACT_FIRST = 1.05
+"""An outage is named only if it breaks a limit this much more than the intact network does."""
+
+Breach = tuple[float, tuple[Any, ...]]
+"""Its weight, and its row."""
+
+
+def place(element: str, index: Any, bus: Any, to_bus: Any) -> str:
+    if element in ("bus", "network"):
+        return "the network" if element == "network" else f"bus {bus}"
+    return f"{element} {index} ({f'bus {bus}' if pd.isna(to_bus) else f'{bus}-{to_bus}'})"
+
+
+def bank_reasons(
+    search: SupportSearch, sites: Sites, outage_names: Sequence[str], q_limits: bool
+) -> pd.DataFrame:
+    """A row for each site with a bank. It is empty where no limit breaks without that bank."""
+    rows, used = [], np.flatnonzero(sites.mvar(search.best))
+    for site in used:
+        progress.report("Explaining the banks", len(rows), len(used))
+        without = search.best.copy()
+        without[sites.banks.reshape(2, -1)[:, site]] = 0
+        breaches = _breaches(search, without, outage_names, q_limits)
+        rows.append(max(breaches, key=lambda b: b[0], default=(0, (None,) * len(COLUMNS)))[1])
+    return pd.DataFrame(rows, columns=COLUMNS).astype({"value_without": float, "bound": float})
+
+
+def _breaches(
+    search: SupportSearch, settings: Floats, outage_names: Sequence[str], q_limits: bool
+) -> Iterator[Breach]:
+    problem = search.problem
+    flows = problem.fast.solve(problem.points(settings[None]), retry=True)
+    for weight, row in _worst(problem.limits, flows, problem.limits.excess(flows), [None]):
+        yield weight * _INTACT_FIRST, row
+    if not flows.converged[0]:
+        return
+    targets = []
+    if (least := problem.goal.min_eigenvalue) is not None:
+        targets.append(("min_eigenvalue", critical_eigenvalues(problem.model, flows)[0], least))
+    if search.margin is not None:
+        factor = max_load_factor(problem.fast, settings, q_limits)
+        targets.append(("min_margin", factor, search.margin))
+    for name, value, least in targets:
+        if value < least - TOLERANCE_PU:
+            yield 1 - value / least, (name, "the network", None, value, least)
+    if search.cuts is not None:
+        watched = np.flatnonzero(search.cuts.watched & ~search.cuts.unsolvable)
+        secure = search.cuts.problem.with_outages(watched)
+        for first, flows, excess in secure.outage_excess(settings, retry=True):
+            names = [outage_names[k] for k in watched[first : first + len(excess)]]
+            yield from _worst(secure.outage_limits, flows, excess, names)
+
+
+def _worst(
+    limits: Limits, flows: Flows, excess: Floats, outages: Sequence[str | None]
+) -> Iterator[Breach]:
+    for point in np.flatnonzero(~flows.converged)[:1]:
+        yield np.inf, ("power_flow", "the network", outages[point], np.nan, np.nan)
+    weights = np.full(len(limits.names), _OTHER_WEIGHT)
+    for ending, weight in _WEIGHTS.items():
+        weights[np.char.endswith(limits.names, ending)] = weight
+    weighted = np.where(excess > TOLERANCE_PU, excess * weights, 0)
+    if weighted.any():
+        point, column = divmod(int(weighted.argmax()), len(weights))
+        limit, element, index, bus, to_bus, value, bound = limits.describe(flows, point, column)
+        at = place(element, index, bus, to_bus)
+        yield weighted[point, column], (limit, at, outages[point], value, bound)

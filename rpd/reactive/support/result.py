@@ -1,0 +1,89 @@
+"""The result of planning reactive support."""
+
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import pandas as pd
+
+from rpd.core.result import Result
+from rpd.errors import counted, listed
+from rpd.grid.elements import rows_of
+from rpd.grid.new_banks import add_banks
+from rpd.io.tables.settings import apply_settings
+from rpd.reactive.frozen import apply_frozen
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class SupportResult(Result):
+    """Figures that start with `base_` are those of the unchanged case, if that converges."""
+
+    kind: ClassVar[str] = "support"
+
+    total_mvar: float | None
+    """Of capacitors and reactors alike. None if no plan has a power flow."""
+    cost: float | None
+    feasible: bool
+    """Whether all that was asked for holds: limits, stability, and security."""
+    base_feasible: bool
+    """Whether the intact network keeps its limits as it is set."""
+    obstacles: list[str]
+    """Why the plan is not feasible."""
+    banks: pd.DataFrame
+    """`mvar` is at 1 pu, and negative for a reactor. Without it, `limit` breaks `at` a place."""
+    lower_bound_mvar: float | None = None
+    bound_method: str | None = None
+
+    loss_mw: float | None
+    base_loss_mw: float | None
+    min_eigenvalue: float | None = None
+    base_min_eigenvalue: float | None = None
+    max_load_factor: float | None = None
+    base_max_load_factor: float | None = None
+    secure: bool | None = None
+    unsecured: list[str] = field(default_factory=list)
+
+    controls: pd.DataFrame
+    violations: pd.DataFrame
+    """`incurable` marks the limits that no banks could keep."""
+    binding: pd.DataFrame
+    buses: pd.DataFrame
+    outages: pd.DataFrame = field(default_factory=pd.DataFrame)
+    frozen: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """What regulation makes of the settings: terminal voltages, and shares of the slack."""
+
+    @property
+    def solved(self) -> bool:
+        return self.feasible
+
+    def apply(self, net: Any) -> Any:
+        """Set the controls of `net` and add the banks, in place."""
+        if len(self.controls):
+            apply_settings(net, self.controls)
+        add_banks(net, self.banks)
+        apply_frozen(net, self.frozen)
+        if self.inputs.get("slack") is not None:  # it overruled the net's own option
+            (net.get("user_pf_options") or {}).pop("distributed_slack", None)
+        return net
+
+    def summary(self) -> str:
+        case = self.inputs.get("case", "the case")
+        if self.feasible:
+            if self.banks.empty:
+                moved = (self.controls.before != self.controls.after).any()
+                why = "new settings of its controls are enough" if moved else "it is fine as it is"
+                return f"{case} needs no new bank: {why}, as verified by pandapower."
+            return f"{case} needs {self._plan()}. The plan is feasible, as verified by pandapower."
+        text = f"NOT FEASIBLE. {' '.join(self.obstacles)}"
+        if self.total_mvar is None:
+            return text
+        cured = self.violations.incurable.all() and self.stop_reason is None
+        rest = "The other limits need" if cured else "The nearest plan has"
+        return f"{text} {rest} {'no new bank' if self.banks.empty else self._plan()}."
+
+    def _plan(self) -> str:
+        banks = [
+            f"{abs(mvar):.5g}{' as a reactor' if mvar < 0 else ''} at bus {bus}"
+            for bus, mvar in rows_of(self.banks, "bus", "mvar")
+        ]
+        sites = counted(len(banks), "site")
+        return f"{self.total_mvar:.6g} Mvar at {sites}: {listed(banks, 5)}"

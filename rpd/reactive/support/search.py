@@ -1,0 +1,316 @@
+"""The search for the cheapest banks. What none can keep is given up, so that the rest is kept."""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from rpd.core import progress
+from rpd.core.arrays import Floats
+from rpd.core.clock import Clock, Stopped
+from rpd.flow.limits import TOLERANCE_PU
+from rpd.flow.points import Outage
+from rpd.reactive.nlp.cuts import Cuts
+from rpd.reactive.nlp.program import CLEAR_BREACH_PU, LARGE_NODES, LocalOptimum
+from rpd.reactive.problem import DispatchProblem
+from rpd.reactive.support.margin import LoadedPoint, max_load_factor
+from rpd.reactive.support.options import SupportOptions
+from rpd.reactive.support.outages import OutageCuts, main_breaches
+from rpd.reactive.support.program import SupportProgram
+from rpd.reactive.support.sites import Sites
+from rpd.reactive.support.tree import Ranges, Tree
+
+_MOST_CONCESSIONS = 8
+"""Rounds in which limits of the intact network are given up. Each solves the relaxation again."""
+_MOST_OUTAGE_CONCESSIONS = 25
+_QUICK_ROUNDS, _THOROUGH_ROUNDS = {False: 10, True: 3}, {False: 3, True: 0}
+"""Of linearising the outages and planning anew, in a small and in a large network."""
+_SETTLING_ROUNDS = 6
+_DAMPING = 0.01
+"""On the squared moves away from where the cuts were taken. Settling raises it tenfold a round."""
+_SAME_COST = 2e-3
+_BEYOND_MARGIN = 2e-5
+"""Of the load factor: more than a trace of the collapse is off."""
+
+
+class SupportSearch:
+    """`best` is kept up to date, so that the search can be stopped at any time."""
+
+    def __init__(
+        self,
+        problem: DispatchProblem,
+        sites: Sites,
+        options: SupportOptions,
+        outages: list[Outage],
+        clock: Clock,
+    ) -> None:
+        self.problem = problem
+        """Of the intact network, with room for the limits that are given up."""
+        self._sites, self._options, self._outages, self._clock = sites, options, outages, clock
+        self._large = problem.model.size > LARGE_NODES
+        self.room = np.zeros(len(problem.limits.names))
+        self.margin: float | None = None
+        self.out_of_reach: list[str] = []
+        """The options of stability that no banks meet."""
+        self.cuts: OutageCuts | None = None
+        self.relaxed: LocalOptimum | None = None
+        """The last optimum with any sizes at any sites, and taps between their steps."""
+        self.best = self._at = problem.nearest(problem.present)
+        self._rank = math.inf, math.inf
+        self._loaded: LoadedPoint | None = None
+
+    @property
+    def meets_all(self) -> bool:
+        """Whether `best` keeps everything that has not been given up."""
+        return self._rank[0] == 0
+
+    def run(self) -> None:
+        with suppress(Stopped):
+            self._offer(self.best)
+            if self.meets_all and not (self._outages or self._asks_stability):
+                return
+            if (found := self._relax_intact()) is None:
+                return
+            program, relaxed = self._add_stability(*found)
+            self._offer(self._sites.crudely(relaxed.settings))  # an answer early
+            if self._outages:
+                self._secure(program, relaxed)
+                return
+            point = self._plan(program, relaxed, self._effort)
+            for _ in range(_SETTLING_ROUNDS if self._asks_stability else 0):
+                if self.meets_all or point is None or point.breach > 0:
+                    break
+                point = self._replan(self._effort // 4)
+
+    @property
+    def _asks_stability(self) -> bool:
+        return bool(self._options.min_eigenvalue or self._options.min_margin)
+
+    @property
+    def _effort(self) -> int:
+        """In Ipopt's iterations, not seconds, so that the plan does not depend on the machine."""
+        nodes = self.problem.model.size
+        if self._large:
+            return int(2e5 / nodes) if nodes < 1000 else 0
+        return int(np.clip(6e4 / nodes, 1500, 5000))
+
+    def _offer(self, settings: Floats) -> None:
+        settings = self.problem.nearest(settings)
+        violation = float(
+            np.nan_to_num(
+                self.problem.score(settings[None], retry=True)[1][0], nan=np.inf, posinf=np.inf
+            )
+        )
+        if self.margin is not None and violation < np.inf:
+            factor = max_load_factor(self.problem.fast, settings, self._options.q_limits)
+            violation += float(np.nan_to_num(max(self.margin - factor, 0), nan=1))
+        if violation == 0 and self.cuts is not None:
+            violation = 1 - 1 / (1 + self.cuts.violation(settings))
+        elif violation:
+            violation += 1  # the intact network comes first
+        if (rank := (violation, self._sites.cost(settings))) < self._rank:
+            self.best, self._rank = settings, rank
+
+    def _rescore(self) -> None:
+        """After what is asked for has changed."""
+        self._rank = math.inf, math.inf
+        self._offer(self.best)
+        self._offer(self.problem.present)
+
+    def _program(self, cuts: Cuts | None = None) -> SupportProgram:
+        problem = self.problem
+        if self._loaded is not None:
+            problem = replace(
+                problem, goal=replace(problem.goal, terms=(self._sites, self._loaded))
+            )
+        program = SupportProgram.of(problem, self._at, self._clock, cuts)
+        assert isinstance(program, SupportProgram)
+        return program
+
+    def _relax(self, program: SupportProgram) -> LocalOptimum | None:
+        progress.report("Solving the relaxation")
+        return program.within(self.problem.low, self.problem.high)
+
+    def _relax_intact(self) -> tuple[SupportProgram, LocalOptimum] | None:
+        """The continuous optimum, once the limits that cannot be kept have been given up."""
+        present = self.problem.fast.solve(self.problem.points(self.best[None]), retry=True)
+        at_present = np.nan_to_num(self.problem.limits.excess(present)[0])
+        limits, found = self.problem.limits, None
+        for _ in range(_MOST_CONCESSIONS):
+            program = self._program()
+            point, excess = self._utmost(program)
+            if point is not None:
+                found, self.relaxed = (program, point), point
+            if not (hopeless := main_breaches(limits.names, excess, limits.rating.names)).any():
+                break
+            # A voltage is first only kept from getting worse.
+            held = np.isin(limits.names, limits.voltage.names) & (at_present > 0) & (self.room == 0)
+            room = np.where(hopeless, np.where(held, at_present + TOLERANCE_PU, np.inf), 0)
+            self.room += room
+            self.problem = replace(
+                self.problem,
+                limits=self.problem.limits.widened(room),
+                outage_limits=self.problem.outage_limits.widened(np.where(room > 0, np.inf, 0)),
+            )
+            self._rescore()
+        return found
+
+    def _utmost(self, program: SupportProgram) -> tuple[LocalOptimum | None, Floats]:
+        """The relaxation's optimum, and how far it is beyond each limit."""
+        limits, free = self.problem.limits, np.full(len(self.best), np.nan)
+        excess, ratings = np.zeros(len(limits.names)), np.isin(limits.names, limits.rating.names)
+
+        def overloaded(point: LocalOptimum, beyond: float) -> bool:
+            over = (program.loading_percent(point) - limits.rating.high) / 100
+            excess[ratings] = np.where(over > beyond, over, 0)
+            return bool(excess.any())
+
+        progress.report("Solving the relaxation")
+        if self._large:  # where limits conflict, the least breach takes many times longer
+            probed, solved = program.probe()
+            if overloaded(probed, TOLERANCE_PU if solved else CLEAR_BREACH_PU) and (
+                solved or self._has_flow(probed.settings)
+            ):
+                return None, excess
+            complete = solved and program.is_complete(probed)
+            point = probed if complete else program.solve(free, probed) or program.solve(free)
+        else:
+            point = program.solve(free)
+        excess[:] = 0
+        if point is None or point.breach <= TOLERANCE_PU or overloaded(point, TOLERANCE_PU):
+            return point, excess
+        settings = self._on_steps(program, point)
+        flows = self.problem.fast.solve(self.problem.points(settings[None]), retry=True)
+        excess = np.nan_to_num(limits.excess(flows)[0])
+        return point, np.where(excess > TOLERANCE_PU, excess, 0)
+
+    def _has_flow(self, settings: Floats) -> bool:
+        points = self.problem.points(self.problem.nearest(settings)[None])
+        return bool(self.problem.fast.solve(points, retry=True).converged[0])
+
+    def _on_steps(self, program: SupportProgram, point: LocalOptimum) -> Floats:
+        """With the taps on their nearest steps, and all else made up for it."""
+        problem = self.problem
+        if problem.integer.any():
+            steps = np.where(problem.integer, problem.nearest(point.settings), np.nan)
+            point = program.solve(steps, point) or point
+        return problem.nearest(point.settings)
+
+    def _add_stability(
+        self, program: SupportProgram, relaxed: LocalOptimum
+    ) -> tuple[SupportProgram, LocalOptimum]:
+        """Each target is kept only if it can be met within the limits."""
+        options = self._options
+        for name in ("min_eigenvalue", "min_margin"):
+            if (target := getattr(options, name)) is None:
+                continue
+            before, self._at = (self.problem, self._loaded), self._on_steps(program, relaxed)
+            if name == "min_margin":
+                self._loaded = LoadedPoint(target + _BEYOND_MARGIN, options.q_limits)
+            else:
+                goal = replace(self.problem.goal, min_eigenvalue=target)
+                self.problem = replace(self.problem, goal=goal)
+            point = self._relax(stricter := self._program())
+            if point is None or point.breach > relaxed.breach + TOLERANCE_PU:
+                self.problem, self._loaded = before
+                self.out_of_reach.append(name)
+                continue
+            program, relaxed, self.relaxed = stricter, point, point
+            self.margin = target if name == "min_margin" else None
+            self._rescore()
+        return program, relaxed
+
+    def _plan(
+        self,
+        program: SupportProgram,
+        relaxed: LocalOptimum,
+        effort: int,
+        ranges: tuple[Floats, Floats] | None = None,
+    ) -> LocalOptimum | None:
+        """The best on whole steps within `ranges`, of which `relaxed` is the optimum."""
+        if self._rank == (0, 0) and (self.cuts is not None or not self._outages):
+            return None
+        low, high = ranges or (self.problem.low, self.problem.high)
+        root = Ranges(low, high, np.zeros(len(low), bool), relaxed)
+        offer = self._offer if self.cuts is None else lambda _: None  # a screening is dear
+        if (point := Tree(program, self._sites, root, offer).search(effort)) is not None:
+            self._at = self.problem.nearest(point.settings)
+            if self.cuts is not None:
+                self._offer(self._at)
+        return point
+
+    def _aim_higher(self) -> None:
+        """Where the true margin falls short of the program's, ask for that much more."""
+        if self._loaded is not None and self.margin is not None:
+            factor = max_load_factor(self.problem.fast, self._at, self._options.q_limits)
+            if (short := self.margin - factor) > 0:
+                aim = self._loaded.factor + short + _BEYOND_MARGIN
+                self._loaded = replace(self._loaded, factor=aim)
+
+    def _replan(self, effort: int) -> LocalOptimum | None:
+        """Form the program anew at the last plan, and plan again from its optimum."""
+        self._aim_higher()
+        home, chased = self._at, False
+        for _ in range(_MOST_OUTAGE_CONCESSIONS):
+            cuts = self.cuts and self.cuts.at(self._at, _DAMPING)
+            if (relaxed := self._relax(program := self._program(cuts))) is None:
+                return None
+            self.relaxed = relaxed
+            if self.cuts is None or cuts is None:
+                break
+            if not len((unmet := self.cuts.unmet(cuts, relaxed.settings)).most):
+                break
+            # From afar a cut may mislead, so it is first taken again at the utmost effort.
+            self._at, again, chased = self._on_steps(program, relaxed), chased, True
+            if again and self.cuts.give_up(unmet, self._at):
+                self._at, chased = home, False
+                self._rescore()
+        return self._plan(program, relaxed, effort)
+
+    def _secure(self, program: SupportProgram, relaxed: LocalOptimum) -> None:
+        self._plan(program, relaxed, 0)
+        progress.report("Screening")
+        every = replace(self.problem, outages=tuple(self._outages))
+        self.cuts = OutageCuts(every, self._sites, self._clock)
+        self._rescore()
+        if self.meets_all and self._rank[1] == 0:
+            return
+        stages = (0, _QUICK_ROUNDS[self._large]), (self._effort // 2, _THOROUGH_ROUNDS[self._large])
+        for effort, rounds in stages:
+            for done in range(rounds):
+                progress.report("Securing", done, rounds)
+                if (point := self._replan(effort)) is None:
+                    break
+                # The cuts let more pass than the true limits, so no plan costs less than theirs.
+                hoped = self._sites.cost(self._at) * (1 + _SAME_COST)
+                if not (self.meets_all and self._rank[1] <= hoped) and (done or effort):
+                    self._settle(point)
+                if self.meets_all and self._rank[1] <= hoped:
+                    break
+
+    def _settle(self, point: LocalOptimum) -> None:
+        """Keep the plan's taps and sites, and move the rest ever less until the limits hold."""
+        assert self.cuts is not None
+        problem, sites = self.problem, self._sites
+        for done in range(_SETTLING_ROUNDS):
+            low, high = (
+                np.where(problem.integer, self._at, e) for e in (problem.low, problem.high)
+            )
+            if sites.step:
+                low[sites.banks] = self._at[sites.banks]
+            self._aim_higher()
+            program = self._program(self.cuts.at(self._at, _DAMPING * 10.0 ** (done + 1)))
+            same_sites = high.copy()
+            same_sites[sites.banks] *= self._at[sites.banks] > 0
+            relaxed = program.within(low, same_sites)
+            if relaxed is None or relaxed.breach > point.breach + TOLERANCE_PU:
+                if np.count_nonzero(self._at[sites.banks]) >= (sites.count or math.inf):
+                    return
+                relaxed = program.within(low, high)
+            else:
+                high = same_sites
+            if relaxed is None or self._plan(program, relaxed, 0, (low, high)) is None:
+                return
+            if self.cuts.violation(self._at) == 0:
+                return

@@ -1,0 +1,251 @@
+"""From the continuous optimum to sites and whole steps: a dive, then a branch and bound.
+
+Ipopt's optima are local, so the bounds that prune the tree prove nothing.
+"""
+
+import heapq
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import count
+
+import numpy as np
+
+from rpd.core import progress
+from rpd.core.arrays import Bools, Floats, Ints
+from rpd.reactive.incumbent import Incumbent
+from rpd.reactive.nlp.formulation import PRICE
+from rpd.reactive.nlp.local_search import improve
+from rpd.reactive.nlp.program import LocalOptimum
+from rpd.reactive.support.program import SupportProgram
+from rpd.reactive.support.sites import NO_BANK, Sites
+
+_ON_STEP = 1e-3
+_SHARE = 0.5
+"""Of the controls between steps, or of the sites too many, what one round of a dive settles."""
+_GAIN = 1e-3
+"""The least relative gain that the tree is searched for."""
+_SITES_TRIED = 4
+"""The smallest sites that a dive tries to do without, before it takes the rest as they are."""
+
+
+@dataclass(frozen=True)
+class Ranges:
+    """A node of the tree, with an optimum that is its own if `solved`, or else its parent's."""
+
+    low: Floats
+    high: Floats
+    built: Bools
+    """The banks whose site is counted and paid, whatever their size."""
+    point: LocalOptimum
+    solved: bool = True
+    branched: tuple[int, float] | None = None
+    """The control that was pushed to a step, and by how many steps."""
+
+    def with_range(
+        self, controls: Ints | int, low: Floats | float, high: Floats | float
+    ) -> "Ranges":
+        lows, highs = self.low.copy(), self.high.copy()
+        lows[controls], highs[controls] = low, high
+        return replace(self, low=lows, high=highs, solved=False, branched=None)
+
+
+class Tree:
+    def __init__(
+        self, program: SupportProgram, sites: Sites, root: Ranges, offer: Callable[[Floats], None]
+    ) -> None:
+        """`offer` gets each plan that is the best so far."""
+        self._program, self._sites, self._root, self._offer = program, sites, root, offer
+        self._banks, self._taps = sites.banks, np.flatnonzero(program.problem.integer)
+        self._steps = program.problem.integer.astype(float)
+        self._steps[self._banks] = sites.step
+        self._gains = np.zeros((2, len(self._steps)))
+        """By control: the sum of the costs of a step in its branchings, and their number."""
+        self._best: Ranges | None = None
+
+    def search(self, effort: int) -> LocalOptimum | None:
+        """The best plan of a dive, and of a search of about `effort` Ipopt iterations."""
+        sited = self._choose_sites(self._root)
+        tapped = sited and self._round(sited, self._taps)
+        self._finish(tapped)
+        if not effort:
+            return self._best and self._best.point
+        if tapped is not None and self._promises(self._root):
+            self._program.narrow(tapped.low, tapped.high)
+            scorer = Incumbent(self._program.problem)
+            better = improve(self._program, tapped.point, scorer, effort // 5)
+            if better is not tapped.point:
+                steps = better.settings[self._taps]
+                tapped = replace(tapped.with_range(self._taps, steps, steps), point=better)
+                self._finish(tapped := replace(tapped, solved=True))
+            self._explore(tapped, effort // 5)
+        self._explore(self._root, 3 * effort // 5)
+        return self._best and self._best.point
+
+    def _solve(self, node: Ranges) -> Ranges | None:
+        if node.solved:
+            return node
+        point = self._program.within(node.low, node.high, node.point)
+        return point and replace(node, point=point, solved=True)
+
+    def _used(self, node: Ranges) -> Ints:
+        """The banks that the node's optimum has, smallest first."""
+        sizes = node.point.settings[self._banks]
+        order = np.argsort(sizes, kind="stable")
+        return self._banks[order[sizes[order] > NO_BANK]]
+
+    def _only(self, node: Ranges, banks: Ints) -> Ranges:
+        return node.with_range(np.setdiff1d(self._banks, banks), 0, 0)
+
+    def _penalty(self, node: Ranges) -> float:
+        """For a breach beyond that of the root, which nothing avoids."""
+        return PRICE * max(node.point.breach - self._root.point.breach - 1e-8, 0)
+
+    def _cost(self, node: Ranges) -> float:
+        used = self._used(node)
+        paid = node.point.settings[used].sum() + self._sites.site_cost * len(used)
+        return float(paid + self._penalty(node))
+
+    def _floor(self, node: Ranges) -> float:
+        """What no plan within the node's ranges costs less than."""
+        used, step = self._used(node), self._sites.step
+        total = node.point.settings[used].sum()
+        if step and not self._penalty(node):
+            total = step * math.ceil(total / step - 10 * _ON_STEP)
+        sites = max(int(node.built.sum()), min(len(used), 1))
+        return float(total + self._sites.site_cost * sites + self._penalty(node))
+
+    def _promises(self, node: Ranges) -> bool:
+        if self._best is None:
+            return True
+        cost, step = self._cost(self._best), self._sites.step or math.inf
+        return self._floor(node) < cost - min(_GAIN * cost, step / 2)
+
+    def _choose_sites(self, start: Ranges) -> Ranges | None:
+        """Drop the smallest banks while there are too many, or while that saves cost."""
+        most, node = self._sites.count or len(self._banks), start
+        while (surplus := len(used := self._used(node)) - most) > 0:
+            progress.report("Choosing sites")
+            if (
+                fewer := self._solve(self._only(node, used[math.ceil(_SHARE * surplus) :]))
+            ) is None:
+                return None
+            node = fewer
+        dropped, kept = max(len(used) // 3, 1), 0
+        while self._sites.site_cost and kept < min(len(used) - 1, _SITES_TRIED):
+            progress.report("Choosing sites")
+            fewer = self._solve(self._only(node, np.delete(used, np.s_[kept : kept + dropped])))
+            if fewer is not None and self._cost(fewer) < self._cost(node):
+                node, used = fewer, self._used(fewer)
+            elif dropped > 1:
+                dropped //= 2
+            else:
+                kept += 1
+        if len(used) < most and not self._sites.site_cost:
+            return node
+        return self._solve(self._only(node, used))
+
+    def _off_step(self, node: Ranges, controls: Ints) -> tuple[Ints, Floats, Floats]:
+        """Those that are still free, their positions in steps, and their distances to a step."""
+        free = controls[(node.low < node.high)[controls] & (self._steps[controls] > 0)]
+        position = node.point.settings[free] / self._steps[free]
+        return free, position, np.abs(position - np.rint(position))
+
+    def _round(self, node: Ranges, controls: Ints) -> Ranges | None:
+        """Fix these in rounds, the nearest to a step first, so that the others make up for it."""
+        while (found := self._off_step(node, controls))[0].size:
+            free, position, distance = found
+            progress.report("Fixing steps", len(controls) - len(free), len(controls))
+            between = np.sort(distance[distance > _ON_STEP])
+            reach = between[int(_SHARE * len(between))] if between.size else 0
+            now = distance <= reach + _ON_STEP
+            nearest, value = np.rint(position[now]), position[now]
+            if controls is self._banks:
+                second = np.ceil(value - _ON_STEP)
+            else:
+                second = nearest + np.sign(value - nearest) * (distance[now] == reach) * (reach > 0)
+            trials = []
+            for steps in (nearest, second) if (second != nearest).any() else (nearest,):
+                fixed = steps * self._steps[free[now]] + 0.0
+                if trial := self._solve(node.with_range(free[now], fixed, fixed)):
+                    trials.append(trial)
+                    if self._penalty(trial) <= self._penalty(node):
+                        break
+            if not trials:
+                return None
+            node = min(trials, key=self._cost)
+        return node
+
+    def _finish(self, node: Ranges | None) -> None:
+        """From a node with its taps on steps, to a plan."""
+        if node is not None and len(self._used(node)) > (self._sites.count or math.inf):
+            node = self._choose_sites(node)
+        if node is None:
+            return
+        closed = self._only(node, self._used(node))
+        node = self._solve(closed)
+        node = node and self._round(node, self._banks)
+        if node is not None and len(self._used(node)) < np.count_nonzero(node.high[self._banks]):
+            node = self._solve(self._only(node, self._used(node)))
+        if node is not None and (self._best is None or self._cost(node) < self._cost(self._best)):
+            self._best = node
+            self._offer(node.point.settings)
+
+    def _explore(self, start: Ranges, effort: int) -> None:
+        """Plunge from the node with the lowest floor, again and again."""
+        first, order = self._program.iterations, count()
+        waiting = [(0.0, next(order), start)]
+        while waiting and (spent := self._program.iterations - first) < effort:
+            progress.report("Improving the plan", spent, effort)
+            node: Ranges | None = heapq.heappop(waiting)[2]
+            while node is not None and self._promises(node):
+                before, node = self._cost(node), self._solve(node)
+                if node is None:
+                    break
+                if node.branched:
+                    control, distance = node.branched
+                    gain = np.clip(self._cost(node) - before, 0, self._cost(start) + 1e-3)
+                    self._gains[:, control] += gain / distance, 1
+                if not self._promises(node) or self._program.iterations - first > 1.2 * effort:
+                    break
+                if not (children := self._branch(node)):
+                    self._finish(self._round(node, self._taps))
+                    break
+                node, other = children
+                floor = self._floor(other) + 1e-3 * self._cost(other)
+                heapq.heappush(waiting, (floor, next(order), other))
+
+    def _branch(self, node: Ranges) -> tuple[Ranges, Ranges] | None:
+        """Two parts of the node without its optimum, the likelier first; None if that is a plan."""
+        used, most = self._used(node), self._sites.count or math.inf
+        unpaid = used[~node.built[used]]
+        if unpaid.size and (self._sites.site_cost or node.built.sum() + len(unpaid) > most):
+            built = node.built.copy()
+            built[unpaid[-1]] = True
+            with_it = replace(node, built=built, branched=None)
+            if built.sum() >= most:
+                with_it = self._only(with_it, np.flatnonzero(built))
+            return with_it, node.with_range(int(unpaid[-1]), 0, 0)
+
+        free, position, distance = self._off_step(node, np.arange(len(self._steps)))
+        # Even a sliver of a bank may be needed, and then takes a whole step.
+        between = (distance > _ON_STEP) | (np.isin(free, used) & (position < _ON_STEP))
+        if not between.any():
+            return None
+        gains, tries = self._gains[:, free]
+        expected = np.where(tries > 0, gains / np.maximum(tries, 1), 1e6) + 1e-9
+        k = int(np.argmax(expected * distance * between))
+        control, value, step = int(free[k]), position[k], self._steps[free[k]]
+        down = node.with_range(control, node.low[control], math.floor(value) * step)
+        up = node.with_range(
+            control, min(math.ceil(value) * step, node.high[control]), node.high[control]
+        )
+        down = replace(down, branched=(control, value % 1))
+        up = replace(up, branched=(control, 1 - value % 1))
+        if control >= self._sites.first:
+            built = node.built.copy()
+            built[control] = True
+            up = replace(up, built=built)
+            if built.sum() >= most:
+                up = self._only(up, np.flatnonzero(built))
+        return (down, up) if value % 1 < 0.5 else (up, down)

@@ -1,0 +1,60 @@
+"""How a plan of reactive support is shown."""
+
+from rpd.reactive.support.result import SupportResult
+from rpd.report.network_views import profile_picture, violations_table, voltage_map
+from rpd.report.page import Page, Table
+from rpd.report.pages.dispatch import change, readable
+
+_WHY = (
+    "mvar is at 1 pu, and negative for a reactor. Without the bank, the limit that is named breaks "
+    "most: after that outage, if one is named."
+)
+
+
+def page(result: SupportResult) -> Page:
+    title = f"Reactive support for {result.inputs['case']}"
+    if result.total_mvar is None:
+        return Page(title)
+    sites = result.banks.bus.tolist()
+    pictures = [
+        profile_picture(result.buses),
+        voltage_map(result.network, result.buses, "Voltages with the new banks", sites),
+    ]
+    return Page(title, _facts(result), pictures, _tables(result))
+
+
+def _facts(result: SupportResult) -> list[tuple[str, str]]:
+    facts, mvar = [], result.banks.mvar
+    for name, own in (("New capacitors", mvar[mvar > 0]), ("New reactors", -mvar[mvar < 0])):
+        if len(own):
+            facts.append((name, f"{own.sum():.6g} Mvar"))
+    if result.cost != result.total_mvar:
+        facts.append(("Cost", f"{result.cost:,.7g}"))
+    if result.lower_bound_mvar is not None:
+        facts.append(("Lower bound", f"{result.lower_bound_mvar:.6g} Mvar ({result.bound_method})"))
+    for name, before, after in (
+        ("Loss (MW)", result.base_loss_mw, result.loss_mw),
+        ("Critical eigenvalue", result.base_min_eigenvalue, result.min_eigenvalue),
+        ("Load factor at the collapse", result.base_max_load_factor, result.max_load_factor),
+    ):
+        if after is not None:
+            facts.append((name, change(before, after)))
+    if not result.outages.empty:
+        kept = int(result.outages.status.isin(["ok", "binding"]).sum())
+        facts.append(("Outages secured", f"{kept} of {len(result.outages)}"))
+    return facts
+
+
+def _tables(result: SupportResult) -> list[Table]:
+    tables = [violations_table(result.violations)]
+    if len(result.banks):
+        banks = result.banks.drop(columns="shunt").dropna(axis="columns", how="all")
+        tables.insert(0, Table("New banks", banks, _WHY, terminal_rows=60))
+    if not result.outages.empty:
+        tables.append(Table("Outages, worst first", result.outages, terminal_rows=10))
+    return [
+        *tables,
+        Table("Controls", readable(result.controls), terminal_rows=40),
+        Table("Binding limits", result.binding.drop(columns="excess_pu"), terminal_rows=0),
+        Table("Buses", result.buses, terminal_rows=0),
+    ]
