@@ -117,3 +117,12 @@ def test_dg_siting(study):
     one, two = printed.numbers("More units", "Loss, kW")
     assert printed.numbers("Other choices", "Loss, kW")[0] < two < one < 202.7
     assert min(printed.numbers("More units", "Lowest voltage, pu")) >= 0.95
+
+
+def test_support_lifts_the_worst_outage_into_its_limits_and_widens_its_margin(study):
+    tables = study("reactive_support")
+    assert set(tables.numbers("The banks", "bus")) <= set(tables.numbers("The weak area", "bus"))
+    before, after = tables.numbers("The margin", "lowest voltage, worst outage")
+    assert before < 0.94 <= after
+    before, after = tables.numbers("The margin", "load factor, worst outage")
+    assert before < after

@@ -48,6 +48,9 @@ def apply_settings(net: Net, settings: SettingsLike) -> dict[Control, float]:
     A plan of reactive support also adds its banks.
     """
     table, banks = _read(settings)
+    if table is None:
+        add_banks(net, banks)
+        return {}
     if "value" not in table.columns and "after" not in table.columns:
         raise InputError(f"{table.name}: the column 'value' is missing. Add it to the header.")
     if "value" in table.columns and "after" in table.columns:
@@ -80,19 +83,23 @@ def apply_settings(net: Net, settings: SettingsLike) -> dict[Control, float]:
     return values
 
 
-def _read(settings: SettingsLike) -> tuple[InputTable, pd.DataFrame]:
-    """The settings, and any new banks that go with them."""
+def _read(settings: SettingsLike) -> tuple[InputTable | None, pd.DataFrame]:
+    """The settings, and any new banks. A plan for a network without controls has only these."""
     source: Any = settings
-    name, document = "settings", {}
+    name, short, document = "settings", "settings", {}
     if isinstance(settings, Result):
-        source = _controls_of(document := settings.to_dict(), "settings")
+        document = settings.to_dict()
     elif not isinstance(settings, pd.DataFrame | str | os.PathLike):
         raise InputError("settings: give a file, a DataFrame or a dispatch result.")
     elif is_result_path(settings):
         path = Path(settings)
-        source, name = _controls_of(document := read_result(path), path.name), f"{path}, controls"
+        document, name, short = read_result(path), f"{path}, controls", path.name
+    if document.get("kind") == "support" and document.get("controls") == []:
+        return None, _banks_of(document, short)
+    if document:
+        source = _controls_of(document, short)
     table = read_table(source, required=("control",), optional=_OPTIONAL, name=name)
-    return table, _banks_of(document, name)
+    return table, _banks_of(document, short)
 
 
 def _banks_of(document: dict[str, Any], name: str) -> pd.DataFrame:

@@ -1,10 +1,12 @@
 """Why a plan is not feasible, in sentences."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from rpd.core.arrays import Bools
 from rpd.errors import counted, listed
 from rpd.grid.elements import rows_of
 from rpd.reactive.support.built import BuiltPlan
@@ -12,16 +14,16 @@ from rpd.reactive.support.options import SupportOptions
 from rpd.reactive.support.reasons import place
 from rpd.reactive.support.search import SupportSearch
 
-_CURES = {
-    "max_loading_percent": (
-        "the rating of {}: an overload that takes active power or a stronger branch to cure"
-    ),
-    "min_vm_pu": "the lowest voltage of {} without breaking another limit",
-    "max_vm_pu": "the highest voltage of {} without breaking another limit",
+_KEPT = {
+    "max_loading_percent": "the rating",
+    "min_vm_pu": "the lower voltage limit",
+    "max_vm_pu": "the upper voltage limit",
+    "min_q_mvar": "the lower reactive limit",
+    "max_q_mvar": "the upper reactive limit",
 }
 
 
-def incurable(search: SupportSearch, plan: BuiltPlan) -> np.ndarray:
+def incurable(search: SupportSearch, plan: BuiltPlan) -> Bools:
     """For each of the plan's violations, whether the search had to give that limit up."""
     limits, flows = plan.problem.limits, plan.verified.flows
     given_up = {limits.describe(flows, 0, k)[:3] for k in np.flatnonzero(search.room).tolist()}
@@ -29,50 +31,78 @@ def incurable(search: SupportSearch, plan: BuiltPlan) -> np.ndarray:
     return np.array([key in given_up or key[0] in search.out_of_reach for key in keys], bool)
 
 
-def obstacles(
-    search: SupportSearch,
-    plan: BuiltPlan,
-    violations: pd.DataFrame,
-    hopeless_outages: Sequence[str],
-    unsecured: Sequence[str],
-    options: SupportOptions,
-    *,
-    candidates: bool,
-    stopped: bool,
-) -> Iterator[str]:
-    """`hopeless_outages` are those of `unsecured` that the search has given up."""
-    banks = "No reactive support"
-    banks += " at the candidates" if candidates else ""
-    banks += f" of up to {options.max_mvar:g} Mvar a site" if options.max_mvar else ""
-    solved = plan.verified.converged
-    if not (solved or stopped) and (search.relaxed is None or search.room.any()):
-        yield (
-            f"{banks} was found to give the network a power flow within its limits: it cannot "
-            "carry this much active power. It needs less load, generation nearer to the "
-            "load, or new branches."
-        )
-        return
-    for limit, rows in violations[violations.incurable].groupby("limit", sort=False):
-        places = listed((place(*r) for r in rows_of(rows, "element", "index", "bus", "to_bus")), 4)
-        if limit in search.out_of_reach:
-            yield f"{banks} reaches {limit} {rows.bound.iloc[0]:g} within the network's limits."
-        else:
-            yield f"{banks} keeps {_CURES.get(str(limit), f'{limit} of {{}}').format(places)}."
-    if hopeless_outages:
-        yield (
-            f"{banks} keeps the limits after {listed(hopeless_outages, 5)}, together with all "
-            "the others."
-        )
-    if solved and violations.incurable.all() and len(unsecured) == len(hopeless_outages):
-        return
-    if stopped:
-        yield "The search was stopped before it had a plan that keeps the limits."
-    elif search.relaxed is None:
-        yield "Ipopt did not converge, so a plan may well exist."
-    else:
-        sites = f"at {counted(options.count, 'site')} or fewer" if options.count else ""
-        steps = f"in steps of {options.step_mvar:g} Mvar" if options.step_mvar else ""
-        narrowed = (
-            " and ".join(filter(None, (sites, steps))) or "with taps and banks on their steps"
-        )
-        yield f"No plan was found {narrowed}, though without that there seems to be one."
+@dataclass(frozen=True, kw_only=True)
+class Obstacles:
+    search: SupportSearch
+    options: SupportOptions
+    violations: pd.DataFrame
+    unsecured: pd.DataFrame
+    """Rows of the table of outages. `incurable` marks those that the search has given up."""
+    at_candidates: bool
+    solved: bool
+    collapsed: bool
+    """Whether the case has no power flow as it stands."""
+    stopped: bool
+
+    def sentences(self) -> list[str]:
+        if not (self.solved or self.stopped):
+            if self.search.relaxed is None or self.search.room.any():
+                return [
+                    f"{self._none} was found to give the network a power flow: it cannot carry "
+                    "this much active power. It needs less load, generation nearer to the load, "
+                    "or new branches."
+                ]
+            return [self._unfinished()]
+        found = [*self._intact(), *self._after_outages()]
+        if not (self.solved and self.violations.incurable.all() and self.unsecured.incurable.all()):
+            found.append(self._unfinished())
+        return found
+
+    @property
+    def _none(self) -> str:
+        largest = self.options.max_mvar
+        text = "No reactive support" + (" at the candidates" if self.at_candidates else "")
+        return text + (f" of up to {largest:g} Mvar a site" if largest else "")
+
+    def _broken(self, limit: str, where: str) -> str:
+        text = f"{self._none} keeps {_KEPT.get(limit, limit)} {where}"
+        if limit == "max_loading_percent":
+            return f"{text}: such an overload takes active power, or a stronger branch."
+        return f"{text} together with the other limits."
+
+    def _intact(self) -> Iterator[str]:
+        hopeless = self.violations[self.violations.incurable]
+        if self.collapsed and (hopeless.limit == "max_vm_pu").any():
+            yield (
+                "The network has no power flow as it stands, and gets one only at voltages above "
+                "its limits. That points to more active power than it can carry."
+            )
+        for limit, rows in hopeless.groupby("limit", sort=False):
+            if limit in self.search.out_of_reach:
+                yield f"{self._none} reaches {limit} {rows.bound.iloc[0]:g} within the limits."
+                continue
+            places = (place(*row) for row in rows_of(rows, "element", "index", "bus", "to_bus"))
+            yield self._broken(str(limit), f"of {listed(places, 4)}")
+
+    def _after_outages(self) -> Iterator[str]:
+        hopeless = self.unsecured[self.unsecured.incurable]
+        if islanding := hopeless.name[hopeless.status == "islanded"].tolist():
+            yield f"No bank brings back what is cut off by {listed(islanding, 5)}."
+        if diverged := hopeless.name[hopeless.status == "diverged"].tolist():
+            yield f"{self._none} within the limits gives a power flow after {listed(diverged, 5)}."
+        for limit, rows in hopeless[hopeless.status == "violated"].groupby("limit", sort=False):
+            places = [place(*r, None) for r in rows_of(rows, "element", "index", "bus")]
+            where = f"of {listed(dict.fromkeys(places), 3)} after {listed(rows.name, 5)}"
+            yield self._broken(str(limit), where)
+
+    def _unfinished(self) -> str:
+        if self.stopped:
+            return "The search was stopped before it had a plan that keeps the limits."
+        if self.search.relaxed is None:
+            return "Ipopt did not converge, so a plan may well exist."
+        count, step = self.options.count, self.options.step_mvar
+        sites = f"at {counted(count, 'site')} or fewer" if count else ""
+        steps = f"in steps of {step:g} Mvar" if step else ""
+        if narrowed := " and ".join(filter(None, (sites, steps))):
+            return f"No plan was found {narrowed}, though without that there seems to be one."
+        return "The search did not find a plan that keeps the rest, though one may exist."

@@ -17,6 +17,7 @@ class SupportOptions(Options):
     min_margin: float | None = option(
         None, "Keep the collapse beyond this load factor: 1.2 is 20 % more load.", "FACTOR"
     )
+    bound: bool = option(False, "Prove a lower bound on the Mvar above 100 buses too.")
     secure: bool = option(False, "Keep the post-outage limits too, by default under N-1.")
     q_limits: bool = option(
         False,

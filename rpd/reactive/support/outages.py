@@ -2,14 +2,15 @@
 
 from dataclasses import replace
 from functools import reduce
+from itertools import product
 
 import numpy as np
 from scipy import sparse
 
-from rpd.core.arrays import Bools, Floats, Ints
+from rpd.core.arrays import Bools, Complexes, Floats, Ints
 from rpd.core.clock import Clock
-from rpd.flow.model import PQ, Flows
-from rpd.flow.points import Units
+from rpd.flow.model import PQ, PV, Flows
+from rpd.flow.points import Points, Units
 from rpd.flow.slopes import limit_slopes
 from rpd.reactive.dispatch.secure import Security
 from rpd.reactive.nlp.cuts import OUTAGE_PRICE, Cuts, outage_cuts, still_near
@@ -132,33 +133,30 @@ class OutageCuts:
         self._noses.append(Cuts(sparse.csr_array(slopes), most, price, np.array([outage]), column))
         return self._cuts(np.array([outage]), solved)
 
-    def _solve(
-        self,
-        outage: int,
-        settings: Floats,
-        start: np.ndarray | None = None,
-        units: Units | None = None,
-    ) -> Flows:
+    def _solve(self, outage: int, settings: Floats, start: Complexes) -> Flows:
         problem = self.problem
-        points = replace(problem.before_outages(settings), outages=[problem.outages[outage]])
-        points = replace(points, units=units, start=points.start if start is None else start)
-        return problem.fast.solve(points, q_limits=problem.q_limits, retry=start is None)
+        points = Points(settings=settings[None], outages=[problem.outages[outage]], start=start)
+        return problem.fast.solve(points, q_limits=problem.q_limits)
 
     def _supported(self, outage: int, settings: Floats) -> tuple[Floats, Flows] | None:
         """The same settings, with banks that hold every candidate's voltage after the outage."""
         problem, sites, model = self.problem, self._sites, self.problem.model
         nodes = model.nodes_of(sites.buses)
         floating = (model.base.kind[0] == PQ) & np.isnan(held_voltages(model, model.base))
+        points = replace(problem.before_outages(settings), outages=[problem.outages[outage]])
         intact = problem.fast.solve(problem.points(settings[None]), retry=True).vm[0]
         held = np.where(floating[nodes], nodes, -1)[None]
-        for vm in (intact, problem.limits.voltage.by_node()[1]):
+        highest = problem.limits.voltage.by_node()[1]
+        for vm, q_limits in product((intact, highest), sorted({False, problem.q_limits})):
             units = Units(held, np.zeros(held.shape, complex), vm[None, nodes])
-            flows = self._solve(outage, settings, units=units)
+            flows = problem.fast.solve(replace(points, units=units), q_limits=q_limits, retry=True)
             if not flows.converged[0]:
                 continue
-            q = np.where(floating, flows.q[0], 0)
-            mvar = sites.mvar(settings) + (q / flows.vm[0] ** 2)[nodes] * model.base_mva
-            supported = settings.copy()
+            # Beside a generator, a bank takes over what that could not supply.
+            beyond = flows.q - flows.q.clip(*flows.batch.q_limits_at(flows.vm))
+            beyond = np.where((flows.batch.kind == PV) & problem.q_limits, beyond, 0)
+            added = (np.where(floating, flows.q, beyond) / flows.vm**2)[0, nodes] * model.base_mva
+            mvar, supported = sites.mvar(settings) + np.nan_to_num(added), settings.copy()
             supported[sites.banks] = np.append(mvar, -mvar).clip(0) / sites.unit_mvar
             if (flows := self._solve(outage, supported, flows.voltage[0])).converged[0]:
                 return supported, flows

@@ -14,6 +14,14 @@ class SupportProgram(NonlinearProgram):
         """A branch and bound compares optima that have free steps, so they must be exact."""
         return self.large and super()._rough(fixed)
 
+    def overloads(self, at: LocalOptimum) -> Floats:
+        """Of each rated element, in per unit; zero for those that Ipopt has not tried to relieve."""
+        tried = np.zeros(len(self.problem.model.rated), bool)
+        for rows, rated in self._points[0].rating_rows:
+            tried[rated[self._soft[rows]]] = True
+        beyond = (self.loading_percent(at) - self.problem.limits.rating.high) / 100
+        return np.where(tried, np.maximum(beyond, 0), 0)
+
     def narrow(self, low: Floats, high: Floats) -> Floats:
         """Keep the controls in these ranges from now on. Returns those that they fix, or NaN."""
         self._whole.x_low[self._columns], self._whole.x_high[self._columns] = low, high

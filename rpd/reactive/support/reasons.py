@@ -10,6 +10,7 @@ from rpd.core import progress
 from rpd.core.arrays import Floats
 from rpd.flow.limits import TOLERANCE_PU, Limits
 from rpd.flow.model import Flows
+from rpd.grid.elements import BRANCH_BUSES
 from rpd.reactive.support.margin import max_load_factor
 from rpd.reactive.support.search import SupportSearch
 from rpd.reactive.support.sites import Sites
@@ -29,7 +30,9 @@ Breach = tuple[float, tuple[Any, ...]]
 def place(element: str, index: Any, bus: Any, to_bus: Any) -> str:
     if element in ("bus", "network"):
         return "the network" if element == "network" else f"bus {bus}"
-    return f"{element} {index} ({f'bus {bus}' if pd.isna(to_bus) else f'{bus}-{to_bus}'})"
+    if pd.notna(to_bus):
+        return f"{element} {index} ({bus}-{to_bus})"
+    return f"{element} {index}" + ("" if element in BRANCH_BUSES else f" (bus {bus})")
 
 
 def bank_reasons(

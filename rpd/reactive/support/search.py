@@ -30,6 +30,7 @@ _SETTLING_ROUNDS = 6
 _DAMPING = 0.01
 """On the squared moves away from where the cuts were taken. Settling raises it tenfold a round."""
 _SAME_COST = 2e-3
+LEAST_MARGIN = 1.01
 _BEYOND_MARGIN = 2e-5
 """Of the load factor: more than a trace of the collapse is off."""
 
@@ -78,7 +79,7 @@ class SupportSearch:
                 self._secure(program, relaxed)
                 return
             point = self._plan(program, relaxed, self._effort)
-            for _ in range(_SETTLING_ROUNDS if self._asks_stability else 0):
+            for _ in range(_SETTLING_ROUNDS if self._asks_stability or self.margin else 0):
                 if self.meets_all or point is None or point.breach > 0:
                     break
                 point = self._replan(self._effort // 4)
@@ -162,7 +163,7 @@ class SupportSearch:
         excess, ratings = np.zeros(len(limits.names)), np.isin(limits.names, limits.rating.names)
 
         def overloaded(point: LocalOptimum, beyond: float) -> bool:
-            over = (program.loading_percent(point) - limits.rating.high) / 100
+            over = program.overloads(point)
             excess[ratings] = np.where(over > beyond, over, 0)
             return bool(excess.any())
 
@@ -202,8 +203,14 @@ class SupportSearch:
     ) -> tuple[SupportProgram, LocalOptimum]:
         """Each target is kept only if it can be met within the limits."""
         options = self._options
-        for name in ("min_eigenvalue", "min_margin"):
-            if (target := getattr(options, name)) is None:
+        targets = {"min_eigenvalue": options.min_eigenvalue, "min_margin": options.min_margin}
+        if options.min_margin is None and not self._has_flow(self.problem.present):
+            # The least Mvar for a power flow alone would leave the network at its collapse.
+            settings = self._on_steps(program, relaxed)
+            if not max_load_factor(self.problem.fast, settings, options.q_limits) >= LEAST_MARGIN:
+                targets["min_margin"] = LEAST_MARGIN
+        for name, target in targets.items():
+            if target is None:
                 continue
             before, self._at = (self.problem, self._loaded), self._on_steps(program, relaxed)
             if name == "min_margin":

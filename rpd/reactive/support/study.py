@@ -1,41 +1,31 @@
 """Reactive support: the cheapest new capacitors and reactors that make a case feasible."""
 
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass, replace
-from typing import Any
-
-import numpy as np
-import pandas as pd
 
 from rpd.core import progress
 from rpd.core.clock import Clock
 from rpd.core.host import one_blas_thread
 from rpd.core.options import SearchOptions
 from rpd.core.study import Arguments, study
-from rpd.errors import InputError, bus_list, listed, refuse_given
+from rpd.errors import InputError, bus_list, refuse_given
 from rpd.flow.evaluator import Evaluator, compile_case
-from rpd.flow.study import bus_table, doubts
-from rpd.grid.controls import controls_table, split_notes
 from rpd.grid.ratings import with_rating
 from rpd.grid.regions import Choice, Region
-from rpd.grid.sketch import sketch
 from rpd.io.cases import CaseLike, load_case
 from rpd.io.tables.outages import OutagesLike
-from rpd.reactive.dispatch.screening import outage_table
-from rpd.reactive.frozen import frozen_table
-from rpd.reactive.problem import DispatchProblem, Goal
-from rpd.reactive.support.built import NO_SETTINGS, BuiltPlan, build
-from rpd.reactive.support.margin import max_load_factor
-from rpd.reactive.support.obstacles import incurable, obstacles
+from rpd.reactive.problem import DispatchProblem
+from rpd.reactive.support.built import build
+from rpd.reactive.support.findings import Findings
 from rpd.reactive.support.options import SupportOptions
-from rpd.reactive.support.reasons import bank_reasons
 from rpd.reactive.support.result import SupportResult
 from rpd.reactive.support.search import SupportSearch
 from rpd.reactive.support.sites import Sites
-from rpd.reactive.verified import read_dispatch
 from rpd.stability.direction import direction_of
 from rpd.stability.margin import moves
-from rpd.stability.outage_list import NamedOutage, resolve_outages
+from rpd.stability.outage_list import resolve_outages
+
+_ALWAYS_BOUNDED = 100
+"""Nodes. Above, the lower bound takes longer than the plan, and has to be asked for."""
 
 
 @study
@@ -50,6 +40,7 @@ def reactive_support(
     mvar_cost: float = 1.0,
     min_eigenvalue: float | None = None,
     min_margin: float | None = None,
+    bound: bool = False,
     secure: bool = False,
     outages: "OutagesLike | None" = None,
     q_limits: bool = False,
@@ -70,6 +61,8 @@ def reactive_support(
     and in whole steps of `step_mvar`. What is made least is `mvar_cost` for each Mvar plus
     `site_cost` for each site. `secure` also keeps the post-outage limits, under `outages` or all of
     N-1. `min_eigenvalue` and `min_margin`, a load factor, are for the intact network's stability.
+
+    Up to 100 buses, or with `bound`, there is a proved lower bound on the Mvar.
 
     A limit that no banks can keep is named in `obstacles`, and the plan keeps the others.
     """
@@ -107,13 +100,15 @@ def reactive_support(
         search.run()
         progress.report("Verifying")
         plan = build(evaluator, search.problem, sites, search.best, options)
-        found = _Findings(evaluator, search, sites, plan, options, enforced, clock, [])
+        found = Findings(evaluator, search, sites, plan, options, enforced, clock, [])
         figures = found.before(problem)
         if secure:
             # The new banks are no outages of their own, whatever group the list names.
             known = {one.element for one in named}
             again = resolve_outages(plan.evaluator, outages, region)
             figures |= found.security([one for one in again if one.element in known])
+        if bound or problem.model.size <= _ALWAYS_BOUNDED:
+            figures |= found.bound(problem)
         return found.result(figures, inputs)
 
 
@@ -129,120 +124,3 @@ def _problem(evaluator: Evaluator, options: SupportOptions) -> DispatchProblem:
     if options.min_margin and not moves(model, direction_of(model).growth, options.q_limits):
         raise InputError(f"{name}: there is no load that could grow. Leave out min_margin.")
     return problem.with_q_limits() if options.q_limits else problem
-
-
-@dataclass
-class _Findings:
-    """The steps from a plan to the result. They add to `notes`; their dicts are its fields."""
-
-    evaluator: Evaluator
-    search: SupportSearch
-    sites: Sites
-    plan: BuiltPlan
-    options: SupportOptions
-    enforced: list[NamedOutage]
-    clock: Clock
-    notes: list[str]
-
-    def before(self, problem: DispatchProblem) -> dict[str, Any]:
-        evaluator, options = self.evaluator, self.options
-        buses = bus_table(self.plan.verified.net)
-        buses.insert(2, "base_vm_pu", np.nan)
-        figures: dict[str, Any] = {"base_feasible": False, "base_loss_mw": None, "buses": buses}
-        if options.min_margin is not None:
-            factor = max_load_factor(problem.fast, problem.present, options.q_limits)
-            figures["base_max_load_factor"] = factor
-        if evaluator.base is None:
-            self.notes.append("As it stands, the network has no power flow.")
-            return figures
-        problem = replace(problem, goal=Goal(min_eigenvalue=options.min_eigenvalue))
-        base = read_dispatch(problem, problem.present, evaluator.case.net, evaluator.base)
-        buses["base_vm_pu"] = bus_table(base.net).vm_pu
-        return figures | {
-            "base_feasible": problem.limits.violations(base.flows).empty,
-            "base_loss_mw": base.loss_mw,
-            "base_min_eigenvalue": base.min_eigenvalue,
-        }
-
-    def security(self, outages: list[NamedOutage]) -> dict[str, Any]:
-        plan = self.plan
-        if not plan.verified.converged:
-            return {"secure": False}
-        table = outage_table(plan.evaluator, plan.problem, outages, NO_SETTINGS)
-        failed = table.name[table.status.isin(["violated", "diverged"])].tolist()
-        if islanding := table.name[table.status == "islanded"].tolist():
-            self.notes.append(
-                f"No banks can secure an outage that islands the network: {listed(islanding)}."
-            )
-        if not self.options.q_limits and self._holds_reactive_limits(table):
-            self.notes.append(
-                "After an outage, generators are taken to hold their voltage, so their reactive "
-                "limits count. With --q-limits they stop at the limit and let it go."
-            )
-        unsecured = islanding if len(islanding) == len(table) else failed
-        return {"secure": not unsecured, "unsecured": unsecured, "outages": table}
-
-    @staticmethod
-    def _holds_reactive_limits(outages: pd.DataFrame) -> bool:
-        tight = outages[outages.status.isin(["violated", "binding"])]
-        return bool(tight.limit.isin(["min_q_mvar", "max_q_mvar"]).any())
-
-    def _obstacles(self, violations: pd.DataFrame, unsecured: list[str], chosen: bool) -> list[str]:
-        hopeless, cuts = [], self.search.cuts
-        if unsecured and not self.enforced:
-            return ["Each outage islands the network, which no banks can mend."]
-        if cuts is not None:
-            given_up = {
-                one.name for one, lost in zip(self.enforced, cuts.given_up, strict=True) if lost
-            }
-            inherited = self.search.room.any() and self.search.meets_all
-            hopeless = [name for name in unsecured if name in given_up or inherited]
-        stopped = self.clock.stop_reason is not None
-        found = obstacles(
-            *(self.search, self.plan, violations, hopeless, unsecured, self.options),
-            candidates=chosen,
-            stopped=stopped,
-        )
-        return list(found)
-
-    def result(self, figures: dict[str, Any], inputs: dict[str, Any]) -> SupportResult:
-        plan, options, search = self.plan, self.options, self.search
-        verified, solved = plan.verified, plan.verified.converged
-        names = [one.name for one in self.enforced]
-        reasons = bank_reasons(search, self.sites, names, options.q_limits)
-        banks = pd.concat([plan.banks, reasons], axis=1)
-        banks = banks.iloc[np.argsort(-banks.mvar.abs().to_numpy(), kind="stable")]
-        violations = plan.violations.assign(incurable=incurable(search, plan))
-        feasible = solved and violations.empty and figures.get("secure", True)
-        total = round(float(banks.mvar.abs().sum()), 12)
-        if options.q_limits and not (options.secure or options.min_margin):
-            self.notes.append("--q-limits changes nothing without --secure or --min-margin.")
-        settings = search.best[: self.sites.first]
-        self.notes += split_notes(verified.net, self.evaluator.controls, [settings])
-        unsecured, chosen = figures.get("unsecured", []), inputs["candidates"] is not None
-        shared = self.evaluator.case.slack == "distributed"
-        return SupportResult(
-            total_mvar=total if solved else None,
-            cost=options.mvar_cost * total + options.site_cost * len(banks) if solved else None,
-            feasible=feasible,
-            obstacles=[] if feasible else self._obstacles(violations, unsecured, chosen),
-            banks=banks.reset_index(drop=True),
-            loss_mw=verified.loss_mw if solved else None,
-            min_eigenvalue=verified.min_eigenvalue,
-            max_load_factor=plan.max_load_factor,
-            controls=controls_table(verified.net, self.evaluator.controls, settings),
-            violations=violations,
-            binding=plan.problem.limits.binding(verified.flows),
-            frozen=frozen_table(plan.problem.model, verified.net, outputs=shared),
-            **figures,
-            inputs=inputs,
-            notes=(
-                *self.evaluator.case.notes,
-                *self.notes,
-                *self.clock.notes,
-                *doubts(verified.flows),
-            ),
-            stop_reason=self.clock.stop_reason,
-            network=sketch(verified.net),
-            net=verified.net if solved else None,
-        )

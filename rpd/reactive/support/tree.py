@@ -25,6 +25,7 @@ _SHARE = 0.5
 """Of the controls between steps, or of the sites too many, what one round of a dive settles."""
 _GAIN = 1e-3
 """The least relative gain that the tree is searched for."""
+_REPAIRS = 3
 _SITES_TRIED = 4
 """The smallest sites that a dive tries to do without, before it takes the rest as they are."""
 
@@ -180,16 +181,23 @@ class Tree:
         """From a node with its taps on steps, to a plan."""
         if node is not None and len(self._used(node)) > (self._sites.count or math.inf):
             node = self._choose_sites(node)
-        if node is None:
-            return
-        closed = self._only(node, self._used(node))
-        node = self._solve(closed)
-        node = node and self._round(node, self._banks)
-        if node is not None and len(self._used(node)) < np.count_nonzero(node.high[self._banks]):
-            node = self._solve(self._only(node, self._used(node)))
-        if node is not None and (self._best is None or self._cost(node) < self._cost(self._best)):
-            self._best = node
-            self._offer(node.point.settings)
+        for _ in range(_REPAIRS):
+            node = node and self._solve(self._only(node, self._used(node)))
+            node = node and self._round(node, self._banks)
+            if node and len(self._used(node)) < np.count_nonzero(node.high[self._banks]):
+                node = self._solve(self._only(node, self._used(node)))
+            if node is None:
+                return
+            if self._best is None or self._cost(node) < self._cost(self._best):
+                self._best = node
+                self._offer(node.point.settings)
+            if not self._penalty(self._best) or self._sites.count:
+                return
+            # What the steps have broken may be mended by larger banks, or by further ones.
+            banks = self._banks
+            node = self._solve(node.with_range(banks, node.low[banks], self._root.high[banks]))
+            if node is not None and self._penalty(node):
+                return
 
     def _explore(self, start: Ranges, effort: int) -> None:
         """Plunge from the node with the lowest floor, again and again."""

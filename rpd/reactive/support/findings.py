@@ -1,0 +1,214 @@
+"""The steps from a plan of reactive support to its result."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from rpd.core.clock import Clock
+from rpd.errors import listed
+from rpd.flow.evaluator import Evaluator
+from rpd.flow.study import bus_table, doubts
+from rpd.grid.controls import controls_table, split_notes
+from rpd.grid.sketch import sketch
+from rpd.reactive.dispatch.screening import outage_table
+from rpd.reactive.frozen import frozen_table
+from rpd.reactive.problem import DispatchProblem, Goal
+from rpd.reactive.support.bound import after_outage, mvar_bound
+from rpd.reactive.support.built import NO_SETTINGS, BuiltPlan
+from rpd.reactive.support.margin import max_load_factor
+from rpd.reactive.support.obstacles import Obstacles, incurable
+from rpd.reactive.support.options import SupportOptions
+from rpd.reactive.support.reasons import bank_reasons
+from rpd.reactive.support.result import SupportResult
+from rpd.reactive.support.search import SupportSearch
+from rpd.reactive.support.sites import Sites
+from rpd.reactive.verified import read_dispatch
+from rpd.stability.outage_list import NamedOutage
+
+_ROOM_FOR_PROOF = 1.01
+"""The largest bank that the bound covers, over the plan's total. More loosens its envelope."""
+_OUTAGES_BOUNDED = 2
+"""Each takes a relaxation of its own."""
+
+
+@dataclass
+class Findings:
+    """The steps add to `notes`; their dicts are its fields."""
+
+    evaluator: Evaluator
+    search: SupportSearch
+    sites: Sites
+    plan: BuiltPlan
+    options: SupportOptions
+    enforced: list[NamedOutage]
+    clock: Clock
+    notes: list[str]
+
+    def before(self, problem: DispatchProblem) -> dict[str, Any]:
+        evaluator, options = self.evaluator, self.options
+        buses = bus_table(self.plan.verified.net)
+        buses.insert(2, "base_vm_pu", np.nan)
+        figures: dict[str, Any] = {"base_feasible": False, "base_loss_mw": None, "buses": buses}
+        if options.min_margin is not None:
+            factor = max_load_factor(problem.fast, problem.present, options.q_limits)
+            figures["base_max_load_factor"] = factor
+        if evaluator.base is None:
+            self.notes.append("As it stands, the network has no power flow.")
+            return figures
+        problem = replace(problem, goal=Goal(min_eigenvalue=options.min_eigenvalue))
+        base = read_dispatch(problem, problem.present, evaluator.case.net, evaluator.base)
+        buses["base_vm_pu"] = bus_table(base.net).vm_pu
+        return figures | {
+            "base_feasible": problem.limits.violations(base.flows).empty,
+            "base_loss_mw": base.loss_mw,
+            "base_min_eigenvalue": base.min_eigenvalue,
+        }
+
+    def security(self, outages: list[NamedOutage]) -> dict[str, Any]:
+        plan = self.plan
+        if not plan.verified.converged:
+            return {"secure": False}
+        table = outage_table(plan.evaluator, plan.problem, outages, NO_SETTINGS)
+        failed = table.name[table.status.isin(["violated", "diverged"])].tolist()
+        if islanding := table.name[table.status == "islanded"].tolist():
+            self.notes.append(
+                f"No banks can secure an outage that islands the network: {listed(islanding)}."
+            )
+        if not self.options.q_limits and self._holds_reactive_limits(table):
+            self.notes.append(
+                "After an outage, generators are taken to hold their voltage, so their reactive "
+                "limits count. With --q-limits they stop at the limit and let it go."
+            )
+        unsecured = islanding if len(islanding) == len(table) else failed
+        return {"secure": not unsecured, "unsecured": unsecured, "outages": table}
+
+    @staticmethod
+    def _holds_reactive_limits(outages: pd.DataFrame) -> bool:
+        tight = outages[outages.status.isin(["violated", "binding"])]
+        return bool(tight.limit.isin(["min_q_mvar", "max_q_mvar"]).any())
+
+    def bound(self, strict: DispatchProblem) -> dict[str, Any]:
+        search, sites, total = self.search, self.sites, self.plan.banks.mvar.abs().sum()
+        solved, largest = self.plan.verified.converged, sites.largest * sites.unit_mvar
+        if self.clock.expired():
+            self.notes.append("No time was left for the lower bound.")
+            return {}
+        if search.room.any() or not solved:
+            proof = mvar_bound(self.evaluator, strict.limits, sites.buses, largest, self.clock)
+            if proof.loss_mw == math.inf:
+                self.notes.append(
+                    f"The relaxation proves that no banks of up to {largest:.4g} Mvar each keep "
+                    "every limit."
+                )
+        if not solved:
+            return {}
+        if total == 0:
+            return {"lower_bound_mvar": 0.0, "bound_method": "trivial"}
+        # A plan with a larger bank than this one's total needs no proof.
+        limits, covered = search.problem.limits, min(total * _ROOM_FOR_PROOF, largest)
+        found = mvar_bound(self.evaluator, limits, sites.buses, covered, self.clock)
+        if found.loss_mw is None or found.loss_mw == math.inf:
+            self.notes += [found.note] if found.loss_mw is None else []
+            return {}
+        self.notes += filter(None, [found.note])
+        if search.room.any():
+            self.notes.append("The lower bound is for the limits that can be kept.")
+        if self.options.min_eigenvalue or self.options.min_margin:
+            self.notes.append("The lower bound knows nothing of stability.")
+        least, method = max(found.loss_mw, 0.0), found.method
+        for one in self._deciding_outages():
+            own = after_outage(self.evaluator, one.outage, q_limits=self.options.q_limits)
+            if own is None or self.clock.expired():
+                continue
+            found = mvar_bound(*own, sites.buses, covered, self.clock)
+            if found.loss_mw is not None and least < found.loss_mw < math.inf:
+                least, method = found.loss_mw, f"{found.method}, after {one.name}"
+        if step := sites.step_mvar:
+            least = round(step * math.ceil(least / step - 1e-9), 12)
+        return {"lower_bound_mvar": float(min(least, total)), "bound_method": method}
+
+    def _deciding_outages(self) -> list[NamedOutage]:
+        """Those that most Mvar are there for, of the ones after which all limits are kept."""
+        if (cuts := self.search.cuts) is None or self.search.room.any():
+            return []
+        kept = {self.enforced[k].name: self.enforced[k] for k in np.flatnonzero(~cuts.given_up)}
+        mvar = self.banks.mvar.abs().groupby(self.banks.outage).sum().sort_values(ascending=False)
+        return [kept[name] for name in mvar.index if name in kept][:_OUTAGES_BOUNDED]
+
+    @cached_property
+    def banks(self) -> pd.DataFrame:
+        names = [one.name for one in self.enforced]
+        reasons = bank_reasons(self.search, self.sites, names, self.options.q_limits)
+        banks = pd.concat([self.plan.banks, reasons], axis=1)
+        largest = np.argsort(-banks.mvar.abs().to_numpy(), kind="stable")
+        return banks.iloc[largest].reset_index(drop=True)
+
+    def _obstacles(
+        self, violations: pd.DataFrame, figures: dict[str, Any], chosen: bool
+    ) -> list[str]:
+        search, given_up = self.search, set()
+        outages = figures.get("outages", pd.DataFrame(columns=["name", "status", "limit"]))
+        unsecured = outages[outages.name.isin(figures.get("unsecured", []))]
+        if search.cuts is not None:
+            # What the intact network has given up is not enforced after any outage.
+            lost = search.cuts.given_up | (search.room.any() and search.meets_all)
+            given_up = {self.enforced[k].name for k in np.flatnonzero(lost)}
+        hopeless = unsecured.name.isin(given_up) | (unsecured.status == "islanded")
+        return Obstacles(
+            search=search,
+            options=self.options,
+            violations=violations,
+            unsecured=unsecured.assign(incurable=hopeless),
+            at_candidates=chosen,
+            solved=self.plan.verified.converged,
+            collapsed=self.evaluator.base is None,
+            stopped=self.clock.stop_reason is not None,
+        ).sentences()
+
+    def result(self, figures: dict[str, Any], inputs: dict[str, Any]) -> SupportResult:
+        plan, options, search = self.plan, self.options, self.search
+        verified, solved = plan.verified, plan.verified.converged
+        banks = self.banks
+        violations = plan.violations.assign(incurable=incurable(search, plan))
+        feasible = solved and violations.empty and figures.get("secure", True)
+        total = round(float(banks.mvar.abs().sum()), 12)
+        if options.q_limits and not (options.secure or options.min_margin):
+            self.notes.append("--q-limits changes nothing without --secure or --min-margin.")
+        if search.margin and not options.min_margin:
+            self.notes.append(
+                "Fewer Mvar would leave the network at its collapse, so the plan keeps a load "
+                f"factor of {search.margin:g}. Ask for more with --min-margin."
+            )
+        settings = search.best[: self.sites.first]
+        self.notes += split_notes(verified.net, self.evaluator.controls, [settings])
+        chosen = inputs["candidates"] is not None
+        shared = self.evaluator.case.slack == "distributed"
+        return SupportResult(
+            total_mvar=total if solved else None,
+            cost=options.mvar_cost * total + options.site_cost * len(banks) if solved else None,
+            feasible=feasible,
+            obstacles=[] if feasible else self._obstacles(violations, figures, chosen),
+            banks=banks,
+            loss_mw=verified.loss_mw if solved else None,
+            min_eigenvalue=verified.min_eigenvalue,
+            max_load_factor=plan.max_load_factor,
+            controls=controls_table(verified.net, self.evaluator.controls, settings),
+            violations=violations,
+            binding=plan.problem.limits.binding(verified.flows),
+            frozen=frozen_table(plan.problem.model, verified.net, outputs=shared),
+            **figures,
+            inputs=inputs,
+            notes=(
+                *self.evaluator.case.notes,
+                *self.notes,
+                *self.clock.notes,
+                *doubts(verified.flows),
+            ),
+            stop_reason=self.clock.stop_reason,
+            network=sketch(verified.net),
+            net=verified.net if solved else None,
+        )
