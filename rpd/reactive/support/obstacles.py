@@ -91,7 +91,7 @@ class Obstacles:
         if diverged := hopeless.name[hopeless.status == "diverged"].tolist():
             yield f"{self._none} within the limits gives a power flow after {listed(diverged, 5)}."
         for limit, rows in hopeless[hopeless.status == "violated"].groupby("limit", sort=False):
-            places = [place(*r, None) for r in rows_of(rows, "element", "index", "bus")]
+            places = [place(*r) for r in rows_of(rows, "element", "index", "bus")]
             where = f"of {listed(dict.fromkeys(places), 3)} after {listed(rows.name, 5)}"
             yield self._broken(str(limit), where)
 

@@ -2,30 +2,23 @@
 
 from dataclasses import replace
 from functools import reduce
-from itertools import product
 
 import numpy as np
 from scipy import sparse
 
-from rpd.core.arrays import Bools, Complexes, Floats, Ints
+from rpd.core.arrays import Bools, Floats, Ints
 from rpd.core.clock import Clock
-from rpd.flow.model import PQ, PV, Flows
-from rpd.flow.points import Points, Units
-from rpd.flow.slopes import limit_slopes
 from rpd.reactive.dispatch.secure import Security
 from rpd.reactive.nlp.cuts import OUTAGE_PRICE, Cuts, outage_cuts, still_near
 from rpd.reactive.nlp.program import LARGE_NODES
-from rpd.reactive.problem import DispatchProblem, held_voltages
+from rpd.reactive.problem import DispatchProblem
+from rpd.reactive.support.collapsed import edge_of_collapse
 from rpd.reactive.support.sites import Sites
 
 _BACK_OFF_PU = {False: 1e-5, True: 2e-4}
 """How far inside its limit a cut aims, in a small and in a large network. More ends sooner."""
 _NEGLIGIBLE = {False: 1e-4, True: 3e-3}
 """The share of a cut's largest slope below which a slope is dropped."""
-_TRIALS, _REFINEMENTS = 9, 2
-"""Of the search along a line for the least support with which an outage has a power flow."""
-_ABOVE_NOSE_PU = 0.01
-"""How far the voltage that collapses is kept above the last one that was solved."""
 _ALIKE = 0.3
 """A breach of at least this share of the worst is given up with it."""
 
@@ -113,54 +106,15 @@ class OutageCuts:
 
     def _rescued(self, outage: int, settings: Floats) -> Cuts | None:
         """For an outage without a solution: cuts where more support has just given it one."""
-        if (supported := self._supported(outage, settings)) is None:
+        self._clock.check()
+        if (edge := edge_of_collapse(self.problem, self._sites, outage, settings)) is None:
             self.unsolvable[outage] = True
             return None
-        (solved, flows), failed = supported, settings
-        top = flows.bus_vm(self.problem.model)[0]
-        for _ in range(_REFINEMENTS):
-            for trial in np.linspace(solved, failed, _TRIALS)[1:]:
-                self._clock.check()
-                trial = np.where(self.problem.integer, settings, trial)
-                if not (ahead := self._solve(outage, trial, flows.voltage[0])).converged[0]:
-                    failed = trial
-                    break
-                solved, flows = trial, ahead
-        # The limits may all hold up to the collapse, so the voltage that falls most gets a cut too.
-        column = np.array([np.nanargmax(top - flows.bus_vm(self.problem.model)[0])])
-        slopes = limit_slopes(self._limits, self.problem.fast.effects, flows, solved, column)
-        most, price = slopes @ solved - _ABOVE_NOSE_PU, np.array([OUTAGE_PRICE])
-        self._noses.append(Cuts(sparse.csr_array(slopes), most, price, np.array([outage]), column))
-        return self._cuts(np.array([outage]), solved)
-
-    def _solve(self, outage: int, settings: Floats, start: Complexes) -> Flows:
-        problem = self.problem
-        points = Points(settings=settings[None], outages=[problem.outages[outage]], start=start)
-        return problem.fast.solve(points, q_limits=problem.q_limits)
-
-    def _supported(self, outage: int, settings: Floats) -> tuple[Floats, Flows] | None:
-        """The same settings, with banks that hold every candidate's voltage after the outage."""
-        problem, sites, model = self.problem, self._sites, self.problem.model
-        nodes = model.nodes_of(sites.buses)
-        floating = (model.base.kind[0] == PQ) & np.isnan(held_voltages(model, model.base))
-        points = replace(problem.before_outages(settings), outages=[problem.outages[outage]])
-        intact = problem.fast.solve(problem.points(settings[None]), retry=True).vm[0]
-        held = np.where(floating[nodes], nodes, -1)[None]
-        highest = problem.limits.voltage.by_node()[1]
-        for vm, q_limits in product((intact, highest), sorted({False, problem.q_limits})):
-            units = Units(held, np.zeros(held.shape, complex), vm[None, nodes])
-            flows = problem.fast.solve(replace(points, units=units), q_limits=q_limits, retry=True)
-            if not flows.converged[0]:
-                continue
-            # Beside a generator, a bank takes over what that could not supply.
-            beyond = flows.q - flows.q.clip(*flows.batch.q_limits_at(flows.vm))
-            beyond = np.where((flows.batch.kind == PV) & problem.q_limits, beyond, 0)
-            added = (np.where(floating, flows.q, beyond) / flows.vm**2)[0, nodes] * model.base_mva
-            mvar, supported = sites.mvar(settings) + np.nan_to_num(added), settings.copy()
-            supported[sites.banks] = np.append(mvar, -mvar).clip(0) / sites.unit_mvar
-            if (flows := self._solve(outage, supported, flows.voltage[0])).converged[0]:
-                return supported, flows
-        return None
+        count = len(edge.most)
+        price, outages = np.full(count, OUTAGE_PRICE), np.full(count, outage)
+        slopes, no_column = sparse.csr_array(edge.slopes), np.full(count, -1)
+        self._noses.append(Cuts(slopes, edge.most, price, outages, no_column))
+        return self._cuts(np.array([outage]), edge.settings)
 
 
 def main_breaches(names: np.ndarray, excess: Floats, overloads: tuple[str, ...]) -> Bools:

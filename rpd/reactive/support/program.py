@@ -15,7 +15,7 @@ class SupportProgram(NonlinearProgram):
         return self.large and super()._rough(fixed)
 
     def overloads(self, at: LocalOptimum) -> Floats:
-        """Of each rated element, in per unit; zero for those that Ipopt has not tried to relieve."""
+        """Of each rated element, in per unit; zero where Ipopt has not tried to relieve it."""
         tried = np.zeros(len(self.problem.model.rated), bool)
         for rows, rated in self._points[0].rating_rows:
             tried[rated[self._soft[rows]]] = True

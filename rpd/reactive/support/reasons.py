@@ -27,7 +27,7 @@ Breach = tuple[float, tuple[Any, ...]]
 """Its weight, and its row."""
 
 
-def place(element: str, index: Any, bus: Any, to_bus: Any) -> str:
+def place(element: str, index: Any, bus: Any, to_bus: Any = None) -> str:
     if element in ("bus", "network"):
         return "the network" if element == "network" else f"bus {bus}"
     if pd.notna(to_bus):
@@ -39,7 +39,8 @@ def bank_reasons(
     search: SupportSearch, sites: Sites, outage_names: Sequence[str], q_limits: bool
 ) -> pd.DataFrame:
     """A row for each site with a bank. It is empty where no limit breaks without that bank."""
-    rows, used = [], np.flatnonzero(sites.mvar(search.best))
+    rows: list[tuple[Any, ...]] = []
+    used = np.flatnonzero(sites.mvar(search.best))
     for site in used:
         progress.report("Explaining the banks", len(rows), len(used))
         without = search.best.copy()

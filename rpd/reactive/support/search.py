@@ -260,20 +260,20 @@ class SupportSearch:
         self._aim_higher()
         home, chased = self._at, False
         for _ in range(_MOST_OUTAGE_CONCESSIONS):
-            cuts = self.cuts and self.cuts.at(self._at, _DAMPING)
+            cuts = self.cuts.at(self._at, _DAMPING) if self.cuts else None
             if (relaxed := self._relax(program := self._program(cuts))) is None:
                 return None
             self.relaxed = relaxed
             if self.cuts is None or cuts is None:
-                break
+                return self._plan(program, relaxed, effort)
             if not len((unmet := self.cuts.unmet(cuts, relaxed.settings)).most):
-                break
+                return self._plan(program, relaxed, effort)
             # From afar a cut may mislead, so it is first taken again at the utmost effort.
             self._at, again, chased = self._on_steps(program, relaxed), chased, True
             if again and self.cuts.give_up(unmet, self._at):
                 self._at, chased = home, False
                 self._rescore()
-        return self._plan(program, relaxed, effort)
+        return None
 
     def _secure(self, program: SupportProgram, relaxed: LocalOptimum) -> None:
         self._plan(program, relaxed, 0)

@@ -70,7 +70,7 @@ class Tree:
         tapped = sited and self._round(sited, self._taps)
         self._finish(tapped)
         if not effort:
-            return self._best and self._best.point
+            return self._best.point if self._best else None
         if tapped is not None and self._promises(self._root):
             self._program.narrow(tapped.low, tapped.high)
             scorer = Incumbent(self._program.problem)
@@ -81,13 +81,13 @@ class Tree:
                 self._finish(tapped := replace(tapped, solved=True))
             self._explore(tapped, effort // 5)
         self._explore(self._root, 3 * effort // 5)
-        return self._best and self._best.point
+        return self._best.point if self._best else None
 
     def _solve(self, node: Ranges) -> Ranges | None:
         if node.solved:
             return node
         point = self._program.within(node.low, node.high, node.point)
-        return point and replace(node, point=point, solved=True)
+        return replace(node, point=point, solved=True) if point else None
 
     def _used(self, node: Ranges) -> Ints:
         """The banks that the node's optimum has, smallest first."""
