@@ -59,7 +59,10 @@ class Extractor:
         np.add.at(injection, gen_node, gen[:, idx_gen.PG])
 
         # Without a solution, a DC flow at least gives the angles that phase shifters need.
-        start = _run_dc_pf(ppci)["bus"] if self._solution is None else self._solution[: len(bus)]
+        if self._solution is not None:
+            start = self._solution[: len(bus)]
+        else:
+            start = _run_dc_pf(ppci)["bus"] if ppci["branch"][:, idx_brch.BR_X].all() else bus
         vm, va = start[:, idx_bus.VM].copy(), np.nan_to_num(start[:, idx_bus.VA])
         vm[gen_node] = gen[:, idx_gen.VG]
 

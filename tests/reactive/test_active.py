@@ -148,11 +148,19 @@ def test_a_stored_dispatch_without_a_power_flow_is_no_obstacle(four):
     assert rpd.verify(path, result).feasible
 
 
+def test_a_branch_without_reactance_needs_no_dc_flow(four):
+    path = four()
+    text = path.read_text().replace("2 3 0.02 0.12", "2 3 0.02 0")
+    path.write_text(text.replace("2 100 0 150", "2 90000 0 150"))
+    assert least(path, fix="taps").feasible
+
+
 def test_merit_order_behind_a_rating():
     result = least(two_buses(), bound=True)
     assert result.units.p_mw.tolist() == pytest.approx([60, 30, 10], abs=1e-3)
     assert result.cost == pytest.approx(600 + 600 + 500, abs=0.05)
     assert result.lower_bound == pytest.approx(result.cost, rel=1e-4)
+    assert result.units.price.tolist() == pytest.approx([np.nan, 30, np.nan], rel=1e-4, nan_ok=True)
     assert result.net.gen.p_mw[1] == pytest.approx(5, abs=1e-3)
 
 

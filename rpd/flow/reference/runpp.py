@@ -112,6 +112,8 @@ def _runpp(net: Net, q_limits: bool, options: dict[str, Any]) -> bool:
     except Exception as error:  # pandapower raises every kind of exception for a faulty net
         hint = ""
         if isinstance(error, FloatingPointError):
+            if not options:  # this start is a DC flow, which a branch without reactance has not
+                return False
             hint = " Look for a branch with no impedance."
         raise InputError(
             f"pandapower cannot model the network: {type(error).__name__}: {error}.{hint} "

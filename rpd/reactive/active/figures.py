@@ -7,12 +7,15 @@ import pandas as pd
 
 from rpd.core.arrays import Floats
 from rpd.flow.evaluator import Evaluator
-from rpd.flow.model import Flows
 from rpd.grid.costs import CostCurve
 from rpd.grid.elements import Net
 from rpd.reactive.active.outputs import OutputCost, Outputs
 from rpd.reactive.active.problem import present_outputs
 from rpd.reactive.frozen import apply_frozen
+from rpd.reactive.nlp.prices import Prices
+from rpd.reactive.verified import VerifiedDispatch
+
+_AT_LIMIT_MW = 0.01
 
 
 def unit_costs(outputs: Outputs, output_mw: Floats) -> Floats | None:
@@ -34,10 +37,23 @@ def with_schedules(frozen: pd.DataFrame, net: Net, units: pd.DataFrame) -> pd.Da
     return pd.concat([frozen, rows], ignore_index=True) if len(frozen) else rows
 
 
+def _range_prices(outputs: Outputs, output_mw: Floats, prices: Prices) -> Floats:
+    """Of each unit that moves and stands at a limit. A slack's limits are among the case's."""
+    room = np.minimum(output_mw - outputs.column("low"), outputs.column("high") - output_mw)
+    at_limit = outputs.moving[room[outputs.moving] < _AT_LIMIT_MW]
+    own = np.full(len(room), np.nan)
+    own[at_limit] = prices.by_control[outputs.control[at_limit]]
+    own[at_limit] /= outputs.column("scaling")[at_limit]
+    return own
+
+
 def active_figures(
-    evaluator: Evaluator, outputs: Outputs, settings: Floats, flows: Flows
+    evaluator: Evaluator, outputs: Outputs, best: VerifiedDispatch, prices: Prices | None
 ) -> dict[str, Any]:
-    before, after = present_outputs(evaluator, outputs), outputs.at(settings[None], flows)[0]
+    before, after = (
+        present_outputs(evaluator, outputs),
+        outputs.at(best.settings[None], best.flows)[0],
+    )
     rows = [(*unit.element, unit.bus, unit.slack) for unit in outputs.units]
     table = pd.DataFrame(rows, columns=["element", "index", "bus", "slack"])
     table = table.assign(base_p_mw=before, p_mw=after, moved_mw=after - before)
@@ -49,5 +65,6 @@ def active_figures(
         table["cost"], figures["cost"] = costs, float(costs.sum())
     if evaluator.base is not None and (costs := unit_costs(outputs, before)) is not None:
         figures["base_cost"] = float(costs.sum())
+    table["price"] = np.nan if prices is None else _range_prices(outputs, after, prices)
     shown = table.slack | outputs.column("moves") | (table.get("cost", 0) != 0)
     return figures | {"units": table[shown].reset_index(drop=True)}

@@ -136,7 +136,10 @@ def solve_active(
         nlp = method.begin(problem, start)
         if nlp.relaxed is not None:
             problem = nlp.problem = replace(problem, start=nlp.program.voltages(nlp.relaxed))
-    return problem, method.solve(problem, nlp=nlp)
+            method.prices.append((problem, nlp.prices))
+    return problem, method.solve(
+        problem, None if nlp and not method.clock.expired() else start, nlp
+    )
 
 
 def unmoved(problem: DispatchProblem, method: Method) -> list[Solution]:

@@ -5,7 +5,6 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from rpd.core.arrays import Floats
 from rpd.core.clock import Stopped
 from rpd.reactive.dispatch.methods import Method
 from rpd.reactive.nlp.prices import Prices
@@ -26,11 +25,11 @@ def binding_limits(
     """
     table, columns = problem.limits.binding(best.flows), problem.limits.binding_columns(best.flows)
     kept = columns.size and searched.limits.violations(best.flows).empty
-    prices = _prices(searched, best, method) if kept and method.program else None
-    return table.assign(price=np.nan if prices is None else prices[columns])
+    prices = prices_at(searched, best, method) if kept and method.program else None
+    return table.assign(price=np.nan if prices is None else prices.by_column[columns])
 
 
-def _prices(problem: DispatchProblem, best: VerifiedDispatch, method: Method) -> Floats | None:
+def prices_at(problem: DispatchProblem, best: VerifiedDispatch, method: Method) -> Prices | None:
     known = [one for own, found in method.prices if own is problem for one in found]
     fixed_mw = problem.goal.loss * problem.model.fixed_loss_mw  # the program leaves it out
 
@@ -42,6 +41,8 @@ def _prices(problem: DispatchProblem, best: VerifiedDispatch, method: Method) ->
         with suppress(Stopped):
             program = NonlinearProgram.of(problem, best.settings, method.clock)
             point = program.solve(np.where(problem.integer, best.settings, np.nan))
-            known += [program.prices(point)] if point is not None and point.breach == 0 else []
-    distances = [(np.abs(one.settings - best.settings).sum(), one.by_column) for one in near()]
+            if point is not None and point.breach == 0:
+                known.append(program.prices(point))
+                method.prices.append((problem, known[-1:]))
+    distances = [(np.abs(one.settings - best.settings).sum(), one) for one in near()]
     return min(distances, key=lambda pair: pair[0])[1] if distances else None

@@ -147,7 +147,8 @@ class DispatchResult(Result):
     def _active_text(self, case: str) -> str | None:
         if self.objective == "redispatch":
             if not self.moved_mw or self.moved_mw < MOVED_MW:
-                return f"{case} needs no redispatch"
+                same = self.base_feasible and not self.moves
+                return f"{case} needs no redispatch" + ("" if same else ", only other settings")
             moved = counted(int((self.units.moved_mw.abs() > MOVED_MW).sum()), "unit")
             return f"{case} needs {self.moved_mw:.6g} MW moved, up and down, at {moved}"
         if self.objective != "cost" or self.cost is None:

@@ -34,8 +34,8 @@ from rpd.reactive.dispatch.objectives import operator_figures
 from rpd.reactive.dispatch.options import DispatchOptions
 from rpd.reactive.dispatch.overloads import present_overloads, solve_without_harm
 from rpd.reactive.dispatch.pareto import pareto_front
-from rpd.reactive.dispatch.prices import binding_limits
-from rpd.reactive.dispatch.result import DispatchResult
+from rpd.reactive.dispatch.prices import binding_limits, prices_at
+from rpd.reactive.dispatch.result import MOVED_MW, DispatchResult
 from rpd.reactive.dispatch.screening import outage_table, violated_outages
 from rpd.reactive.dispatch.secure import secure_runs
 from rpd.reactive.frozen import frozen_table
@@ -245,7 +245,9 @@ class DispatchSteps:
         )
         if self.output_cost:
             outputs = self.output_cost.outputs
-            figures = figures | active_figures(evaluator, outputs, best.settings, best.flows)
+            priced = pricing.program and best.feasible and abs(best.objective) > MOVED_MW
+            prices = prices_at(self._searched, best, pricing) if priced else None
+            figures = figures | active_figures(evaluator, outputs, best, prices)
             frozen = with_schedules(frozen, best.net, figures["units"])
         return DispatchResult(
             loss_mw=best.loss_mw,

@@ -26,6 +26,8 @@ class Prices:
     objective: float
     by_column: Floats
     """Of `Limits.excess`: what a unit more of room saves. NaN for a kind that has no rows."""
+    by_control: Floats
+    """What a unit more of range saves, for a control at an end of its own."""
 
 
 def by_column(limits: Limits, parts: list[tuple[PricedRows, Floats]]) -> Floats:

@@ -275,7 +275,8 @@ class NonlinearProgram:
             (PricedRows(problem.limits.voltage, buses, buses, 1.0), by_node[problem.model.bus_node])
         )
         prices = by_column(problem.limits, parts) / self.scale
-        return Prices(at.settings, float(iterate.rows[OBJECTIVE]), prices)
+        own = np.abs(iterate.x_multipliers[self._columns]) / self.scale
+        return Prices(at.settings, float(iterate.rows[OBJECTIVE]), prices, own)
 
     def slope(self, at: LocalOptimum) -> Floats:
         """The derivative of the optimal cost by each fixed control."""
