@@ -57,17 +57,22 @@ def limit_slopes(
 
     # Each island that shares its slack adds an unknown, its level, and its slack's balance.
     unknown, (slacks, by_level) = equations.unknowns, _levels(model, flows.batch, stamps)
-    own_rows = sparse.eye_array(2 * size, format="csr")[slacks]
-    selection = sparse.vstack([equations.selection(), own_rows], format="csr")
-    jacobian = selection @ sparse.hstack([by_state[:, unknown], by_level])
+    if equations.plant_rows is None and not slacks.size:  # the same, sooner
+        solved_by_state, solved_by_control = by_state[unknown], by_control[unknown]
+        jacobian = solved_by_state[:, unknown]
+    else:
+        own_rows = sparse.eye_array(2 * size, format="csr")[slacks]
+        selection = sparse.vstack([equations.selection(), own_rows], format="csr")
+        solved_by_state, solved_by_control = selection @ by_state, selection @ by_control
+        jacobian = sparse.hstack([solved_by_state[:, unknown], selection @ by_level])
     factor = splu(jacobian.tocsc(), "MMD_AT_PLUS_A", 0.01, 1, 1)
     pushes = np.pad(gradient[:, unknown], ((0, 0), (0, len(slacks))))
     weights = factor.solve(pushes.T, "T").T
-    slopes -= weights @ (selection @ by_control)
+    slopes -= weights @ solved_by_control
     held = effects.set_points
     holding = ~np.isin(size + held.node, unknown) & (kind[held.node] != DEAD)
     magnitudes = size + held.node[holding]
-    through_network = weights @ (selection @ by_state[:, magnitudes])
+    through_network = weights @ solved_by_state[:, magnitudes]
     slopes[:, held.control[holding]] += gradient[:, magnitudes] - through_network
     return slopes
 
