@@ -162,3 +162,13 @@ def test_the_reserve_is_what_the_generators_could_still_supply():
     assert result.feasible and result.reserve_mvar == pytest.approx(reserve(result.net))
     assert result.reserve_mvar > reserve(least_loss.net) + 5 > result.base_reserve_mvar
     assert result.binding.price.notna().all()
+
+
+def test_an_infeasible_dispatch_ends_with_the_command_for_its_remedy():
+    sagging, overloaded = nets.two_bus(100, 190), nets.two_bus(200, 0)
+    sagging.line["max_i_ka"] = 9.0
+    ending = "`rpd support network` finds the Mvar to add."
+    assert rpd.reactive_dispatch(sagging, method="nlp").summary().endswith(ending)
+    pp.create_gen(overloaded, 1, 0)
+    ending = "`rpd dispatch network --fix slack --objective redispatch` finds the MW to move."
+    assert rpd.reactive_dispatch(overloaded, method="nlp", fix="slack").summary().endswith(ending)

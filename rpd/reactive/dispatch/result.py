@@ -8,6 +8,7 @@ import pandas as pd
 from rpd.core.result import Result
 from rpd.errors import counted, listed
 from rpd.io.tables.settings import apply_settings
+from rpd.reactive.dispatch.remedy import remedies
 from rpd.reactive.frozen import apply_frozen
 
 MOVED_MW = 1e-3
@@ -112,6 +113,8 @@ class DispatchResult(Result):
         elif self.secure:
             kept, total = int((self.outages.status != "islanded").sum()), len(self.outages)
             sentences.append(f"It is secure against {kept} of {counted(total, 'outage')}.")
+        if not self.solved and not self.search_failed:
+            sentences += remedies(self.inputs, self.violations, self.outages)
         return " ".join(sentences)
 
     def _verdict(self) -> str:
