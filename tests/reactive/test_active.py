@@ -251,6 +251,7 @@ def test_a_table_chooses_the_units_and_their_costs():
         ({"bus": [1]}, "could be gen 0, gen 1"),
         ({"unit": ["Far"]}, "no such generator"),
         ({"unit": ["Near"], "p_min_mw": [9], "p_max_mw": [3]}, "above p_max_mw"),
+        ({"unit": ["Near"], "c0": [3]}, "lacks c1"),
         ({"unit": ["Near"], "valve_e": [3]}, "valve"),
         ({"unit": ["Near", "Near"]}, "another row"),
         ({"unit": "Near", "p_min_mw": [0, 5], "p_max_mw": [5, 9], "c1": [1, 2]}, "jumps"),

@@ -47,6 +47,8 @@ def read_generators(net: Net, source: TableSource) -> dict[Element, ListedUnit]:
     costs = np.column_stack([table.numbers(name, np.nan, unit) for name, unit in _COSTS.items()])
     for i in np.flatnonzero((np.abs(np.hstack([ranges, costs])) > _LARGEST).any(axis=1))[:1]:
         raise InputError(f"{table.where(i)}: a number is above {_LARGEST:g}. Check its unit.")
+    for i in np.flatnonzero(np.isnan(costs[:, 1]) & np.isfinite(costs).any(axis=1))[:1]:
+        raise InputError(f"{table.where(i)}: the cost lacks c1. Give it, even if it is 0.")
     for i in np.flatnonzero(ranges[:, 0] > ranges[:, 1])[:1]:
         raise InputError(f"{table.where(i)}: p_min_mw is above p_max_mw. Swap or correct them.")
 

@@ -16,7 +16,7 @@ def regulation_advice(model: Model, best: VerifiedDispatch, binding: pd.DataFram
 
 
 def _overloaded_slack(model: Model, best: VerifiedDispatch) -> list[str]:
-    if model.sharing:
+    if model.sharing or "max_p_mw" in set(best.violations["limit"]):  # every unit is dispatched
         return []
     for element in ("ext_grid", "gen"):
         table = in_service(best.net, element)
