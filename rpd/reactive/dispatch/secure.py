@@ -53,14 +53,14 @@ def secure_runs(
     if not best_run(runs).feasible or not candidates:
         return runs
     with suppress(Stopped):
-        security = Security(replace(problem, outages=candidates), method.clock)
+        security = _Security(replace(problem, outages=candidates), method.clock)
         if method.program and problem.model.size > LARGE_NODES:
             return [_secure_large(security, best_run(runs))]
         return _secure_small(security, method, runs)
     return runs
 
 
-class Security:
+class _Security:
     """The outages, and the room that each limit has been given after each."""
 
     def __init__(self, problem: DispatchProblem, clock: Clock) -> None:
@@ -101,7 +101,7 @@ class Security:
             self.room = sparse.csr_array(self.room + entries)
 
 
-def _secure_small(security: Security, method: Method, plain: list[Solution]) -> list[Solution]:
+def _secure_small(security: _Security, method: Method, plain: list[Solution]) -> list[Solution]:
     """A whole search for each set of outages."""
     clock, quick, runs = security.clock, method.quick(), plain
     broken, diverged, _ = security.broken(best_run(runs).x)
@@ -171,7 +171,7 @@ def _main_breaches(broken: sparse.csr_array) -> sparse.csr_array:
     return main
 
 
-def _secure_large(security: Security, run: Solution) -> Solution:
+def _secure_large(security: _Security, run: Solution) -> Solution:
     """One solve for each linearisation. A limit whose cut the solve cannot meet is given up."""
     clock, limits = security.clock, security.problem().outage_limits
     intact = replace(security.problem(), outages=())

@@ -7,6 +7,7 @@ Where generators stop at their reactive limits, a limit has a kink wherever one 
 answer would jump from side to side. So earlier cuts are kept there, as in a bundle method.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -91,9 +92,15 @@ def outage_cuts(
     return cuts.joined(still_near(earlier, problem, settings))
 
 
-def still_near(cuts: Cuts, problem: DispatchProblem, settings: Floats) -> Cuts:
-    """Earlier cuts, each moved out as far as it overstates its limit at `settings`."""
-    cuts = cuts.only(np.flatnonzero(cuts.slopes @ settings > cuts.most - _STILL_NEAR_PU))
+def still_near(
+    cuts: Cuts, problem: DispatchProblem, settings: Floats, or_at: Sequence[Floats] = ()
+) -> Cuts:
+    """Earlier cuts, each moved out as far as it overstates its limit at `settings`.
+
+    Only those are kept that are near there, or at any of `or_at`.
+    """
+    reached = (cuts.slopes @ np.transpose([settings, *or_at])).max(axis=1)
+    cuts = cuts.only(np.flatnonzero(reached > cuts.most - _STILL_NEAR_PU))
     outages, row = np.unique(cuts.outage, return_inverse=True)
     true = np.empty(len(row))
     for first, _, excess in problem.with_outages(outages).outage_excess(settings, retry=True):

@@ -149,7 +149,7 @@ class Findings:
 
     def _obstacles(
         self, violations: pd.DataFrame, figures: dict[str, Any], chosen: bool
-    ) -> list[str]:
+    ) -> Obstacles:
         search, given_up = self.search, set()
         outages = figures.get("outages", pd.DataFrame(columns=["name", "status", "limit"]))
         unsecured = outages[outages.name.isin(figures.get("unsecured", []))]
@@ -167,7 +167,7 @@ class Findings:
             solved=self.plan.verified.converged,
             collapsed=self.evaluator.base is None,
             stopped=self.clock.stop_reason is not None,
-        ).sentences()
+        )
 
     def result(self, figures: dict[str, Any], inputs: dict[str, Any]) -> SupportResult:
         plan, options, search = self.plan, self.options, self.search
@@ -186,12 +186,14 @@ class Findings:
         settings = search.best[: self.sites.first]
         self.notes += split_notes(verified.net, self.evaluator.controls, [settings])
         chosen = inputs["candidates"] is not None
+        obstacles = self._obstacles(violations, figures, chosen)
         shared = self.evaluator.case.slack == "distributed"
         return SupportResult(
             total_mvar=total if solved else None,
             cost=options.mvar_cost * total + options.site_cost * len(banks) if solved else None,
             feasible=feasible,
-            obstacles=[] if feasible else self._obstacles(violations, figures, chosen),
+            obstacles=[] if feasible else obstacles.sentences(),
+            keeps_the_rest=obstacles.keeps_the_rest,
             banks=banks,
             loss_mw=verified.loss_mw if solved else None,
             min_eigenvalue=verified.min_eigenvalue,

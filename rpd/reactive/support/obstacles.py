@@ -44,6 +44,11 @@ class Obstacles:
     """Whether the case has no power flow as it stands."""
     stopped: bool
 
+    @property
+    def keeps_the_rest(self) -> bool:
+        hopeless = self.violations.incurable.all() and self.unsecured.incurable.all()
+        return bool(self.solved and hopeless)
+
     def sentences(self) -> list[str]:
         if not (self.solved or self.stopped):
             if self.search.relaxed is None or self.search.room.any():
@@ -54,7 +59,7 @@ class Obstacles:
                 ]
             return [self._unfinished()]
         found = [*self._intact(), *self._after_outages()]
-        if not (self.solved and self.violations.incurable.all() and self.unsecured.incurable.all()):
+        if not self.keeps_the_rest:
             found.append(self._unfinished())
         return found
 
@@ -65,10 +70,11 @@ class Obstacles:
         return text + (f" of up to {largest:g} Mvar a site" if largest else "")
 
     def _broken(self, limit: str, where: str) -> str:
-        text = f"{self._none} keeps {_KEPT.get(limit, limit)} {where}"
+        text = f"{_KEPT.get(limit, limit)} {where}"
         if limit == "max_loading_percent":
-            return f"{text}: such an overload takes active power, or a stronger branch."
-        return f"{text} together with the other limits."
+            text += ": that takes active power, or a stronger branch"
+            return f"{self._none} was found to keep {text}."
+        return f"{self._none} was found to keep {text}, together with the other limits."
 
     def _intact(self) -> Iterator[str]:
         hopeless = self.violations[self.violations.incurable]

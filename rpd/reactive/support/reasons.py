@@ -69,7 +69,7 @@ def _breaches(
         if value < least - TOLERANCE_PU:
             yield 1 - value / least, (name, "the network", None, value, least)
     if search.cuts is not None:
-        watched = np.flatnonzero(search.cuts.watched & ~search.cuts.unsolvable)
+        watched = np.flatnonzero(search.cuts.watched & ~search.cuts.dropped)
         secure = search.cuts.problem.with_outages(watched)
         for first, flows, excess in secure.outage_excess(settings, retry=True):
             names = [outage_names[k] for k in watched[first : first + len(excess)]]

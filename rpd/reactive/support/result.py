@@ -28,6 +28,8 @@ class SupportResult(Result):
     """Whether the intact network keeps its limits as it is set."""
     obstacles: list[str]
     """Why the plan is not feasible."""
+    keeps_the_rest: bool
+    """Whether it keeps everything that was not given up as beyond any banks."""
     banks: pd.DataFrame
     """`mvar` is at 1 pu, and negative for a reactor. Without it, `limit` breaks `at` a place."""
     lower_bound_mvar: float | None = None
@@ -76,7 +78,7 @@ class SupportResult(Result):
         text = f"NOT FEASIBLE. {' '.join(self.obstacles)}"
         if self.total_mvar is None:
             return text
-        cured = self.violations.incurable.all() and self.stop_reason is None
+        cured = self.keeps_the_rest and self.stop_reason is None
         rest = "The other limits need" if cured else "The nearest plan has"
         return f"{text} {rest} {'no new bank' if self.banks.empty else self._plan()}."
 

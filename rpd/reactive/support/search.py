@@ -24,8 +24,16 @@ from rpd.reactive.support.tree import Ranges, Tree
 _MOST_CONCESSIONS = 8
 """Rounds in which limits of the intact network are given up. Each solves the relaxation again."""
 _MOST_OUTAGE_CONCESSIONS = 25
-_QUICK_ROUNDS, _THOROUGH_ROUNDS = {False: 10, True: 3}, {False: 3, True: 0}
-"""Of linearising the outages and planning anew, in a small and in a large network."""
+_RELAXED_ROUNDS = {False: 12, True: 5}
+"""Of linearising the outages at the relaxation's optimum, in a small and in a large network."""
+_NEARLY_PU = 2e-3
+"""The sum of the breaches after outages at which those rounds end."""
+_NEAR_MISS_PU = 0.05
+"""With few nodes, cuts that are missed by less are taken again from nearer before they count."""
+_PLANNED_ROUNDS = 3
+"""Of linearising at a plan and planning anew: first by dives, and then by the tree."""
+_FEW_NODES = 20
+"""Up to here, the tree gets more rounds, and goes on while a cheaper plan seems possible."""
 _SETTLING_ROUNDS = 6
 _DAMPING = 0.01
 """On the squared moves away from where the cuts were taken. Settling raises it tenfold a round."""
@@ -255,45 +263,62 @@ class SupportSearch:
                 aim = self._loaded.factor + short + _BEYOND_MARGIN
                 self._loaded = replace(self._loaded, factor=aim)
 
-    def _replan(self, effort: int) -> LocalOptimum | None:
-        """Form the program anew at the last plan, and plan again from its optimum."""
+    def _relax_again(self, *, to_plan: bool = False) -> tuple[SupportProgram, LocalOptimum] | None:
+        """Form the program anew at the last settings. Cuts that it cannot meet are given up.
+
+        A cut mostly overstates what banks can do, so its true limit is out of reach too.
+        """
         self._aim_higher()
-        home, chased = self._at, False
+        may_look_closer = few = self.problem.model.size <= _FEW_NODES
         for _ in range(_MOST_OUTAGE_CONCESSIONS):
             cuts = self.cuts.at(self._at, _DAMPING) if self.cuts else None
-            if (relaxed := self._relax(program := self._program(cuts))) is None:
+            priced = self.cuts.thrifty(cuts) if self.cuts and cuts and not few else cuts
+            if (relaxed := self._relax(program := self._program(priced))) is None:
                 return None
             self.relaxed = relaxed
-            if self.cuts is None or cuts is None:
-                return self._plan(program, relaxed, effort)
-            if not len((unmet := self.cuts.unmet(cuts, relaxed.settings)).most):
-                return self._plan(program, relaxed, effort)
-            # From afar a cut may mislead, so it is first taken again at the utmost effort.
-            self._at, again, chased = self._on_steps(program, relaxed), chased, True
-            if again and self.cuts.give_up(unmet, self._at):
-                self._at, chased = home, False
-                self._rescore()
+            if may_look_closer and cuts and _NEARLY_PU / 10 < relaxed.breach < _NEAR_MISS_PU:
+                self._at, may_look_closer = self._on_steps(program, relaxed), False
+                continue
+            if not (self.cuts and cuts and self.cuts.give_up(cuts, self._at, relaxed.settings)):
+                if to_plan and cuts and priced and (priced.price < cuts.price).any():
+                    relaxed = self._relax(program := self._program(cuts))
+                return (program, relaxed) if relaxed else None
+            self._rescore()
         return None
+
+    def _replan(self, effort: int) -> LocalOptimum | None:
+        found = self._relax_again(to_plan=True)
+        return self._plan(*found, effort) if found else None
 
     def _secure(self, program: SupportProgram, relaxed: LocalOptimum) -> None:
         self._plan(program, relaxed, 0)
         progress.report("Screening")
         every = replace(self.problem, outages=tuple(self._outages))
-        self.cuts = OutageCuts(every, self._sites, self._clock)
+        self.cuts = cuts = OutageCuts(every, self._sites, self._clock)
         self._rescore()
-        if self.meets_all and self._rank[1] == 0:
+        if self._rank == (0, 0):
             return
-        stages = (0, _QUICK_ROUNDS[self._large]), (self._effort // 2, _THOROUGH_ROUNDS[self._large])
-        for effort, rounds in stages:
-            for done in range(rounds):
-                progress.report("Securing", done, rounds)
+        # Sites and steps are not worth choosing until the cuts are nearly right.
+        for done in range(rounds := _RELAXED_ROUNDS[self._large]):
+            progress.report("Securing", done, rounds)
+            if cuts.violation(self._at) < _NEARLY_PU or not (found := self._relax_again()):
+                break
+            self._at = self._on_steps(*found)
+        for effort in (0, self._effort // 2) if self._effort else (0,):
+            patient = bool(effort) and self.problem.model.size <= _FEW_NODES
+            for _ in range(_PLANNED_ROUNDS * (3 if patient else 1)):
+                before = self._rank
                 if (point := self._replan(effort)) is None:
                     break
+                cuts.plans.append(self._at)
                 # The cuts let more pass than the true limits, so no plan costs less than theirs.
-                hoped = self._sites.cost(self._at) * (1 + _SAME_COST)
-                if not (self.meets_all and self._rank[1] <= hoped) and (done or effort):
+                hoped = 0.0, self._sites.cost(self._at) * (1 + _SAME_COST)
+                if self._rank > hoped:
                     self._settle(point)
-                if self.meets_all and self._rank[1] <= hoped:
+                stalled = self.meets_all and self._rank >= before and not patient
+                if self._rank == (0, 0) or (self._large and self.meets_all):
+                    return
+                if self._rank <= hoped or stalled or (point.breach > 0 and self._rank >= before):
                     break
 
     def _settle(self, point: LocalOptimum) -> None:
@@ -308,16 +333,17 @@ class SupportSearch:
                 low[sites.banks] = self._at[sites.banks]
             self._aim_higher()
             program = self._program(self.cuts.at(self._at, _DAMPING * 10.0 ** (done + 1)))
-            same_sites = high.copy()
-            same_sites[sites.banks] *= self._at[sites.banks] > 0
-            relaxed = program.within(low, same_sites)
-            if relaxed is None or relaxed.breach > point.breach + TOLERANCE_PU:
-                if np.count_nonzero(self._at[sites.banks]) >= (sites.count or math.inf):
-                    return
-                relaxed = program.within(low, high)
+            built, same_sites = self._at[sites.banks] > 0, high.copy()
+            same_sites[sites.banks] *= built
+            for most in (
+                (same_sites, high) if built.sum() < (sites.count or math.inf) else (same_sites,)
+            ):
+                relaxed = program.within(low, most)
+                if relaxed is not None and relaxed.breach <= point.breach + TOLERANCE_PU:
+                    break
             else:
-                high = same_sites
-            if relaxed is None or self._plan(program, relaxed, 0, (low, high)) is None:
+                return
+            if self._plan(program, relaxed, 0, (low, most)) is None:
                 return
             if self.cuts.violation(self._at) == 0:
                 return
