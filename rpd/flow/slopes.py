@@ -1,6 +1,7 @@
 """The derivatives of limits by the controls, at one solved point, from its adjoint equations."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -108,12 +109,9 @@ def _levels(model: Model, batch: Batch, stamps: Complexes) -> tuple[Ints, sparse
 def _split_slopes(limits: Limits, own: SplitFlows, settings: Floats, columns: Ints) -> Floats:
     """Taken on the outage's own model, whose limits have the same columns."""
     split, nodes = own.split, own.standing_for(limits.voltage.model)[limits.reactive.nodes]
-    moved = replace(
-        limits,
-        voltage=replace(limits.voltage, model=own.model),
-        reactive=replace(limits.reactive, model=own.model, nodes=nodes),
-        rating=replace(limits.rating, model=own.model),
-    )
+    kinds: list[Any] = [replace(kind, model=own.model) for kind in limits.kinds]
+    moved = Limits(*kinds)
+    moved = replace(moved, reactive=replace(moved.reactive, nodes=nodes))
     parted = limit_slopes(moved, split.fast.effects, own.flows, settings[split.controls], columns)
     slopes = np.zeros((len(columns), len(settings)))
     np.add.at(slopes.T, split.controls, parted.T)

@@ -144,6 +144,16 @@ def test_an_outage_sizes_the_bank_and_is_named(p):
     assert keeps_voltages(net)
 
 
+def test_a_switch_that_parts_a_bus_is_an_outage_like_the_line_behind_it():
+    net = radial(60, 40, lines=2)
+    net.bus["max_vm_pu"] = [1.0, 1.2]
+    net.line.loc[0, "to_bus"] = other = pp.create_bus(net, nets.KV, min_vm_pu=0.9, max_vm_pu=1.2)
+    pp.create_switch(net, 1, other, "b")
+    plan = rpd.reactive_support(net, outages="switch 0")
+    assert plan.feasible and plan.outages.confirmed.all()
+    assert plan.total_mvar == pytest.approx(mvar_for(0.95, 0.6, 0.4, 0.4), rel=2e-3)
+
+
 def test_an_outage_that_no_bank_secures_is_given_up():
     plan = rpd.reactive_support(radial(300, 0, lines=2), outages="line 0")
     assert not plan.feasible and plan.unsecured == ["line 0"] and plan.violations.empty

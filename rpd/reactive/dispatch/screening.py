@@ -42,7 +42,12 @@ def violated_outages(
 
 
 def outage_table(
-    evaluator: Evaluator, problem: DispatchProblem, outages: Sequence[NamedOutage], settings: Floats
+    evaluator: Evaluator,
+    problem: DispatchProblem,
+    outages: Sequence[NamedOutage],
+    settings: Floats,
+    *,
+    confirm_ok: bool = False,
 ) -> pd.DataFrame:
     """Each outage's tightest limit at `settings`, worst first. pandapower redoes the worst."""
     every = replace(problem, outages=tuple(named.outage for named in outages), outage_room=None)
@@ -58,7 +63,7 @@ def outage_table(
 
     intact = problem.before_outages(settings)
     ranked = sorted(range(len(rows)), key=worst_first)
-    for status in order[:3]:
+    for status in (*order[:3], "ok") if confirm_ok else order[:3]:
         for k in [k for k in ranked if rows[k]["status"] == status][:_MOST_CONFIRMED]:
             points = replace(intact, outages=[outages[k].outage])
             flows = evaluator.reference.solve(points, q_limits=problem.q_limits)

@@ -72,7 +72,7 @@ class Findings:
         plan = self.plan
         if not plan.verified.converged:
             return {"secure": False}
-        table = outage_table(plan.evaluator, plan.problem, outages, NO_SETTINGS)
+        table = outage_table(plan.evaluator, plan.problem, outages, NO_SETTINGS, confirm_ok=True)
         failed = table.name[table.status.isin(["violated", "diverged"])].tolist()
         if islanding := table.name[table.status == "islanded"].tolist():
             self.notes.append(

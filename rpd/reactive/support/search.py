@@ -24,20 +24,15 @@ from rpd.reactive.support.tree import Ranges, Tree
 _MOST_CONCESSIONS = 8
 """Rounds in which limits of the intact network are given up. Each solves the relaxation again."""
 _MOST_OUTAGE_CONCESSIONS = 25
-_RELAXED_ROUNDS = {False: 12, True: 5}
-"""Of linearising the outages at the relaxation's optimum, in a small and in a large network."""
-_NEARLY_PU = 2e-3
+NEARLY_PU = 2e-3
 """The sum of the breaches after outages at which those rounds end."""
 _NEAR_MISS_PU = 0.05
 """With few nodes, cuts that are missed by less are taken again from nearer before they count."""
-_PLANNED_ROUNDS = 3
-"""Of linearising at a plan and planning anew: first by dives, and then by the tree."""
-_FEW_NODES = 20
+FEW_NODES = 20
 """Up to here, the tree gets more rounds, and goes on while a cheaper plan seems possible."""
-_SETTLING_ROUNDS = 6
-_DAMPING = 0.01
+SETTLING_ROUNDS = 6
+DAMPING = 0.01
 """On the squared moves away from where the cuts were taken. Settling raises it tenfold a round."""
-_SAME_COST = 2e-3
 LEAST_MARGIN = 1.01
 _BEYOND_MARGIN = 2e-5
 """Of the load factor: more than a trace of the collapse is off."""
@@ -83,14 +78,14 @@ class SupportSearch:
                 return
             program, relaxed = self._add_stability(*found)
             self._offer(self._sites.crudely(relaxed.settings))  # an answer early
-            if self._outages:
-                self._secure(program, relaxed)
-                return
-            point = self._plan(program, relaxed, self._effort)
-            for _ in range(_SETTLING_ROUNDS if self._asks_stability or self.margin else 0):
-                if self.meets_all or point is None or point.breach > 0:
-                    break
-                point = self._replan(self._effort // 4)
+            self._finish(program, relaxed)
+
+    def _finish(self, program: SupportProgram, relaxed: LocalOptimum) -> None:
+        point = self._plan(program, relaxed, self._effort)
+        for _ in range(SETTLING_ROUNDS if self._asks_stability or self.margin else 0):
+            if self.meets_all or point is None or point.breach > 0:
+                break
+            point = self._replan(self._effort // 4)
 
     @property
     def _asks_stability(self) -> bool:
@@ -269,14 +264,14 @@ class SupportSearch:
         A cut mostly overstates what banks can do, so its true limit is out of reach too.
         """
         self._aim_higher()
-        may_look_closer = few = self.problem.model.size <= _FEW_NODES
+        may_look_closer = few = self.problem.model.size <= FEW_NODES
         for _ in range(_MOST_OUTAGE_CONCESSIONS):
-            cuts = self.cuts.at(self._at, _DAMPING) if self.cuts else None
+            cuts = self.cuts.at(self._at, DAMPING) if self.cuts else None
             priced = self.cuts.thrifty(cuts) if self.cuts and cuts and not few else cuts
             if (relaxed := self._relax(program := self._program(priced))) is None:
                 return None
             self.relaxed = relaxed
-            if may_look_closer and cuts and _NEARLY_PU / 10 < relaxed.breach < _NEAR_MISS_PU:
+            if may_look_closer and cuts and NEARLY_PU / 10 < relaxed.breach < _NEAR_MISS_PU:
                 self._at, may_look_closer = self._on_steps(program, relaxed), False
                 continue
             if not (self.cuts and cuts and self.cuts.give_up(cuts, self._at, relaxed.settings)):
@@ -289,61 +284,3 @@ class SupportSearch:
     def _replan(self, effort: int) -> LocalOptimum | None:
         found = self._relax_again(to_plan=True)
         return self._plan(*found, effort) if found else None
-
-    def _secure(self, program: SupportProgram, relaxed: LocalOptimum) -> None:
-        self._plan(program, relaxed, 0)
-        progress.report("Screening")
-        every = replace(self.problem, outages=tuple(self._outages))
-        self.cuts = cuts = OutageCuts(every, self._sites, self._clock)
-        self._rescore()
-        if self._rank == (0, 0):
-            return
-        # Sites and steps are not worth choosing until the cuts are nearly right.
-        for done in range(rounds := _RELAXED_ROUNDS[self._large]):
-            progress.report("Securing", done, rounds)
-            if cuts.violation(self._at) < _NEARLY_PU or not (found := self._relax_again()):
-                break
-            self._at = self._on_steps(*found)
-        for effort in (0, self._effort // 2) if self._effort else (0,):
-            patient = bool(effort) and self.problem.model.size <= _FEW_NODES
-            for _ in range(_PLANNED_ROUNDS * (3 if patient else 1)):
-                before = self._rank
-                if (point := self._replan(effort)) is None:
-                    break
-                cuts.plans.append(self._at)
-                # The cuts let more pass than the true limits, so no plan costs less than theirs.
-                hoped = 0.0, self._sites.cost(self._at) * (1 + _SAME_COST)
-                if self._rank > hoped:
-                    self._settle(point)
-                stalled = self.meets_all and self._rank >= before and not patient
-                if self._rank == (0, 0) or (self._large and self.meets_all):
-                    return
-                if self._rank <= hoped or stalled or (point.breach > 0 and self._rank >= before):
-                    break
-
-    def _settle(self, point: LocalOptimum) -> None:
-        """Keep the plan's taps and sites, and move the rest ever less until the limits hold."""
-        assert self.cuts is not None
-        problem, sites = self.problem, self._sites
-        for done in range(_SETTLING_ROUNDS):
-            low, high = (
-                np.where(problem.integer, self._at, e) for e in (problem.low, problem.high)
-            )
-            if sites.step:
-                low[sites.banks] = self._at[sites.banks]
-            self._aim_higher()
-            program = self._program(self.cuts.at(self._at, _DAMPING * 10.0 ** (done + 1)))
-            built, same_sites = self._at[sites.banks] > 0, high.copy()
-            same_sites[sites.banks] *= built
-            for most in (
-                (same_sites, high) if built.sum() < (sites.count or math.inf) else (same_sites,)
-            ):
-                relaxed = program.within(low, most)
-                if relaxed is not None and relaxed.breach <= point.breach + TOLERANCE_PU:
-                    break
-            else:
-                return
-            if self._plan(program, relaxed, 0, (low, most)) is None:
-                return
-            if self.cuts.violation(self._at) == 0:
-                return

@@ -19,6 +19,7 @@ from rpd.reactive.support.findings import Findings
 from rpd.reactive.support.options import SupportOptions
 from rpd.reactive.support.result import SupportResult
 from rpd.reactive.support.search import SupportSearch
+from rpd.reactive.support.secure import SecureSearch
 from rpd.reactive.support.sites import Sites
 from rpd.stability.direction import direction_of
 from rpd.stability.margin import moves
@@ -96,7 +97,8 @@ def reactive_support(
     enforced = [one for one in named if not one.outage.islanded]
     with clock.watching(hold=True), one_blas_thread():
         kept = [sites.through(one.outage) for one in enforced]
-        search = SupportSearch(sites.added_to(problem), sites, options, kept, clock)
+        kind = SecureSearch if kept else SupportSearch
+        search = kind(sites.added_to(problem), sites, options, kept, clock)
         search.run()
         progress.report("Verifying")
         plan = build(evaluator, search.problem, sites, search.best, options)

@@ -1,0 +1,85 @@
+"""The search with outages: linearise them, plan, and repeat until their true limits hold."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from rpd.core import progress
+from rpd.flow.limits import TOLERANCE_PU
+from rpd.reactive.nlp.program import LocalOptimum
+from rpd.reactive.support.outages import OutageCuts
+from rpd.reactive.support.program import SupportProgram
+from rpd.reactive.support.search import (
+    DAMPING,
+    FEW_NODES,
+    NEARLY_PU,
+    SETTLING_ROUNDS,
+    SupportSearch,
+)
+
+_RELAXED_ROUNDS = {False: 12, True: 5}
+"""Of linearising the outages at the relaxation's optimum, in a small and in a large network."""
+_PLANNED_ROUNDS = 3
+"""Of linearising at a plan and planning anew: first by dives, and then by the tree."""
+_SAME_COST = 2e-3
+
+
+class SecureSearch(SupportSearch):
+    def _finish(self, program: SupportProgram, relaxed: LocalOptimum) -> None:
+        self._plan(program, relaxed, 0)
+        progress.report("Screening")
+        every = replace(self.problem, outages=tuple(self._outages))
+        self.cuts = cuts = OutageCuts(every, self._sites, self._clock)
+        self._rescore()
+        if self._rank == (0, 0):
+            return
+        # Sites and steps are not worth choosing until the cuts are nearly right.
+        for done in range(rounds := _RELAXED_ROUNDS[self._large]):
+            progress.report("Securing", done, rounds)
+            if cuts.violation(self._at) < NEARLY_PU or not (found := self._relax_again()):
+                break
+            self._at = self._on_steps(*found)
+        for effort in (0, self._effort // 2) if self._effort else (0,):
+            patient = bool(effort) and self.problem.model.size <= FEW_NODES
+            for _ in range(_PLANNED_ROUNDS * (3 if patient else 1)):
+                before = self._rank
+                if (point := self._replan(effort)) is None:
+                    break
+                cuts.plans.append(self._at)
+                # The cuts let more pass than the true limits, so no plan costs less than theirs.
+                hoped = 0.0, self._sites.cost(self._at) * (1 + _SAME_COST)
+                if self._rank > hoped:
+                    self._settle(point)
+                stalled = self.meets_all and self._rank >= before and not patient
+                if self._rank == (0, 0) or (self._large and self.meets_all):
+                    return
+                if self._rank <= hoped or stalled or (point.breach > 0 and self._rank >= before):
+                    break
+
+    def _settle(self, point: LocalOptimum) -> None:
+        """Keep the plan's taps and sites, and move the rest ever less until the limits hold."""
+        assert self.cuts is not None
+        problem, sites = self.problem, self._sites
+        for done in range(SETTLING_ROUNDS):
+            low, high = (
+                np.where(problem.integer, self._at, e) for e in (problem.low, problem.high)
+            )
+            if sites.step:
+                low[sites.banks] = self._at[sites.banks]
+            self._aim_higher()
+            program = self._program(self.cuts.at(self._at, DAMPING * 10.0 ** (done + 1)))
+            built, same_sites = self._at[sites.banks] > 0, high.copy()
+            same_sites[sites.banks] *= built
+            for most in (
+                (same_sites, high) if built.sum() < (sites.count or math.inf) else (same_sites,)
+            ):
+                relaxed = program.within(low, most)
+                if relaxed is not None and relaxed.breach <= point.breach + TOLERANCE_PU:
+                    break
+            else:
+                return
+            if self._plan(program, relaxed, 0, (low, most)) is None:
+                return
+            if self.cuts.violation(self._at) == 0:
+                return
