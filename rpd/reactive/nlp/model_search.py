@@ -18,6 +18,8 @@ _MOST_ROUNDS = 6
 """Each costs a search of the model and a solve or two. Later ones gain little."""
 _GAIN = 3e-5
 """The least relative gain, by the model, that is worth another solve."""
+_MANY_STEPS, _CLOSE = 1000, 3e-4
+"""With more steps a round is dear, and none is begun within this share of the relaxation."""
 _DETOUR = 0.05
 """What a move may cost, of the cost per control, for a second to be tried. More is slower."""
 _PASSES = 3
@@ -65,6 +67,8 @@ def search_on_model(
             if found is None or point.cost < found.cost:
                 found = point
             elif found.breach <= bearable:  # the model is no longer to be trusted
+                break
+            if len(stepped) > _MANY_STEPS and found.cost - relaxed.cost < _CLOSE * abs(found.cost):
                 break
             if point.breach > bearable and done + 1 < rounds:
                 point = _loosened(program, point, stepped) or point

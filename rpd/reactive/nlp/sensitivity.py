@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import eigh
 from scipy.sparse.linalg import splu
 
 from rpd.core.arrays import Bools, Floats, Ints
@@ -147,7 +148,8 @@ def _convex(compliance: Floats) -> Floats:
     try:
         np.linalg.cholesky(scaled + 1e-8 * np.eye(len(unit)))
     except np.linalg.LinAlgError:
-        values, vectors = np.linalg.eigh(scaled)
-        scaled = (vectors * np.abs(values)) @ vectors.T
+        # Such directions are few, and finding them alone takes less than half the time.
+        values, vectors = eigh(scaled, subset_by_value=(-np.inf, -1e-10), driver="evr")
+        scaled -= 2 * (vectors * values) @ vectors.T
     scaled[np.diag_indices_from(scaled)] += 1e-12
     return scaled * np.outer(unit, unit)
