@@ -20,8 +20,10 @@ from rpd.reactive.support.sites import Sites
 
 _BACK_OFF_PU = {False: 1e-5, True: 2e-4}
 """How far inside its limit a cut aims, in a small and in a large network. More ends sooner."""
-_NEGLIGIBLE = {False: 1e-3, True: 3e-3}
+_NEGLIGIBLE = {False: 1e-3, True: 3e-2}
 """The share of a cut's largest slope below which a slope is dropped."""
+_MOST_CUTS = 300
+"""New ones in a round, in a large network. Each is dense, and slows every step of Ipopt."""
 MVAR_PER_MVA = 10
 """The most that is spent on an overload after an outage, at the margin, for each MVA of relief."""
 _ACTIVE_SHIFT = 1.05
@@ -199,6 +201,10 @@ class OutageCuts:
         high[self._sites.banks] = 1  # a usual size, by which slopes are weighed
         problem, negligible = replace(problem, high=high), _NEGLIGIBLE[self._large]
         cuts = outage_cuts(problem, settings, self._clock, negligible)
+        if self._large:
+            excess = cuts.slopes @ settings - cuts.most
+            worst = np.argsort(-excess, kind="stable")[:_MOST_CUTS]
+            cuts = cuts.only(worst[excess[worst] > -_BINDING_PU])
         return replace(cuts, outage=outages[cuts.outage])
 
     def _rescued(self, outage: int, settings: Floats) -> Cuts | None:
