@@ -52,11 +52,7 @@ class Obstacles:
     def sentences(self) -> list[str]:
         if not (self.solved or self.stopped):
             if self.search.relaxed is None or self.search.room.any():
-                return [
-                    f"{self._none} was found to give the network a power flow: it cannot carry "
-                    "this much active power. It needs less load, generation nearer to the load, "
-                    "or new branches."
-                ]
+                return [f"{self._none} was found to give the network a power flow. {self._cause}"]
             return [self._unfinished()]
         found = [*self._intact(), *self._after_outages()]
         if not self.keeps_the_rest:
@@ -68,6 +64,15 @@ class Obstacles:
         largest = self.options.max_mvar
         text = "No reactive support" + (" at the candidates" if self.at_candidates else "")
         return text + (f" of up to {largest:g} Mvar a site" if largest else "")
+
+    @property
+    def _cause(self) -> str:
+        if self.at_candidates or self.options.max_mvar:
+            return "Allow other sites or larger banks, to see whether active power is the cause."
+        return (
+            "That points to more active power than it can carry: it needs less load, generation "
+            "nearer to the load, or new branches."
+        )
 
     def _broken(self, limit: str, where: str) -> str:
         text = f"{_KEPT.get(limit, limit)} {where}"
