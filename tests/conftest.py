@@ -1,3 +1,4 @@
+import gc
 import json
 from dataclasses import dataclass
 
@@ -15,6 +16,8 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+# pandas makes many small objects, and collecting them every 700 takes an eighth of the tests' time.
+gc.set_threshold(100_000)
 
 
 @dataclass

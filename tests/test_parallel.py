@@ -495,3 +495,5 @@ def test_a_cases_notes_do_not_hinder_resuming_but_its_limits_do(tmp_path):
     assert resumed.map(pytest.fail, [-1], stage="s") == [1]
     with pytest.raises(rpd.InputError, match="network changed"):
         Pool(1, None, tmp_path, True, {"network": case.ignoring("ratings")})
+    with pytest.raises(rpd.InputError, match="network changed"):
+        Pool(1, None, tmp_path, True, {"network": case.regulating("taps")})

@@ -119,7 +119,7 @@ def test_dg_siting(study):
     assert min(printed.numbers("More units", "Lowest voltage, pu")) >= 0.95
 
 
-def test_support_lifts_the_worst_outage_into_its_limits_and_widens_its_margin(study):
+def test_reactive_support(study):
     tables = study("reactive_support")
     assert set(tables.numbers("The banks", "bus")) <= set(tables.numbers("The weak area", "bus"))
     before, after = tables.numbers("The margin", "lowest voltage, worst outage")

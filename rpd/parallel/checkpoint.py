@@ -19,6 +19,7 @@ from rpd.errors import InputError, listed
 from rpd.parallel.codec import decode, encode
 
 _INPUTS = "inputs.checkpoint.json"
+_OF_A_CASE = ("regulate", "slack", "fixed", "exchanges")
 _ITEMS = "*.item.checkpoint.json"
 
 
@@ -109,7 +110,9 @@ def _brief(value: Any) -> Any:
     """A table, a pandapower net or a case as a digest of its data; anything else as it is."""
     net = getattr(value, "net", None)
     if isinstance(net, dict):
-        return [_brief(f) for f in vars(value).values() if f is not net] + [_brief(net)]
+        always = [value.name, _brief(value.ignore), value.post_outage]
+        stated = {name: _brief(own) for name in _OF_A_CASE if (own := getattr(value, name))}
+        return [*always, stated, _brief(net)] if stated else [*always, _brief(net)]
     if isinstance(value, pd.DataFrame):
         return _digest(value.to_csv())
     if isinstance(value, dict) and isinstance(value.get("bus"), pd.DataFrame):
@@ -123,7 +126,7 @@ def _brief(value: Any) -> Any:
 
 
 def _without_notes(value: Any) -> Any:
-    """A case's notes change no result, and a later rpd may word them otherwise."""
+    """The first release saved a case's notes too. They change no result."""
     match value:
         case [str(name), list(ignore), dict(limits), list(), list(), str(net)]:
             return [name, ignore, limits, net]

@@ -19,7 +19,6 @@ from rpd.dg.sizes import Sizes
 from rpd.dg.sizing import size_units
 from rpd.flow.points import Units
 from tests.dg.nets import feeder, loss, solved, within_limits
-from tests.stability.nets import with_series_capacitor
 
 SMALL = feeder()
 
@@ -237,9 +236,10 @@ def test_islands_switches_and_dead_buses():
         rpd.site_dg(net, count=1, candidates=[20])
 
 
-def test_pandapower_sizes_the_units_where_the_model_differs():
+def test_pandapower_sizes_the_units_where_the_model_differs(monkeypatch):
+    monkeypatch.setattr("rpd.flow.evaluator._NOT_MODELLED", ("svc",))
     net = feeder((0, 1, 2), x=3.0)
-    with_series_capacitor(net)
+    pp.create_svc(net, 2, 100.0, -200.0, 0.99, 140.0)
     result = rpd.site_dg(net, count=1, runners_up=0)
     (unit,) = result.units.itertuples()
     assert any("pandapower solves every candidate" in note for note in result.notes)

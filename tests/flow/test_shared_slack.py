@@ -96,7 +96,7 @@ def test_scenarios_share_their_imbalance():
     heavier = deepcopy(net)
     heavier.load["scaling"] = 1.5
     expected = regulated.solved(heavier, distributed_slack=True).res_line.pl_mw.sum()
-    assert result.loss.loss_mw[0] == pytest.approx(expected, abs=1e-5)
+    assert result.loss.value_mw[0] == pytest.approx(expected, abs=1e-5)
 
 
 def test_a_matpower_case_shares_from_its_stored_outputs():

@@ -255,7 +255,7 @@ def test_a_bank_without_effect_is_named_and_left_alone():
         (["ieee13"], "Did you mean"),
         (["feeder33"], "nothing to dispatch"),
         (["ieee14", "--method", "dqspo"], "Did you mean 'dqpso'"),
-        (["ieee14", "--objective", "cost"], "Choose from"),
+        (["ieee14", "--objective", "profit"], "Choose from"),
         (["ieee14", "--weight", "2"], "only the objective 'weighted'"),
         (["ieee14", "--ignore", "voltages"], "q-limits, ratings"),
         (["ieee14", "--runs", "0"], "runs"),

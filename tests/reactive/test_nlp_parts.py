@@ -57,7 +57,9 @@ def test_the_slopes_after_an_outage_match_finite_differences(seed, element):
     columns = np.flatnonzero(np.isfinite(excess) & (excess > -0.999))
     moved = problem.limits.excess(solved(settings + np.diag(steps)))
     slopes = limit_slopes(problem.limits, evaluator.fast.effects, flows, settings, columns)
-    np.testing.assert_allclose(slopes * steps, (moved - excess)[:, columns].T, 1e-2, 2e-8)
+    np.testing.assert_allclose(
+        slopes * steps, (moved[:, columns] - excess[..., columns]).T, 1e-2, 2e-8
+    )
 
 
 @pytest.mark.parametrize("seed", range(8))

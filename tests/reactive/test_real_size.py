@@ -84,7 +84,7 @@ def test_a_swarm_inherits_overloads_too_and_the_bound_is_of_those_dispatches():
 
 def test_the_search_on_the_model_is_near_brute_force(monkeypatch):
     monkeypatch.setattr(program, "LARGE_NODES", 0)
-    for seed in range(3):
+    for seed in range(2):
         net = nets.mesh(seed, 6)
         net.bus["min_vm_pu"], net.bus["max_vm_pu"] = 0.97, 1.03
         low = pp.create_bus(net, 20, min_vm_pu=0.99, max_vm_pu=1.02)

@@ -93,7 +93,7 @@ def loss_bound(
         if (circuit.low > circuit.high).any():
             best = math.inf
         elif circuit.shares:
-            circuit = _narrowed(circuit, best_loss_mw, stop)
+            circuit = _narrowed(circuit, None if objective else best_loss_mw, stop)
         relaxations = _relaxations(circuit)
         while best < enough and not stopped and (stage := next(relaxations, None)):
             least = objective(stage[1]) if objective else stage[1].loss_mw
