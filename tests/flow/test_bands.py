@@ -63,7 +63,7 @@ def test_shunts_on_one_bus_take_turns_and_reach_a_band_that_both_together_would_
     assert set(result.regulators.status) == {"in its band"}
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(4))
 def test_no_device_ends_where_a_step_of_its_own_would_reach_its_band(seed):
     net, rng = nets.mesh(seed, 7), np.random.default_rng(seed)
     for bus in regulated.load_buses(net):

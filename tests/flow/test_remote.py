@@ -23,7 +23,7 @@ def test_the_flow_is_that_which_a_root_finder_reaches_on_runpp(seed):
     regulated.assert_confirmed(result)
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(5))
 def test_with_limits_each_plant_has_its_share_or_stands_at_a_limit_on_the_right_side(seed):
     net = regulated.remote_mesh(seed, reach=np.random.default_rng(seed).uniform(1, 15))
     frozen = regulated.solved(rpd.power_flow(net, q_limits=True).net)

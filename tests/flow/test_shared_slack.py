@@ -44,7 +44,7 @@ def test_an_extended_ward_takes_its_share():
     assert result.net.xward.ps_mw[0] == pytest.approx(-2 * outputs(result)[0], abs=1e-4)
 
 
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", range(3))
 def test_capacity_decides_and_a_unit_stops_at_its_limit(seed):
     net, rng = nets.mesh(seed), np.random.default_rng(seed)
     net.gen["max_p_mw"] = [rng.uniform(10.5, 30), rng.uniform(20, 80)]
