@@ -77,32 +77,34 @@ class Effects:
         """For each control, whether it is set on one of these."""
         return np.array([element in elements for element in self.elements], dtype=bool)
 
-    def applied(self, batch: Batch, settings: Floats) -> Batch:
-        held, units, count = self.set_points, self.injections, len(batch)
+    def applied(self, batch: Batch, settings: Floats, count: int) -> Batch:
+        """`count` points. What no control touches is skipped, as swarms call this very often."""
+        held, units, new = self.set_points, self.injections, self.new_banks
         voltage = batch.voltage.repeat(len(settings), axis=0)
         voltage[:, held.node] = settings[:, held.control] * held.phase
-        moved = settings[:, units.control] - self.present[units.control]
         stamps, target = self.branches.at(settings), batch.target
         if self.targets.size and settings.size:
             target = np.where(self.targets >= 0, settings[:, self.targets], target)
-        shunt, new = (
-            _added(batch.shunt, self.shunts.place, self.shunts.at(settings)),
-            self.new_banks,
-        )
+        shunt, injection = batch.shunt, batch.injection
+        if self.shunts.place.size:
+            shunt = _added(shunt, self.shunts.place, self.shunts.at(settings))
+        if new.node.size:
+            shunt = _added(shunt, new.node, 1j * new.per_setting * settings[:, new.control])
+        if units.node.size:
+            moved = settings[:, units.control] - self.present[units.control]
+            injection = _added(injection, units.node, moved * units.per_setting)
         return replace(
             batch,
             voltage=voltage,
             target=target,
-            shunt=_added(shunt, new.node, 1j * new.per_setting * settings[:, new.control]),
-            injection=_added(batch.injection, units.node, moved * units.per_setting),
+            shunt=shunt,
+            injection=injection,
             branches=self.branches.place[None].repeat(count, axis=0),
             stamps=stamps if len(stamps) == count else stamps.repeat(count, axis=0),
         )
 
 
 def _added(shared: Complexes, nodes: Ints, values: Complexes) -> Complexes:
-    if not nodes.size:
-        return shared
     total = shared.repeat(len(values) // len(shared), axis=0)
     np.add.at(total.T, nodes, values.T)
     return total

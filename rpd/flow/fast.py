@@ -52,13 +52,11 @@ class FastEngine:
 
     def batch(self, points: Points) -> Batch:
         count = len(points)
-        batch = replace(
-            self.model.base,
-            branches=np.empty((count, 0), np.int64),
-            stamps=np.empty((count, 0, 4), complex),
-        )
-        if points.settings is not None:
-            batch = self.effects.applied(batch, points.settings)
+        if points.settings is None:
+            none = np.empty((count, 0), np.int64), np.empty((count, 0, 4), complex)
+            batch = replace(self.model.base, branches=none[0], stamps=none[1])
+        else:
+            batch = self.effects.applied(self.model.base, points.settings, count)
         if points.scaling is not None:
             batch = self._scale(batch, points.scaling)
         if points.units is not None:

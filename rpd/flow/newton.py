@@ -8,7 +8,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from rpd.core.arrays import Complexes, Ints
+from rpd.core.arrays import Complexes, Floats, Ints
 from rpd.flow import kernel, remote
 from rpd.flow.jacobian import Equations, point_stamps
 from rpd.flow.lanes import WIDTH
@@ -31,6 +31,8 @@ class Newton:
         self.model = model
         self.pattern = analyse(model.size, model.ends, model.remote)
         self.base_y = admittances(self.pattern, model.stamps)
+        slacks = model.slack_nodes  # a slice of one is several times quicker to take than a list
+        self._slacks = slice(slacks[0], slacks[0] + 1) if len(slacks) == 1 else slacks
         self._branches = (
             np.flatnonzero((model.branch_rated >= 0) | ~model.counted),
             *(model.ends, model.stamps, model.per_rating, model.apparent),
@@ -111,8 +113,8 @@ class Newton:
             self._branches, voltage, batch.branches, batch.stamps, loading, unlisted
         )
         with np.errstate(all="ignore"):
-            loss = (power.real - batch.shunt.real * vm * vm).sum(axis=1) - unlisted
-            at = self.model.slack_nodes
+            loss = self._in_branches(batch, power, vm) - unlisted
+            at = self._slacks
             balancing = (
                 power[:, at] + batch.current[:, at] * vm[:, at] - batch.injection[:, at]
             ).real
@@ -125,6 +127,13 @@ class Newton:
         return Flows(
             converged, voltage, vm, loss_mw, q, loading, batch, side=side, balancing=balancing
         )
+
+    @staticmethod
+    def _in_branches(batch: Batch, power: Complexes, vm: Floats) -> Floats:
+        """The active power that the nodes send into the network, less what shunts take."""
+        if not batch.shunt.real.any():
+            return power.real.sum(axis=1)
+        return (power.real - batch.shunt.real * vm * vm).sum(axis=1)
 
     def operating_point(self, stored: Complexes) -> Complexes | None:
         """The model's solution if nothing regulates. `stored` is a further start, with gaps."""
@@ -193,5 +202,6 @@ class Newton:
             run((0, count))
 
         with np.errstate(all="ignore"):  # points that diverged hold infinities
-            q = power.imag + batch.current.imag * vm - batch.injection.imag
+            drawn = power.imag + batch.current.imag * vm if batch.current.any() else power.imag
+            q = drawn - batch.injection.imag
         return SolverState(converged, voltage, vm, power, q)
