@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from rpd.core.clock import StopReason
+from rpd.core.operating_point import OperatingPoint
 from rpd.errors import InputError
 
 if TYPE_CHECKING:
@@ -33,6 +34,8 @@ class Result:
     """Assumptions made and warnings."""
     stop_reason: StopReason | None = None
     """'time_limit' or 'interrupt' if that cut the study short; None if it ran to its end."""
+    operating_point: OperatingPoint | None = None
+    """The network's total load and generation as it was given. None for an economic system."""
     network: dict[str, Any] | None = None
     """Buses, edges and coordinates, for drawing."""
     net: Any = None
@@ -54,7 +57,7 @@ class Result:
     def to_dict(self) -> dict[str, Any]:
         """The result as JSON types. Numbers that are not finite become None."""
         own = [f.name for f in fields(self) if f.name not in Result.__dataclass_fields__]
-        names = [*own, "stop_reason", "notes", "inputs"]
+        names = [*own, "operating_point", "stop_reason", "notes", "inputs"]
         return {"kind": self.kind} | {name: plain(getattr(self, name)) for name in names}
 
     def save(self, folder: str | os.PathLike[str], *, force: bool = False) -> Path:

@@ -12,6 +12,7 @@ import pandas as pd
 
 from rpd.core.host import guarded
 from rpd.core.labels import has_ids, labelled
+from rpd.core.operating_point import OperatingPoint
 from rpd.core.options import Options, ParallelOptions
 from rpd.core.result import Result, source_name
 
@@ -21,6 +22,7 @@ Group = TypeVar("Group", bound=Options)
 
 _collected: ContextVar[list[str] | None] = ContextVar("notes", default=None)
 _loaded: ContextVar[list[Any] | None] = ContextVar("nets", default=None)
+_points: ContextVar[list[tuple[Any, OperatingPoint]] | None] = ContextVar("points", default=None)
 
 
 def note(text: str) -> None:
@@ -29,22 +31,37 @@ def note(text: str) -> None:
         notes.append(text)
 
 
+def state_point(net: Any, point: OperatingPoint) -> None:
+    """Tell the running study the operating point of a net. It keeps that of its first net."""
+    points = _points.get()
+    if points is not None and (not points or points[0][0] is net):
+        points[:] = [(net, point)]
+
+
 def study(function: Callable[P, T]) -> Callable[P, T]:
     """Guard a public function, and put its readers' notes first in its Result or Case.
 
     A result's tables get the names and ids of its network, or of the first case that it loaded.
+    Unless the result has an operating point, it gets the one that this case was loaded with.
     """
 
     @wraps(function)
     def run(*arguments: P.args, **options: P.kwargs) -> T:
         notes: list[str] = []
         nets: list[Any] = []
+        points: list[tuple[Any, OperatingPoint]] = []
         token, nets_token = _collected.set(notes), _loaded.set(nets)
+        points_token = _points.set(points)
         try:
             answer: Any = function(*arguments, **options)
         finally:
             _collected.reset(token)
             _loaded.reset(nets_token)
+            _points.reset(points_token)
+        if points:
+            state_point(*points[0])  # for a study that called this one
+            if isinstance(answer, Result) and answer.operating_point is None:
+                answer = replace(answer, operating_point=points[0][1])
         own = getattr(answer, "net", None)
         net = own if own is not None else next(iter(nets), None)
         if (outer := _loaded.get()) is not None and not outer and net is not None:

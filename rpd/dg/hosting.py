@@ -58,7 +58,8 @@ class HostingResult(Result):
                 f"to {p.max():.5g} MW (bus {p.idxmax()})"
             )
         already = "" if self.feasible else f" Violated without DG: {violated(self.violations)}."
-        return f"{self.inputs['case']}: {answer}.{already}"
+        zeroed = self.operating_point.warning() if self.operating_point else ""
+        return f"{self.inputs['case']}: {answer}.{already} {zeroed}".rstrip()
 
 
 @study

@@ -69,7 +69,8 @@ class SitingResult(Result):
             limits = f"Violated without DG too, and no worse: {violated(self.violations)}."
         else:
             limits = f"Not feasible: {violated(self.violations[~self.violations.inherited])}."
-        return f"{self.inputs['case']}: {units}. {change}. {limits}"
+        zeroed = self.operating_point.warning() if self.operating_point else ""
+        return f"{self.inputs['case']}: {units}. {change}. {limits} {zeroed}".rstrip()
 
     def apply(self, net: Net) -> Net:
         """Add the units to `net`, in place, and return it."""

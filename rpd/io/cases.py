@@ -9,10 +9,11 @@ from typing import TypeAlias
 
 import pandapower as pp
 
-from rpd.core.study import study
+from rpd.core.study import state_point, study
 from rpd.errors import InputError, did_you_mean
 from rpd.grid.case import Case, prepare
 from rpd.grid.elements import CONTROL_FLAG, Net, flags
+from rpd.grid.totals import operating_point
 from rpd.grid.units import DG, add_units
 from rpd.io.catalogue import DATA, bundled
 from rpd.io.networks import read_network
@@ -53,7 +54,9 @@ def load_case(case: CaseLike, *, dg: Iterable[DG] = ()) -> Case:
             f"case: a {type(case).__name__} is no case. Give a name, a file or a pandapower net."
         )
     add_units(loaded.net, dg)
-    return prepare(loaded)
+    loaded = prepare(loaded)
+    state_point(loaded.net, operating_point(loaded.net))
+    return loaded
 
 
 def _is_path(item: object) -> bool:

@@ -42,6 +42,7 @@ def _answer(result: Result, rows: int) -> dict[str, Any]:
     return {
         "page": page,
         "summary": result.summary(),
+        "point": result.operating_point.sentence() if result.operating_point else "",
         "solved": result.solved,
         "notes": result.notes,
         "pictures": [(p, base64.b64encode(picture_png(p)).decode()) for p in page.pictures],

@@ -21,6 +21,8 @@ def terminal_text(result: Result, width: int | None = None, *, bold: bool = Fals
         return [f"\x1b[1m{line}\x1b[0m" for line in lines] if bold else lines
 
     blocks = [strong(_wrapped(result.summary(), width))]
+    if result.operating_point:
+        blocks.append(_wrapped(result.operating_point.sentence(), width))
     labels = [harmless(label) for label, _ in page.facts]
     room = max(map(cell_len, labels), default=0)
     blocks.append(

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from rpd.core.result import Result
+from rpd.core.study import state_point
 from rpd.errors import InputError, did_you_mean, listed
 from rpd.grid.case import Case
 from rpd.grid.controls import KINDS, Control, VoltageControl, set_controls
@@ -18,6 +19,7 @@ from rpd.grid.inventory import Inventory
 from rpd.grid.new_banks import add_banks
 from rpd.grid.remote import hold_terminals, states_remote
 from rpd.grid.sources import voltage_sources
+from rpd.grid.totals import operating_point
 from rpd.io.cases import CaseLike, load_case
 from rpd.io.documents import is_result_path, read_result
 from rpd.io.tables.headers import REMARKS
@@ -39,6 +41,7 @@ def load_with_settings(case: CaseLike, settings: "SettingsLike | None") -> Case:
     loaded = load_case(case)
     if settings is not None:
         apply_settings(loaded.net, settings)
+        state_point(loaded.net, operating_point(loaded.net))  # they may set active power
     return loaded
 
 

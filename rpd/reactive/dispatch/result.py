@@ -10,6 +10,7 @@ from rpd.errors import counted, listed
 from rpd.io.tables.settings import apply_settings
 from rpd.reactive.dispatch.remedy import remedies
 from rpd.reactive.frozen import apply_frozen
+from rpd.reactive.slack_voltage import slack_sentence
 
 MOVED_MW = 1e-3
 """A unit counts as moved beyond this. Less is what a solver leaves."""
@@ -113,6 +114,8 @@ class DispatchResult(Result):
         elif self.secure:
             kept, total = int((self.outages.status != "islanded").sum()), len(self.outages)
             sentences.append(f"It is secure against {kept} of {counted(total, 'outage')}.")
+        if moved := slack_sentence(self.controls, "after"):
+            sentences.append(moved)
         if not self.solved and not self.search_failed:
             sentences += remedies(self.inputs, self.violations, self.outages)
         return " ".join(sentences)

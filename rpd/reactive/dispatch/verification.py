@@ -15,6 +15,7 @@ from rpd.flow.study import bus_table, doubts, solve_present
 from rpd.grid.controls import ActiveControl, Control
 from rpd.grid.remote import states_remote
 from rpd.grid.sketch import sketch
+from rpd.grid.totals import operating_point
 from rpd.io.cases import CaseLike, load_case
 from rpd.io.tables.settings import SettingsLike, apply_settings
 from rpd.io.tables.table import TableSource
@@ -131,6 +132,7 @@ def verify_settings(
             "units": source_name(units),
         },
         notes=tuple(dict.fromkeys(notes)),
+        operating_point=operating_point(net),
         network=sketch(net),
         net=net,
     )

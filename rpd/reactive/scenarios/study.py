@@ -23,6 +23,7 @@ from rpd.grid.controls import Control, ReactiveControl, StorageControl, control_
 from rpd.grid.elements import Element, Net, numbers
 from rpd.grid.notes import scaling_notes
 from rpd.grid.sketch import sketch
+from rpd.grid.totals import operating_range
 from rpd.io.cases import CaseLike
 from rpd.io.tables.profiles import Factors, read_scenarios, scalable
 from rpd.io.tables.settings import SettingsLike, load_with_settings
@@ -152,11 +153,13 @@ def scenario_risk(
     source: Factors | _Sampler
     if scenarios is None:
         source, notes = _sampler(loaded.net, arguments.group(SamplingOptions))
-        unused, data = ["scenarios"], {}
+        unused, data, point = ["scenarios"], {}, None
     else:
         source = read_scenarios(scenarios, loaded.net)
         samples, notes, unused = len(source.values), source.notes, list(SamplingOptions.flags())
         data = {"factors": pd.DataFrame(source.values, columns=source.columns)}
+        blocks = (slice(start, start + 1000) for start in range(0, samples, 1000))
+        point = operating_range(loaded.net, map(source.scaling, blocks))
     inputs = arguments.inputs(without=unused, case=loaded.name, ignore=sorted(loaded.ignore))
 
     # Reactive power that is a control stays at its setting, whatever the active power does.
@@ -185,6 +188,7 @@ def scenario_risk(
         checked_error_pu=error,
         inputs=inputs,
         notes=(*evaluator.case.notes, *notes, *scaling_notes(loaded.net, evaluator.controls)),
+        operating_point=point,
         network=sketch(loaded.net),
     )
 

@@ -23,6 +23,7 @@ from rpd.flow.reference.engine import PandapowerEngine
 from rpd.flow.study import doubts
 from rpd.grid.controls import control_ranges, controls_table, device_controls, split_notes
 from rpd.grid.notes import scaling_notes
+from rpd.grid.totals import operating_range
 from rpd.io.cases import CaseLike, load_case
 from rpd.io.tables.profiles import Profiles, read_profiles
 from rpd.io.tables.settings import apply_settings
@@ -35,6 +36,7 @@ from rpd.reactive.nlp.solver import Nlp
 from rpd.reactive.problem import DispatchProblem, Goal
 from rpd.reactive.schedule.search import PathSearch
 from rpd.reactive.schedule.switching import Switching
+from rpd.reactive.slack_voltage import slack_sentence
 from rpd.reactive.verified import verify_dispatch
 
 _PLANS = ("schedule", "held", "alone")
@@ -57,7 +59,7 @@ class ScheduleResult(Result):
     plans: pd.DataFrame
     """The schedule beside taps and banks `held` as they are, and every step optimised `alone`."""
     settings: pd.DataFrame
-    """Every control at every step."""
+    """Every control at every step, and its setting `before` the first."""
     profiles: pd.DataFrame
     violations: pd.DataFrame
     frozen: pd.DataFrame = field(default_factory=pd.DataFrame)
@@ -80,8 +82,10 @@ class ScheduleResult(Result):
         steps, moves = counted(len(self.steps), "step"), counted(self.total_operations, "operation")
         text = f"The schedule loses {self.energy_loss_mwh:.6g} MWh over {steps}, with {moves}."
         if self.feasible:
-            return f"{text} Every step is feasible, as verified by pandapower."
-        return f"NOT FEASIBLE at {listed(self.infeasible_steps, 12)}. {text}"
+            text += " Every step is feasible, as verified by pandapower."
+        else:
+            text = f"NOT FEASIBLE at {listed(self.infeasible_steps, 12)}. {text}"
+        return f"{text} {slack_sentence(self.settings, 'value')}".rstrip()
 
 
 @study
@@ -290,7 +294,7 @@ def _result(
         steps=steps,
         operations=operations,
         plans=comparison,
-        settings=settings[["step", "time", *place, "value", "ratio", "mvar"]].reset_index(
+        settings=settings[["step", "time", *place, "value", "ratio", "mvar", "before"]].reset_index(
             drop=True
         ),
         profiles=when.join(pd.DataFrame(day.factors.values, columns=day.factors.columns)),
@@ -300,5 +304,6 @@ def _result(
         frozen=pd.DataFrame(
             {"step": t, **row} for t, rows in enumerate(ours.frozen) for row in rows
         ),
+        operating_point=operating_range(net, [day.factors.scaling(slice(None))]),
         notes=tuple(notes),
     )
