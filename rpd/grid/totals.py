@@ -46,7 +46,7 @@ def operating_range(net: Net, blocks: Iterable[Scaling]) -> OperatingPoint:
 
 def _totals(groups: list[_Group], scaling: Scaling) -> dict[str, Floats]:
     column = {element: k for k, element in enumerate(scaling.elements)}
-    totals = {name: np.zeros(len(scaling.factors)) for name in _TOTALS}
+    totals: dict[str, Floats] = {name: np.zeros(len(scaling.factors)) for name in _TOTALS}
     for group in groups:
         power = group.power
         at = np.array([column.get((group.element, index), -1) for index in group.rows.index])

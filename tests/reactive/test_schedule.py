@@ -33,7 +33,7 @@ def brute_force(tables, cap, price):
 @pytest.mark.parametrize(("cap", "price"), [(2, 0), (4, 0), (20, 0.02)])
 def test_the_schedule_equals_brute_force(tables, monkeypatch, exhaustive, cap, price):
     if not exhaustive:
-        monkeypatch.setattr(search, "_EXHAUSTIVE_SOLVES", 0)
+        monkeypatch.setattr(search, "_EXHAUSTIVE_NODES", 0)
     result = rpd.reactive_schedule(
         substation(), DAY, max_operations=cap, operation_cost=price, jobs=1
     )
@@ -119,7 +119,7 @@ def test_faulty_profiles_get_a_clear_error(cli, tmp_path, text, words):
 
 
 def test_a_step_without_a_solution_does_not_spoil_the_others(tables, monkeypatch):
-    monkeypatch.setattr(search, "_EXHAUSTIVE_SOLVES", 0)
+    monkeypatch.setattr(search, "_EXHAUSTIVE_NODES", 0)
     day = pd.DataFrame({"hour": [0, 6, 12, 18], "load": [*LOADS[:3], 20]})
     result = rpd.reactive_schedule(substation(), day, max_operations=4, jobs=1)
     assert result.infeasible_steps == ["18"]

@@ -13,8 +13,10 @@ from rpd.reactive.schedule.relaxation import rounded_relaxation
 from rpd.reactive.schedule.steps import Step
 from rpd.reactive.schedule.switching import Switching
 
-# Effort is counted in solves, not seconds, so that the answer does not depend on the machine.
-_EXHAUSTIVE_SOLVES = 1500  # more proves the best path of larger problems, slowly
+# Effort is counted in solves and nodes, not seconds, so that the answer does not depend on the machine.
+_EXHAUSTIVE_NODES = 36_000  # summed over its solves: about ten seconds. More proves more, slowly
+_OVERHEAD_NODES = 20  # what a solve costs whatever the network's size
+_FEW_COMBINATIONS = 6  # the other search solves each step about as often
 _SOLVES_PER_STEP = 50  # for the descent: more gains a little energy, at its own cost in time
 _MOST_STATES = 300_000  # of the dynamic program: more moves controls jointly, with more memory
 _JOINT_NODES = 40_000  # nodes times steps: above this the joint program outweighs its better start
@@ -50,7 +52,7 @@ class PathSearch:
         solvable = np.flatnonzero([not step.hopeless for step in self.steps])
         if not solvable.size:
             return
-        if jointly and combinations * len(self.steps) <= _EXHAUSTIVE_SOLVES:
+        if jointly and self._can_try_all(combinations):
             self._enumerate(everything, positions)
             return
         if rules.allows(alone):
@@ -63,6 +65,12 @@ class PathSearch:
         if affordable and (path := rounded_relaxation(problems, rules, self._clock)) is not None:
             self._offer(path)
         self._descend([everything] if jointly else [])
+
+    def _can_try_all(self, combinations: float) -> bool:
+        """A solve's time grows with the network, so a larger one affords fewer."""
+        solves = combinations * len(self.steps)
+        cost = solves * (self._problems[0].model.size + _OVERHEAD_NODES)
+        return combinations <= _FEW_COMBINATIONS or cost <= _EXHAUSTIVE_NODES
 
     def _offer(self, path: Floats) -> bool:
         new, old = (
