@@ -143,6 +143,47 @@ def test_a_fault_in_a_file_names_its_place(cli, script, step, message):
     assert message in done.err
 
 
+SIZED = """class Sized:
+    def __init__(self, size=1, *, note=None):
+        self.size = size
+
+    def run(self, search, rng):
+        search.evaluate(search.problem.sample(rng, self.size))
+"""
+
+
+def test_a_class_in_a_file_takes_literal_arguments(cli, tmp_path):
+    (tmp_path / "my.py").write_text(SIZED)
+    calls = ["Sized", "Sized(7)", "Sized( size = 10, note=['a.py:b', (-1.5, None)])"]
+    methods = [f"--method={tmp_path / 'my.py'}:{call}" for call in calls]
+    runs = cli("compare", "valve3", *methods, *FLAGS, "--json").json["runs"]
+    assert {run["method"]: run["evaluations"] for run in runs} == {
+        "Sized": 1,
+        "Sized(7)": 7,
+        "Sized(size=10, note=['a.py:b', (-1.5, None)])": 10,
+    }
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        ("Sized(size=len('ab'))", "len('ab') is not a plain value"),
+        ("Sized(note=fast)", "fast is not a plain value"),
+        ("Sized(*[1])", "is not a plain value"),
+        ("Sized(**{'size': 1})", "as name=value"),
+        ("Sized(size=1, size=2)", "each argument once"),
+        ("Sized(size=10", "names no class"),
+        ("Sized().run()", "names no class"),
+        ("Sized(wolves=3)", "unexpected keyword argument 'wolves'"),
+    ],
+)
+def test_only_literal_arguments_are_taken(cli, tmp_path, call, message):
+    (tmp_path / "my.py").write_text(SIZED)
+    done = cli("compare", "valve3", "--method", f"{tmp_path / 'my.py'}:{call}", *FLAGS)
+    assert done.status == 2
+    assert message in done.err
+
+
 def test_a_fault_in_an_object_keeps_its_cause():
     class Faulty(QPSO):
         def step(self, swarm, done, rng):

@@ -34,9 +34,9 @@ _FORMATS = {
     _FORMATS,
     method=Flag(
         None,
-        "qpso-mu (economic only), another population method, or your own class; hybrid, "
-        "nlp or exact for reference. May be repeated. By default, all the population methods. "
-        f"{POPULATION_METHODS}",
+        "qpso-mu (economic only), another population method, or your own class, also as "
+        "'my.py:GWO(size=10)'; hybrid, nlp or exact for reference. May be repeated. "
+        f"By default, all the population methods. {POPULATION_METHODS}",
         "NAME|FILE.py:CLASS",
         list[str],
     ),

@@ -1,12 +1,13 @@
 """The optimisers in a comparison: ours by name, and a researcher's as an object or in a file."""
 
+import ast
 import sys
 import time
 import traceback
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from copy import deepcopy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from hashlib import sha256
 from inspect import getsource
 from pathlib import Path
@@ -34,6 +35,8 @@ class AlgorithmFile:
     path: Path
     source: bytes
     name: str
+    arguments: tuple[Any, ...] = ()
+    keywords: dict[str, Any] = field(default_factory=dict)
 
     @property
     def module(self) -> str:
@@ -50,9 +53,12 @@ class AlgorithmFile:
             )
         try:
             with _pointing_at(self.module):
-                return members[self.name]()
+                return members[self.name](*deepcopy(self.arguments), **deepcopy(self.keywords))
         except TypeError as error:
-            raise InputError(f"{self.path}: {error}. Give each argument a default.") from None
+            remedy = f"Give each argument a default, or a value as in {self.name}(size=10)."
+            if self.arguments or self.keywords:
+                remedy = "Give the arguments that its __init__ takes."
+            raise InputError(f"{self.path}: {error}. {remedy}") from None
 
     def _load(self) -> ModuleType:
         try:
@@ -162,9 +168,9 @@ def _spec(method: str | Algorithm, names: Collection[str], population: int | Non
     if not isinstance(method, str):
         return MethodSpec(type(method).__name__, method, make_algorithm(method))
     if ".py" in method:
-        script = _script(method)
+        script, label = _script(method)
         script.make()  # a fault shows now, not after other methods' runs
-        return MethodSpec(script.name, method, script)
+        return MethodSpec(label, method, script)
     if ":" in method:
         raise InputError(
             f"method: '{method}' is not known.{did_you_mean(method, names)} "
@@ -175,14 +181,39 @@ def _spec(method: str | Algorithm, names: Collection[str], population: int | Non
     return MethodSpec(method, method, algorithm)
 
 
-def _script(text: str) -> AlgorithmFile:
-    path, _, name = text.rpartition(":")
-    if not path.endswith(".py") or not name.isidentifier():
-        raise InputError(f"method: '{text}' names no class. Give it as FILE.py:CLASS.")
+def _script(text: str) -> tuple[AlgorithmFile, str]:
+    """FILE.py:CLASS or FILE.py:CLASS(ARGUMENTS), and its label. The arguments are never run."""
+    stem, _, written = text.partition(".py:")
     try:
-        return AlgorithmFile(Path(path), Path(path).read_bytes(), name)
+        node = ast.parse(written.strip(), mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        node = ast.Constant(None)
+    call = node if isinstance(node, ast.Call) else ast.Call(node, [], [])
+    if not isinstance(call.func, ast.Name):
+        raise InputError(
+            f"method: '{text}' names no class. Give it as FILE.py:CLASS, "
+            "or with arguments as 'FILE.py:CLASS(size=10)'."
+        )
+    arguments = tuple(_literal(text, value) for value in call.args)
+    keywords = {word.arg: _literal(text, word.value) for word in call.keywords if word.arg}
+    if len(keywords) < len(call.keywords):
+        raise InputError(f"method: '{text}': give each argument once, as name=value.")
+    path = Path(f"{stem}.py")
+    try:
+        script = AlgorithmFile(path, path.read_bytes(), call.func.id, arguments, keywords)
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
+    return script, ast.unparse(call) if arguments or keywords else script.name
+
+
+def _literal(text: str, node: ast.expr) -> Any:
+    try:
+        return ast.literal_eval(node)
+    except (ValueError, TypeError):
+        raise InputError(
+            f"method: in '{text}', {ast.unparse(node)} is not a plain value. Give numbers, "
+            "text in quotes, True, False, None, or lists of these."
+        ) from None
 
 
 class _Counted:
