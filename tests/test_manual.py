@@ -55,7 +55,9 @@ def commands(group, words=()):
 
 @pytest.mark.parametrize(("words", "command"), list(commands(get_command(app))))
 def test_help_shows_an_example_that_the_command_accepts(words, command, cli):
-    assert "Example" in cli(*words, "--help").out
+    text = cli(*words, "--help").out
+    assert "Example" in text
+    assert "<bool>" not in text + cli(*words[:-1], "--help").out
     example = shlex.split(command.help.split("Example:")[1].split("\n\n")[0])
     assert example[: len(words) + 1] == ["rpd", *words]
     command.make_context(words[-1], example[len(words) + 1 :])

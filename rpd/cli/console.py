@@ -88,7 +88,13 @@ def _discard(descriptor: int) -> None:
 
 
 def showing_progress() -> AbstractContextManager[None]:
-    return _bar() if sys.stderr.isatty() else progress.listening(_Lines())
+    return _bar() if sys.stderr.isatty() else _log()
+
+
+@contextmanager
+def _log() -> Iterator[None]:
+    with progress.listening(_Lines()), progress.announcing(lambda text: say(text, aside=True)):
+        yield
 
 
 class _Lines:
@@ -138,13 +144,17 @@ def _bar() -> Iterator[None]:
                 shown = (stage, total)
             bar.update(bar.task_ids[0], completed=done, count=_count(done, total))
 
+    def announce(text: str) -> None:
+        with _DRAWING:
+            bar.console.print(text, markup=False, highlight=False)
+
     def keep_drawing() -> None:
         while not finished.wait(0.2):
             with _DRAWING:
                 bar.refresh()
 
     drawer = threading.Thread(target=keep_drawing, daemon=True)
-    with bar, progress.listening(update):
+    with bar, progress.listening(update), progress.announcing(announce):
         update("Working", 0, None)
         drawer.start()
         try:

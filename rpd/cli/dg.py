@@ -5,6 +5,7 @@ from typing import Any
 
 from typer import Typer
 
+from rpd.cli.help import PlainCommand, PlainGroup
 from rpd.cli.options import CaseName, bus_flag, run_command, with_flags
 from rpd.core.options import (
     POPULATION_METHODS,
@@ -17,6 +18,7 @@ from rpd.dg.options import SizeOptions
 from rpd.errors import InputError
 
 app = Typer(
+    cls=PlainGroup,
     no_args_is_help=True,
     help="Study distributed generation.\n\nExample: rpd dg site feeder33 --count 3",
 )
@@ -43,7 +45,7 @@ _NETWORK = NetworkOptions.flags("settings", "q_limits", "regulate", "slack", "ig
 }
 
 
-@app.command()
+@app.command(cls=PlainCommand)
 @with_flags(
     _UNITS,
     _NETWORK,
@@ -67,7 +69,7 @@ def site(case: CaseName, **options: Any) -> None:
     run_command("site_dg", case, **_with_units(options))
 
 
-@app.command()
+@app.command(cls=PlainCommand)
 @with_flags(
     _UNITS,
     NetworkOptions.flags("settings", "q_limits", "ignore"),
@@ -86,7 +88,7 @@ def compare(case: CaseName, **options: Any) -> None:
     run_command("compare_dg", case, **_with_units(options))
 
 
-@app.command()
+@app.command(cls=PlainCommand)
 @with_flags(
     _NETWORK,
     SizeOptions.flags("power_factor", "max_mw"),

@@ -7,15 +7,18 @@ import typer
 
 import rpd
 from rpd.cli import analysis, dg, econ, general, reactive
+from rpd.cli.help import PlainCommand, PlainGroup
 from rpd.errors import InputError, NoSolutionError
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+app = typer.Typer(
+    cls=PlainGroup, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False
+)
 for _command in (
     general.cases, analysis.flow, reactive.dispatch, reactive.support, general.verify,
     analysis.modal, analysis.margin, analysis.contingency, econ.econ, reactive.schedule,
     reactive.scenarios, general.compare, general.report,
 ):  # fmt: skip
-    app.command()(_command)
+    app.command(cls=PlainCommand)(_command)
 app.add_typer(dg.app, name="dg")
 
 

@@ -10,12 +10,32 @@ from typing import Any
 
 import numpy as np
 from numba import config, njit
+from numba.core import event
 from numba.extending import register_jitable
+
+from rpd.core import progress
 
 # Division by zero does not raise, and no time goes into an entry point for C.
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 # Read once, so that it stays the code that was imported even if its file is then replaced.
 _source = cache(inspect.getsource)
+
+
+class _Compiling(event.Listener):
+    """numba calls this when it compiles a function, and not when it loads one from its cache."""
+
+    def on_start(self, started: Any) -> None:
+        if str(started.data["dispatcher"].py_func.__module__).startswith("rpd."):
+            progress.announce(
+                "Compiling rpd's kernels for this machine. This takes about ten seconds, "
+                "and they are kept for later runs."
+            )
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Compiling())
 
 
 def compiled(function: Callable[..., Any]) -> Any:

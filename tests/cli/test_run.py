@@ -200,3 +200,13 @@ def test_a_terminal_gets_a_bar(capsys, monkeypatch):
         progress.report("[red]Runs", 2, 30)
     shown = capsys.readouterr().err
     assert "[red]Runs" in shown and "2 of 30" in shown
+
+
+@pytest.mark.parametrize("terminal", [False, True])
+def test_an_announcement_comes_once_and_beside_the_answer(study, cli, monkeypatch, terminal):
+    if terminal:
+        monkeypatch.setattr(console, "_log", console._bar)
+    study.each = lambda run: progress.announce("Compiling [it].")
+    done = cli("toy", "--json")
+    assert done.err.count("Compiling [it].") == 1
+    assert done.json["loss_mw"] == 10

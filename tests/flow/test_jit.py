@@ -22,6 +22,7 @@ def test_a_cached_kernel_follows_the_files_that_it_imports(tmp_path, monkeypatch
     package.mkdir()
     shutil.copy(jit.__file__, package)
     (package / "__init__.py").touch()
+    (package / "core.py").write_text("class progress:\n    announce = print\n")
     (package / "kernel.py").write_text(KERNEL)
     middle = SUBROUTINE.format("from rpd.inner import inner", "middle", "inner(x)")
     (package / "middle.py").write_text(middle)
@@ -31,7 +32,10 @@ def test_a_cached_kernel_follows_the_files_that_it_imports(tmp_path, monkeypatch
         (package / "numbers.py").write_text(f"OFFSET = {offset}")
         script = "from rpd.kernel import kernel; print(kernel(10), len(kernel.stats.cache_hits))"
         command = [sys.executable, "-B", "-c", script]
-        return subprocess.check_output(command, cwd=tmp_path, text=True).split()
+        *announced, last = subprocess.check_output(command, cwd=tmp_path, text=True).splitlines()
+        answer, hits = last.split()
+        assert any(line.startswith("Compiling") for line in announced) == (hits == "0")
+        return [answer, hits]
 
     assert answer_and_cache_hits("2 * x", 1) == ["21", "0"]
     assert answer_and_cache_hits("2 * x", 1) == ["21", "1"]

@@ -13,7 +13,7 @@ from rpd.reactive.schedule.relaxation import rounded_relaxation
 from rpd.reactive.schedule.steps import Step
 from rpd.reactive.schedule.switching import Switching
 
-# Effort is counted in solves and nodes, not seconds, so that the answer does not depend on the machine.
+# Effort is counted in solves and nodes, not seconds, so that no answer depends on the machine.
 _EXHAUSTIVE_NODES = 36_000  # summed over its solves: about ten seconds. More proves more, slowly
 _OVERHEAD_NODES = 20  # what a solve costs whatever the network's size
 _FEW_COMBINATIONS = 6  # the other search solves each step about as often
