@@ -9,12 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rpd.core.headings import heading, term
+
 _MISSING = "-"
 _UNIT_DECIMALS = {
     "mw": 3, "mvar": 3, "mva": 3, "mwh": 3, "pu": 4, "percent": 2, "degree": 2, "kv": 2, "ka": 3,
     "kw": 2, "kvar": 2, "cost": 2, "seconds": 2,
 }  # fmt: skip
 _POWERS = {"mw", "mvar", "mva", "mwh"}
+_KEYED = ("limit", "control")  # columns whose cells are keys, such as "max_vm_pu"
 _NUMERAL = re.compile(r"[-+]?([\d.,]*(e[-+]\d+)?|inf)")  # pages also give numbers as text
 
 # Terminal controls, line separators, marks that reorder text, and halves of surrogate pairs.
@@ -37,6 +40,11 @@ class Table:
     """The most rows that the terminal shows; 0 keeps the table to the HTML report."""
     decimals: dict[str, int] = field(default_factory=dict)
     """For columns where the default for their unit is not right."""
+    headings: dict[str, str] = field(default_factory=dict)
+    """For columns whose key does not turn into the right words."""
+    places: pd.DataFrame | None = None
+    """Row for row, the buses or branch to find on the map, if `frame` does not have them. Its
+    column `view` may name a view of the map to switch to."""
 
 
 @dataclass(frozen=True)
@@ -47,15 +55,36 @@ class Column:
 
 
 def columns_of(table: Table, rows: int) -> list[Column]:
-    """The table's first `rows` rows as text."""
+    """The table's first `rows` rows as text, under headings in words."""
     columns = []
-    for name, series in table.frame.head(rows).items():
-        values = [None if _is_missing(value) else value for value in series.tolist()]
-        numbers = [float(value) for value in values if value is not None and _is_number(value)]
-        decimals = table.decimals.get(str(name), _decimals(str(name), numbers))
-        cells = [cell(value, decimals) for value in values]
-        columns.append(Column(harmless(name), cells, all(map(_NUMERAL.fullmatch, cells))))
+    for key, series in table.frame.head(rows).items():
+        name = str(key)
+        cells = _cells(name, series, table.decimals.get(name))
+        numeric = series.dtype.kind in "iuf" or all(map(_NUMERAL.fullmatch, cells))
+        columns.append(Column(harmless(table.headings.get(name) or heading(name)), cells, numeric))
     return columns
+
+
+def _cells(name: str, series: pd.Series, decimals: int | None) -> list[str]:
+    """A report may have a million cells, so plain numbers and texts go the short way."""
+    known = np.flatnonzero(series.notna().to_numpy())
+    values = series.iloc[known].tolist()
+    if name in _KEYED:
+        values = [term(value) if isinstance(value, str) else value for value in values]
+    if series.dtype.kind in "iu":
+        texts = list(map(str, values))
+    elif all(type(value) is str for value in values):
+        spelt = {value: harmless(value) for value in set(values)}
+        texts = [spelt[value] for value in values]
+    else:
+        floats = series.dtype.kind == "f"
+        numbers = values if floats else [float(value) for value in values if _is_number(value)]
+        places = _decimals(name, numbers) if decimals is None else decimals
+        texts = [(_numeral if floats else cell)(value, places) for value in values]
+    cells = [_MISSING] * len(series)
+    for row, text in zip(known.tolist(), texts, strict=True):
+        cells[row] = text
+    return cells
 
 
 def cell(value: Any, decimals: int | None = None) -> str:
@@ -70,7 +99,10 @@ def cell(value: Any, decimals: int | None = None) -> str:
         return ", ".join(f"{harmless(key)}: {cell(item)}" for key, item in value.items())
     if isinstance(value, Integral) or not isinstance(value, Real):
         return harmless(value)
-    number = float(value)
+    return _numeral(float(value), decimals)
+
+
+def _numeral(number: float, decimals: int | None) -> str:
     if decimals is None or abs(number) >= 1e12:
         return f"{number:z.6g}"
     return f"{number:z.{decimals}f}"

@@ -12,6 +12,7 @@ import pandas as pd
 
 from rpd.core.clock import StopReason
 from rpd.core.operating_point import OperatingPoint
+from rpd.core.verdict import Verdict
 from rpd.errors import InputError
 
 if TYPE_CHECKING:
@@ -37,7 +38,7 @@ class Result:
     operating_point: OperatingPoint | None = None
     """The network's total load and generation as it was given. None for an economic system."""
     network: dict[str, Any] | None = None
-    """Buses, edges and coordinates, for drawing."""
+    """A sketch of the network, with its names and solved states, for the report."""
     net: Any = None
     """The solved pandapower net with the result applied. It is saved as a file of its own."""
 
@@ -46,9 +47,15 @@ class Result:
         """False when no feasible answer was found; the command then exits with status 3."""
         return True
 
+    def verdict(self) -> Verdict:
+        """Whether the limits hold, the worst violation, the answer, and what to do next."""
+        if type(self).summary is Result.summary:
+            raise NotImplementedError("A result defines verdict(), or at least summary().")
+        return Verdict(holds=None if self.solved else False, headline=self.summary())
+
     def summary(self) -> str:
-        """The answer in a sentence or two."""
-        raise NotImplementedError
+        """The verdict as one paragraph."""
+        return str(self.verdict())
 
     def apply(self, net: Any) -> Any:
         """Write the result's settings and units into `net`, in place, and return it."""

@@ -10,8 +10,11 @@ import pandas as pd
 
 from rpd.core import progress
 from rpd.core.clock import Clock
+from rpd.core.labels import Names
 from rpd.core.result import Result, plain
 from rpd.core.study import Arguments, study
+from rpd.core.verdict import Verdict
+from rpd.core.violations import Breaches
 from rpd.dg.baseline import deviation_percent
 from rpd.dg.siting import site_dg
 from rpd.errors import InputError, NoSolutionError, bus_list, check_count, check_number, listed
@@ -53,12 +56,28 @@ class DGComparison(Result):
         rows = self.variants
         return bool(rows.converged.all() and rows.feasible[rows.dispatched].all())
 
-    def summary(self) -> str:
+    def verdict(self) -> Verdict:
         parts = []
         for dispatched, rows in self.variants.groupby("dispatched"):
             losses = [f"{_loss(row)} with {_NAMES[row['dg']]}" for row in rows.to_dict("records")]
             parts.append(f"{'After dispatch' if dispatched else 'Loss'}: {', '.join(losses)}.")
-        return f"{self.inputs['case']}, units at bus {listed(self.units.bus)}. {' '.join(parts)}"
+        rows = self.variants.to_dict("records")
+        failing = [variant_name(r["dg"], r["dispatched"]) for r in rows if not r["feasible"]]
+        headline = "All limits hold in every variant."
+        if failing:
+            headline = f"LIMITS VIOLATED in {len(failing)} of {len(rows)} variants: "
+            headline += f"{'; '.join(failing)}."
+        table = self.violations
+        table = table.assign(variant=list(map(variant_name, table.dg, table.dispatched)))
+        broken = Breaches(table, self.network, ("with", "variant"))
+        sites = listed(map(Names(self.network).number, self.units.bus))
+        return Verdict(
+            holds=not failing,
+            headline=headline,
+            worst=broken.worst(),
+            answer=f"{self.inputs['case']}, units at bus {sites}. {' '.join(parts)}",
+            buses=(*broken.buses(), *map(int, self.units.bus[:5])),
+        )
 
 
 def _loss(row: dict[Any, Any]) -> str:

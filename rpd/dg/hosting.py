@@ -10,16 +10,19 @@ import numpy as np
 import pandas as pd
 
 from rpd.core.arrays import Ints
+from rpd.core.labels import Names
 from rpd.core.options import NetworkOptions
 from rpd.core.result import Result
 from rpd.core.study import Arguments, study
-from rpd.dg.baseline import Baseline, ignored, reactive_range, violated
+from rpd.core.verdict import Verdict
+from rpd.core.violations import Breaches
+from rpd.dg.baseline import Baseline, ignored, reactive_range
 from rpd.dg.capacity_search import NO_LIMIT, NO_SOLUTION, Capacities, allowances, best_capacities
 from rpd.errors import InputError, check_number, listed
 from rpd.flow.limits import TOLERANCE_PU
 from rpd.flow.model import SLACK
 from rpd.flow.points import Points, Units
-from rpd.grid.sketch import sketch
+from rpd.flow.states import solved_sketch
 from rpd.io.cases import CaseLike
 from rpd.io.tables.settings import SettingsLike
 from rpd.parallel import Pool
@@ -44,22 +47,34 @@ class HostingResult(Result):
     violations: pd.DataFrame
     """Those that it does not meet."""
 
-    def summary(self) -> str:
+    def verdict(self) -> Verdict:
+        names, broken = Names(self.network), Breaches(self.violations, self.network)
         p = self.buses.set_index("bus").p_mw
         p = p[np.isfinite(p)]
         answer = "no limit of the network applies at these buses"
         if len(p) == 1:
-            answer = f"bus {p.index[0]} can take {p.iloc[0]:.5g} MW"
+            answer = f"{names.bus(p.index[0])} can take {p.iloc[0]:.5g} MW"
         elif len(p) and not p.any():
             answer = "no bus can take any power within the limits"
         elif len(p):
             answer = (
-                f"one bus at a time can take from {p.min():.5g} MW (bus {p.idxmin()}) "
-                f"to {p.max():.5g} MW (bus {p.idxmax()})"
+                f"one bus at a time can take from {p.min():.5g} MW at {names.bus(p.idxmin())} "
+                f"to {p.max():.5g} MW at {names.bus(p.idxmax())}"
             )
-        already = "" if self.feasible else f" Violated without DG: {violated(self.violations)}."
-        zeroed = self.operating_point.warning() if self.operating_point else ""
-        return f"{self.inputs['case']}: {answer}.{already} {zeroed}".rstrip()
+        headline = f"{self.inputs['case']}: {answer}."
+        if broken:
+            headline = f"LIMITS VIOLATED without DG: {broken.counts()}. {headline}"
+        return Verdict(
+            holds=False if broken else None,
+            headline=headline,
+            worst=broken.worst(),
+            answer=self.operating_point.warning() if self.operating_point else "",
+            before="" if broken else broken.before("Without the new DG"),
+            advice="`--ignore existing` drops the limits that are broken already."
+            if broken
+            else "",
+            buses=(*broken.buses(), *map(int, [p.idxmin(), p.idxmax()] if p.any() else [])),
+        )
 
 
 @study
@@ -109,7 +124,7 @@ def hosting_capacity(
         violations=violations,
         inputs=inputs,
         notes=(*loaded.notes, *notes),
-        network=sketch(loaded.net),
+        network=solved_sketch(loaded.net, baseline.model, solved=baseline.flows),
     )
 
 

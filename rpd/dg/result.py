@@ -1,23 +1,26 @@
 """The result of siting, with every figure taken from pandapower's own solution."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from rpd.core.arrays import Floats
+from rpd.core.labels import Names
 from rpd.core.result import Result
-from rpd.dg.baseline import Baseline, deviation_percent, violated
+from rpd.core.verdict import Verdict, sentences
+from rpd.core.violations import Breaches
+from rpd.dg.baseline import Baseline, deviation_percent
 from rpd.dg.greedy import as_points
 from rpd.errors import NoSolutionError, listed
 from rpd.flow.limits import TOLERANCE_PU
 from rpd.flow.model import Flows
 from rpd.flow.points import Points
+from rpd.flow.states import solved_sketch
 from rpd.flow.study import bus_table, solution_notes, solve_present
 from rpd.grid.elements import Net
-from rpd.grid.sketch import sketch
 from rpd.grid.units import DG, add_units
 from rpd.io.tables.units import units_of_rows, units_table
 from rpd.parallel import Pool
@@ -40,6 +43,7 @@ class SitingResult(Result):
     """Whether every voltage limit and rating holds."""
     violations: pd.DataFrame
     """`inherited` marks those that the case has without DG, and that the units need not cure."""
+    base_violations: pd.DataFrame = field(default_factory=pd.DataFrame)
     placements: pd.DataFrame
     """The answer and its runners-up. `without` lists the answer's buses that each avoids."""
     steps: pd.DataFrame
@@ -52,8 +56,9 @@ class SitingResult(Result):
         """The greedy method does not look at limits, so it has always done what was asked."""
         return self.inputs["method"] == "greedy" or bool(self.violations.inherited.all())
 
-    def summary(self) -> str:
-        units = listed(map(_described, self.units.to_dict("records")), 5)
+    def verdict(self) -> Verdict:
+        names = Names(self.network)
+        units = listed((_described(unit, names) for unit in self.units.to_dict("records")), 5)
         change = f"Loss goes from {self.base_loss_mw:.6g} to {self.loss_mw:.6g} MW"
         if self.inputs["objective"] == "deviation":
             before, after = self.base_deviation_percent, self.deviation_percent
@@ -63,14 +68,28 @@ class SitingResult(Result):
                 f", and the critical eigenvalue from {self.base_min_eigenvalue:.4g} "
                 f"to {self.min_eigenvalue:.4g}"
             )
+        new = Breaches(self.violations[~self.violations.inherited.astype(bool)], self.network)
+        broken, advice = new or Breaches(self.violations, self.network), ""
         if self.feasible:
-            limits = "The limits hold."
-        elif self.violations.inherited.all():
-            limits = f"Violated without DG too, and no worse: {violated(self.violations)}."
+            headline = "All limits hold with the units, as verified by pandapower."
+        elif new:
+            headline = f"NOT FEASIBLE: {new.counts()}."
+            advice = "Allow more units, other sizes or `--power-factor optimal`."
+            if self.inputs["method"] == "greedy":
+                advice = "The greedy method does not look at limits: choose another `--method`."
         else:
-            limits = f"Not feasible: {violated(self.violations[~self.violations.inherited])}."
+            headline = f"LIMITS VIOLATED without DG too, and no worse: {broken.counts()}."
+        before = Breaches(self.base_violations, self.network).before("Without the units")
         zeroed = self.operating_point.warning() if self.operating_point else ""
-        return f"{self.inputs['case']}: {units}. {change}. {limits} {zeroed}".rstrip()
+        return Verdict(
+            holds=self.feasible,
+            headline=headline,
+            worst=broken.worst(),
+            answer=sentences(f"{self.inputs['case']}: {units}. {change}.", zeroed),
+            before=before if "limit" in self.base_violations else "",
+            advice=advice,
+            buses=(*broken.buses(), *map(int, self.units.bus[:5])),
+        )
 
     def apply(self, net: Net) -> Net:
         """Add the units to `net`, in place, and return it."""
@@ -78,10 +97,10 @@ class SitingResult(Result):
         return net
 
 
-def _described(unit: dict[str, Any]) -> str:
+def _described(unit: dict[str, Any], names: Names) -> str:
     powers = [f"{unit[key]:.5g} {name}" for key, name in (("p_mw", "MW"), ("q_mvar", "Mvar"))]
     shown = [text for text in powers if float(text.split()[0])] or ["nothing"]
-    return f"{' and '.join(shown)} at bus {unit['bus']}"
+    return f"{' and '.join(shown)} at {names.bus(unit['bus'])}"
 
 
 def verified_siting(
@@ -141,7 +160,8 @@ def verified_siting(
         buses=buses,
         inputs=inputs,
         notes=(*evaluator.case.notes, *notes, *solution_notes(evaluator, flows)),
-        network=sketch(net),
+        base_violations=baseline.limits.violations(base),
+        network=solved_sketch(net, model, solved=flows, before=base),
         net=net,
     )
 

@@ -9,7 +9,9 @@ import pandas as pd
 
 from rpd.core.arrays import Floats
 from rpd.core.result import Result
+from rpd.core.verdict import Verdict, sentences
 from rpd.economic.system import Segment, System
+from rpd.errors import listed
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -56,17 +58,22 @@ class EconomicDispatch(CostedDispatch):
     def solved(self) -> bool:
         return self.feasible
 
-    def summary(self) -> str:
+    def verdict(self) -> Verdict:
         task = f"{self.system} at {self.demand_mw:.10g} MW"
+        exact = "" if self.optimal or self.runs.empty else "`--method exact` finds the optimum."
         if not self.feasible:
-            return f"{task}: {self.method} found no dispatch that meets the demand."
+            headline = f"NOT FEASIBLE: {self.method} found no dispatch for {task}."
+            return Verdict(holds=False, headline=headline, advice=exact)
         runs = f", best of {len(self.runs)} runs" if len(self.runs) > 1 else ""
         quality = "proved optimal" if self.optimal else f"lower bound {self.lower_bound:.9g}"
         price = self.marginal_price
-        margin = "" if price is None else f" The marginal price is {price:.6g} per MWh."
-        return (
-            f"{task} costs {self.cost:.9g} per hour ({self.method}{runs}): "
-            f"{quality}, gap {self.gap:.1e}.{margin}"
+        margin = "" if price is None else f"The marginal price is {price:.6g} per MWh."
+        return Verdict(
+            holds=True,
+            headline=f"{task} costs {self.cost:.9g} per hour ({self.method}{runs}): "
+            f"{quality}, gap {self.gap:.1e}.",
+            answer=sentences("The demand is met within all limits.", margin),
+            advice=exact,
         )
 
 
@@ -85,15 +92,20 @@ class DemandSweep(Result):
     def solved(self) -> bool:
         return len(self.units) > 0
 
-    def summary(self) -> str:
+    def verdict(self) -> Verdict:
         demands, met = self.points["demand_mw"], self.points.dropna(subset="cost")
         task = f"{self.system} from {demands.min():.10g} to {demands.max():.10g} MW"
         if not len(met):
-            return f"{task}: none of the {len(demands)} demands was met."
-        return (
-            f"{task}: {len(met)} of {len(demands)} demands met ({self.method}), at "
-            f"{met['cost'].min():.9g} to {met['cost'].max():.9g} per hour. "
-            f"The largest gap is {met['gap'].max():.1e}."
+            return Verdict(
+                holds=False, headline=f"{task}: none of the {len(demands)} demands was met."
+            )
+        unmet = [f"{demand:.10g}" for demand in demands.drop(met.index)]
+        return Verdict(
+            holds=not unmet,
+            headline=f"{task}: {len(met)} of {len(demands)} demands met ({self.method}).",
+            worst=f"Not met: {listed(unmet)} MW." if unmet else "",
+            answer=f"They cost {met['cost'].min():.9g} to {met['cost'].max():.9g} per hour. "
+            f"The largest gap is {met['gap'].max():.1e}.",
         )
 
 

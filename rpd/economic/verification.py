@@ -9,6 +9,7 @@ import pandas as pd
 
 from rpd.core.arrays import Floats
 from rpd.core.result import Result, plain
+from rpd.core.verdict import Verdict, sentences
 from rpd.economic.exact import BOUND_EFFORT, relative_gap, solve_exact
 from rpd.economic.options import ModelOptions
 from rpd.economic.problem import demand_or_usual
@@ -34,15 +35,31 @@ class EconomicVerification(CostedDispatch):
     claim_below_bound: bool | None
     """Whether no feasible dispatch can cost what is claimed, allowing for its rounding."""
 
-    def summary(self) -> str:
-        text = f"This dispatch of {self.system} costs {self.cost:.9g} per hour and is "
+    def verdict(self) -> Verdict:
+        answer, worst = f"It costs {self.cost:.9g} per hour", ""
         if self.feasible:
-            text += f"feasible; its gap to the lower bound is {self.gap:.1e}."
+            headline = f"This dispatch of {self.system} is feasible."
+            answer += f"; its gap to the lower bound is {self.gap:.1e}"
         else:
-            text += f"not feasible: its violations sum to {self.violation_sum_mw:.6g} MW."
+            headline = (
+                f"NOT FEASIBLE: the violations of this dispatch of {self.system} sum to "
+                f"{self.violation_sum_mw:.6g} MW."
+            )
+        for row in self.violations.sort_values("excess_mw").tail(1).to_dict("records"):
+            unit = "" if pd.isna(row["unit"]) or row["unit"] == "" else f" of unit {row['unit']}"
+            worst = f"The worst is '{row['limit']}'{unit}, by {row['excess_mw']:.6g} MW."
+        return Verdict(
+            holds=self.feasible and self.claim_matches is not False,
+            headline=sentences(headline, self._claim_text()),
+            worst=worst,
+            answer=f"{answer}.",
+            advice="" if self.feasible else "`rpd econ` finds the best feasible dispatch.",
+        )
+
+    def _claim_text(self) -> str:
         if self.claim is None:
-            return text
-        text += f" The claim of {self.claim:.12g} {'matches' if self.claim_matches else 'differs'}"
+            return ""
+        text = f"The claim of {self.claim:.12g} {'matches' if self.claim_matches else 'differs'}"
         if self.claim_below_bound and math.isfinite(self.lower_bound):
             return f"{text}, and lies below the proved bound of {self.lower_bound:.9g}."
         if self.claim_below_bound:

@@ -7,17 +7,21 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
+from rpd.core.labels import Names
 from rpd.core.result import Result
 from rpd.core.study import Arguments, study
+from rpd.core.verdict import Verdict, sentences
+from rpd.core.violations import Breaches
 from rpd.errors import NoSolutionError, listed
+from rpd.flow.advice import next_step, unlimited
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.limits import TOLERANCE_PU, Limits
 from rpd.flow.model import PQ, PV, Flows, Model
 from rpd.flow.operating_point import SAME_STATE_PU, SPURIOUS_VM_PU
 from rpd.flow.points import Points
 from rpd.flow.regulation.outcome import regulation_notes, regulator_table
+from rpd.flow.states import solved_sketch
 from rpd.grid.elements import BRANCH_BUSES, Net, numbers
-from rpd.grid.sketch import sketch
 from rpd.grid.sources import reactive_limits, voltage_limits
 from rpd.io.cases import CaseLike
 from rpd.io.tables.settings import SettingsLike, load_with_settings
@@ -35,11 +39,27 @@ class FlowResult(Result):
     regulators: pd.DataFrame = field(default_factory=pd.DataFrame)
     """Remote generators, compensators, and the taps and shunts that were asked to regulate."""
 
-    def summary(self) -> str:
-        vm = self.buses.set_index("bus").vm_pu
-        return (
-            f"{self.inputs['case']} loses {self.loss_mw:.6g} MW. Voltages run from "
-            f"{vm.min():.4f} pu (bus {vm.idxmin()}) to {vm.max():.4f} pu (bus {vm.idxmax()})."
+    def verdict(self) -> Verdict:
+        case, names = self.inputs["case"], Names(self.network)
+        broken, vm = Breaches(self.violations, self.network), self.buses.set_index("bus").vm_pu
+        answer = (
+            f"It loses {self.loss_mw:.6g} MW. Voltages run from {vm.min():.4f} pu at "
+            f"{names.bus(vm.idxmin())} to {vm.max():.4f} pu at {names.bus(vm.idxmax())}."
+        )
+        loading = self.branches.loading_percent
+        if loading.notna().any() and "max_loading_percent" not in set(self.violations.limit):
+            most = names.element(self.branches.loc[loading.idxmax()].to_dict())
+            answer += f" The highest loading is {loading.max():.1f} %, on {most}."
+        headline = f"{case} keeps its limits."
+        if broken:
+            headline = f"LIMITS VIOLATED in {case}: {broken.counts()}."
+        return Verdict(
+            holds=not broken,
+            headline=headline,
+            worst=broken.worst(),
+            answer=sentences(answer, unlimited(self.buses)),
+            advice=next_step(self.inputs, self.network, self.violations),
+            buses=(*broken.buses(), int(vm.idxmin()), int(vm.idxmax())),
         )
 
 
@@ -72,7 +92,7 @@ def power_flow(
         regulators=regulator_table(evaluator.fast, flows),
         inputs=arguments.inputs(case=case.name),
         notes=(*case.notes, *solution_notes(evaluator, flows)),
-        network=sketch(net),
+        network=solved_sketch(net, model, solved=flows),
         net=net,
     )
 

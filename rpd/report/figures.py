@@ -49,12 +49,13 @@ def plot_result(result: Result) -> Figure:
     """All the result's pictures, one under the other."""
     pictures = page_of(result).pictures
     with _drawing, mpl.rc_context(_STYLE):
-        figure = _ResultFigure((_WIDTH, _HEIGHT * len(pictures) or 1), layout="constrained")
+        heights = [_height(picture) for picture in pictures]
+        figure = _ResultFigure((_WIDTH, sum(heights) or 1), layout="constrained")
         if not pictures:
             figure.text(0.5, 0.5, harmless(result.summary()), ha="center", va="center", wrap=True)
             return figure
         # Subfigures keep one picture's long labels or legend from narrowing all the others.
-        parts = figure.subfigures(len(pictures), squeeze=False)[:, 0]
+        parts = figure.subfigures(len(pictures), squeeze=False, height_ratios=heights)[:, 0]
         for part, picture in zip(parts, pictures, strict=True):
             ax = part.add_subplot()
             _draw(picture, ax)
@@ -67,11 +68,8 @@ def picture_png(picture: Picture) -> bytes:
     from PIL import Image
 
     with _drawing, mpl.rc_context(_STYLE):
-        figure = Figure((_WIDTH, _HEIGHT), layout="constrained")
-        ax = figure.add_subplot()
-        _draw(picture, ax)
-        if ax.get_aspect() != "auto" and len(ax.collections) > 1:
-            figure.set_figheight(_MAP_HEIGHT)
+        figure = Figure((_WIDTH, _height(picture)), layout="constrained")
+        _draw(picture, figure.add_subplot())
         png = _png(figure, _DPI)
     if len(png) < _LARGE:
         return png
@@ -79,6 +77,10 @@ def picture_png(picture: Picture) -> bytes:
     file = io.BytesIO()
     image.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(file, "png")
     return file.getvalue()
+
+
+def _height(picture: Picture) -> float:
+    return _MAP_HEIGHT if picture.map else _HEIGHT
 
 
 def _draw(picture: Picture, ax: Axes) -> None:

@@ -1,12 +1,100 @@
 """Pictures and tables that the pages of several network studies share."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from rpd.core.labels import Names
+from rpd.core.result import Result
 from rpd.report import plots
-from rpd.report.page import Picture, Table
+from rpd.report.maps.still import draw_map
+from rpd.report.maps.views import (
+    Mark,
+    NetworkViews,
+    View,
+    bus_marks,
+    by_bus,
+    state_of,
+    violation_marks,
+    voltages_of,
+)
+from rpd.report.page import Axes, Picture, Table
+
+_MOST_BARS = 15
+
+
+def network_map(result: Result, title: str, views: Sequence[View], caption: str = "") -> Picture:
+    """The result's network. The first view points out the buses that the verdict names."""
+    first, *others = views
+    named = replace(first, marks=[*bus_marks("named", result.verdict().buses), *first.marks])
+    return _map(result.network, title, [named, *others], caption)
+
+
+def voltage_map(
+    network: Mapping[str, Any] | None,
+    buses: pd.DataFrame,
+    title: str = "Voltages in the network",
+    units: Sequence[int] = (),
+) -> Picture:
+    """The simplest map: coloured by `buses.vm_pu`, with new units at the buses of `units`."""
+    return _map(
+        network, title, [View(title, by_bus(buses, "vm_pu"), marks=bus_marks("unit", units))]
+    )
+
+
+def _map(
+    network: Mapping[str, Any] | None, title: str, views: Sequence[View], caption: str = ""
+) -> Picture:
+    if not network or not len(network["buses"]):
+        return Picture(title, partial(plots.nothing, why="This result holds no network."))
+    shown = NetworkViews(network, views)
+    return Picture(title, partial(draw_map, shown), caption, shown)
+
+
+def state_view(
+    result: Result,
+    name: str,
+    state: str = "solved",
+    *,
+    values: Mapping[int, float] | None = None,
+    violations: pd.DataFrame | None = None,
+    marks: Sequence[Mark] = (),
+) -> View:
+    """One of the network's stored states. `values` replace its voltages."""
+    stored = state_of(result.network, state)
+    return View(
+        name,
+        voltages_of(result.network, stored) if values is None else values,
+        loading=stored.get("loading_percent", ()),
+        marks=[*([] if violations is None else violation_marks(violations)), *marks],
+    )
+
+
+def before_and_after(
+    result: Any, marks: Sequence[Mark], names: tuple[str, str] = ("After", "Before")
+) -> list[View]:
+    """For a result with `violations` and `base_violations`, and `base_vm_pu` in its `buses`."""
+    buses = result.buses
+    voltages, broken = by_bus(buses, "vm_pu"), result.violations
+    views = [state_view(result, names[0], values=voltages, violations=broken, marks=marks)]
+    if buses.base_vm_pu.notna().any():
+        voltages, broken = by_bus(buses, "base_vm_pu"), result.base_violations
+        views.append(state_view(result, names[1], "before", values=voltages, violations=broken))
+    return views
+
+
+def before_and_after_tables(result: Any) -> list[Table]:
+    """For the same results. They are for the report; the terminal leaves them out."""
+    before = violations_table(result.base_violations, "Limits that were violated before")
+    return [
+        buses_table(result.buses),
+        Table("Branches, most loaded first", branch_loadings(result.network), terminal_rows=0),
+        replace(before, note="", terminal_rows=0),
+    ]
 
 
 def profile_picture(
@@ -24,24 +112,59 @@ def profile_picture(
     )
 
 
-def voltage_map(
-    network: Mapping[str, Any] | None,
-    buses: pd.DataFrame,
-    title: str = "Voltages in the network",
-    units: Sequence[int] = (),
-) -> Picture:
-    """The network coloured by `buses.vm_pu`, with rings at the buses of `units`."""
-    voltages = dict(zip(buses.bus, buses.vm_pu, strict=True))
-    return Picture(
-        title,
-        lambda ax: plots.network_map(ax, network, voltages, "Voltage (pu)", units),
-        "Rings mark the units." if units else "",
-    )
+def branch_loadings(network: Mapping[str, Any] | None) -> pd.DataFrame:
+    """The rated branches in the stored states, the most loaded first."""
+    columns = {
+        f"{prefix}loading_percent": np.array(state["loading_percent"], dtype=float)
+        for prefix, name in (("base_", "before"), ("", "solved"))
+        if (state := state_of(network, name))
+    }
+    if network is None or "loading_percent" not in columns:
+        return pd.DataFrame(columns=["loading_percent"])
+    keys = {key: network["branches"][key] for key in ("element", "index", "from_bus", "to_bus")}
+    table = pd.DataFrame(keys | columns).drop_duplicates(["element", "index"], keep="last")
+    return worst_first(table.dropna(subset="loading_percent"), "loading_percent")
 
 
-def violations_table(violations: pd.DataFrame) -> Table:
+def loading_pictures(loadings: pd.DataFrame, network: Mapping[str, Any] | None) -> list[Picture]:
+    """The most loaded branches of a table that has them first; nothing if none is rated."""
+    rated = loadings.dropna(subset="loading_percent")
+    if rated.empty:
+        return []
+    return [Picture("The most loaded branches", partial(_loading_bars, rated, Names(network)))]
+
+
+def _loading_bars(rated: pd.DataFrame, names: Names, ax: Axes) -> None:
+    top = rated.head(_MOST_BARS)
+    labels = [names.short(row) for row in top.to_dict("records")]
+    label = f"Loading, %; the highest {len(top)} of {len(rated):,}"
+    plots.bars(ax, labels, top.loading_percent, label)
+    for bar, percent in zip(ax.patches, top.loading_percent, strict=True):
+        bar.set_facecolor(plots.RED if percent > 100.005 else plots.BLUE)
+    if "base_loading_percent" in top:
+        ax.plot(top.base_loading_percent, range(len(top)), "k|", ms=11, mew=2, label="Before")
+        ax.legend(**plots.BESIDE)
+    if top.loading_percent.max() > 50:
+        ax.axvline(100, c="#444444", lw=1, ls="--")
+
+
+def worst_first(table: pd.DataFrame, column: str) -> pd.DataFrame:
+    """The largest first, and gaps last."""
+    return table.sort_values(column, ascending=False, kind="stable")
+
+
+def buses_table(buses: pd.DataFrame, terminal_rows: int = 0) -> Table:
+    """The buses that are furthest beyond a voltage limit first, or else nearest to one."""
+    beyond = np.fmax(buses.min_vm_pu - buses.vm_pu, buses.vm_pu - buses.max_vm_pu)
+    shown = buses.iloc[np.argsort(-beyond.round(8).to_numpy(float), kind="stable")]
+    if not ((buses.min_vm_pu > 0) | (buses.max_vm_pu < 2)).any():
+        shown = shown.drop(columns=["min_vm_pu", "max_vm_pu"])  # 0 and 2 pu stand for none
+    return Table("Buses, worst first", shown, terminal_rows=terminal_rows)
+
+
+def violations_table(violations: pd.DataFrame, title: str = "Violated limits") -> Table:
     note = "No limit is violated." if violations.empty else ""
-    return Table("Violated limits", violations, note, terminal_rows=15, decimals={"excess_pu": 6})
+    return Table(title, violations, note, terminal_rows=15, decimals={"excess_pu": 6})
 
 
 def element_names(table: pd.DataFrame) -> pd.Series:

@@ -1,12 +1,14 @@
 """The layout of a result, which the terminal, the HTML report and `plot()` all draw from."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from rpd.core.formatting import Table
+from rpd.core.labels import Names
 from rpd.core.result import Result
+from rpd.report.maps.views import NetworkViews
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,6 +21,8 @@ class Picture:
     title: str
     draw: Callable[[Axes], None]
     caption: str = ""
+    map: NetworkViews | None = None
+    """If it is a map, all its views. The report lets the reader explore a page's first map."""
 
 
 @dataclass(frozen=True)
@@ -27,10 +31,14 @@ class Page:
 
     title: str
     facts: list[tuple[str, str]] = field(default_factory=list)
-    """Labelled figures, shown under the result's summary."""
+    """Labelled figures, shown under the result's verdict."""
     pictures: list[Picture] = field(default_factory=list)
     tables: list[Table] = field(default_factory=list)
 
 
 def page_of(result: Result) -> Page:
-    return import_module(f"rpd.report.pages.{result.kind}").page(result)
+    """The result's page, with the names of buses beside their numbers."""
+    page: Page = import_module(f"rpd.report.pages.{result.kind}").page(result)
+    names = Names(result.network)
+    tables = [replace(table, frame=names.added_to(table.frame)) for table in page.tables]
+    return replace(page, tables=tables)

@@ -1,7 +1,7 @@
 """Pictures that several studies share. Each draws on the axes it is given."""
 
 import math
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,6 @@ import pandas as pd
 
 from rpd.core.arrays import Floats
 from rpd.core.formatting import harmless
-from rpd.errors import listed
 from rpd.report.page import Axes
 
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
@@ -68,7 +67,7 @@ def convergence(ax: Axes, frame: pd.DataFrame, ylabel: str) -> None:
     _grid_along(ax, "both")
     frame = frame.dropna(subset="objective") if len(frame) else frame
     if not len(frame):
-        return _nothing(ax, "No run found a feasible point.")
+        return nothing(ax, "No run found a feasible point.")
     methods = list(frame.groupby("method", sort=False)) if "method" in frame else [("", frame)]
     last = frame["evaluations"].max()
     grid = np.linspace(frame["evaluations"].min(), last, 300)
@@ -102,7 +101,7 @@ def spread(ax: Axes, values_by_label: Mapping[str, Any], ylabel: str) -> None:
     _grid_along(ax, "y")
     groups = [values[np.isfinite(values)] for values in map(_floats, values_by_label.values())]
     if not any(map(len, groups)):
-        return _nothing(ax, "No run found a feasible point.")
+        return nothing(ax, "No run found a feasible point.")
     for i, values in enumerate(groups):
         if len(values) >= 4:
             lower, median, upper = np.percentile(values, [25, 50, 75])
@@ -126,7 +125,7 @@ def bars(ax: Axes, labels: Iterable[Any], values: Any, xlabel: str, most: int = 
     ax.set_xlabel(xlabel + cut)
     _grid_along(ax, "x")
     if not names:
-        return _nothing(ax, "Nothing to rank.")
+        return nothing(ax, "Nothing to rank.")
     finite = np.isfinite(shown)
     patches = ax.barh(np.arange(len(shown)), np.where(finite, shown, 0), 0.7, color=BLUE)
     digits = [f"{value:,.0f}" if abs(value) >= 1e4 else f"{value:z.4g}" for value in shown]
@@ -135,83 +134,6 @@ def bars(ax: Axes, labels: Iterable[Any], values: Any, xlabel: str, most: int = 
     ax.set_ylim(max(len(shown), 4) - 0.4, -0.6)
     ax.margins(x=0.1)
     return None
-
-
-def network_map(
-    ax: Axes,
-    network: Mapping[str, Any] | None,
-    values: Mapping[Any, Any],
-    label: str,
-    marked: Collection[Any] = (),
-) -> None:
-    """The network with its buses coloured by `values`. `marked` buses get a ring and a number."""
-    from matplotlib.collections import LineCollection
-
-    if not network or not len(network["buses"]):
-        return _nothing(ax, "This result holds no network.")
-    buses = list(network["buses"])
-    place = {bus: i for i, bus in enumerate(buses)}
-    pairs = [(place[a], place[b]) for a, b in network["edges"] if a in place and b in place]
-    edges = np.array(pairs, dtype=int).reshape(-1, 2)
-    xy = _positions(network, edges)
-    x, y = xy.T
-
-    scale = np.log10(len(buses))
-    size = float(np.interp(scale, [1, 1.5, 2, 2.5, 3, 4], [130, 75, 42, 24, 11, 3]))
-    width = float(np.interp(scale, [1, 2, 3, 4], [1.4, 1, 0.6, 0.3]))
-    ax.add_collection(LineCollection(list(xy[edges]), colors=GREY, linewidths=width, zorder=1))
-    shade = _floats([values.get(bus) for bus in buses])
-    known = np.flatnonzero(np.isfinite(shade))
-    blank = ~np.isfinite(shade)
-    ax.scatter(x[blank], y[blank], s=size / 2, c="white", ec=GREY, lw=width * 0.7, zorder=2)
-    if len(known):
-        # The buses that stand out are drawn last, so that none is hidden.
-        known = known[np.argsort(np.abs(shade[known] - np.median(shade[known])), kind="stable")]
-        rim = 0.4 if len(buses) <= 500 else 0
-        style: Any = {"cmap": "viridis", "ec": "#333333", "lw": rim, "zorder": 3}
-        dots = ax.scatter(x[known], y[known], s=size, c=shade[known], **style)
-        bar = ax.figure.colorbar(dots, ax=ax, label=label, shrink=0.8, pad=0.02)
-        bar.formatter.set_useOffset(False)  # type: ignore[attr-defined]
-
-    rings = [place[bus] for bus in dict.fromkeys(marked) if bus in place]
-    ring = (np.sqrt(size) + 6) ** 2
-    ax.scatter(x[rings], y[rings], s=ring, fc="none", ec=RED, lw=1.8, zorder=4)
-    if len(buses) <= 70:
-        named = {i: [i] for i in range(len(buses))}
-    else:
-        named = _label_groups(xy, rings if len(rings) <= 25 else [])
-    for i, group in named.items():
-        name = listed([shortened(buses[k]) for k in group], most=3)
-        away = 0.35 * np.sqrt(ring if i in rings else size) + 1
-        text = ax.annotate(name, tuple(xy[i]), (away, away), textcoords="offset points")
-        text.set(fontsize=8, zorder=5, in_layout=False)
-        if i in rings:
-            backing = {"fc": "white", "ec": "none", "alpha": 0.75, "pad": 0.6}
-            text.set(fontsize=9, fontweight="bold", color=RED, bbox=backing)
-    ax.margins(0.05)
-    ax.set_aspect("equal", adjustable="datalim")
-    ax.set_axis_off()
-    return None
-
-
-def _label_groups(xy: Floats, places: list[int]) -> dict[int, list[int]]:
-    """Buses so close that their labels would overlap share the label of the first."""
-    near = 0.05 * np.ptp(xy, axis=0).max()
-    groups: dict[int, list[int]] = {}
-    for i in places:
-        first = next((k for k in groups if math.dist(xy[i], xy[k]) < near), i)
-        groups.setdefault(first, []).append(i)
-    return groups
-
-
-def _positions(network: Mapping[str, Any], edges: np.ndarray) -> Floats:
-    from rpd.report.layout import layout
-
-    count = len(network["buses"])
-    xy = _floats(network.get("xy"))
-    if xy.shape == (count, 2) and np.isfinite(xy).all() and np.ptp(xy, axis=0).any():
-        return xy
-    return layout(count, edges)
 
 
 def _best_so_far(run: pd.DataFrame, grid: Floats) -> Floats:
@@ -244,6 +166,6 @@ def _legend(ax: Axes, handles: list[Any], labels: list[str], markerscale: float 
     ax.legend(handles, names, markerscale=markerscale, **BESIDE)
 
 
-def _nothing(ax: Axes, why: str) -> None:
+def nothing(ax: Axes, why: str) -> None:
     ax.text(0.5, 0.5, why, ha="center", va="center", color=GREY, transform=ax.transAxes)
     ax.set_axis_off()

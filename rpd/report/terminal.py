@@ -14,13 +14,15 @@ _GAP = "  "
 
 
 def terminal_text(result: Result, width: int | None = None, *, bold: bool = False) -> str:
-    """The summary, facts, tables and notes. Without a `width`, no line is wrapped."""
+    """The verdict, operating point, facts, notes and tables. Without a `width`, no line is wrapped."""
     page = page_of(result)
 
     def strong(lines: list[str]) -> list[str]:
         return [f"\x1b[1m{line}\x1b[0m" for line in lines] if bold else lines
 
-    blocks = [strong(_wrapped(result.summary(), width))]
+    headline, *rest = result.verdict().parts().values()
+    blocks = [strong(_wrapped(headline, width))]
+    blocks[0] += [line for text in rest for line in _wrapped(text, width)]
     if result.operating_point:
         blocks.append(_wrapped(result.operating_point.sentence(), width))
     labels = [harmless(label) for label, _ in page.facts]
@@ -32,10 +34,10 @@ def terminal_text(result: Result, width: int | None = None, *, bold: bool = Fals
             for line in _wrapped(value, width, _GAP + _padded(label, room, False) + _GAP)
         ]
     )
+    blocks.append([line for note in result.notes for line in _wrapped(note, width, "Note: ")])
     for table in page.tables:
         if table.terminal_rows and (len(table.frame) or table.note):
             blocks.append(strong(_wrapped(table.title, width)) + list(_table(table, width)))
-    blocks.append([line for note in result.notes for line in _wrapped(note, width, "Note: ")])
     return "\n\n".join("\n".join(block) for block in blocks if block)
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 from rpd.core.result import Result, source_name
 from rpd.core.study import Arguments, study
+from rpd.core.verdict import Verdict
 from rpd.errors import InputError, NoSolutionError
 from rpd.grid.regions import Choice
 from rpd.io.cases import CaseLike, load_case
@@ -41,14 +42,21 @@ class DispatchComparison(Result):
     outages: pd.DataFrame
     """Worst first for `settings`. `eigenvalue_gain` is positive where `settings` does better."""
 
-    def summary(self) -> str:
-        gain = self.outages.eigenvalue_gain
+    def verdict(self) -> Verdict:
+        gain, case = self.outages.eigenvalue_gain, self.inputs["case"]
         first, second = self.dispatches.settings
-        return (
-            f"Under {len(gain):,} outages of {self.inputs['case']}, the critical eigenvalue is "
-            f"higher with {first} in {(gain > _EQUAL).sum():,}, and with {second} in "
-            f"{(gain < -_EQUAL).sum():,}."
+        ours, theirs = self.dispatches.diverged + self.dispatches.violated
+        headline = (
+            f"Of {len(gain):,} outages of {case}, {ours:,} break a limit or leave no solution "
+            f"with {first}, and {theirs:,} with {second}."
         )
+        answer = (
+            f"The critical eigenvalue is higher with {first} in {(gain > _EQUAL).sum():,}, "
+            f"and with {second} in {(gain < -_EQUAL).sum():,}."
+        )
+        failing = self.outages["name"][self.outages.status.isin(["diverged", "violated"])]
+        worst = f"The worst with {first} is {failing.iloc[0]}." if len(failing) else ""
+        return Verdict(holds=not ours, headline=headline, worst=worst, answer=answer)
 
 
 @study
@@ -111,4 +119,5 @@ def compare_dispatches(
         outages=both[[*_KEYS, *pairs[:4], "eigenvalue_gain", *pairs[4:]]],
         inputs=inputs,
         notes=tuple(dict.fromkeys(notes)),
+        network=ours.network,
     )

@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -14,16 +14,19 @@ from rpd.core import progress
 from rpd.core.options import OutageOptions
 from rpd.core.result import Result
 from rpd.core.study import Arguments, study
+from rpd.core.verdict import Verdict, sentences
+from rpd.core.violations import Breaches
 from rpd.errors import NoSolutionError, check_choice, check_count, counted, listed
+from rpd.flow.advice import next_step
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.points import Outage, Points
+from rpd.flow.states import solved_sketch, states_of
 from rpd.flow.study import solution_notes, solve_intact
 from rpd.grid.case import Case
 from rpd.grid.elements import flags, rows_of
 from rpd.grid.inventory import Inventory
 from rpd.grid.ratings import with_rating
 from rpd.grid.regions import Choice, Region
-from rpd.grid.sketch import sketch
 from rpd.io.cases import CaseLike
 from rpd.io.tables.outages import OutagesLike, outages_name
 from rpd.io.tables.settings import SettingsLike, load_with_settings
@@ -40,6 +43,7 @@ ORDERS = {
     "voltage": "by the lowest voltage",
     "loading": "by the highest loading",
 }
+_MAPPED = 4  # outages that island, and three times as many others; more make the result large
 _AGREEMENT_PU = 1e-6  # less would overrule the fast engine for rounding; more would pass its errors
 
 
@@ -56,17 +60,48 @@ class ContingencyResult(Result):
     outages: pd.DataFrame
     violations: pd.DataFrame
     """For each outage, the limits that it breaks or worsens most."""
+    base_violations: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """The post-outage limits that the intact network breaks already."""
 
-    def summary(self) -> str:
-        name, total = self.inputs["case"], len(self.outages)
-        if not total:
-            return f"{name} has nothing that can be taken out."
+    def verdict(self) -> Verdict:
+        name, table = self.inputs["case"], self.outages
+        if table.empty:
+            return Verdict(holds=None, headline=f"{name} has nothing that can be taken out.")
         counts = ", ".join(f"{count:,} {status}" for status, count in self.counts.items() if count)
-        text = f"{counted(total, 'outage')} of {name}: {counts}."
-        if (value := self.outages.min_eigenvalue).notna().any():
-            (worst,) = labels(self.outages.loc[[value.idxmin()]])
-            text += f" The critical eigenvalue, {value.min():.4f}, follows {worst}."
-        return text
+        headline = f"{counted(len(table), 'outage')} of {name}: {counts}."
+        unsolved = table[~table.converged.astype(bool)]
+        holds = unsolved.empty and not table.violations.any()
+        if not holds:
+            headline = f"NOT SECURE. {headline}"
+        elif self.counts.get("islanded"):
+            headline = f"Limits hold in all that stays supplied. {headline}"
+        else:
+            headline = f"All limits hold after every outage. {headline}"
+
+        label = dict(zip(table["name"], labels(table), strict=True))
+        rows = self.violations.assign(outage=self.violations.outage.map(label))
+        broken = Breaches(rows, self.network, ("after", "outage"))
+        lost = f"There is no solution after {listed(labels(unsolved), 3)}." if len(unsolved) else ""
+        answer = []
+        if (cut := table.cut_load_mw).max() > 0:
+            most = label[table["name"][cut.idxmax()]]
+            answer.append(f"The most load, {cut.max():.5g} MW, is cut off by {most}.")
+        if (value := table.min_eigenvalue).notna().any():
+            weakest = label[table["name"][value.idxmin()]]
+            answer.append(f"The critical eigenvalue, {value.min():.4f}, follows {weakest}.")
+        before = Breaches(self.base_violations, self.network).before("Without any outage")
+        if self.base_violations.empty and (count := self.intact.violations[0]):
+            before = f"Without any outage, it broke {counted(count, 'limit')}."  # stored so
+        advice = next_step(self.inputs, self.network, self.base_violations)
+        return Verdict(
+            holds=holds,
+            headline=headline,
+            worst=sentences(lost, broken.worst()),
+            answer=sentences(*answer),
+            before=before,
+            advice=advice or next_step(self.inputs, self.network, rows, " --secure"),
+            buses=broken.buses(),
+        )
 
 
 def labels(outages: pd.DataFrame) -> list[str]:
@@ -165,6 +200,9 @@ def screen_case(case: Case, screening: Screening, pool: Pool) -> ContingencyResu
         notes.append(f"pandapower disagrees on {listed(overruled)}; its figures are shown.")
     if lacking:
         notes.append(f"No point of collapse was found for {listed(lacking)}.")
+    network = solved_sketch(net, evaluator.model, solved=flows)
+    worst = [cases[k] for k in _mapped(ranked, evaluator) if table.converged[k]]
+    network["outages"] = _after_outages(evaluator, network, worst, overruled, q_limits)
     unused = ["name", "element", "from_bus", "to_bus", "converged", "new_violations", "severity"]
     return ContingencyResult(
         counts={status: int((ranked.status == status).sum()) for status in STATUSES},
@@ -176,9 +214,37 @@ def screen_case(case: Case, screening: Screening, pool: Pool) -> ContingencyResu
         outages=ranked.reset_index(drop=True),
         violations=_violation_table(rows, case),
         notes=(*case.notes, *notes),
-        network=sketch(net),
+        base_violations=screen.limits.violations(flows),
+        network=network,
         net=net,
     )
+
+
+def _mapped(ranked: pd.DataFrame, evaluator: Evaluator) -> list[int]:
+    """The outages whose whole state the report's map gets: the worst of each group."""
+    count = _MAPPED if evaluator.engine is evaluator.fast else 1
+    first = ranked.groupby(_group(ranked)).cumcount().to_numpy()
+    return ranked.index[first < np.where(_group(ranked) == 2, 3 * count, count)].tolist()
+
+
+def _after_outages(
+    evaluator: Evaluator,
+    network: dict[str, Any],
+    outages: Sequence[NamedOutage],
+    overruled: Collection[str],
+    q_limits: bool,
+) -> dict[str, Any]:
+    """By name, the elements of each outage and the state that it leaves."""
+    after: dict[str, Any] = {
+        named.name: {"elements": [[kind, int(index)] for kind, index in named.outage.elements]}
+        for named in outages
+    }
+    if solved := [named for named in outages if named.name not in overruled]:
+        points = Points(outages=[named.outage for named in solved])
+        flows = evaluator.engine.solve(points, q_limits=q_limits, retry=True)
+        for named, state in zip(solved, states_of(network, evaluator.model, flows), strict=True):
+            after[named.name] |= state
+    return after
 
 
 def _violation_table(rows: list[tuple[Any, ...]], case: Case) -> pd.DataFrame:

@@ -1,24 +1,28 @@
 """The loading margin by continuation power flow, and the Q-V curves of chosen buses."""
 
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 
+from rpd.core.labels import Names
 from rpd.core.result import Result
 from rpd.core.study import Arguments, study
+from rpd.core.verdict import Verdict, sentences
+from rpd.core.violations import Breaches
 from rpd.errors import InputError, NoSolutionError, bus_list, check_choice, listed
+from rpd.flow.advice import case_word
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.jacobian import Equations
 from rpd.flow.limits import TOLERANCE_PU, Limits
 from rpd.flow.model import PQ, PV, Model
 from rpd.flow.points import Points
+from rpd.flow.states import solved_sketch
 from rpd.flow.study import solution_notes, solve_intact
 from rpd.grid.elements import in_service
-from rpd.grid.sketch import sketch
 from rpd.io.cases import CaseLike
 from rpd.io.tables.settings import SettingsLike, load_with_settings
 from rpd.io.tables.table import TableSource
@@ -52,24 +56,49 @@ class MarginResult(Result):
     pv_curves: pd.DataFrame
     reactive_margins: pd.DataFrame
     qv_curves: pd.DataFrame
+    violations: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """The limits that are broken at the present load."""
 
     @property
     def solved(self) -> bool:
         return self.max_load_factor >= 1
 
-    def summary(self) -> str:
+    def verdict(self) -> Verdict:
         name, factor = self.inputs["case"], f"{self.max_load_factor:.4f}"
+        broken = Breaches(self.violations, self.network)
+        answer = f"The voltage falls fastest at {Names(self.network).bus(self.critical_bus)}."
+        advice = ""
         if self.collapse == "none":
-            return f"{name} does not collapse up to the load factor {factor}, where the trace ends."
-        where = f"The voltage falls fastest at bus {self.critical_bus}."
-        if not self.solved:
-            return (
-                f"{name} has no solution at its present load. It carries the load factor {factor} "
-                f"at most, {-self.margin_mw:.6g} MW less. {where}"
+            headline = (
+                f"{name} does not collapse up to the load factor {factor}, where the trace ends."
             )
-        return (
-            f"{name} collapses at the load factor {factor}, a margin of {self.margin_mw:.6g} MW. "
-            f"{where}"
+            answer = ""
+        elif not self.solved:
+            headline = (
+                f"NO SOLUTION: {name} cannot carry its present load. It carries the load factor "
+                f"{factor} at most, {-self.margin_mw:.6g} MW less."
+            )
+            advice = f"`rpd support {case_word(self.inputs)}` finds the Mvar to add."
+        else:
+            headline = (
+                f"{name} collapses at the load factor {factor}, "
+                f"a margin of {self.margin_mw:.6g} MW."
+            )
+            if not self.inputs.get("q_limits"):
+                advice = "Generators' reactive limits are not held: `--q-limits` holds them."
+        if broken:
+            headline += f" LIMITS VIOLATED at the present load: {broken.counts()}."
+        elif "limit" in self.violations:  # unknown without a power flow
+            headline += " All limits hold at the present load."
+        if (first := self.min_vm_load_factor) is not None and first > 1:
+            answer = sentences(answer, f"A voltage first falls to its limit at {first:.3f}.")
+        return Verdict(
+            holds=None if self.solved and not broken else False,
+            headline=headline,
+            worst=broken.worst(),
+            answer=answer,
+            advice=advice,
+            buses=(self.critical_bus, *broken.buses()),
         )
 
 
@@ -111,7 +140,8 @@ def loading_margin(
 
     trace = trace_collapse(evaluator.fast, Points(), way.growth, q_limits=q_limits)
     last, buses = trace.upper[-1], _buses(model, trace)
-    net, notes = None, _notes(evaluator, trace, q_limits)
+    limits = Limits.of(case, model)
+    net, flows, notes = None, None, _notes(evaluator, trace, q_limits)
     try:
         net, flows = solve_intact(evaluator, q_limits)
         notes += solution_notes(evaluator, flows)
@@ -127,7 +157,7 @@ def loading_margin(
         load_mw=way.total_mw,
         collapse=_COLLAPSES[last.turn],
         critical_bus=int(buses.bus[0]),
-        min_vm_load_factor=_first_low_voltage(Limits.of(case, model), trace),
+        min_vm_load_factor=_first_low_voltage(limits, trace),
         buses=buses,
         limit_events=_events(model, trace, way),
         pv_curves=_pv_curves(model, trace, way, list(dict.fromkeys(shown))),
@@ -135,7 +165,8 @@ def loading_margin(
         qv_curves=qv_curves,
         inputs=arguments.inputs(case=case.name, grow_at=growing, qv=probed or None),
         notes=(*case.notes, *notes),
-        network=sketch(case.net),
+        violations=pd.DataFrame() if flows is None else limits.violations(flows),
+        network=solved_sketch(case.net, model, solved=flows),
         net=net,
     )
 

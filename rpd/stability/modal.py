@@ -1,21 +1,26 @@
 """Modal analysis of the reduced Jacobian (Gao, Morison and Kundur, 1992)."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 
 from rpd.core.arrays import Complexes, Floats, Ints
+from rpd.core.labels import Names
 from rpd.core.result import Result
 from rpd.core.study import Arguments, study
+from rpd.core.verdict import Verdict
+from rpd.core.violations import Breaches
 from rpd.errors import InputError, check_count, listed
+from rpd.flow.advice import case_word
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.jacobian import Equations
+from rpd.flow.limits import Limits
 from rpd.flow.model import PQ, Flows, Model
+from rpd.flow.states import solved_sketch
 from rpd.flow.study import solution_notes, solve_intact
-from rpd.grid.sketch import sketch
 from rpd.io.cases import CaseLike
 from rpd.io.tables.settings import SettingsLike, load_with_settings
 from rpd.stability.eigen import BASE_MVA, nearest_bus_nodes, normalised, sensitivities
@@ -57,12 +62,28 @@ class ModalResult(Result):
     branches: pd.DataFrame
     generators: pd.DataFrame
     """These two give the participation in each mode; the critical one is mode 1."""
+    violations: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """The limits that the analysed point breaks."""
 
-    def summary(self) -> str:
-        leading = listed(share.bus for share in self.modes[0].buses[:3])
-        return (
-            f"The critical mode of {self.inputs['case']} has the eigenvalue "
-            f"{self.min_eigenvalue:.4f}. It is strongest at bus {leading}."
+    def verdict(self) -> Verdict:
+        case, names = self.inputs["case"], Names(self.network)
+        leading = tuple(share.bus for share in self.modes[0].buses[:3])
+        value, word = f"{self.min_eigenvalue:.4f}", case_word(self.inputs)
+        headline = f"The critical mode of {case} is stable, with the eigenvalue {value}."
+        if self.min_eigenvalue <= 0:
+            headline = f"The critical mode of {case} has a NEGATIVE eigenvalue, {value}."
+        broken = Breaches(self.violations, self.network)
+        if broken:
+            headline += f" LIMITS VIOLATED at this point: {broken.counts()}."
+        elif "limit" in self.violations:  # a result may have been stored without them
+            headline += " All limits hold at this point."
+        return Verdict(
+            holds=None if self.min_eigenvalue > 0 and not broken else False,
+            headline=headline,
+            worst=broken.worst(),
+            answer=f"The mode is strongest at bus {listed(map(names.number, leading))}.",
+            advice=f"`rpd margin {word}` gives the distance to collapse in MW.",
+            buses=(*leading, *broken.buses()),
         )
 
 
@@ -108,7 +129,8 @@ def modal_analysis(
         generators=_generators(model, equations, flows, change),
         inputs=arguments.inputs(case=case.name),
         notes=(*case.notes, *solution_notes(evaluator, flows), *_notes(listing, found.complete)),
-        network=sketch(net),
+        violations=Limits.of(case, model).violations(flows),
+        network=solved_sketch(net, model, solved=flows),
         net=net,
     )
 

@@ -45,7 +45,7 @@ def test_hosting(cli, case, tmp_path):
 def test_no_feasible_placement_exits_with_3(cli, tmp_path):
     pp.to_json(feeder(limits=(0.99, 1.1)), str(tmp_path / "net.json"))
     outcome = cli("dg", "site", tmp_path / "net.json", "--count", 1, "--max-mw", 0.1)
-    assert (outcome.status, "Not feasible" in outcome.out) == (3, True)
+    assert (outcome.status, "NOT FEASIBLE" in outcome.out) == (3, True)
 
 
 @pytest.mark.parametrize(

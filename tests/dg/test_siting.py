@@ -181,7 +181,7 @@ def test_limits_that_cannot_be_met():
     result = rpd.site_dg(feeder(limits=(0.99, 1.1)), count=1, max_mw=0.1, runners_up=0)
     assert (result.feasible, result.solved) == (False, False)
     assert (result.units.bus[0], result.units.p_mw[0]) == (4, pytest.approx(0.1))
-    assert "Not feasible: undervoltage at bus 4" in result.summary()
+    assert "undervoltage is at bus 4" in result.summary()
 
 
 def test_an_overload_is_cured_if_it_can_be_and_else_not_made_worse():
@@ -270,7 +270,7 @@ def test_greedy_reproduces_jiao():
         assert found == pytest.approx(deviations, abs=5e-5)
         assert result.steps.groupby("step").size().diff()[1:].tolist() == [-1, -1]
     assert (result.solved, result.feasible) == (True, False)
-    assert "overvoltage at bus 46" in result.summary()
+    assert "overvoltage is at bus 46" in result.summary()
 
 
 def test_greedy_ranks_a_limited_pv_unit_as_runpp_does():

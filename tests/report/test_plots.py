@@ -5,8 +5,11 @@ import pytest
 from matplotlib.figure import Figure
 from scipy.spatial.distance import pdist
 
-from rpd.report import layout, plots
+from rpd.report import plots
 from rpd.report.figures import picture_png
+from rpd.report.maps import layout
+from rpd.report.maps.still import draw_map
+from rpd.report.maps.views import NetworkViews, View, bus_marks
 from rpd.report.page import Page, Picture
 from tests.report.toy import NAMES, toy
 
@@ -44,15 +47,17 @@ def test_bars_keep_the_order_and_say_what_is_left_out(ax):
 
 def test_the_map_puts_each_value_at_its_bus(ax):
     network = {"buses": [9, 4, 7], "edges": [[9, 7]], "xy": [[0, 0], [1, 5], [2, 0]]}
-    plots.network_map(ax, network, {7: 0.9, 9: 1.1}, "V", marked=[7])
-    _, blank, dots, rings = ax.collections
+    view = View("", {7: 0.9, 9: 1.1}, marks=bus_marks("violation", [7]))
+    draw_map(NetworkViews(network, [view]), ax)
+    blank, dots = ax.collections
     assert dict(zip(dots.get_array(), dots.get_offsets()[:, 0], strict=True)) == {0.9: 2, 1.1: 0}
-    assert blank.get_offsets().tolist() == [[1, 5]] and rings.get_offsets().tolist() == [[2, 0]]
+    assert blank.get_offsets().tolist() == [[1, 5]]
+    assert ax.lines[-1].get_xydata().tolist() == [[2, 0]]
 
 
-def test_marked_neighbours_share_a_label_on_a_large_map(ax):
+def test_named_neighbours_share_a_label_on_a_large_map(ax):
     network = {"buses": list(range(99)), "edges": [], "xy": [[i, 0] for i in range(99)]}
-    plots.network_map(ax, network, {}, "", marked=[3, 50, 4])
+    draw_map(NetworkViews(network, [View("", {}, marks=bus_marks("named", [3, 50, 4]))]), ax)
     assert [text.get_text() for text in ax.texts] == ["3, 4", "50"]
 
 
@@ -64,7 +69,7 @@ def test_marked_neighbours_share_a_label_on_a_large_map(ax):
         lambda ax: plots.convergence(ax, pd.DataFrame(), ""),
         lambda ax: plots.spread(ax, {"a": [], "b": [1, np.inf, 1, 1, 1]}, ""),
         lambda ax: plots.bars(ax, [], [], ""),
-        lambda ax: plots.network_map(ax, {"buses": [1], "edges": [], "xy": None}, {}, ""),
+        lambda ax: draw_map(NetworkViews({"buses": [1], "edges": []}, [View("", {})]), ax),
     ],
 )
 def test_little_or_nothing_can_be_drawn(draw):

@@ -40,7 +40,7 @@ def test_a_page_may_choose_the_digits():
 def test_the_answer_comes_first_and_names_stay_text(toy_page):
     text = terminal_text(toy())
     assert text.startswith("The loss is 4.500 MW.")
-    assert text.endswith("No limit is broken.\n\nNote: Limits were assumed.")
+    assert text.index("Note: Limits were assumed.") < text.index("Buses")
     assert all(name in text for name in NAMES[:4])
     assert "\x1b" not in text and r"a\x1b[2Jb" in text
 
@@ -53,7 +53,11 @@ def test_a_wide_table_loses_no_cell(toy_page, width):
     tables = [Table("Wide", frame, terminal_rows=3), Table("Hidden", frame, terminal_rows=0)]
     toy_page.page = lambda result: Page("", tables=tables)
     text = terminal_text(toy(), width)
-    wanted = {*frame.columns, *frame["why"][0].split(), *map(str, numbers[:3].ravel())}
+    wanted = {
+        *(f"{k}," for k in range(15)),
+        *frame["why"][0].split(),
+        *map(str, numbers[:3].ravel()),
+    }
     assert wanted <= set(text.split())
     assert "1 more row" in text and "Hidden" not in text
     assert width is None or max(map(cell_len, text.splitlines())) <= width

@@ -10,6 +10,8 @@ import pandas as pd
 
 from rpd.core.result import Result
 from rpd.report import plots
+from rpd.report.maps.views import View
+from rpd.report.network_views import network_map
 from rpd.report.page import Page, Picture, Table
 
 NAMES = ["<script>document.title='hit'</script>", "[red]x[/red]", r"$\frac{$", "=1+1", "a\x1b[2Jb"]
@@ -75,7 +77,7 @@ def page(result: Toy):
     voltages = dict(zip(buses["bus"], buses["vm_pu"], strict=True))
     pictures = [
         Picture(NAMES[2], lambda ax: plots.bars(ax, buses["name"], buses["p_mw"], NAMES[2])),
-        Picture("Map", lambda ax: plots.network_map(ax, result.network, voltages, NAMES[2], [5])),
+        network_map(result, "Map", [View("Toy", voltages, NAMES[2])]),
     ]
     tables = [Table("Buses", buses), Table("Violations", result.violations, "No limit is broken.")]
     return Page(NAMES[0], [("Name", NAMES[1])], pictures if result.drawn else [], tables)

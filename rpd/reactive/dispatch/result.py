@@ -6,7 +6,10 @@ from typing import Any, ClassVar
 import pandas as pd
 
 from rpd.core.result import Result
+from rpd.core.verdict import Verdict, sentences
+from rpd.core.violations import Breaches
 from rpd.errors import counted, listed
+from rpd.flow.advice import unlimited
 from rpd.io.tables.settings import apply_settings
 from rpd.reactive.dispatch.remedy import remedies
 from rpd.reactive.frozen import apply_frozen
@@ -71,6 +74,7 @@ class DispatchResult(Result):
     controls: pd.DataFrame
     violations: pd.DataFrame
     """`inherited` marks an overload that the present settings have too, and that has not grown."""
+    base_violations: pd.DataFrame = field(default_factory=pd.DataFrame)
     binding: pd.DataFrame
     """`price` is the objective that one more pu, Mvar or percent of room would save."""
     buses: pd.DataFrame
@@ -96,59 +100,88 @@ class DispatchResult(Result):
             (net.get("user_pf_options") or {}).pop("distributed_slack", None)
         return net
 
-    def summary(self) -> str:
-        sentences = [self._verdict()]
+    def verdict(self) -> Verdict:
+        broken = Breaches(self.violations, self.network)
+        if not broken and self.secure is False:
+            after = self.outages[self.outages.status == "violated"]
+            broken = Breaches(after, self.network, ("after", "name"))
+        advice = []
+        if not self.solved and not self.search_failed:
+            advice = remedies(self.inputs, self.violations, self.outages)
+        elif self.violated_outages is None and self.secure is None and self.solved:
+            advice = ["Outages are not checked: `--screen` counts those that break a limit."]
+        elif self.violated_outages and self.secure is None:
+            advice = ["`--secure` looks for a dispatch that keeps the limits after outages too."]
+        return Verdict(
+            holds=self.solved and not self.less_secure,
+            headline=self._headline(),
+            worst=broken.worst(),
+            answer=sentences(*self._answer(), slack_sentence(self.controls, "after")),
+            before=before_text(self),
+            advice=sentences(*advice),
+            buses=broken.buses(),
+        )
+
+    def _headline(self) -> str:
+        texts = []
+        if self.less_secure:
+            texts.append(f"LESS SECURE than the present settings: {self._outage_counts()}.")
+        if not self.feasible:
+            texts.append(self._not_feasible())
+        if self.secure is False:
+            against = f" against {listed(self.unsecured, 5)}" if self.unsecured else ""
+            if against or self.feasible:
+                texts.append(f"NOT SECURE{against}.")
+        if self.feasible:
+            where = "in the intact network" if texts else "after the dispatch"
+            texts.append(f"All limits hold {where}, as verified by pandapower.")
+        if self.secure:
+            kept, total = int((self.outages.status != "islanded").sum()), len(self.outages)
+            texts.append(f"It is secure against {kept} of {counted(total, 'outage')}.")
+        return sentences(*texts)
+
+    def _not_feasible(self) -> str:
+        case, count = self.inputs.get("case", "the case"), len(self.violations)
+        if self.search_failed:
+            return (
+                f"THE SEARCH FAILED: Ipopt did not converge on {case}, so feasible settings may "
+                "well exist."
+            )
+        if self._inherits_all():
+            return (
+                f"NOT FEASIBLE: the dispatch inherits {counted(count, 'overload')} from the "
+                "present settings, none of them grown. All other limits hold."
+            )
+        return f"NOT FEASIBLE: no settings were found that keep {case} within its limits."
+
+    def _inherits_all(self) -> bool:
+        return self.violations.empty or bool(self.violations.get("inherited", pd.Series([0])).all())
+
+    def _answer(self) -> list[str]:
+        case = self.inputs.get("case", "the case")
+        loss = f"{case} loses {self.loss_mw:.7g} MW"
+        if self.base_loss_mw is not None and self.base_loss_mw > 0:
+            change = 100 * (self.loss_mw / self.base_loss_mw - 1)
+            loss += f", {abs(change):.2f} % {'more' if change > 0 else 'less'} than before"
+        if self.feasible:
+            texts = [f"{self._active_text(case) or loss}.", unlimited(self.buses)]
+        elif self._inherits_all() and not self.search_failed:
+            texts = [f"{loss}."]
+        else:
+            least = self.inputs.get("overloads", "least") == "least" and self.stop_reason is None
+            which = "least-violating" if least and not self.search_failed else "best"
+            left = Breaches(self.violations).counts() or "no limit broken"
+            texts = [f"The {which} settings found {self._spend()}, with {left}."]
         for name, unit, before, after in (
             ("loss of the chosen areas", "MW", self.base_area_loss_mw, self.area_loss_mw),
             ("generators' reserve", "Mvar", self.base_reserve_mvar, self.reserve_mvar),
         ):
             if after is not None:
                 was = "" if before is None else f", against {before:.6g} before"
-                sentences.append(f"The {name} is {after:.6g} {unit}{was}.")
-        if self.less_secure:
-            sentences.insert(0, f"LESS SECURE than the present settings: {self._outage_counts()}.")
-        elif self.violated_outages is not None and not self.secure:
-            sentences.append(f"{self._outage_counts()}.")
-        if self.secure is False and self.unsecured:
-            sentences.append(f"NOT SECURE against {listed(self.unsecured, 5)}.")
-        elif self.secure:
-            kept, total = int((self.outages.status != "islanded").sum()), len(self.outages)
-            sentences.append(f"It is secure against {kept} of {counted(total, 'outage')}.")
-        if moved := slack_sentence(self.controls, "after"):
-            sentences.append(moved)
-        if not self.solved and not self.search_failed:
-            sentences += remedies(self.inputs, self.violations, self.outages)
-        return " ".join(sentences)
-
-    def _verdict(self) -> str:
-        case = self.inputs.get("case", "the case")
-        loss = f"{case} loses {self.loss_mw:.7g} MW"
-        if self.base_loss_mw is not None and self.base_loss_mw > 0:
-            change = 100 * (self.loss_mw / self.base_loss_mw - 1)
-            loss += f", {abs(change):.2f} % {'more' if change > 0 else 'less'} than before"
-            if self.feasible and not self.base_feasible:
-                loss += ", when it broke its limits"
-        if self.feasible:
-            figure = self._active_text(case) or loss
-            return f"{figure}. The dispatch is feasible, as verified by pandapower."
-        count = len(self.violations)
-        if self.search_failed:
-            return (
-                f"THE SEARCH FAILED: Ipopt did not converge on {case}, so feasible settings may "
-                f"well exist. Those shown break {counted(count, 'limit')} and {self._spend()}."
-            )
-        inherited = int(self.violations["inherited"].sum()) if "inherited" in self.violations else 0
-        if inherited == count:
-            return (
-                f"NOT FEASIBLE: the dispatch inherits {counted(count, 'overload')} from the "
-                f"present settings, none of them grown. All other limits hold, and {loss}."
-            )
-        least = self.inputs.get("overloads", "least") == "least" and self.stop_reason is None
-        which = "least-violating ones" if least else "best ones"
-        return (
-            f"NOT FEASIBLE: no settings were found that keep {case} within its limits. The "
-            f"{which} break {count} and {self._spend()}."
-        )
+                texts.append(f"The {name} is {after:.6g} {unit}{was}.")
+        if self.violated_outages is not None and not (self.secure or self.less_secure):
+            texts.append(f"{self._outage_counts()}.")
+        return texts
 
     def _active_text(self, case: str) -> str | None:
         if self.objective == "redispatch":
@@ -163,8 +196,6 @@ class DispatchResult(Result):
         if self.base_cost is not None and self.base_cost > 0:
             change = 100 * (self.cost / self.base_cost - 1)
             text += f", {abs(change):.2f} % {'more' if change > 0 else 'less'} than before"
-            if not self.base_feasible:
-                text += ", when it broke its limits"
         return text
 
     def _spend(self) -> str:
@@ -180,3 +211,12 @@ class DispatchResult(Result):
         if self.base_violated_outages is None:
             return text
         return f"{text}, against {self.base_violated_outages:,} before"
+
+
+def before_text(result: Any) -> str:
+    """How the limits stood with the present settings, for a dispatch or a plan of support."""
+    if result.base_loss_mw is None:
+        return "Before, the network had no power flow."
+    if not result.base_feasible and result.base_violations.empty:  # stored without them
+        return "Before, it broke its limits."
+    return Breaches(result.base_violations, result.network).before()

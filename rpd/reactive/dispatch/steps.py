@@ -17,9 +17,9 @@ from rpd.flow.evaluator import Evaluator
 from rpd.flow.limits import TOLERANCE_PU
 from rpd.flow.model import PQ
 from rpd.flow.reference.engine import PandapowerEngine
+from rpd.flow.states import solved_sketch
 from rpd.flow.study import bus_table, doubts
 from rpd.grid.controls import controls_table, each_device, split_notes
-from rpd.grid.sketch import sketch
 from rpd.optimize.runs import best_run, convergence, spread
 from rpd.optimize.search import Solution
 from rpd.parallel import Pool
@@ -267,6 +267,7 @@ class DispatchSteps:
             ),
             controls=controls_table(best.net, evaluator.controls, best.settings),
             violations=self._violations(best),
+            base_violations=before.violations if before else pd.DataFrame(),
             binding=binding,
             frozen=frozen,
             search_failed=self._failed,
@@ -283,7 +284,7 @@ class DispatchSteps:
                 *doubts(best.flows),
             ),
             stop_reason=clock.stop_reason,
-            network=sketch(best.net),
+            network=solved_sketch(best.net, problem.model, solved=best.flows, before=base),
             net=best.net,
         )
 

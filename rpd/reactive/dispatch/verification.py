@@ -8,13 +8,16 @@ from typing import Any, ClassVar
 import pandas as pd
 
 from rpd.core.result import Result, source_name
+from rpd.core.verdict import Verdict, sentences
+from rpd.core.violations import Breaches
 from rpd.errors import InputError, check_number, counted, listed
+from rpd.flow.advice import next_step, unlimited
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.limits import Limits
+from rpd.flow.states import solved_sketch
 from rpd.flow.study import bus_table, doubts, solve_present
 from rpd.grid.controls import ActiveControl, Control
 from rpd.grid.remote import states_remote
-from rpd.grid.sketch import sketch
 from rpd.grid.totals import operating_point
 from rpd.io.cases import CaseLike, load_case
 from rpd.io.tables.settings import SettingsLike, apply_settings
@@ -49,16 +52,31 @@ class Verification(Result):
     """True proves that no feasible dispatch has the claimed loss; None if nothing is proved."""
     bound_method: str | None = None
 
-    def summary(self) -> str:
-        subject = "The settings lose" if self.inputs.get("settings") else "As it stands, it loses"
-        tables = {"violated limit": self.violations, "off-step value": self.off_step}
-        faults = [counted(len(table), noun) for noun, table in tables.items() if len(table)]
-        state = "feasible" if self.feasible else "NOT FEASIBLE"
-        if faults:
-            state += f", with {' and '.join(faults)}"
+    def verdict(self) -> Verdict:
+        given, broken = self.inputs.get("settings"), Breaches(self.violations, self.network)
+        subject = "The settings lose" if given else "As it stands, it loses"
+        faults = [broken.counts()] if broken else []
+        if len(self.off_step):
+            faults.append(counted(len(self.off_step), "off-step value"))
+        state = "The settings are feasible" if given else "The case is feasible as it stands"
+        headline = state if self.feasible else "NOT FEASIBLE"
+        headline += f", with {'; '.join(faults)}." if faults else "."
         cost = "" if self.cost is None else f" and cost {self.cost:.8g} per hour"
-        text = f"{subject} {self.loss_mw:.7g} MW{cost}: {state}."
-        return text if self.claim_mw is None else f"{self._claim_text()} {text}"
+        answer = sentences(f"{subject} {self.loss_mw:.7g} MW{cost}.", unlimited(self.buses))
+        holds: bool | None = self.feasible
+        if self.claim_mw is not None and (self.claim_below_bound or not given):
+            headline, answer = self._claim_text(), sentences(headline, answer)
+            holds = False if self.claim_below_bound else None
+        elif self.claim_mw is not None:
+            answer = sentences(answer, self._claim_text())
+        return Verdict(
+            holds=holds,
+            headline=headline,
+            worst=broken.worst(),
+            answer=answer,
+            advice=next_step(self.inputs, self.network, self.violations),
+            buses=broken.buses(),
+        )
 
     def _claim_text(self) -> str:
         claim = f"The claimed {self.claim_mw:g} MW"
@@ -133,7 +151,7 @@ def verify_settings(
         },
         notes=tuple(dict.fromkeys(notes)),
         operating_point=operating_point(net),
-        network=sketch(net),
+        network=solved_sketch(net, evaluator.model, solved=flows),
         net=net,
     )
 

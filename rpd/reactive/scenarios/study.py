@@ -11,9 +11,13 @@ import numpy as np
 import pandas as pd
 
 from rpd.core.arrays import Floats
+from rpd.core.labels import Names
 from rpd.core.result import Result
 from rpd.core.study import Arguments, study
+from rpd.core.verdict import Verdict, sentences
+from rpd.core.violations import noun_of
 from rpd.errors import InputError, NoSolutionError, counted
+from rpd.flow.advice import case_word
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.fast import FastEngine
 from rpd.flow.limits import TOLERANCE_PU, Limits
@@ -60,12 +64,34 @@ class ScenarioResult(Result):
     checked_error_pu: float | None
     """How far pandapower's voltages are from ours, in the worst scenario."""
 
-    def summary(self) -> str:
-        low, high = 100 * self.violation_low, 100 * self.violation_high
-        return (
-            f"A limit is violated in {100 * self.violation_probability:.3g} % of "
-            f"{counted(self.scenarios, 'scenario')} (95 % interval {low:.3g} to {high:.3g} %). "
-            f"The mean loss is {self.loss.value_mw[0]:.6g} MW."
+    def verdict(self) -> Verdict:
+        count, high = counted(self.scenarios, "scenario"), 100 * self.violation_high
+        headline = f"All limits hold in {count}: the risk is below {high:.3g} % (95 % interval)."
+        if self.violation_probability:
+            headline = (
+                f"A LIMIT IS VIOLATED in {100 * self.violation_probability:.3g} % of {count} "
+                f"(95 % interval {100 * self.violation_low:.3g} to {high:.3g} %)."
+            )
+        worst, advice, likeliest = "", "", self.limits.head(1).to_dict("records")
+        for row in likeliest:
+            worst = (
+                f"The likeliest is the {noun_of(row['limit'])} at "
+                f"{Names(self.network).element(row)}: in {100 * row['probability']:.3g} %, and by "
+                f"up to {row['worst_excess_pu']:.3g} pu."
+            )
+            if row["limit"].endswith("vm_pu"):
+                advice = (
+                    f"`rpd dispatch {case_word(self.inputs)} --voltage-margin PU` gives settings "
+                    "with room for the spread."
+                )
+        lost = f"No power flow converges in {self.diverged:,} of them." if self.diverged else ""
+        return Verdict(
+            holds=not self.violation_probability,
+            headline=headline,
+            worst=sentences(worst, lost),
+            answer=f"The mean loss is {self.loss.value_mw[0]:.6g} MW.",
+            advice=advice,
+            buses=tuple(int(row["bus"]) for row in likeliest),
         )
 
 

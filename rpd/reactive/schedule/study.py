@@ -16,6 +16,8 @@ from rpd.core.clock import Clock, Stopped
 from rpd.core.options import SearchOptions
 from rpd.core.result import Result, plain
 from rpd.core.study import Arguments, study
+from rpd.core.verdict import Verdict, sentences
+from rpd.core.violations import Breaches
 from rpd.errors import InputError, NoSolutionError, check_count, check_number, counted, listed
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.limits import COLUMNS
@@ -23,6 +25,7 @@ from rpd.flow.reference.engine import PandapowerEngine
 from rpd.flow.study import doubts
 from rpd.grid.controls import control_ranges, controls_table, device_controls, split_notes
 from rpd.grid.notes import scaling_notes
+from rpd.grid.sketch import sketch
 from rpd.grid.totals import operating_range
 from rpd.io.cases import CaseLike, load_case
 from rpd.io.tables.profiles import Profiles, read_profiles
@@ -78,14 +81,30 @@ class ScheduleResult(Result):
             apply_frozen(net, self.frozen[self.frozen.step == step])
         return net
 
-    def summary(self) -> str:
+    def verdict(self) -> Verdict:
         steps, moves = counted(len(self.steps), "step"), counted(self.total_operations, "operation")
         text = f"The schedule loses {self.energy_loss_mwh:.6g} MWh over {steps}, with {moves}."
-        if self.feasible:
-            text += " Every step is feasible, as verified by pandapower."
-        else:
-            text = f"NOT FEASIBLE at {listed(self.infeasible_steps, 12)}. {text}"
-        return f"{text} {slack_sentence(self.settings, 'value')}".rstrip()
+        broken = Breaches(self.violations, self.network, ("at", "time"))
+        headline, advice = "Every step is feasible, as verified by pandapower.", ""
+        if not self.feasible:
+            headline = f"NOT FEASIBLE at {listed(self.infeasible_steps, 12)}."
+            advice = "Each step alone is feasible: raise `--max-operations`."
+            if not self.steps.alone_feasible.all():
+                advice = (
+                    "More operations would not be enough. On a set-up scaled to the worst step, "
+                    "`rpd support` finds the Mvar to add."
+                )
+        failing = int((~self.steps.held_feasible.astype(bool)).sum())
+        held = f"{failing} of {steps} would break a limit" if failing else "all limits would hold"
+        return Verdict(
+            holds=self.feasible,
+            headline=headline,
+            worst=broken.worst(),
+            answer=sentences(text, slack_sentence(self.settings, "value")),
+            before=f"With taps and banks held as they are, {held}." if len(self.operations) else "",
+            advice=advice,
+            buses=broken.buses(),
+        )
 
 
 @study
@@ -306,4 +325,5 @@ def _result(
         ),
         operating_point=operating_range(net, [day.factors.scaling(slice(None))]),
         notes=tuple(notes),
+        network=sketch(net),
     )

@@ -11,9 +11,9 @@ import pandas as pd
 from rpd.core.clock import Clock
 from rpd.errors import listed
 from rpd.flow.evaluator import Evaluator
+from rpd.flow.states import solved_sketch
 from rpd.flow.study import bus_table, doubts
 from rpd.grid.controls import controls_table, split_notes
-from rpd.grid.sketch import sketch
 from rpd.reactive.dispatch.screening import outage_table
 from rpd.reactive.frozen import frozen_table
 from rpd.reactive.problem import DispatchProblem, Goal
@@ -62,8 +62,10 @@ class Findings:
         problem = replace(problem, goal=Goal(min_eigenvalue=options.min_eigenvalue))
         base = read_dispatch(problem, problem.present, evaluator.case.net, evaluator.base)
         buses["base_vm_pu"] = bus_table(base.net).vm_pu
+        violations = problem.limits.violations(base.flows)
         return figures | {
-            "base_feasible": problem.limits.violations(base.flows).empty,
+            "base_feasible": violations.empty,
+            "base_violations": violations,
             "base_loss_mw": base.loss_mw,
             "base_min_eigenvalue": base.min_eigenvalue,
         }
@@ -211,6 +213,8 @@ class Findings:
                 *doubts(verified.flows),
             ),
             stop_reason=self.clock.stop_reason,
-            network=sketch(verified.net),
+            network=solved_sketch(
+                verified.net, plan.problem.model, solved=verified.flows, before=self.evaluator.base
+            ),
             net=verified.net if solved else None,
         )

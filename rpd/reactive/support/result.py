@@ -5,11 +5,15 @@ from typing import Any, ClassVar
 
 import pandas as pd
 
+from rpd.core.labels import Names
 from rpd.core.result import Result
+from rpd.core.verdict import Verdict, sentences
+from rpd.core.violations import Breaches
 from rpd.errors import counted, listed
 from rpd.grid.elements import rows_of
 from rpd.grid.new_banks import add_banks
 from rpd.io.tables.settings import apply_settings
+from rpd.reactive.dispatch.result import before_text
 from rpd.reactive.frozen import apply_frozen
 
 
@@ -47,6 +51,7 @@ class SupportResult(Result):
     controls: pd.DataFrame
     violations: pd.DataFrame
     """`incurable` marks the limits that no banks could keep."""
+    base_violations: pd.DataFrame = field(default_factory=pd.DataFrame)
     binding: pd.DataFrame
     buses: pd.DataFrame
     outages: pd.DataFrame = field(default_factory=pd.DataFrame)
@@ -67,24 +72,39 @@ class SupportResult(Result):
             (net.get("user_pf_options") or {}).pop("distributed_slack", None)
         return net
 
-    def summary(self) -> str:
+    def verdict(self) -> Verdict:
+        broken = Breaches(self.violations, self.network)
+        headline = "All limits hold with the plan, as verified by pandapower."
+        if not self.feasible:
+            headline = f"NOT FEASIBLE{': ' if broken else ''}{broken.counts()}."
+        return Verdict(
+            holds=self.feasible,
+            headline=headline,
+            worst=broken.worst(),
+            answer=self._answer(),
+            before=before_text(self),
+            advice=sentences(*self.obstacles),
+            buses=(*broken.buses(), *map(int, self.banks.get("bus", [])[:5])),
+        )
+
+    def _answer(self) -> str:
         case = self.inputs.get("case", "the case")
+        if self.feasible and self.banks.empty:
+            moved = (self.controls.before != self.controls.after).any()
+            why = "new settings of its controls are enough" if moved else "it is fine as it is"
+            return f"{case} needs no new bank: {why}."
         if self.feasible:
-            if self.banks.empty:
-                moved = (self.controls.before != self.controls.after).any()
-                why = "new settings of its controls are enough" if moved else "it is fine as it is"
-                return f"{case} needs no new bank: {why}, as verified by pandapower."
-            return f"{case} needs {self._plan()}. The plan is feasible, as verified by pandapower."
-        text = f"NOT FEASIBLE. {' '.join(self.obstacles)}"
+            return f"{case} needs {self._plan()}."
         if self.total_mvar is None:
-            return text
+            return ""
         cured = self.keeps_the_rest and self.stop_reason is None
         rest = "The other limits need" if cured else "The nearest plan has"
-        return f"{text} {rest} {'no new bank' if self.banks.empty else self._plan()}."
+        return f"{rest} {'no new bank' if self.banks.empty else self._plan()}."
 
     def _plan(self) -> str:
+        names = Names(self.network)
         banks = [
-            f"{abs(mvar):.5g}{' as a reactor' if mvar < 0 else ''} at bus {bus}"
+            f"{abs(mvar):.5g}{' as a reactor' if mvar < 0 else ''} at {names.bus(bus)}"
             for bus, mvar in rows_of(self.banks, "bus", "mvar")
         ]
         sites = counted(len(banks), "site")

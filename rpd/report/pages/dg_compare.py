@@ -4,7 +4,16 @@ from functools import partial
 
 from rpd.dg.compare import DGComparison, variant_name, voltage_column
 from rpd.report import plots
-from rpd.report.network_views import profile_picture, voltage_map
+from rpd.report.maps.views import (
+    View,
+    by_bus,
+    unit_marks,
+    violation_marks,
+)
+from rpd.report.network_views import (
+    network_map,
+    profile_picture,
+)
 from rpd.report.page import Page, Picture, Table
 
 
@@ -18,18 +27,29 @@ def page(result: DGComparison) -> Page:
         pictures.append(profile_picture(buses, series, title))
     names = list(map(variant_name, variants.dg, variants.dispatched))
     losses = partial(plots.bars, labels=names, values=variants.loss_mw, xlabel="Loss (MW)")
-    with_pq = buses.assign(vm_pu=buses[voltage_column("pq", False)])
-    pictures += [
-        Picture("Loss", losses),
-        voltage_map(result.network, with_pq, "Voltages with PQ units", result.units.bus.tolist()),
-    ]
+    pictures = [network_map(result, "Voltages in each variant", _views(result)), *pictures]
+    pictures.append(Picture("Loss", losses))
     shown = variants.drop(columns="converged") if variants.converged.all() else variants
     note = "A PV unit takes its bus out of the reduced Jacobian, which raises the eigenvalue."
+    units = result.units.dropna(axis="columns", how="all")
     tables = [
         Table("Variants", shown, note),
-        Table("Units", result.units.dropna(axis="columns", how="all"), "vm_pu is for PV units."),
+        Table("Units", units, "The voltage is the set-point of a PV unit."),
         Table("Violated limits", result.violations, terminal_rows=10),
         Table("Controls", result.controls, terminal_rows=0),
         Table("Buses", buses, terminal_rows=0),
     ]
-    return Page("DG models compared", [], pictures, tables)
+    return Page(f"DG models compared in {result.inputs['case']}", [], pictures, tables)
+
+
+def _views(result: DGComparison) -> list[View]:
+    """That with PQ units first, since the still picture shows one only."""
+    views, broken = [], result.violations
+    for dg, dispatched in zip(result.variants.dg, result.variants.dispatched, strict=True):
+        marks = violation_marks(broken[(broken.dg == dg) & (broken.dispatched == dispatched)])
+        if dg != "none":
+            marks += unit_marks(result.units)
+        name = variant_name(dg, dispatched)
+        voltages = by_bus(result.buses, voltage_column(dg, dispatched))
+        views.append(View(name[0].upper() + name[1:], voltages, marks=marks))
+    return sorted(views, key=lambda view: view.name != variant_name("pq", False))

@@ -7,6 +7,14 @@ import pandas as pd
 
 from rpd.dg.hosting import HostingResult
 from rpd.report import plots
+from rpd.report.maps.views import (
+    View,
+    by_bus,
+)
+from rpd.report.network_views import (
+    network_map,
+    state_view,
+)
 from rpd.report.page import Axes, Page, Picture, Table
 
 
@@ -25,25 +33,29 @@ def page(result: HostingResult) -> Page:
     # The few buses beside the slack take so much that they would leave one colour for the rest.
     top = known.p_mw.quantile(0.9)
     cut = known.p_mw.max() > 2 * top > 0
-    network = partial(
-        plots.network_map,
-        network=result.network,
-        values=dict(zip(known.bus, known.p_mw.clip(upper=top if cut else None), strict=True)),
-        label="Hosting capacity (MW)" + (f", cut at {top:.4g}" if cut else ""),
+    present = state_view(result, "Without DG", violations=result.violations)
+    capacity = View(
+        "Hosting capacity",
+        by_bus(known, "p_mw"),
+        "Hosting capacity, MW",
+        marks=present.marks,
+        top=top if cut else None,
     )
+    views = [capacity, present] if present.values else [capacity]
     caption = f"The scale ends at {top:.4g} MW; a tenth of the buses take more." if cut else ""
     pictures = [
-        Picture("Hosting capacity", network, caption),
+        network_map(result, "Hosting capacity", views, caption),
         Picture("What limits each bus", partial(_by_cause, buses=known)),
     ]
     note = "Each figure is for one unit alone; units at several buses share the same headroom."
     shown = buses.sort_values("p_mw", kind="stable")
     if not known.q_mvar.any():
         shown = shown.drop(columns="q_mvar")
-    tables = [Table("Buses, smallest capacity first", shown, note, terminal_rows=40)]
+    headings = {"p_mw": "Capacity, MW", "element": "Limiting element"}
+    tables = [Table("Buses, smallest capacity first", shown, note, 40, headings=headings)]
     if len(result.violations):
         tables.insert(0, Table("Violated without DG", result.violations, terminal_rows=10))
-    return Page("Hosting capacity", facts, pictures, tables)
+    return Page(f"Hosting capacity of {result.inputs['case']}", facts, pictures, tables)
 
 
 def _by_cause(ax: Axes, buses: pd.DataFrame) -> None:

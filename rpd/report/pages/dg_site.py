@@ -7,7 +7,15 @@ import pandas as pd
 
 from rpd.dg.result import SitingResult
 from rpd.report import plots
-from rpd.report.network_views import profile_picture, voltage_map
+from rpd.report.maps.views import (
+    unit_marks,
+)
+from rpd.report.network_views import (
+    before_and_after,
+    before_and_after_tables,
+    network_map,
+    profile_picture,
+)
 from rpd.report.page import Axes, Page, Picture, Table
 
 _OBJECTIVES = {
@@ -31,16 +39,17 @@ def page(result: SitingResult) -> Page:
         ),
         ("Lowest voltage", f"{buses.vm_pu.min():.4f} pu, from {buses.base_vm_pu.min():.4f} pu"),
     ]
+    views = before_and_after(result, unit_marks(units), ("With DG", "Without DG"))
     pictures = [
+        network_map(result, "The network with the units", views),
         profile_picture(buses, {"Without DG": buses.base_vm_pu, "With DG": buses.vm_pu}),
-        voltage_map(result.network, buses, "Voltages with DG", units.bus.tolist()),
     ]
     tables = [Table("Units", _units(units))]
     if len(result.violations):
         note = "An inherited one is there without DG too, and the units do not make it worse."
         tables.append(Table("Violated limits", result.violations, note, terminal_rows=10))
     if len(result.placements) > 1:
-        note = "'without' names the chosen buses that a placement does not need."
+        note = "'Without' names the chosen buses that a placement does not need."
         tables.append(Table("Best placements", _placements(result.placements), note))
     if len(result.steps):
         pictures.append(Picture("Every bus at each step", partial(_steps, result=result)))
@@ -55,8 +64,8 @@ def page(result: SitingResult) -> Page:
             Picture("Runs", partial(plots.spread, values_by_label=values, ylabel=label))
         )
         tables.append(Table("Runs", result.runs))
-    tables.append(Table("Buses", buses, terminal_rows=0))
-    return Page("DG siting", facts, pictures, tables)
+    tables += before_and_after_tables(result)
+    return Page(f"DG siting in {result.inputs['case']}", facts, pictures, tables)
 
 
 def _units(units: pd.DataFrame) -> pd.DataFrame:

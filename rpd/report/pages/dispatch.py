@@ -5,7 +5,18 @@ import pandas as pd
 from rpd.errors import counted
 from rpd.reactive.dispatch.result import MOVED_MW, DispatchResult
 from rpd.report import plots
-from rpd.report.network_views import profile_picture, violations_table, voltage_map
+from rpd.report.maps.views import (
+    moved_marks,
+)
+from rpd.report.network_views import (
+    before_and_after,
+    before_and_after_tables,
+    branch_loadings,
+    loading_pictures,
+    network_map,
+    profile_picture,
+    violations_table,
+)
 from rpd.report.page import Axes, Page, Picture, Table
 
 _OBJECTIVES = {
@@ -76,7 +87,12 @@ def _facts(result: DispatchResult) -> list[tuple[str, str]]:
 
 def _pictures(result: DispatchResult) -> list[Picture]:
     label, runs = _OBJECTIVES[result.objective], result.runs
-    pictures = [profile_picture(result.buses), voltage_map(result.network, result.buses)]
+    views = before_and_after(result, moved_marks(result.controls))
+    pictures = [
+        network_map(result, "Voltages and loading", views),
+        profile_picture(result.buses),
+        *loading_pictures(branch_loadings(result.network), result.network),
+    ]
     if not result.pareto.empty:
         pictures.insert(0, Picture("Pareto front", lambda ax: _front(ax, result)))
     if len(result.convergence) > len(runs):
@@ -117,13 +133,15 @@ def _tables(result: DispatchResult) -> list[Table]:
     note = "No limit binds." if binding.empty else ""
     if "price" in binding and binding.price.notna().any():
         binding = binding.sort_values("price", ascending=False, kind="stable")
-        note = "price is the objective that one more unit of the limit would save, at the margin."
+        note = (
+            "The price is the objective that one more unit of the limit would save, at the margin."
+        )
     return [
         *tables,
         Table("Controls", readable(result.controls), terminal_rows=150),
         Table("Binding limits", binding, note, terminal_rows=15),
         Table("Runs", result.runs, terminal_rows=30 if len(result.runs) > 1 else 0),
-        Table("Buses", result.buses, terminal_rows=0),
+        *before_and_after_tables(result),
     ]
 
 

@@ -1,17 +1,50 @@
+"""The page of a power flow."""
+
+import numpy as np
+import pandas as pd
+
 from rpd.flow.study import FlowResult
-from rpd.report.network_views import profile_picture, violations_table, voltage_map
+from rpd.report.maps.views import by_bus
+from rpd.report.network_views import (
+    buses_table,
+    loading_pictures,
+    network_map,
+    profile_picture,
+    state_view,
+    violations_table,
+    worst_first,
+)
 from rpd.report.page import Page, Table
 
 
 def page(result: FlowResult) -> Page:
+    buses = result.buses
+    view = state_view(result, "Solved", values=by_bus(buses, "vm_pu"), violations=result.violations)
+    branches = worst_first(worst_first(result.branches, "loss_mw"), "loading_percent")
+    rated = branches.loading_percent.notna().any()
     return Page(
         f"Power flow of {result.inputs['case']}",
-        pictures=[profile_picture(result.buses), voltage_map(result.network, result.buses)],
+        pictures=[
+            network_map(result, "Voltages and loading", [view]),
+            *loading_pictures(branches, result.network),
+            profile_picture(buses),
+        ],
         tables=[
             violations_table(result.violations),
-            Table("Buses", result.buses, terminal_rows=60),
-            Table("Generators", result.generators, terminal_rows=15),
+            buses_table(buses, terminal_rows=30 if len(buses) <= 30 else 10),
+            Table(
+                f"Branches, {'most loaded' if rated else 'largest loss'} first",
+                branches,
+                terminal_rows=5,
+            ),
+            _generators(result.generators),
             Table("Regulators", result.regulators, terminal_rows=15),
-            Table("Branches", result.branches, terminal_rows=0),
         ],
     )
+
+
+def _generators(table: pd.DataFrame) -> Table:
+    beyond = np.fmax(table.min_q_mvar - table.q_mvar, table.q_mvar - table.max_q_mvar)
+    beyond = beyond.mask(table.element == "sgen")  # its limits do not bind in a power flow
+    ranked = table.iloc[np.argsort(-beyond.round(6).to_numpy(float), kind="stable")]
+    return Table("Generators, nearest a reactive limit first", ranked, terminal_rows=10)

@@ -1,6 +1,15 @@
 """The page of a loading margin."""
 
 from rpd.report import plots
+from rpd.report.maps.views import (
+    View,
+    bus_marks,
+    by_bus,
+)
+from rpd.report.network_views import (
+    network_map,
+    state_view,
+)
 from rpd.report.page import Axes, Page, Picture, Table
 from rpd.stability.margin import MarginResult
 
@@ -12,20 +21,20 @@ def page(result: MarginResult) -> Page:
     if result.min_vm_load_factor is not None:
         facts.append(("First voltage at its limit", f"load factor {result.min_vm_load_factor:.3f}"))
     buses = result.buses
-    voltages = dict(zip(buses.bus, buses.collapse_vm_pu, strict=True))
+    fastest = bus_marks("named", buses.bus[:3])
+    views = [
+        View("At the collapse", by_bus(buses, "collapse_vm_pu"), marks=fastest),
+        state_view(
+            result, "At the start", values=by_bus(buses, "vm_pu"), violations=result.violations
+        ),
+    ]
     pictures = [
         Picture(
             "PV curves",
             lambda ax: _pv_curves(ax, result),
             "Dashed parts lie beyond the collapse, and cannot be operated.",
         ),
-        Picture(
-            "Voltages at the collapse",
-            lambda ax: plots.network_map(
-                ax, result.network, voltages, "Voltage (pu)", list(buses.bus[:3])
-            ),
-            "The voltage falls fastest at the ringed buses.",
-        ),
+        network_map(result, "Voltages at the collapse", views),
     ]
     if len(result.qv_curves):
         caption = "The depth of a curve below zero is the bus's reactive margin."
@@ -34,6 +43,7 @@ def page(result: MarginResult) -> Page:
         Table("Critical buses", buses, terminal_rows=5),
         Table("Generators at reactive limits, in order", result.limit_events, terminal_rows=20),
         Table("Reactive margins", result.reactive_margins),
+        Table("Violated at the present load", result.violations, terminal_rows=5),
     ]
     return Page(f"Loading margin of {result.inputs['case']}", facts, pictures, tables)
 

@@ -1,31 +1,45 @@
 """The page of a modal analysis."""
 
-from functools import partial
-
 import pandas as pd
 
+from rpd.core.labels import Names
 from rpd.errors import listed
 from rpd.report import plots
+from rpd.report.maps.views import (
+    View,
+    bus_marks,
+    by_bus,
+)
+from rpd.report.network_views import (
+    network_map,
+    state_view,
+)
 from rpd.report.page import Page, Picture, Table
 from rpd.stability.modal import ModalResult
+
+_MAPPED = 5  # modes
+_RISE = "Voltage rise, % per Mvar"
 
 
 def page(result: ModalResult) -> Page:
     buses = result.buses.dropna(subset="percent_per_mvar")
     buses = buses.sort_values("participation", ascending=False, kind="stable")
-    shares = dict(zip(buses.bus, buses.participation, strict=True))
-    on_map = partial(
-        plots.network_map, network=result.network, values=shares, label="Participation"
-    )
-    caption = "Reactive support helps most at the ringed buses. White buses hold their voltage."
+    views = [View("Critical mode", by_bus(buses, "participation"), "Participation")]
+    for number, mode in enumerate(result.modes[1:_MAPPED], 2):
+        shares = {share.bus: share.participation for share in mode.buses}
+        leading = bus_marks("named", list(shares)[:3])
+        views.append(
+            View(f"Mode {number}", shares, f"Participation in mode {number}", marks=leading)
+        )
+    views.append(View("V-Q sensitivity", by_bus(buses, "percent_per_mvar"), _RISE))
+    voltages = by_bus(result.buses, "vm_pu")
+    views.append(state_view(result, "Voltages", values=voltages, violations=result.violations))
+    caption = "Reactive support helps most at the labelled buses."
+    buses_named = buses.assign(bus=list(map(Names(result.network).number, buses.bus)))
     pictures = [
-        Picture(
-            "Participation in the critical mode",
-            partial(on_map, marked=list(buses.bus[:3])),
-            caption,
-        ),
-        _ranking("The weakest buses", buses, "participation", "Participation"),
-        _ranking("V-Q sensitivity", buses, "percent_per_mvar", "Voltage rise, % per Mvar"),
+        network_map(result, "Participation in the critical mode", views, caption),
+        _ranking("The weakest buses", buses_named, "participation", "Participation"),
+        _ranking("V-Q sensitivity", buses_named, "percent_per_mvar", _RISE),
     ]
     relative = "In the critical mode, relative to the first."
     tables = [
@@ -33,6 +47,7 @@ def page(result: ModalResult) -> Page:
         Table("Buses in the critical mode", buses, terminal_rows=10),
         Table("Branches, by added reactive loss", _critical(result.branches), relative, 5),
         Table("Generators, by added reactive output", _critical(result.generators), relative, 5),
+        Table("Violated limits", result.violations, terminal_rows=5),
     ]
     return Page(f"Modal analysis of {result.inputs['case']}", [], pictures, tables)
 
@@ -48,7 +63,7 @@ def _modes(result: ModalResult) -> pd.DataFrame:
             "mode": number,
             "eigenvalue": mode.eigenvalue,
             "imaginary": mode.imaginary,
-            "buses (participation)": listed(
+            "Buses (participation)": listed(
                 f"{share.bus} ({share.participation:z.3f})" for share in mode.buses[:3]
             ),
             "remark": mode.remark,

@@ -1,12 +1,22 @@
 """How a plan of reactive support is shown."""
 
 from rpd.reactive.support.result import SupportResult
-from rpd.report.network_views import profile_picture, violations_table, voltage_map
+from rpd.report.maps.views import (
+    moved_marks,
+    unit_marks,
+)
+from rpd.report.network_views import (
+    before_and_after,
+    before_and_after_tables,
+    network_map,
+    profile_picture,
+    violations_table,
+)
 from rpd.report.page import Page, Table
 from rpd.report.pages.dispatch import change, readable
 
 _WHY = (
-    "mvar is at 1 pu, and negative for a reactor. Without the bank, the limit that is named breaks "
+    "Mvar are at 1 pu, and negative for a reactor. Without the bank, the limit that is named breaks "
     "most: after that outage, if one is named."
 )
 
@@ -15,10 +25,10 @@ def page(result: SupportResult) -> Page:
     title = f"Reactive support for {result.inputs['case']}"
     if result.total_mvar is None:
         return Page(title)
-    sites = result.banks.bus.tolist()
+    views = before_and_after(result, [*unit_marks(result.banks), *moved_marks(result.controls)])
     pictures = [
+        network_map(result, "The network with the new banks", views),
         profile_picture(result.buses),
-        voltage_map(result.network, result.buses, "Voltages with the new banks", sites),
     ]
     return Page(title, _facts(result), pictures, _tables(result))
 
@@ -56,5 +66,5 @@ def _tables(result: SupportResult) -> list[Table]:
         *tables,
         Table("Controls", readable(result.controls), terminal_rows=40),
         Table("Binding limits", result.binding.drop(columns="excess_pu"), terminal_rows=0),
-        Table("Buses", result.buses, terminal_rows=0),
+        *before_and_after_tables(result),
     ]

@@ -1,5 +1,16 @@
 from rpd.reactive.dispatch.verification import Verification
-from rpd.report.network_views import profile_picture, violations_table, voltage_map
+from rpd.report.maps.views import (
+    by_bus,
+)
+from rpd.report.network_views import (
+    branch_loadings,
+    buses_table,
+    loading_pictures,
+    network_map,
+    profile_picture,
+    state_view,
+    violations_table,
+)
 from rpd.report.page import Page, Table
 
 
@@ -9,7 +20,13 @@ def page(result: Verification) -> Page:
         if result.off_step.empty
         else "A value that the case already has does not count against the settings."
     )
-    tables = [violations_table(result.violations), Table("Buses", result.buses, terminal_rows=0)]
+    loadings, voltages = branch_loadings(result.network), by_bus(result.buses, "vm_pu")
+    view = state_view(result, "Solved", values=voltages, violations=result.violations)
+    tables = [
+        violations_table(result.violations),
+        buses_table(result.buses),
+        Table("Branches, most loaded first", loadings, terminal_rows=0),
+    ]
     if result.inputs["settings"]:
         tables.insert(1, Table("Off step or out of range", result.off_step, off_step_note))
     return Page(
@@ -19,6 +36,10 @@ def page(result: Verification) -> Page:
             ("Loss", f"{result.loss_mw:.7g} MW"),
             ("Deviation", f"{result.deviation_pu:.4f} pu"),
         ],
-        pictures=[profile_picture(result.buses), voltage_map(result.network, result.buses)],
+        pictures=[
+            network_map(result, "Voltages and loading", [view]),
+            profile_picture(result.buses),
+            *loading_pictures(loadings, result.network),
+        ],
         tables=tables,
     )

@@ -1,0 +1,35 @@
+"""What a result comes to, in the order in which an engineer asks."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, kw_only=True)
+class Verdict:
+    """Each text is whole sentences, or empty. Commands in them stand between backticks."""
+
+    holds: bool | None
+    """Whether the limits hold; None if the study judges none."""
+    headline: str
+    """That in words; or else the main figure."""
+    worst: str = ""
+    """The worst violations, each with its name and size."""
+    answer: str = ""
+    before: str = ""
+    """How the limits stood before the study changed anything."""
+    advice: str = ""
+    """What to do next."""
+    buses: tuple[int, ...] = ()
+    """Those that the texts name. The map points them out."""
+
+    def parts(self) -> dict[str, str]:
+        """The texts that are not empty, by their field's name."""
+        names = ("headline", "worst", "answer", "before", "advice")
+        return {name: text for name in names if (text := getattr(self, name))}
+
+    def __str__(self) -> str:
+        return " ".join(self.parts().values())
+
+
+def sentences(*texts: str) -> str:
+    """Joined, without the empty ones."""
+    return " ".join(text for text in texts if text)

@@ -1,0 +1,110 @@
+"""A table of violated limits in words: how many of each kind, and the worst by name and size."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from rpd.core.labels import Names
+from rpd.errors import counted
+
+
+class _Kind(NamedTuple):
+    noun: str
+    unit: str
+    decimals: int
+
+
+# In the order in which they are told: excesses of different kinds cannot be compared.
+_KINDS = {
+    "max_loading_percent": _Kind("overload", "%", 1),
+    "min_vm_pu": _Kind("undervoltage", "pu", 4),
+    "max_vm_pu": _Kind("overvoltage", "pu", 4),
+    **dict.fromkeys(("min_q_mvar", "max_q_mvar"), _Kind("reactive limit", "Mvar", 2)),
+    **dict.fromkeys(("min_p_mw", "max_p_mw"), _Kind("active power limit", "MW", 2)),
+    **dict.fromkeys(("min_exchange_mvar", "max_exchange_mvar"), _Kind("exchange limit", "Mvar", 2)),
+    **dict.fromkeys(("min_angle_degree", "max_angle_degree"), _Kind("angle limit", "degrees", 2)),
+}
+_OTHER = _Kind("other limit", "", 4)
+_ORDER = [*dict.fromkeys(_KINDS.values()), _OTHER]
+_MOST_KINDS = 3  # whose worst is named; more would bury the first
+
+
+class Breaches:
+    """Of a table with `limit`, `element`, `index`, `bus`, `value` and `bound`; it may be empty.
+
+    `network` is a result's sketch, for the names. With `when`, each row's text ends in that
+    column's value, after the word that `when` gives: ("after", "outage").
+    """
+
+    def __init__(
+        self,
+        violations: pd.DataFrame,
+        network: Mapping[str, Any] | None = None,
+        when: tuple[str, str] | None = None,
+    ) -> None:
+        self._names, self._when = Names(network), when
+        self._by_kind: dict[_Kind, pd.DataFrame] = {}
+        if len(violations):
+            ranks = [_ORDER.index(_KINDS.get(limit, _OTHER)) for limit in violations["limit"]]
+            for rank, rows in violations.groupby(pd.Series(ranks).to_numpy()):
+                self._by_kind[_ORDER[rank]] = rows
+
+    def __len__(self) -> int:
+        return sum(map(len, self._by_kind.values()))
+
+    def counts(self) -> str:
+        """As in '2 overloads and 1 undervoltage'."""
+        return _and([counted(len(rows), kind.noun) for kind, rows in self._by_kind.items()])
+
+    def worst(self) -> str:
+        """A sentence on the worst of each kind."""
+        texts = []
+        for kind, row in self._worst_rows():
+            which = "The" if len(self._by_kind[kind]) == 1 else "The worst"
+            texts.append(f"{which} {kind.noun} is at {self._described(kind, row)}.")
+        return " ".join(texts)
+
+    def before(self, lead: str = "Before") -> str:
+        """A sentence on these as the violations that were there before a study's change."""
+        if not len(self):
+            return f"{lead}, all limits held."
+        kind, row = self._worst_rows()[0]
+        worst = f"the worst {kind.noun} was at" if len(self) > 1 else "it was at"
+        return f"{lead}, it had {self.counts()}; {worst} {self._described(kind, row)}."
+
+    def buses(self) -> tuple[int, ...]:
+        """Those at which `worst` is."""
+        return tuple(int(row["bus"]) for _, row in self._worst_rows() if pd.notna(row.get("bus")))
+
+    def _worst_rows(self) -> list[tuple[_Kind, dict[Any, Any]]]:
+        worst = []
+        for kind, rows in list(self._by_kind.items())[:_MOST_KINDS]:
+            excess = (rows["value"] - rows["bound"]).abs().fillna(0).to_numpy(float)
+            worst.append((kind, rows.iloc[int(excess.round(9).argmax())].to_dict()))
+        return worst
+
+    def _described(self, kind: _Kind, row: Mapping[str, Any]) -> str:
+        when = f", {self._when[0]} {row[self._when[1]]}" if self._when else ""
+        return f"{self._names.element(row)}{when}: {_size(kind, row['value'], row['bound'])}"
+
+
+def size_text(limit: str, value: float, bound: float) -> str:
+    """As in '152.3 % against 100 %'."""
+    return _size(_KINDS.get(limit, _OTHER), value, bound)
+
+
+def noun_of(limit: str) -> str:
+    return _KINDS.get(limit, _OTHER).noun
+
+
+def _size(kind: _Kind, value: float, bound: float) -> str:
+    decimals = kind.decimals
+    while decimals < 7 and round(value, decimals) == round(bound, decimals):
+        decimals += 1  # a small excess must show
+    figures = f"{value:z.{decimals}f}", f"{round(bound, decimals):z.10g}"
+    return " against ".join(f"{figure} {kind.unit}".rstrip() for figure in figures)
+
+
+def _and(items: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))

@@ -1,0 +1,43 @@
+"""What to try next on a network that breaks its limits as it is set."""
+
+import shlex
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from rpd.core.verdict import sentences
+
+_REACTIVE = ("min_q_mvar", "max_q_mvar")
+
+
+def case_word(inputs: Mapping[str, Any]) -> str:
+    """The case as a command takes it."""
+    return shlex.quote(str(inputs.get("case", "CASE")))
+
+
+def next_step(
+    inputs: Mapping[str, Any],
+    network: Mapping[str, Any] | None,
+    violations: pd.DataFrame,
+    flags: str = "",
+) -> str:
+    """`flags` follow the case in each command."""
+    broken, case = set(violations.get("limit", ())), case_word(inputs) + flags
+    texts = []
+    if "max_loading_percent" in broken:
+        if "gen" in (network or {}).get("sources", {}).get("element", ["gen"]):
+            texts.append(f"`rpd dispatch {case} --objective redispatch` finds the MW to move.")
+        else:
+            texts.append("Move load or DG off the overloaded branches, or reinforce them.")
+    if rest := broken - {"max_loading_percent"}:
+        what = "reactive limits" if rest <= set(_REACTIVE) else "voltages"
+        texts.append(f"`rpd dispatch {case}` looks for settings that keep the {what}.")
+    return sentences(*texts)
+
+
+def unlimited(buses: pd.DataFrame) -> str:
+    """A warning where limits hold only because the case has none."""
+    if ((buses.min_vm_pu > 0) | (buses.max_vm_pu < 2)).any():
+        return ""
+    return "The case states no voltage limits, so none were checked."

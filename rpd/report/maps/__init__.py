@@ -1,0 +1,1 @@
+"""Maps of a network: what they show, where things stand, and their still and live forms."""
