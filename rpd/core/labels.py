@@ -40,11 +40,13 @@ class Names:
 
     def element(self, row: Mapping[str, Any]) -> str:
         """The `element` and `index` of a table's row, with its buses."""
+        if pd.isna(row["index"]):
+            return f"the {row['element']}"
         kind, index = row["element"], int(row["index"])
         if kind == "bus":
             return self.bus(index)
-        known = self._branches.get((kind, index), {}) if "to_bus" in row else {}
-        ends = [row.get(end) for end in ("bus", "from_bus", "to_bus")]
+        known = self._branches.get((kind, index), {})
+        ends = [(known or row).get(end) for end in ("bus", "from_bus", "to_bus")]
         buses = [int(bus) for bus in ends if bus is not None and pd.notna(bus)]
         circuit = row.get("circuit")
         circuit = circuit if isinstance(circuit, str) else known.get("circuit")

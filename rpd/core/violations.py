@@ -24,6 +24,8 @@ _KINDS = {
     **dict.fromkeys(("min_p_mw", "max_p_mw"), _Kind("active power limit", "MW", 2)),
     **dict.fromkeys(("min_exchange_mvar", "max_exchange_mvar"), _Kind("exchange limit", "Mvar", 2)),
     **dict.fromkeys(("min_angle_degree", "max_angle_degree"), _Kind("angle limit", "degrees", 2)),
+    "min_eigenvalue": _Kind("eigenvalue limit", "", 4),
+    "min_margin": _Kind("margin limit", "", 4),
 }
 _OTHER = _Kind("other limit", "", 4)
 _ORDER = [*dict.fromkeys(_KINDS.values()), _OTHER]
@@ -55,14 +57,19 @@ class Breaches:
 
     def counts(self) -> str:
         """As in '2 overloads and 1 undervoltage'."""
-        return _and([counted(len(rows), kind.noun) for kind, rows in self._by_kind.items()])
+        texts = []
+        for kind, rows in self._by_kind.items():
+            broken = "broken " if kind.noun.endswith("limit") else ""
+            texts.append(counted(len(rows), broken + kind.noun))
+        return _and(texts)
 
     def worst(self) -> str:
         """A sentence on the worst of each kind."""
         texts = []
         for kind, row in self._worst_rows():
             which = "The" if len(self._by_kind[kind]) == 1 else "The worst"
-            texts.append(f"{which} {kind.noun} is at {self._described(kind, row)}.")
+            verb = "is broken" if kind.noun.endswith("limit") else "is"
+            texts.append(f"{which} {kind.noun} {verb} {self._described(kind, row)}.")
         return " ".join(texts)
 
     def before(self, lead: str = "Before") -> str:
@@ -70,7 +77,7 @@ class Breaches:
         if not len(self):
             return f"{lead}, all limits held."
         kind, row = self._worst_rows()[0]
-        worst = f"the worst {kind.noun} was at" if len(self) > 1 else "it was at"
+        worst = f"the worst {kind.noun} was" if len(self) > 1 else "that was"
         return f"{lead}, it had {self.counts()}; {worst} {self._described(kind, row)}."
 
     def buses(self) -> tuple[int, ...]:
@@ -86,7 +93,8 @@ class Breaches:
 
     def _described(self, kind: _Kind, row: Mapping[str, Any]) -> str:
         when = f", {self._when[0]} {row[self._when[1]]}" if self._when else ""
-        return f"{self._names.element(row)}{when}: {_size(kind, row['value'], row['bound'])}"
+        where = f"{'in' if row['element'] == 'network' else 'at'} {self._names.element(row)}"
+        return f"{where}{when}: {_size(kind, row['value'], row['bound'])}"
 
 
 def size_text(limit: str, value: float, bound: float) -> str:

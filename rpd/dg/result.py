@@ -79,14 +79,14 @@ class SitingResult(Result):
                 advice = "The greedy method does not look at limits: choose another `--method`."
         else:
             headline = f"LIMITS VIOLATED without DG too, and no worse: {broken.counts()}."
-        before = Breaches(self.base_violations, self.network).before("Without the units")
+        earlier = Breaches(self.base_violations, self.network).before("Without the units")
         zeroed = self.operating_point.warning() if self.operating_point else ""
         return Verdict(
             holds=self.feasible,
             headline=headline,
             worst=broken.worst(),
             answer=sentences(f"{self.inputs['case']}: {units}. {change}.", zeroed),
-            before=before if "limit" in self.base_violations else "",
+            before=earlier if "limit" in self.base_violations else "",
             advice=advice,
             buses=(*broken.buses(), *map(int, self.units.bus[:5])),
         )

@@ -16,7 +16,7 @@ from rpd.core.result import Result
 from rpd.report.page import Picture, page_of
 from rpd.report.plots import COLORS
 
-_WIDTH, _HEIGHT, _MAP_HEIGHT = 9.0, 4.2, 6.0  # inches
+_WIDTH = 9.0  # inches
 _DPI = 160  # more is sharper, and makes a larger report
 _LARGE = 250_000  # bytes; a larger picture is cut to 256 colours
 
@@ -49,7 +49,7 @@ def plot_result(result: Result) -> Figure:
     """All the result's pictures, one under the other."""
     pictures = page_of(result).pictures
     with _drawing, mpl.rc_context(_STYLE):
-        heights = [_height(picture) for picture in pictures]
+        heights = [picture.height for picture in pictures]
         figure = _ResultFigure((_WIDTH, sum(heights) or 1), layout="constrained")
         if not pictures:
             figure.text(0.5, 0.5, harmless(result.summary()), ha="center", va="center", wrap=True)
@@ -68,7 +68,7 @@ def picture_png(picture: Picture) -> bytes:
     from PIL import Image
 
     with _drawing, mpl.rc_context(_STYLE):
-        figure = Figure((_WIDTH, _height(picture)), layout="constrained")
+        figure = Figure((_WIDTH, picture.height), layout="constrained")
         _draw(picture, figure.add_subplot())
         png = _png(figure, _DPI)
     if len(png) < _LARGE:
@@ -77,10 +77,6 @@ def picture_png(picture: Picture) -> bytes:
     file = io.BytesIO()
     image.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(file, "png")
     return file.getvalue()
-
-
-def _height(picture: Picture) -> float:
-    return _MAP_HEIGHT if picture.map else _HEIGHT
 
 
 def _draw(picture: Picture, ax: Axes) -> None:

@@ -52,7 +52,7 @@ def _map(
     if not network or not len(network["buses"]):
         return Picture(title, partial(plots.nothing, why="This result holds no network."))
     shown = NetworkViews(network, views)
-    return Picture(title, partial(draw_map, shown), caption, shown)
+    return Picture(title, partial(draw_map, shown), caption, shown, height=6.0)
 
 
 def state_view(

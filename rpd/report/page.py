@@ -23,6 +23,8 @@ class Picture:
     caption: str = ""
     map: NetworkViews | None = None
     """If it is a map, all its views. The report lets the reader explore a page's first map."""
+    height: float = 4.2
+    """In inches, at a width of 9."""
 
 
 @dataclass(frozen=True)

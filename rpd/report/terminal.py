@@ -14,7 +14,7 @@ _GAP = "  "
 
 
 def terminal_text(result: Result, width: int | None = None, *, bold: bool = False) -> str:
-    """The verdict, operating point, facts, notes and tables. Without a `width`, no line is wrapped."""
+    """The verdict, facts, notes and tables. Without a `width`, no line is wrapped."""
     page = page_of(result)
 
     def strong(lines: list[str]) -> list[str]:

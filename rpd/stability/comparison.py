@@ -3,7 +3,7 @@
 import os
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import pandas as pd
 
@@ -119,5 +119,11 @@ def compare_dispatches(
         outages=both[[*_KEYS, *pairs[:4], "eigenvalue_gain", *pairs[4:]]],
         inputs=inputs,
         notes=tuple(dict.fromkeys(notes)),
-        network=ours.network,
+        network=_both(ours.network or {}, theirs.network or {}),
     )
+
+
+def _both(ours: dict[str, Any], theirs: dict[str, Any]) -> dict[str, Any]:
+    """One sketch, with the intact state of each dispatch."""
+    states = ours["states"] | {"against": theirs["states"]["solved"]}
+    return {key: value for key, value in ours.items() if key != "outages"} | {"states": states}

@@ -276,7 +276,7 @@ def test_a_saved_dispatch_verifies_from_each_of_its_files(cli, tmp_path):
     arguments = ("--method", "dqpso", "--runs", 2, "--iterations", 20, "--out", tmp_path)
     run = cli("dispatch", "ieee14-orpd", *arguments)
     assert run.status == 0
-    for words in ("13.39327 before", "tap_pos", "Binding limits", "mean"):
+    for words in ("13.39327 before", "tap position", "Binding limits", "mean"):
         assert words in run.out
     saved = rpd.load_result(tmp_path / "result.json")
     for name in ("result.json", "controls.csv"):

@@ -104,6 +104,7 @@ class DispatchResult(Result):
         broken = Breaches(self.violations, self.network)
         if not broken and self.secure is False:
             after = self.outages[self.outages.status == "violated"]
+            after = after.drop(columns=["from_bus", "to_bus"])  # they are the outage's
             broken = Breaches(after, self.network, ("after", "name"))
         advice = []
         if not self.solved and not self.search_failed:

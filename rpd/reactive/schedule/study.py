@@ -25,7 +25,6 @@ from rpd.flow.reference.engine import PandapowerEngine
 from rpd.flow.study import doubts
 from rpd.grid.controls import control_ranges, controls_table, device_controls, split_notes
 from rpd.grid.notes import scaling_notes
-from rpd.grid.sketch import sketch
 from rpd.grid.totals import operating_range
 from rpd.io.cases import CaseLike, load_case
 from rpd.io.tables.profiles import Profiles, read_profiles
@@ -37,6 +36,7 @@ from rpd.reactive.frozen import apply_frozen, frozen_table
 from rpd.reactive.incumbent import Incumbent
 from rpd.reactive.nlp.solver import Nlp
 from rpd.reactive.problem import DispatchProblem, Goal
+from rpd.reactive.schedule.hardest import hardest_steps
 from rpd.reactive.schedule.search import PathSearch
 from rpd.reactive.schedule.switching import Switching
 from rpd.reactive.slack_voltage import slack_sentence
@@ -155,7 +155,8 @@ def reactive_schedule(
     work = [step for rows in plans.values() for step in zip(problems, rows, strict=True)]
     figures_by_step = Pool(jobs).map(partial(_verify, evaluator.reference), work, stage="Verifying")
     result = _result(evaluator, day, rules, plans, figures_by_step, exhaustive, notes + clock.notes)
-    return replace(result, inputs=inputs, stop_reason=clock.stop_reason)
+    network = hardest_steps(evaluator, problems, plans["schedule"], result.steps, result.violations)
+    return replace(result, inputs=inputs, stop_reason=clock.stop_reason, network=network)
 
 
 def _formulate(
@@ -325,5 +326,4 @@ def _result(
         ),
         operating_point=operating_range(net, [day.factors.scaling(slice(None))]),
         notes=tuple(notes),
-        network=sketch(net),
     )

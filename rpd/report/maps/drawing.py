@@ -75,12 +75,13 @@ class Drawing:
         if isinstance(row.get("buses"), list | tuple):
             return [self._of_bus[bus] for bus in row["buses"] if bus in self._of_bus]
         element: Any = row.get("element"), row.get("index")
-        if element in self._of_element and ("to_bus" in row or "bus" not in row):
-            return [self._of_element[element]]
-        ends: Any = (row.get(end) for end in ("bus", "from_bus", "to_bus"))
+        ends: Any = [row.get(end) for end in ("bus", "from_bus", "to_bus")]
         found = [self._of_bus[bus] for bus in ends if bus in self._of_bus]
-        if element[0] == "bus" and not found and element[1] in self._of_bus:
-            return [self._of_bus[element[1]]]
+        if element in self._of_element:
+            # Without a `to_bus`, the row is about a bus, and the branch is what limits it.
+            return [*([] if "to_bus" in row else found), self._of_element[element]]
+        if element[0] == "bus" and element[1] in self._of_bus:
+            return list(dict.fromkeys([*found[:1], self._of_bus[element[1]]]))
         if joining := self._between.get(tuple(sorted(found))):
             return [len(self.buses) + joining[0]]
         return found

@@ -99,5 +99,5 @@ def open_switches(drawing: Drawing) -> Floats:
     """A point on each branch near an end that is open; in the middle if both are."""
     sides = drawing.open_ends
     near = np.where(sides[:, :1], drawing.xy[drawing.ends[:, 0]], drawing.xy[drawing.ends[:, 1]])
-    points = np.where(sides.all(axis=1)[:, None], drawing.middles, (near + drawing.middles) / 2)
+    points = np.where(sides[:, :1] & sides[:, 1:], drawing.middles, (near + drawing.middles) / 2)
     return points[sides.any(axis=1)]

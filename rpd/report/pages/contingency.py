@@ -5,8 +5,11 @@ from functools import partial
 import pandas as pd
 
 from rpd.report import plots
+from rpd.report.network_views import network_map
+from rpd.report.outage_views import outage_views, worst_violations_first
 from rpd.report.page import Axes, Page, Picture, Table
 from rpd.stability.contingency import ContingencyResult, labels
+from rpd.stability.screening import MOST_VIOLATIONS
 
 _COLORS = {"violated": plots.RED, "islanded": plots.ORANGE, "ok": plots.BLUE}
 _MARKERS = {"violated": "^", "islanded": "s", "ok": "o"}
@@ -33,6 +36,7 @@ def page(result: ContingencyResult) -> Page:
     solved, cut = table[~unsolved], ["cut_load_mw", "cut_generation_mw"]
     state = ["min_eigenvalue", "weakest_bus", "min_vm_pu", "max_vm_pu", "max_loading_percent"]
     tables = [
+        _violations(result, table),
         _table("Outages that leave no solution", table[unsolved], ["status", *cut], 10),
         _table("Outages that cut off part of the network", table[islanded], [*cut, *state], 5),
         _table(
@@ -41,10 +45,10 @@ def page(result: ContingencyResult) -> Page:
             ["status", *state, "new_violations"],
             15,
         ),
-        Table("Limits that outages break or worsen", result.violations, terminal_rows=0),
+        Table("Limits that the intact network breaks", result.base_violations, terminal_rows=0),
     ]
     left_out = f"Not shown: {unsolved.sum():,} without a solution." if unsolved.any() else ""
-    pictures = []
+    pictures = [network_map(result, "What the outages break", outage_views(result, table))]
     for name, text in _MEASURES.items():
         if solved[name].notna().any():
             title = f"Outages by {text.lower().split(' (')[0]}"
@@ -59,7 +63,19 @@ def _table(title: str, rows: pd.DataFrame, columns: list[str], terminal_rows: in
     for column in (*columns, "max_load_factor"):
         wanted += [column, f"{column}_name"]
     shown = rows[[name for name in wanted if name in rows]].dropna(axis=1, how="all")
-    return Table(title, shown, terminal_rows=terminal_rows)
+    places = rows[["from_bus", "to_bus"]].assign(view=rows.outage)
+    return Table(title, shown, terminal_rows=terminal_rows, places=places)
+
+
+def _violations(result: ContingencyResult, outages: pd.DataFrame) -> Table:
+    rows = worst_violations_first(result.violations)
+    label = dict(zip(outages["name"], outages.outage, strict=True))
+    rows = rows.assign(outage=rows.outage.map(label))
+    note = (
+        f"Each outage has up to {MOST_VIOLATIONS}: those that it worsens most." if len(rows) else ""
+    )
+    places = rows[["element", "index", "bus", "to_bus"]].assign(view=rows.outage)
+    return Table("Limits that outages break or worsen", rows, note, 5, places=places)
 
 
 def _ranking(table: pd.DataFrame, name: str, intact: float, ax: Axes) -> None:

@@ -124,7 +124,7 @@ def _tables(result: DispatchResult) -> list[Table]:
     if not result.outages.empty:
         shown = int((result.outages.status != "ok").sum())
         rows = min(max(shown, 5), 25)
-        tables.append(Table("Outages, worst first", result.outages, terminal_rows=rows))
+        tables.append(outages_table(result.outages, rows))
     if not result.units.empty:
         units = result.units.sort_values("moved_mw", key=lambda mw: -mw.abs(), kind="stable")
         rows = min(max(int((units.moved_mw.abs() > MOVED_MW).sum()), 5), 30)
@@ -138,14 +138,31 @@ def _tables(result: DispatchResult) -> list[Table]:
         )
     return [
         *tables,
-        Table("Controls", readable(result.controls), terminal_rows=150),
+        controls_table(result.controls),
         Table("Binding limits", binding, note, terminal_rows=15),
         Table("Runs", result.runs, terminal_rows=30 if len(result.runs) > 1 else 0),
         *before_and_after_tables(result),
     ]
 
 
-def readable(controls: pd.DataFrame) -> pd.DataFrame:
+def outages_table(outages: pd.DataFrame, terminal_rows: int) -> Table:
+    """Each outage with its tightest limit."""
+    headings = {"name": "Outage", "limit": "Tightest limit"}
+    ends = outages[["from_bus", "to_bus"]]
+    return Table("Outages, worst first", outages, "", terminal_rows, headings=headings, places=ends)
+
+
+def controls_table(controls: pd.DataFrame) -> Table:
+    """Those that move furthest within their range come first."""
+    share = (controls.after - controls.before).abs() / (controls["max"] - controls["min"])
+    ranked = controls.loc[
+        share.astype(float).round(4).sort_values(ascending=False, kind="stable").index
+    ]
+    rows = len(controls) if len(controls) <= 40 else 20
+    return Table("Controls, largest move first", _readable(ranked), terminal_rows=rows)
+
+
+def _readable(controls: pd.DataFrame) -> pd.DataFrame:
     """Steps as whole numbers and voltages with four decimals, though they share columns."""
     stepped = controls.control.isin(["tap_pos", "shunt_step"])
     texts = {

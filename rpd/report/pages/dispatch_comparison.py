@@ -3,6 +3,8 @@
 import pandas as pd
 
 from rpd.report import plots
+from rpd.report.maps.views import Mark, records
+from rpd.report.network_views import network_map, state_view
 from rpd.report.page import Axes, Page, Picture, Table
 from rpd.stability.comparison import DispatchComparison
 from rpd.stability.contingency import labels
@@ -15,20 +17,33 @@ def page(result: DispatchComparison) -> Page:
     table.insert(0, "outage", labels(result.outages))
     main = ["outage", "status", "status_against", "min_eigenvalue", "min_eigenvalue_against"]
     rest = table.drop(columns=[*main[1:], "eigenvalue_gain"]).dropna(axis=1, how="all")
+    ends = result.outages[["from_bus", "to_bus"]]
     return Page(
         f"Two dispatches of {result.inputs['case']} under outages",
         [("Order", result.order)],
         [
+            *([_map(result, table)] if result.network else []),
             Picture(
                 "The critical eigenvalue after each outage", lambda ax: _pairs(ax, result, table)
-            )
+            ),
         ],
         [
             Table("Intact, and the number of outages by status", result.dispatches),
-            Table("Outages", table[[*main, "eigenvalue_gain"]], terminal_rows=20),
-            Table("Voltages, loading and loss", rest, terminal_rows=0),
+            Table("Outages", table[[*main, "eigenvalue_gain"]], terminal_rows=20, places=ends),
+            Table("Voltages, loading and loss", rest, terminal_rows=0, places=ends),
         ],
     )
+
+
+def _map(result: DispatchComparison, table: pd.DataFrame) -> Picture:
+    views, ends = [], result.outages[["from_bus", "to_bus"]].assign(outage=table.outage)
+    columns = (("solved", "status"), ("against", "status_against"))
+    for name, (state, status) in zip(result.dispatches.settings, columns, strict=True):
+        failing = records(ends[table[status].isin(["diverged", "violated"])])
+        marks = [Mark("outage", row, f"Not secure against {row['outage']}") for row in failing]
+        views.append(state_view(result, f"With {name}", state, marks=marks))
+    caption = "Crosses mark the outages that break a limit or leave no solution."
+    return network_map(result, "The intact network with each dispatch", views, caption)
 
 
 def _pairs(ax: Axes, result: DispatchComparison, table: pd.DataFrame) -> None:

@@ -14,6 +14,7 @@ from rpd.report.page import Axes, Page, Picture, Table
 
 COST_LABEL = "Cost per hour"
 
+_MOST_COLUMNS = 5  # of panels; more leave no room for the numbers on their axes
 _MOST_NAMES = 40  # units with a panel and a label each; more would be too small to read
 
 
@@ -62,13 +63,14 @@ def units_of(result: CostedDispatch) -> Table:
 def pictures_of(result: CostedDispatch) -> list[Picture]:
     if result.units.empty:
         return []
-    draw, caption = _overlaid_curves, "Each dot is a unit's output."
+    draw, caption, height = _overlaid_curves, "Each dot is a unit's output.", Picture.height
     if len(result.units) <= _MOST_NAMES:
         draw = _curve_panels
+        height = max(3.0, 0.5 + 1.35 * math.ceil(len(result.units) / _MOST_COLUMNS))
         caption = "One panel for each unit, scaled to its range of output and cost. " + caption
     caption += " Curves are broken at prohibited zones and cut off at ramp limits."
     return [
-        Picture("Cost curves and chosen outputs", partial(draw, result), caption),
+        Picture("Cost curves and chosen outputs", partial(draw, result), caption, height=height),
         Picture("Outputs within their ranges", partial(_ranges, result)),
     ]
 
@@ -97,25 +99,40 @@ def _overlaid_curves(result: CostedDispatch, ax: Axes) -> None:
 
 
 def _curve_panels(result: CostedDispatch, ax: Axes) -> None:
+    """All panels share one matplotlib axes, since forty of their own take seconds to draw."""
     units = result.units
-    rows = math.ceil(math.sqrt(len(units) / 3))
-    columns = math.ceil(len(units) / rows)
+    columns = min(len(units), _MOST_COLUMNS)
+    rows = math.ceil(len(units) / columns)
     chosen = units[["p_mw", "cost"]].to_numpy(dtype=float)
+    size = 8 if columns > 3 else 9
     for i, curve in enumerate(_curves(result)):
         points = np.vstack([curve, chosen[i]])
         least, most = np.nanmin(points, axis=0), np.nanmax(points, axis=0)
-        left, bottom = i % columns, -(i // columns)
+        left, bottom = i % columns + 0.26, 0.2 - i // columns
+        right, top = left + 0.66, bottom + 0.56
         scaled = (points - least) / np.where(most > least, most - least, 1)
-        x, y = (scaled * (0.8, 0.62) + (left + 0.08, bottom + 0.08)).T
-        ax.fill_between([left, left + 0.96], bottom, bottom + 0.95, color="#F3F5F7", lw=0)
+        x, y = (scaled * (right - left, top - bottom) + (left, bottom)).T
+        frame_x = [left - 0.03, left, left, right, right, np.nan, left - 0.03, left, left]
+        frame_y = [top, top, bottom, bottom, bottom - 0.03, np.nan, bottom, bottom, bottom - 0.03]
+        ax.plot(frame_x, frame_y, color="#555555", lw=0.7)
         ax.plot(x[:-1], y[:-1], color=plots.BLUE, lw=1)
         ax.plot(x[-1], y[-1], "o", color=plots.RED, ms=5)
-        name = plots.shortened(units["unit"].iloc[i], 90 // columns)
-        label = name + (": " if len(name) < 4 else "\n") + f"{chosen[i, 0]:.1f} MW"
-        size = 9 if columns <= 7 else 7
-        ax.text(left + 0.04, bottom + 0.9, label, va="top", size=size)
-    ax.set(xlim=(0, columns), ylim=(1 - rows, 1))
-    ax.set_axis_off()
+        for at, output in ((left, least[0]), (right, most[0])):
+            ax.text(at, bottom - 0.05, _tick(output), ha="center", va="top", size=size - 1)
+        for at, cost in ((bottom, least[1]), (top, most[1])):
+            ax.text(left - 0.04, at, _tick(cost), ha="right", va="center", size=size - 1)
+        name = plots.shortened(units["unit"].iloc[i], 55 // columns)
+        label = f"{name}: {chosen[i, 0]:.1f} MW"
+        ax.text(right, top + 0.06, label, ha="right", size=size, weight="bold")
+    for text in ax.texts:
+        text.set_in_layout(False)
+    ax.set(xlim=(0, columns), ylim=(1 - rows, 1), xticks=[], yticks=[])
+    ax.set(xlabel="Output (MW)", ylabel=COST_LABEL)
+    ax.spines[:].set_visible(False)
+
+
+def _tick(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:z.3g}"
 
 
 def _ranges(result: CostedDispatch, ax: Axes) -> None:

@@ -16,11 +16,14 @@ from rpd.report.network_views import (
 )
 from rpd.report.page import Page, Table
 
+_LOADING = "loading_percent"
+
 
 def page(result: FlowResult) -> Page:
     buses = result.buses
     view = state_view(result, "Solved", values=by_bus(buses, "vm_pu"), violations=result.violations)
-    branches = worst_first(worst_first(result.branches, "loss_mw"), "loading_percent")
+    branches = worst_first(worst_first(result.branches, "loss_mw"), _LOADING)
+    branches.insert(list(branches).index("p_from_mw"), _LOADING, branches.pop(_LOADING))
     rated = branches.loading_percent.notna().any()
     return Page(
         f"Power flow of {result.inputs['case']}",

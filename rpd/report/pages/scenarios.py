@@ -1,9 +1,13 @@
 import pandas as pd
 
+from rpd.core.violations import noun_of
 from rpd.reactive.scenarios.study import ScenarioResult
 from rpd.report import plots
-from rpd.report.network_views import element_names
+from rpd.report.maps.views import Mark, View, by_bus, records
+from rpd.report.network_views import element_names, network_map
 from rpd.report.page import Axes, Page, Picture, Table
+
+_HEADINGS = {"mean_low_pu": "Mean from, pu", "mean_high_pu": "Mean to, pu", "std_pu": "Spread, pu"}
 
 
 def page(result: ScenarioResult) -> Page:
@@ -23,7 +27,8 @@ def page(result: ScenarioResult) -> Page:
         pictures.insert(
             0, Picture("Limits at risk", lambda ax: plots.bars(ax, names, percent, label))
         )
-    note = "No scenario violates a limit." if limits.empty else "low to high is a 95 % interval."
+    pictures.insert(0, network_map(result, "Voltages over the scenarios", _views(result)))
+    note = "No scenario violates a limit." if limits.empty else "Low to high is a 95 % interval."
     fine = dict.fromkeys(("probability", "low", "high", "worst_excess_pu"), 5)
     unnamed = buses.columns.drop("bus_name", errors="ignore")
     widest = buses.sort_values("std_pu", ascending=False).drop(
@@ -32,9 +37,24 @@ def page(result: ScenarioResult) -> Page:
     tables = [
         Table("Limits at risk", limits, note, terminal_rows=15, decimals=fine),
         Table("Loss", result.loss),
-        Table("Voltages, widest spread first", widest, terminal_rows=8),
+        Table("Voltages, widest spread first", widest, terminal_rows=8, headings=_HEADINGS),
     ]
     return Page(f"Scenarios of {result.inputs['case']}", facts, pictures, tables)
+
+
+def _views(result: ScenarioResult) -> list[View]:
+    marks = []
+    for row in records(result.limits):
+        text = (
+            f"{noun_of(row['limit']).capitalize()} in {100 * row['probability']:.3g} % of scenarios"
+        )
+        marks.append(Mark("violation", row, text))
+    buses = result.buses
+    views = [
+        View(f"{name.capitalize()} voltage", by_bus(buses, f"{name}_vm_pu"), marks=marks)
+        for name in ("lowest", "mean", "highest")
+    ]
+    return [*views, View("Spread", by_bus(buses, "std_pu"), "Standard deviation, pu", marks=marks)]
 
 
 def _histogram(ax: Axes, bins: pd.DataFrame) -> None:

@@ -1,9 +1,13 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
+from rpd.errors import counted
 from rpd.reactive.schedule.study import ScheduleResult
 from rpd.report import plots
-from rpd.report.network_views import element_names, violations_table
+from rpd.report.maps.views import Mark, records
+from rpd.report.network_views import element_names, network_map, state_view, violations_table
 from rpd.report.page import Axes, Page, Picture, Table
 
 _PLANS = {"schedule": "Schedule", "held": "Taps and banks held", "alone": "Each step alone"}
@@ -21,27 +25,36 @@ def page(result: ScheduleResult) -> Page:
     ]
     pictures = [
         Picture("Loss through the day", lambda ax: _losses(ax, result)),
-        Picture("Profiles", lambda ax: _profiles(ax, result)),
+        _profiles_picture(result),
     ]
     if not positions.empty:
         caption = "Colour is the move from the present setting. Each new position is written in."
         pictures.insert(0, Picture("Taps and banks", lambda ax: _moves(ax, result), caption))
+    if (result.network or {}).get("states"):
+        pictures.insert(0, _map(result))
     paths = [" ".join(f"{value:g}" for value in row) for row in positions.to_numpy()]
     short = ["time", "loss_mw", "feasible", "min_vm_pu", "max_vm_pu", "operations"]
     no_controls = "The case has no taps or banks." if positions.empty else ""
     tables = [
+        _at_steps(violations_table(result.violations)),
         Table("Beside the baselines", result.plans.replace({"plan": _PLANS})),
-        Table("Steps", result.steps[short], terminal_rows=48),
+        _at_steps(Table("Steps", result.steps[short], terminal_rows=48), result.steps),
         Table("Operations", result.operations, no_controls),
         Table(
             "Positions, step by step",
             pd.DataFrame({"control": positions.index, "positions": paths}),
             terminal_rows=0,
+            places=result.operations,
         ),
-        violations_table(result.violations),
         Table("Settings", result.settings, terminal_rows=0),
     ]
     return Page(f"Reactive schedule of {inputs['case']}", facts, pictures, tables)
+
+
+def _at_steps(table: Table, rows: pd.DataFrame | None = None) -> Table:
+    """Choosing a row shows its step on the map, if that step is kept."""
+    rows = table.frame if rows is None else rows
+    return replace(table, places=rows.assign(view=list(map(_view_name, rows.step, rows.time))))
 
 
 def _positions(result: ScheduleResult) -> pd.DataFrame:
@@ -78,13 +91,51 @@ def _losses(ax: Axes, result: ScheduleResult) -> None:
     _time_axis(ax, result)
 
 
+def _profiles_picture(result: ScheduleResult) -> Picture:
+    count, caption = len(result.profiles.columns) - 2, ""
+    if count > len(plots.COLORS):
+        caption = f"All {count:,} profiles in grey, and their mean."
+    return Picture("Profiles", lambda ax: _profiles(ax, result), caption)
+
+
 def _profiles(ax: Axes, result: ScheduleResult) -> None:
-    columns = result.profiles.columns[2:8]
-    styles = zip(columns, plots.COLORS, ("-", "--") * 3, strict=False)
-    lines = [ax.plot(result.profiles[name], line, color=color)[0] for name, color, line in styles]
+    factors = result.profiles.iloc[:, 2:]
+    if factors.shape[1] > len(plots.COLORS):
+        gap = np.full((1, factors.shape[1]), np.nan)  # one line with gaps draws far quicker
+        steps = np.tile(np.append(factors.index, np.nan), factors.shape[1])
+        lines = ax.plot(steps, np.vstack([factors, gap]).T.ravel(), c=plots.GREY, lw=0.5, alpha=0.6)
+        lines += ax.plot(factors.mean(axis=1), c=plots.BLUE, lw=2.5)
+        labels = [f"Each of {factors.shape[1]:,} profiles", "Their mean"]
+    else:
+        styles = zip(factors, plots.COLORS, ("-", "--") * 3, strict=False)
+        lines = [ax.plot(factors[name], line, color=color)[0] for name, color, line in styles]
+        labels = list(factors)
     ax.set_ylabel("Factor")
-    ax.legend(lines, list(columns))
+    ax.legend(lines, labels, **plots.BESIDE)
     _time_axis(ax, result)
+
+
+def _map(result: ScheduleResult) -> Picture:
+    states = (result.network or {})["states"]
+    operated = [
+        Mark(
+            "moved",
+            row,
+            f"{row['element']} {row['index']}: {counted(row['operations'], 'operation')}",
+        )
+        for row in records(result.operations[result.operations.operations > 0])
+    ]
+    views = []
+    for step in map(int, states):
+        broken = result.violations[result.violations.step == step]
+        name = _view_name(step, result.steps.time[step])
+        views.append(state_view(result, name, str(step), violations=broken, marks=operated))
+    caption = "The steps with the worst violation, the extreme voltages and the most loss are kept."
+    return network_map(result, "The network at its hardest steps", views, caption)
+
+
+def _view_name(step: int, time: str) -> str:
+    return f"Step {step}, {time}"
 
 
 def _moves(ax: Axes, result: ScheduleResult) -> None:

@@ -13,11 +13,11 @@ from rpd.report.network_views import (
     violations_table,
 )
 from rpd.report.page import Page, Table
-from rpd.report.pages.dispatch import change, readable
+from rpd.report.pages.dispatch import change, controls_table, outages_table
 
 _WHY = (
-    "Mvar are at 1 pu, and negative for a reactor. Without the bank, the limit that is named breaks "
-    "most: after that outage, if one is named."
+    "Mvar are at 1 pu, and negative for a reactor. Without the bank, the limit that is named "
+    "breaks most: after that outage, if one is named."
 )
 
 
@@ -61,10 +61,10 @@ def _tables(result: SupportResult) -> list[Table]:
         banks = result.banks.drop(columns="shunt").dropna(axis="columns", how="all")
         tables.insert(0, Table("New banks", banks, _WHY, terminal_rows=60))
     if not result.outages.empty:
-        tables.append(Table("Outages, worst first", result.outages, terminal_rows=10))
+        tables.append(outages_table(result.outages, 10))
     return [
         *tables,
-        Table("Controls", readable(result.controls), terminal_rows=40),
+        controls_table(result.controls),
         Table("Binding limits", result.binding.drop(columns="excess_pu"), terminal_rows=0),
         *before_and_after_tables(result),
     ]
