@@ -118,13 +118,13 @@ def choices():
 def one_result_of_each_kind():
     """Small studies, with the options that fill their optional tables."""
     swarm = {"population": 4, "iterations": 2, "runs": 2, "jobs": 1}
-    dispatch = rpd.reactive_dispatch(SETUP, bound=True, outages=["2-3"], jobs=1)
+    dispatch = rpd.reactive_dispatch(SETUP, method="nlp", bound=True, outages=["2-3"], jobs=1)
     econ = rpd.economic_dispatch("valve3", method="pso", **swarm)
     day = pd.DataFrame({"hour": [0, 1], "load": [0.9, 1.0]})
     return [
         dispatch,
         econ,
-        rpd.reactive_dispatch(SETUP, pareto=True, jobs=1),
+        rpd.reactive_dispatch(SETUP, method="nlp", pareto=True, jobs=1),
         rpd.power_flow(SETUP),
         rpd.verify(SETUP, dispatch, claim=12),
         rpd.modal_analysis(SETUP, modes=1),
@@ -132,9 +132,9 @@ def one_result_of_each_kind():
         rpd.screen_contingencies(SETUP, outages=["1-2", "7-8"], jobs=1),
         rpd.compare_dispatches(SETUP, settings=dispatch, against=dispatch, outages=["2-3"]),
         rpd.site_dg(SETUP, units=[rpd.DG(p_mw=5)], method="greedy", jobs=1),
-        rpd.compare_dg(SETUP),
+        rpd.compare_dg(SETUP, method="nlp"),
         rpd.hosting_capacity(SETUP, buses=[14]),
-        rpd.reactive_schedule(SETUP, day, jobs=1),
+        rpd.reactive_schedule(SETUP, day, max_operations=1, jobs=1),
         rpd.scenario_risk(SETUP, samples=20, jobs=1),
         rpd.economic_dispatch("valve3", demand=[800, 850]),
         rpd.verify("valve3", econ),

@@ -1,7 +1,6 @@
 """Reads pandapower's internal per-unit model. No other module touches its private names."""
 
 from collections.abc import Sequence
-from copy import deepcopy
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,6 +17,7 @@ from rpd.core.host import ignoring_warnings
 from rpd.flow.model import PQ, PV
 from rpd.grid.compensators import svc_mvar
 from rpd.grid.controls import Control, set_controls
+from rpd.grid.copies import copy_net
 from rpd.grid.elements import Net, in_service, numbers
 
 
@@ -43,7 +43,7 @@ class Extractor:
 
     def __init__(self, net: Net, solved: bool) -> None:
         self._solution = net._ppc["bus"] if solved else None
-        self._net = deepcopy(net)
+        self._net = copy_net(net)
         self._net._options.update(
             init_vm_pu="flat", init_va_degree="flat", init_results=False, enforce_q_lims=False
         )

@@ -1,7 +1,6 @@
 """A pandapower net that is ready for study: every limit stated, no set-points in conflict."""
 
 from collections.abc import Collection
-from copy import deepcopy
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -16,6 +15,7 @@ from rpd.grid.controls import (
     set_controls,
     without_fixed,
 )
+from rpd.grid.copies import copy_net
 from rpd.grid.elements import LOADS, Net, assign, flags, in_service, numbers
 from rpd.grid.exchanges import MvarExchange, read_exchanges
 from rpd.grid.generation import Generator
@@ -89,7 +89,7 @@ class Case:
         return without_fixed(self.net, find_controls(self.net, self.generation)[0], self.fixed)
 
     def copy(self) -> "Case":
-        return replace(self, net=deepcopy(self.net))
+        return replace(self, net=copy_net(self.net))
 
     def ignoring(self, limits: str | Collection[str] | None) -> "Case":
         """The same case without these kinds of limit."""

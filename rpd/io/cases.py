@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterable, Sequence
-from copy import deepcopy
 from dataclasses import replace
 from pathlib import Path
 from typing import TypeAlias
@@ -12,6 +11,7 @@ import pandapower as pp
 from rpd.core.study import state_point, study
 from rpd.errors import InputError, did_you_mean
 from rpd.grid.case import Case, prepare
+from rpd.grid.copies import copy_net
 from rpd.grid.elements import CONTROL_FLAG, Net, flags
 from rpd.grid.totals import operating_point
 from rpd.grid.units import DG, add_units
@@ -44,7 +44,7 @@ def load_case(case: CaseLike, *, dg: Iterable[DG] = ()) -> Case:
         loaded = loaded.noting(*follow_regulation(loaded.net))
     elif isinstance(case, pp.pandapowerNet):
         check_network(case)
-        loaded = _of_net(str(case.name or "network"), deepcopy(case))
+        loaded = _of_net(str(case.name or "network"), copy_net(case))
     elif isinstance(case, str | os.PathLike):
         loaded = replace(_read(_find(os.fspath(case), Path()), ()), name=os.fspath(case))
     elif isinstance(case, list | tuple) and case and all(map(_is_path, case)):

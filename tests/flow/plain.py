@@ -1,13 +1,12 @@
 """Plain `runpp` as a second opinion on the evaluator, and networks to hold them against."""
 
-from copy import deepcopy
-
 import numpy as np
 import pandapower as pp
 import pandas as pd
 
 from rpd.flow.evaluator import compile_case
 from rpd.flow.points import Points
+from rpd.grid.copies import copy_net
 from rpd.io.cases import load_case
 from tests.stability import nets
 
@@ -27,7 +26,7 @@ def random_settings(evaluator, count, seed=0, reach=1.0):
 
 
 def with_settings(evaluator, row):
-    net = deepcopy(evaluator.case.net)
+    net = copy_net(evaluator.case.net)
     for control, value in zip(evaluator.controls, row, strict=True):
         for element, index, column in control.cells:
             net[element][column] = net[element][column].astype(float)

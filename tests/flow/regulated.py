@@ -1,11 +1,11 @@
 """Small networks that regulate, and their states found by plain `runpp` and a root finder."""
 
-from copy import deepcopy
-
 import numpy as np
 import pandapower as pp
 from scipy.optimize import fsolve
 
+from rpd.grid.copies import copy_net
+from tests import reference
 from tests.flow import plain
 from tests.stability import nets
 
@@ -35,21 +35,19 @@ def remote_mesh(seed, reach=200.0):
 
 
 def solved(net, **options):
-    net = deepcopy(net)
-    pp.runpp(
-        net, numba=False, lightsim2grid=False, tolerance_mva=1e-10, max_iteration=30, **options
-    )
+    net = copy_net(net)
+    reference.runpp(net, tolerance_mva=1e-10, max_iteration=30, **options)
     return net
 
 
 def by_root_finder(net):
     """The net with the terminal voltages at which its plants keep their targets and shares."""
-    net = deepcopy(net)
+    net = copy_net(net)
     gens = net.gen[net.gen.regulated_bus.notna() & net.gen.in_service]
 
     def misses(terminals):
         net.gen.loc[gens.index, "vm_pu"] = terminals
-        pp.runpp(net, numba=False, tolerance_mva=1e-11)
+        reference.runpp(net, tolerance_mva=1e-11)
         found = []
         for bus, group in gens.groupby("regulated_bus"):
             found.append(net.res_bus.vm_pu[int(bus)] - group.regulated_vm_pu.iloc[0])

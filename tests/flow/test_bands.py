@@ -1,7 +1,5 @@
 """Tap changers and switched shunts that keep a voltage band."""
 
-from copy import deepcopy
-
 import numpy as np
 import pandapower as pp
 import pandas as pd
@@ -9,12 +7,13 @@ import pytest
 from pandapower.control import DiscreteTapControl
 
 import rpd
+from rpd.grid.copies import copy_net
 from tests.flow import plain, regulated
 from tests.stability import nets
 
 
 def by_controllers(net):
-    net = deepcopy(net)
+    net = copy_net(net)
     for trafo in net.trafo[net.trafo.in_service].itertuples():
         band = trafo.min_regulated_vm_pu, trafo.max_regulated_vm_pu
         DiscreteTapControl(net, trafo.Index, *band, side="lv")
@@ -80,7 +79,7 @@ def test_no_device_ends_where_a_step_of_its_own_would_reach_its_band(seed):
     for row in outside.itertuples():
         column, ends = ("tap_pos", (-6, 6)) if row.element == "trafo" else ("step", (0, 4))
         for position in np.clip([row.after - 1, row.after + 1], *ends):
-            other = deepcopy(result.net)
+            other = copy_net(result.net)
             other[row.element].loc[row.index, column] = position
             vm = regulated.solved(other).res_bus.vm_pu[row.regulated_bus]
             assert not row.min_vm_pu <= vm <= row.max_vm_pu

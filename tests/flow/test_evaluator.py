@@ -1,4 +1,3 @@
-from copy import deepcopy
 from functools import partial
 
 import numpy as np
@@ -12,6 +11,7 @@ import rpd
 from rpd.errors import InputError
 from rpd.flow.points import Points, Scaling
 from rpd.grid.controls import banks
+from rpd.grid.copies import copy_net
 from tests.flow import plain
 from tests.stability import nets
 
@@ -199,7 +199,7 @@ def test_defaults_for_missing_limits_are_stated():
 def test_stored_options_describe_the_model_but_not_the_solver():
     net = plain.random_network(3)
     pp.set_user_pf_options(net, trafo_model="pi", trafo3w_losses="star")
-    expected = nets.runpp(deepcopy(net))
+    expected = nets.runpp(copy_net(net))
     pp.set_user_pf_options(net, enforce_q_lims=True, max_iteration=1, algorithm="gs")
     result = rpd.power_flow(net)
     np.testing.assert_allclose(result.buses.vm_pu, expected[result.buses.bus], 0, 1e-7)

@@ -1,7 +1,5 @@
 """Each kind of outage is what runpp gives with that element switched off."""
 
-from copy import deepcopy
-
 import numpy as np
 import pandapower as pp
 import pytest
@@ -10,6 +8,7 @@ import rpd
 from rpd.flow.limits import Limits
 from rpd.flow.points import Points
 from rpd.flow.slopes import limit_slopes
+from rpd.grid.copies import copy_net
 from rpd.stability.outage_list import resolve_outages
 from tests.flow import plain
 from tests.stability import nets
@@ -40,7 +39,7 @@ def station(seed):
 
 
 def switched_off(net, element):
-    net = deepcopy(net)
+    net = copy_net(net)
     for kind, index in ((kind, int(i)) for kind, i in map(str.split, element.split("+"))):
         net[kind].at[index, "closed" if kind == "switch" else "in_service"] = False
         for table in (net.line, net.dcline) if kind == "bus" else ():

@@ -1,7 +1,5 @@
 """Generators that hold a remote bus, alone or together."""
 
-from copy import deepcopy
-
 import numpy as np
 import pandapower as pp
 import pytest
@@ -9,6 +7,7 @@ import pytest
 import rpd
 from rpd.flow.jacobian import Equations
 from rpd.flow.points import Points, Units
+from rpd.grid.copies import copy_net
 from tests.flow import plain, regulated
 from tests.stability import nets
 
@@ -75,7 +74,7 @@ def test_outages_of_plants_and_lines_are_regulated_anew():
         table[table.status == "ok"].filter(like="line", axis=0).index[0],
     ):
         element, index = name.split()
-        after = deepcopy(net)
+        after = copy_net(net)
         after[element].loc[int(index), "in_service"] = False
         expected = regulated.by_root_finder(after)
         assert table.loss_mw[name] == pytest.approx(expected.res_line.pl_mw.sum(), abs=1e-6)
@@ -158,7 +157,7 @@ def test_a_net_that_only_pandapower_solves_says_that_its_plants_hold_their_termi
 def test_siting_and_hosting_see_the_held_bus():
     net = regulated.remote_mesh(1)
     sited = rpd.site_dg(net, count=1)
-    expected = regulated.by_root_finder(sited.apply(deepcopy(net)))
+    expected = regulated.by_root_finder(sited.apply(copy_net(net)))
     assert sited.loss_mw == pytest.approx(expected.res_line.pl_mw.sum(), abs=1e-6)
     hosted = rpd.hosting_capacity(net, buses=regulated.load_buses(net)[:3], verify=True)
     assert any("confirms that the limits hold" in note for note in hosted.notes)

@@ -1,17 +1,16 @@
-from copy import deepcopy
-
 import numpy as np
 import pandas as pd
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import rpd
+from rpd.grid.copies import copy_net
 from tests.flow import plain
 
 
 def renumbered(net, seed):
     """The net with other bus numbers and every table shuffled, and each new number's old one."""
-    rng, net = np.random.default_rng(seed), deepcopy(net)
+    rng, net = np.random.default_rng(seed), copy_net(net)
     numbers = rng.choice(5000, len(net.bus), replace=False).tolist()
     new = dict(zip(net.bus.index, numbers, strict=True))
     net.bus = net.bus.rename(index=new)

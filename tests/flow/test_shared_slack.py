@@ -1,13 +1,12 @@
 """A distributed slack."""
 
-from copy import deepcopy
-
 import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
 
 import rpd
+from rpd.grid.copies import copy_net
 from tests.flow import regulated
 from tests.stability import nets
 
@@ -93,7 +92,7 @@ def test_each_island_shares_its_own_imbalance():
 def test_scenarios_share_their_imbalance():
     net = weighted(2)
     result = rpd.scenario_risk(net, scenarios=pd.DataFrame({"load": [1.5]}), slack="distributed")
-    heavier = deepcopy(net)
+    heavier = copy_net(net)
     heavier.load["scaling"] = 1.5
     expected = regulated.solved(heavier, distributed_slack=True).res_line.pl_mw.sum()
     assert result.loss.value_mw[0] == pytest.approx(expected, abs=1e-5)

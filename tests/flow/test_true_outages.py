@@ -1,12 +1,11 @@
 """An outage is what would happen: DC lines stop, and parallel circuits go out one at a time."""
 
-from copy import deepcopy
-
 import pandapower as pp
 import pytest
 
 import rpd
 from rpd.errors import InputError
+from rpd.grid.copies import copy_net
 from tests.flow import plain
 from tests.stability import nets
 
@@ -41,7 +40,7 @@ def bundled_and_separate():
     pp.create_line_from_parameters(bundled, 0, 1, 20, 0.1, 0.4, 10, 0.15, parallel=3)
     plain.add_trafo(bundled, 1, pp.create_bus(bundled, 20), parallel=2, tap_pos=1)
     pp.create_load(bundled, 2, 45, 10)
-    separate = deepcopy(bundled)
+    separate = copy_net(bundled)
     separate.line = separate.line.loc[[0, 0, 0]].reset_index(drop=True).assign(parallel=1)
     separate.trafo = separate.trafo.loc[[0, 0]].reset_index(drop=True).assign(parallel=1)
     return bundled, separate

@@ -3,8 +3,9 @@
 import re
 
 import numpy as np
-import pandapower as pp
 from pypower.api import ppoption, runpf
+
+from tests import reference
 
 # Shuffled, sparse numbers; a step-up transformer; charging of both signs; a phase shifter; a line
 # between two voltage levels; a series capacitor; two generators on a bus, and one on a PQ bus.
@@ -67,7 +68,7 @@ def pypower_voltages(case):
 
 
 def pandapower_voltages(net):
-    pp.runpp(net, numba=False, lightsim2grid=False)
+    reference.runpp(net)
     solved = net.res_bus.dropna(subset="vm_pu")
     return (solved.vm_pu * np.exp(1j * np.radians(solved.va_degree))).to_dict()
 

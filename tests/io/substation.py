@@ -1,10 +1,10 @@
 """A small network with something for every key of a set-up and every kind of setting."""
 
-from copy import deepcopy
 from functools import cache
 
 import pandapower as pp
 
+from rpd.grid.copies import copy_net
 from tests.flow.plain import add_trafo
 from tests.stability import nets
 
@@ -30,4 +30,4 @@ def _built():
 
 
 def substation():
-    return deepcopy(_built())
+    return copy_net(_built())

@@ -9,6 +9,7 @@ from scipy.io import savemat
 import rpd
 from rpd.errors import InputError
 from rpd.io.matpower.reader import parse_m, read_m, read_mat
+from tests import reference
 from tests.io.second_opinion import QUIRKS, tables
 
 CLEAN = tables(QUIRKS)
@@ -179,7 +180,7 @@ def test_pandapowers_branch_conductance_takes_effect(tmp_path, spare):
         )
     pp.create_transformer_from_parameters(net, 1, 2, 40, 110, 21, 0.3, 12, 90, 0.4)
     pp.create_load(net, 2, 15, 4)
-    pp.runpp(net)
+    reference.runpp(net)
     loss, voltages = net.res_ext_grid.p_mw[0] - 15, net.res_bus.vm_pu.tolist()
     to_mpc(net, str(tmp_path / "net.mat"))
     result = rpd.power_flow(tmp_path / "net.mat")

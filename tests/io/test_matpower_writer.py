@@ -1,4 +1,3 @@
-import copy
 import re
 
 import numpy as np
@@ -8,6 +7,7 @@ import pandas as pd
 import pytest
 
 from rpd.errors import InputError
+from rpd.grid.copies import copy_net
 from rpd.io.catalogue import bundled
 from rpd.io.matpower.conversion import empty_net, to_net
 from rpd.io.matpower.reader import parse_m
@@ -91,14 +91,14 @@ def substation():
     ],
 )
 def test_a_pandapower_net_keeps_its_solution(substation, table, index, column, value):
-    net = copy.deepcopy(substation)
+    net = copy_net(substation)
     net[table].loc[index, column] = value
     assert_same_solution(net)
 
 
 @pytest.mark.parametrize(("bus", "kind"), [(4, "t"), (0, "t"), (2, "t3"), (1, "t3")])
 def test_a_transformer_open_at_one_end_still_draws_its_magnetising_current(substation, bus, kind):
-    net = copy.deepcopy(substation)
+    net = copy_net(substation)
     pp.create_switch(net, bus, 0, kind, closed=False)
     assert_same_solution(net)
 
@@ -125,14 +125,14 @@ def test_writing_leaves_the_net_alone(substation):
     ],
 )
 def test_what_matpower_cannot_hold_is_refused(substation, change, cause):
-    net = copy.deepcopy(substation)
+    net = copy_net(substation)
     change(net)
     with pytest.raises(InputError, match=cause):
         matpower_text(net)
 
 
 def test_a_spare_branch_without_data_is_dropped_or_refused(substation):
-    net = copy.deepcopy(substation)
+    net = copy_net(substation)
     net.line.loc[3, ["in_service", "r_ohm_per_km"]] = False, np.nan
     assert_same_solution(net)
     net.trafo.loc[1, ["in_service", "vk_percent"]] = False, np.nan

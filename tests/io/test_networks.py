@@ -1,4 +1,3 @@
-import copy
 import json
 import sys
 
@@ -11,6 +10,7 @@ from pandapower.control import ContinuousTapControl, SplineCharacteristic
 from pandapower.control.util.auxiliary import create_q_capability_characteristics_object
 
 from rpd.errors import InputError
+from rpd.grid.copies import copy_net
 from rpd.io.networks import read_network
 from rpd.io.pandapower.checks import check_network
 from tests.io.second_opinion import gap, pandapower_voltages
@@ -26,7 +26,7 @@ def simple():
 
 @pytest.fixture
 def net(simple):
-    return copy.deepcopy(simple)
+    return copy_net(simple)
 
 
 @pytest.fixture

@@ -1,13 +1,12 @@
 """Random small networks full of oddities, held against physics and not against another engine."""
 
-from copy import deepcopy
-
 import numpy as np
 import pandapower as pp
 import pytest
 
 import rpd
 from rpd.errors import InputError
+from rpd.grid.copies import copy_net
 from tests.flow import plain
 from tests.stability import nets
 
@@ -36,7 +35,7 @@ def odd_network(seed):
     pp.create_sgen(tidy, twin, 2, 1)
     pp.create_shunt(tidy, twin, -1)
 
-    odd = deepcopy(tidy)
+    odd = copy_net(tidy)
     odd.trafo = odd.trafo[:1].assign(parallel=2, shift_degree=rng.choice([0, 30, 150, 330]))
     odd.trafo3w["shift_mv_degree"] = rng.choice([np.nan, 150])
     odd.bus.loc[[tertiary, spur], "in_service"] = rng.random(2) < 0.3

@@ -1,12 +1,13 @@
 """Small networks, and optima found by brute force with plain runpp."""
 
-import copy
 from itertools import product
 
 import numpy as np
 import pandapower as pp
 
+from rpd.grid.copies import copy_net
 from rpd.io.matpower.conversion import empty_net
+from tests import reference
 
 
 def substation(*, free_slack=False, load_mw=14.0, limits=(0.96, 1.04)):
@@ -30,7 +31,7 @@ def substation(*, free_slack=False, load_mw=14.0, limits=(0.96, 1.04)):
 
 def loss_of(net, tolerance=1e-6):
     """The loss by runpp, or infinity where a voltage limit is broken."""
-    pp.runpp(net, numba=False, lightsim2grid=False)
+    reference.runpp(net)
     vm = net.res_bus.vm_pu
     broken = (vm < net.bus.min_vm_pu - tolerance) | (vm > net.bus.max_vm_pu + tolerance)
     return np.inf if broken.any() else net.res_line.pl_mw.sum() + net.res_trafo.pl_mw.sum()
@@ -38,7 +39,7 @@ def loss_of(net, tolerance=1e-6):
 
 def every_setting(net, measure=loss_of):
     """{(tap, step): measure} of a `substation`."""
-    net, found = copy.deepcopy(net), {}
+    net, found = copy_net(net), {}
     for tap, step in product(range(-3, 2), range(4)):
         net.trafo.tap_pos, net.shunt.step = float(tap), float(step)
         found[tap, step] = measure(net)

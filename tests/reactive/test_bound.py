@@ -2,7 +2,6 @@
 
 import math
 import signal
-from copy import deepcopy
 from dataclasses import replace
 from functools import cache, partialmethod
 from itertools import product
@@ -18,6 +17,7 @@ from rpd.core.clock import Clock
 from rpd.flow.evaluator import compile_case
 from rpd.flow.limits import Limits
 from rpd.flow.points import Points
+from rpd.grid.copies import copy_net
 from rpd.grid.elements import CONTROL_FLAG
 from rpd.reactive.bound import solve
 from rpd.reactive.bound.chordal import Cliques
@@ -48,7 +48,7 @@ def empty():
 
 def network(rng):
     """Buses 0 to 2 and buses 3 and 4 are two voltage levels, joined by two transformers."""
-    net = deepcopy(empty())
+    net = copy_net(empty())
     for kv in (110, 110, 110, 60, 60):
         pp.create_bus(net, kv, min_vm_pu=0.93, max_vm_pu=1.07)
     pp.create_ext_grid(net, 0)

@@ -1,4 +1,3 @@
-import copy
 import signal
 
 import numpy as np
@@ -7,6 +6,7 @@ import pytest
 
 import rpd
 from rpd.core import progress
+from rpd.grid.copies import copy_net
 from rpd.optimize import QPSO
 from rpd.reactive.dispatch.methods import NAMES
 from tests.reactive.small import every_setting, loss_of, substation
@@ -221,7 +221,7 @@ def test_the_swarm_runs_alone_where_the_program_has_no_model():
 
 
 def test_the_default_is_never_worse_than_a_feasible_start(ieee30):
-    result = rpd.reactive_dispatch(copy.deepcopy(ieee30.net), time_limit=1e-3)
+    result = rpd.reactive_dispatch(copy_net(ieee30.net), time_limit=1e-3)
     assert result.feasible
     assert result.loss_mw <= ieee30.loss_mw + 1e-7
     assert any("time limit" in note for note in result.notes)

@@ -7,8 +7,12 @@ import pandapower as pp
 import pytest
 
 import rpd
+from rpd.core.clock import Clock
 from rpd.errors import InputError
+from rpd.flow.evaluator import compile_case
 from rpd.reactive.nlp import program
+from rpd.reactive.problem import DispatchProblem
+from rpd.reactive.schedule.steps import Step
 from tests.flow import plain
 from tests.stability import nets
 
@@ -60,16 +64,23 @@ def test_an_overload_that_can_be_cured_is_cured_at_any_cost(size):
     assert result.loss_mw > 1.001 * free.loss_mw
 
 
-@pytest.mark.parametrize(("share", "cured"), [(0.9999, True), (0.97, False)])
-def test_beside_one_that_stays_an_overload_is_cured_only_if_that_is_cheap(size, share, cured):
-    def with_a_stubborn_spur(net):
-        pp.create_line_from_parameters(net, 0, pp.create_bus(net, nets.KV), 1, 0.1, 1, 0, 0.01)
-        pp.create_load(net, 3, 5)
-        net.trafo[["tap_min", "tap_max", "tap_step_percent"]] = [[-200, 200, 0.02]]
-        return net
+def with_a_stubborn_spur(max_i_ka):
+    net = overloaded(max_i_ka)
+    pp.create_line_from_parameters(net, 0, pp.create_bus(net, nets.KV), 1, 0.1, 1, 0, 0.01)
+    pp.create_load(net, 3, 5)
+    net.trafo[["tap_min", "tap_max", "tap_step_percent"]] = [[-200, 200, 0.02]]
+    return net
 
-    free = rpd.reactive_dispatch(with_a_stubborn_spur(overloaded(1.0)), method="nlp")
-    net = with_a_stubborn_spur(overloaded(share * loading(free.net) / 100))
+
+@pytest.fixture(scope="module")
+def free():
+    """The dispatch beside the spur, where the weak path's rating does not bind."""
+    return rpd.reactive_dispatch(with_a_stubborn_spur(1.0), method="nlp")
+
+
+@pytest.mark.parametrize(("share", "cured"), [(0.9999, True), (0.97, False)])
+def test_beside_one_that_stays_an_overload_is_cured_only_if_that_is_cheap(size, free, share, cured):
+    net = with_a_stubborn_spur(share * loading(free.net) / 100)
     result = rpd.reactive_dispatch(net, method="nlp")
     assert result.violations.inherited.all()
     assert sorted(result.violations["index"]) == ([2] if cured else [0, 2])
@@ -91,13 +102,14 @@ def test_the_search_on_the_model_is_near_brute_force(monkeypatch):
         for bus in net.bus.index[:2]:
             plain.add_trafo(net, bus, low, tap_min=-2, tap_max=1)
         pp.create_load(net, low, 40, 15)
-        result, losses = rpd.reactive_dispatch(net, method="nlp"), []
-        net.trafo["rpd_control"] = False
-        for net.trafo["tap_pos"] in product(range(-2, 2), repeat=2):
-            fixed = rpd.reactive_dispatch(net, method="nlp")
-            losses += [fixed.loss_mw] if fixed.feasible else []
+        result = rpd.reactive_dispatch(net, method="nlp")
+        # Every pair of positions, each with its best voltages.
+        problem = DispatchProblem.of(compile_case(rpd.load_case(net)))
+        step = Step(problem, Clock())
+        tried = [step.solve(np.array(taps))[1] for taps in product(range(-2, 2), repeat=2)]
+        losses, violations = problem.score(np.array(tried))
         assert result.feasible
-        assert result.loss_mw == pytest.approx(min(losses), rel=1e-4)
+        assert result.loss_mw == pytest.approx(losses[violations == 0].min(), rel=1e-4)
 
 
 def test_the_base_power_does_not_change_the_answer(size):

@@ -1,6 +1,5 @@
 """Dispatch of networks that regulate, against scipy on plain `runpp` and finite differences."""
 
-from copy import deepcopy
 from dataclasses import replace
 from functools import cache
 from itertools import product
@@ -15,6 +14,7 @@ import rpd
 from rpd.flow.evaluator import compile_case
 from rpd.flow.regulation.slack import SlackSharing
 from rpd.flow.slopes import limit_slopes
+from rpd.grid.copies import copy_net
 from rpd.reactive.problem import DispatchProblem
 from rpd.reactive.shares import shared_slack
 from rpd.stability.outage_list import resolve_outages
@@ -201,7 +201,7 @@ def test_each_step_of_a_schedule_is_that_steps_dispatch():
     assert result.feasible
     light = with_plants()
     light.load["scaling"] = 0.6
-    alone = rpd.reactive_dispatch(deepcopy(light), method="nlp", slack="distributed")
+    alone = rpd.reactive_dispatch(copy_net(light), method="nlp", slack="distributed")
     assert result.steps.loss_mw[1] == pytest.approx(alone.loss_mw, abs=1e-5)
     np.testing.assert_allclose(result.apply(light, 1).gen.vm_pu, alone.net.gen.vm_pu, atol=1e-4)
 

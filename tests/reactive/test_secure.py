@@ -1,4 +1,3 @@
-import copy
 from dataclasses import replace
 
 import numpy as np
@@ -7,28 +6,35 @@ import pytest
 
 import rpd
 from rpd.grid.case import OutageLimits
+from rpd.grid.copies import copy_net
+from tests import reference
 from tests.reactive.small import every_setting, loss_of, substation
 
 
 def holds_after(net, element, index, low, high, q_limits=False):
-    net = copy.deepcopy(net)
+    net = copy_net(net)
     net[element].loc[index, "in_service"] = False
-    pp.runpp(net, numba=False, lightsim2grid=False, enforce_q_lims=q_limits)
+    reference.runpp(net, enforce_q_lims=q_limits)
     return net.res_bus.vm_pu.between(low - 1e-6, high + 1e-6).all()
 
 
-@pytest.mark.parametrize("options", [{"method": "nlp"}, {"method": "dqpso", "iterations": 20}])
-def test_secure_dispatch_matches_brute_force(options):
-    def secure_loss(net):
-        loss = loss_of(net)
-        kept = np.isfinite(loss) and all(holds_after(net, "line", k, 0.93, 1.02) for k in range(3))
-        return loss if kept else np.inf
+@pytest.fixture(scope="module")
+def least_losses():
+    """The least loss of all settings, and the least of those that survive every line's outage."""
+    ranked = sorted(every_setting(substation()).items(), key=lambda item: item[1])
+    net = substation()
+    for (net.trafo.tap_pos, net.shunt.step), loss in ranked:
+        if all(holds_after(net, "line", k, 0.93, 1.02) for k in range(3)):
+            return ranked[0][1], loss
+    raise AssertionError("no setting is secure")
 
+
+@pytest.mark.parametrize("options", [{"method": "nlp"}, {"method": "dqpso", "iterations": 20}])
+def test_secure_dispatch_matches_brute_force(least_losses, options):
     case = rpd.load_case(substation())
     case = replace(case, post_outage=OutageLimits(min_vm_pu=0.93, max_vm_pu=1.02))
     result = rpd.reactive_dispatch(case, secure=True, **options)
-    free = min(every_setting(substation()).values())
-    best = min(every_setting(substation(), secure_loss).values())
+    free, best = least_losses
     assert result.secure
     assert result.loss_mw == pytest.approx(best, abs=1e-7)
     assert result.security_price_mw == pytest.approx(best - free, abs=1e-7)
@@ -89,11 +95,12 @@ def test_reactive_limits_that_break_security_are_met_with_a_note():
 
 
 def test_with_q_limits_the_secure_dispatch_matches_brute_force():
-    low, high = 0.97, 1.02
+    low, high, best = 0.97, 1.02, np.inf
 
     def secure_loss(net):
-        """Over three values of the generator's Mvar in the intact network."""
-        best, loose = np.inf, copy.deepcopy(net)
+        """Lowers `best`, over three values of the generator's Mvar in the intact network."""
+        nonlocal best
+        loose = copy_net(net)
         loose.gen.in_service = False
         pp.create_sgen(loose, 2, 1.0)
         for q_mvar in (-0.3, 0.0, 0.3):
@@ -102,14 +109,13 @@ def test_with_q_limits_the_secure_dispatch_matches_brute_force():
                 net.gen.vm_pu = loose.res_bus.vm_pu[2]
                 if all(holds_after(net, "line", k, low, high, q_limits=True) for k in range(3)):
                     best = loss
-        return best
 
     case = rpd.load_case(with_small_generator())
     case = replace(case, post_outage=OutageLimits(min_vm_pu=low, max_vm_pu=high))
     result = rpd.reactive_dispatch(case, method="nlp", outages="lines", q_limits=True)
     assert result.secure
     assert result.security_price_mw > 1e-4
-    best = min(every_setting(with_small_generator(), secure_loss).values())
+    every_setting(with_small_generator(), secure_loss)
     assert best - 1e-3 < result.loss_mw < best + 1e-6
     assert all(holds_after(result.net, "line", k, low, high, q_limits=True) for k in range(3))
 

@@ -1,9 +1,10 @@
 """Small networks, and pandapower used directly as a second opinion on them."""
 
-from copy import deepcopy
-
 import numpy as np
 import pandapower as pp
+
+from rpd.grid.copies import copy_net
+from tests import reference
 
 KV = 100.0  # with 100 MVA, one per unit is 100 ohms
 _EMPTY = pp.create_empty_network()  # copying is quicker than creating
@@ -15,7 +16,7 @@ def line(net, a, b, x=0.1, r=0.0, **more):
 
 def grid(buses, sn_mva=100):
     """Buses with these numbers, and a slack at the first."""
-    net = deepcopy(_EMPTY)
+    net = copy_net(_EMPTY)
     net.sn_mva = sn_mva
     pp.create_buses(net, len(buses), KV, index=list(buses))
     pp.create_ext_grid(net, buses[0])
@@ -94,7 +95,7 @@ def runpp(net, q_limits=False, **options):
     gens = net.gen.copy()
     try:
         while True:
-            pp.runpp(net, enforce_q_lims=q_limits, numba=False, lightsim2grid=False, **options)
+            reference.runpp(net, enforce_q_lims=q_limits, **options)
             if not q_limits or net.gen.empty:
                 return net.res_bus.vm_pu
             above, q = net.res_gen.vm_pu - net.gen.vm_pu, net.res_gen.q_mvar
@@ -114,14 +115,14 @@ def runpp(net, q_limits=False, **options):
 
 def without(net, element):
     """A copy in which 'line 3 + gen 0' is out of service."""
-    net = deepcopy(net)
+    net = copy_net(net)
     for kind, index in map(str.split, element.split("+")):
         net[kind].at[int(index), "in_service"] = False
     return net
 
 
 def scaled(net, factor):
-    net = deepcopy(net)
+    net = copy_net(net)
     net.load[["p_mw", "q_mvar"]] *= factor
     net.gen.p_mw *= factor
     net.sgen.p_mw *= factor

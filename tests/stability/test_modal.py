@@ -1,5 +1,3 @@
-from copy import deepcopy
-
 import numpy as np
 import pandapower as pp
 import pandas as pd
@@ -7,6 +5,7 @@ import pytest
 
 import rpd
 import rpd.stability
+from rpd.grid.copies import copy_net
 from tests.stability import nets
 
 # From PYPOWER's Jacobian on MATPOWER's data.
@@ -59,7 +58,7 @@ def test_participations_and_sensitivity_against_a_nudged_power_flow():
     pq = result.buses.dropna().bus.to_numpy()
 
     def nudged(q_mvar):
-        other = deepcopy(net)
+        other = copy_net(net)
         pp.create_sgens(other, pq, 0, q_mvar)
         nets.runpp(other, tolerance_mva=1e-11)
         return other

@@ -1,7 +1,6 @@
 """The pandapower engine: applies each operating point to a copy of the net, and calls `runpp`."""
 
 from collections.abc import Sequence
-from copy import deepcopy
 from dataclasses import replace
 from typing import Any
 
@@ -20,6 +19,7 @@ from rpd.flow.reference.outages import switch_off
 from rpd.flow.reference.start import seed_results, store_start
 from rpd.flow.splits import SplitFlows, with_splits
 from rpd.grid.controls import Control, set_controls
+from rpd.grid.copies import copy_net
 from rpd.grid.elements import Net, assign
 from rpd.grid.power import scale_power
 from rpd.grid.sources import voltage_sources
@@ -186,7 +186,7 @@ class PandapowerEngine:
 
     def applied(self, point: Points) -> Net:
         """A new net with one point's changes made."""
-        net = deepcopy(self._net)
+        net = copy_net(self._net)
         present = [control.present for control in self._controls]
         if point.scaling is not None:
             _scale(net, point.scaling)

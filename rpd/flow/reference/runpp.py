@@ -14,7 +14,13 @@ from rpd.errors import InputError
 from rpd.flow.newton import TOLERANCE
 from rpd.flow.operating_point import SPURIOUS_VM_PU
 from rpd.flow.reference.results import by_set_point, share_reactive_power
-from rpd.flow.reference.start import has_only_buses, open_ends, seed_open_ends, stored_start
+from rpd.flow.reference.start import (
+    default_start,
+    has_only_buses,
+    open_ends,
+    seed_open_ends,
+    stored_start,
+)
 from rpd.grid.elements import Net, assign, numbers
 
 # A net's stored options may describe its model, but not how it is solved or rated.
@@ -88,7 +94,7 @@ def _starts(net: Net, seeded: bool) -> Iterator[dict[str, Any]]:
         yield _RESULTS
     if np.isfinite(stored := stored_start(net)).all() and has_only_buses(net):
         yield {"init_vm_pu": np.abs(stored), "init_va_degree": np.angle(stored, deg=True)}
-    yield {}
+    yield default_start(net)
     yield {"init": "flat"}
 
 
@@ -112,7 +118,8 @@ def _runpp(net: Net, q_limits: bool, options: dict[str, Any]) -> bool:
     except Exception as error:  # pandapower raises every kind of exception for a faulty net
         hint = ""
         if isinstance(error, FloatingPointError):
-            if not options:  # this start is a DC flow, which a branch without reactance has not
+            # The default start is a DC flow, which a branch without reactance has not.
+            if not {"init", "init_va_degree"} & options.keys():
                 return False
             hint = " Look for a branch with no impedance."
         raise InputError(

@@ -109,3 +109,11 @@ def seed_open_ends(net: Net) -> None:
         lines = net.line[net.line[f"{end}_bus"].isin(added)]
         ends = net.res_line.loc[lines.index, [f"vm_{end}_pu", f"va_{end}_degree"]]
         net.res_bus.loc[lines[f"{end}_bus"], ["vm_pu", "va_degree"]] = ends.to_numpy()
+
+
+def default_start(net: Net) -> dict[str, float]:
+    """`runpp`'s own start, the mean set-point. To find that takes it a quarter of a small solve."""
+    held = [numbers(t, "vm_pu")[flags(t, "in_service")] for t in (net.ext_grid, net.gen)]
+    if len(net.vsc) or not (count := len(held[0]) + len(held[1])):
+        return {}
+    return {"init_vm_pu": float((held[0].sum() + held[1].sum()) / count)}

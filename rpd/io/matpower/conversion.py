@@ -1,6 +1,5 @@
 """A MATPOWER case as a pandapower net that has the same solution, element for element."""
 
-import copy
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,7 @@ import pandas as pd
 
 from rpd.core.arrays import Bools, Complexes, Floats, Ints
 from rpd.errors import InputError, listed
+from rpd.grid.copies import copy_net
 from rpd.grid.generation import ANGLE_COLUMNS
 from rpd.grid.ratings import EMERGENCY_COLUMNS, UNRATED
 from rpd.io.matpower.costs import add_costs
@@ -36,7 +36,7 @@ def to_net(case: MatpowerCase) -> pp.pandapowerNet:
 
 def empty_net() -> pp.pandapowerNet:
     """An empty net. Copying one is ten times quicker than making one."""
-    return copy.deepcopy(_template())
+    return copy_net(_template())
 
 
 @cache

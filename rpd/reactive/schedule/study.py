@@ -152,8 +152,7 @@ def reactive_schedule(
 
     clock = Clock()
     plans, exhaustive = _plans(problems, rules, pool, clock, time_limit)
-    work = [step for rows in plans.values() for step in zip(problems, rows, strict=True)]
-    figures_by_step = Pool(jobs).map(partial(_verify, evaluator.reference), work, stage="Verifying")
+    figures_by_step = _verify_plans(evaluator.reference, problems, plans, Pool(jobs))
     result = _result(evaluator, day, rules, plans, figures_by_step, exhaustive, notes + clock.notes)
     network = hardest_steps(evaluator, problems, plans["schedule"], result.steps, result.violations)
     return replace(result, inputs=inputs, stop_reason=clock.stop_reason, network=network)
@@ -225,6 +224,21 @@ def _best_alone(problem: DispatchProblem) -> Floats:
 def _better(problem: DispatchProblem, *options: Floats) -> Floats:
     objective, violation = problem.score(np.array(options), retry=True)
     return options[np.lexsort((objective, violation))[0]]
+
+
+def _verify_plans(
+    reference: PandapowerEngine,
+    problems: list[DispatchProblem],
+    plans: dict[str, Floats],
+    pool: Pool,
+) -> list[dict[str, Any]]:
+    """Each step of each plan in turn. Where plans agree, one solve serves them all."""
+    steps = [(t, tuple(row.tolist())) for rows in plans.values() for t, row in enumerate(rows)]
+    distinct = list(dict.fromkeys(steps))
+    work = [(problems[t], np.array(row)) for t, row in distinct]
+    solved = pool.map(partial(_verify, reference), work, stage="Verifying")
+    figures = dict(zip(distinct, solved, strict=True))
+    return [figures[step] for step in steps]
 
 
 def _verify(reference: PandapowerEngine, work: tuple[DispatchProblem, Floats]) -> dict[str, Any]:
