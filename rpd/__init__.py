@@ -29,6 +29,7 @@ _HOMES = {
     "scenario_risk": "rpd.reactive.scenarios.study",
     "screen_contingencies": "rpd.stability.contingency",
     "site_dg": "rpd.dg.siting",
+    "time_series": "rpd.timeseries.study",
     "verify": "rpd.general.verification",
 }
 

@@ -20,7 +20,7 @@ LAYERS = [
     {"io", "optimize"},
     {"flow"},
     {"stability"},
-    {"economic", "reactive"},
+    {"economic", "reactive", "timeseries"},
     {"dg"},
     {"general"},
     {"report"},

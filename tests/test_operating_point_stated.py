@@ -46,7 +46,7 @@ def test_new_units_do_not_count_and_zeroed_ones_are_warned_of(net):
     for result in (rpd.site_dg(net, count=1), rpd.hosting_capacity(net, buses=[3])):
         assert result.operating_point.dg_mw == pytest.approx(0.4)
         assert "2 MW OF DG IS SCALED TO ZERO" in result.summary()
-        assert "[scale]" in result.summary()
+        assert "[[sgens]]" in result.summary()
 
 
 def test_settings_of_active_power_count(net):

@@ -1,16 +1,26 @@
 """The commands that analyse a network as it is set."""
 
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
-from rpd.cli.options import OUTAGES, CaseName, bus_flag, run_command, with_flags, with_outages
-from rpd.core.options import Flag, NetworkOptions, ParallelOptions
+from typer import Argument
+
+from rpd.cli.options import (
+    OUTAGES,
+    PROFILES,
+    CaseName,
+    bus_flag,
+    run_command,
+    with_flags,
+    with_outages,
+)
+from rpd.core.options import Flag, InverterOptions, NetworkOptions, ParallelOptions, ProfileOptions
 from rpd.errors import InputError
 
 _AS_SET = NetworkOptions.flags("settings", "q_limits", "regulate", "slack")
 
 
-@with_flags(_AS_SET)
+@with_flags(_AS_SET, InverterOptions.flags())
 def flow(case: CaseName, **options: Any) -> None:
     """Solve the power flow with pandapower, and list the violated limits.
 
@@ -71,3 +81,25 @@ def contingency(case: CaseName, **options: Any) -> None:
         raise InputError("--margins does not go with --against. Run each dispatch by itself.")
     else:
         run_command("compare_dispatches", case, against=against, **options)
+
+
+@with_flags(
+    NetworkOptions.flags("settings", "q_limits", "regulate", "slack", "ignore", "engine"),
+    ProfileOptions.flags(),
+    InverterOptions.flags(),
+    ParallelOptions.flags(),
+    buses=bus_flag("Keep every step's voltage at these buses"),
+    confirm=Flag(1, "Solve the worst N steps by each figure again by pandapower.", "N"),
+)
+def timeseries(
+    case: CaseName,
+    profiles: Annotated[
+        str | None, Argument(metavar="[PROFILES]", help=f"{PROFILES} By default its own.")
+    ] = None,
+    **options: Any,
+) -> None:
+    """Solve every step of a period, and count the hours outside each limit.
+
+    Example: rpd timeseries feeder33 sample-day
+    """
+    run_command("time_series", case, profiles, **options)

@@ -16,7 +16,7 @@ app = typer.Typer(
 for _command in (
     general.cases, analysis.flow, reactive.dispatch, reactive.support, general.verify,
     analysis.modal, analysis.margin, analysis.contingency, econ.econ, reactive.schedule,
-    reactive.scenarios, general.compare, general.report,
+    analysis.timeseries, reactive.scenarios, general.compare, general.report,
 ):  # fmt: skip
     app.command(cls=PlainCommand)(_command)
 app.add_typer(dg.app, name="dg")

@@ -32,6 +32,10 @@ CaseOrSystem = Annotated[
     ),
 ]
 
+PROFILES = (
+    "A CSV or xlsx table of times with factors or MW; the network's 'own' profiles, from SimBench "
+    "or ConstControl; its SimBench 'load-cases'; or 'sample-day', which is synthetic."
+)
 OUTAGES = {
     "outages": Flag(
         None, "A CSV, xlsx or PSS/E .con list, instead of all N-1.", "FILE", Path, "Outages"

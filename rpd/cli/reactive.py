@@ -5,17 +5,24 @@ from typing import Annotated, Any
 
 from typer import Argument
 
-from rpd.cli.options import OUTAGES, CaseName, bus_flag, run_command, with_flags, with_outages
-from rpd.core.options import Flag, NetworkOptions, ParallelOptions, SearchOptions
+from rpd.cli.options import (
+    OUTAGES,
+    PROFILES,
+    CaseName,
+    bus_flag,
+    run_command,
+    with_flags,
+    with_outages,
+)
+from rpd.core.options import Flag, NetworkOptions, ParallelOptions, ProfileOptions, SearchOptions
 from rpd.reactive.dispatch.options import DispatchOptions
 from rpd.reactive.scenarios.options import SamplingOptions
 from rpd.reactive.support.options import SupportOptions
 
-_PROFILES = "A CSV or xlsx table of time and factors, or 'sample-day', which is synthetic."
-
 
 @with_flags(
     NetworkOptions.flags("ignore", "slack", "fix", "gang_taps", "exchange"),
+    ProfileOptions.flags(),
     SearchOptions.flags("time_limit"),
     ParallelOptions.flags(),
     max_operations=Flag(10, "The most steps that each tap and bank may move in a day.", "N"),
@@ -23,7 +30,7 @@ _PROFILES = "A CSV or xlsx table of time and factors, or 'sample-day', which is 
 )
 def schedule(
     case: CaseName,
-    profiles: Annotated[str, Argument(metavar="PROFILES", help=_PROFILES)],
+    profiles: Annotated[str, Argument(metavar="PROFILES", help=PROFILES)],
     **options: Any,
 ) -> None:
     """Schedule every control over a day, for least energy loss under caps on switching.

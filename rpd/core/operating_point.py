@@ -71,7 +71,7 @@ class OperatingPoint:
             return ""
         return (
             f"THE NETWORK'S OWN {_amount(self.zeroed_dg_mw)} MW OF DG IS SCALED TO ZERO and not "
-            "counted: `sgen = 1` under `[scale]` in a set-up turns it on."
+            "counted: `scaling = 1` under `[[sgens]]` in a set-up turns it on."
         )
 
 

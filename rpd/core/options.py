@@ -12,6 +12,7 @@ POPULATION_METHODS = (
     "From the papers: pso, qpso, dqpso, ema, qema. Ours: qema-local-search, which refines its best "
     "particle; qpso-aligned and dqpso-aligned, which are biased to move all variables the same way."
 )
+_CURVE = "ieee1547|POINTS"
 
 
 @dataclass(frozen=True)
@@ -85,6 +86,31 @@ class NetworkOptions(Options):
         "auto",
         "What solves candidates. 'auto' is the fast evaluator where it matches pandapower.",
         "auto|fast|pandapower",
+    )
+
+
+@dataclass(frozen=True)
+class ProfileOptions(Options):
+    panel = "Profiles"
+
+    period: str | None = option(
+        None, "Only these steps: 2016-06, or 2016-06-01..2016-06-07.", "FIRST..LAST", str
+    )
+    step_minutes: float | None = option(None, "The length of a step, if they have no times.")
+
+
+@dataclass(frozen=True)
+class InverterOptions(Options):
+    panel = "Inverters"
+
+    volt_var: Any = option(
+        None, "Q(V): Mvar by voltage, per unit of the rating: 1.02:0,1.08:-0.44.", _CURVE, str
+    )
+    cos_phi: Any = option(
+        None, "The power factor by output, negative to absorb: 0.5:1,1:-0.9.", _CURVE, str
+    )
+    volt_watt: Any = option(
+        None, "The most MW by voltage, per unit of the rating: 1.06:1,1.1:0.2.", _CURVE, str
     )
 
 

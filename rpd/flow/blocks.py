@@ -97,6 +97,15 @@ def load_points(
         n, entry = i * ROWS, 2 * pattern.y_diagonal[i]
         store(y, entry, load(y, entry) + load(state, n + DP))
         store(y, entry + 1, load(y, entry + 1) + load(state, n + DQ))
+        if len(kind) == 1 and len(voltage) == 1:
+            held = kind[0, node]
+            store(state, n + FREE_ANGLE, splat(1.0 if held <= PV else 0.0))
+            store(state, n + FREE_VM, splat(1.0 if held == PQ else 0.0))
+            v = 0j if held == DEAD else voltage[0, node]
+            store(state, n + E, splat(v.real))
+            store(state, n + F, splat(v.imag))
+            store(state, n + VM, splat(np.sqrt(v.real * v.real + v.imag * v.imag)))
+            continue
         for lane in range(WIDTH):
             held = kind[min(points[lane], len(kind) - 1), node]
             state[n + FREE_ANGLE, lane], state[n + FREE_VM, lane] = held <= PV, held == PQ

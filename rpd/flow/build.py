@@ -127,6 +127,11 @@ def _powers(net: Net, node_of: pd.Series) -> pd.DataFrame:
             "injection": p + 1j * q + current + impedance,
             "current": current,
             "shunt": impedance.conj(),
+            "own": sign * power * net.sn_mva,
+            # What one MW, as the real part, and one Mvar, as the imaginary part, add to the three.
+            "per_injection": sign * (1 - i_p - z_p + 1j * (1 - i_q - z_q)) / net.sn_mva,
+            "per_current": -sign * (i_p + 1j * i_q) / net.sn_mva,
+            "per_shunt": -sign * (z_p - 1j * z_q) / net.sn_mva,
             "dg": (table.reindex(columns=["type"]).type.to_numpy(object, na_value="") == DG_TYPE)
             | (element == "sgen"),
             "max_p_mw": numbers(table, "max_p_mw"),

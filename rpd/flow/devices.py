@@ -6,7 +6,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from rpd.core.arrays import Bools, Floats, Ints
+from rpd.core.arrays import Bools, Complexes, Floats, Ints
+from rpd.grid.elements import Element
+from rpd.grid.inverters import InverterCurves
 
 
 def _none() -> Ints:
@@ -69,3 +71,14 @@ class CompensatorLaws:
     node: Ints
     law: Floats
     """(units, 2, 2): what each adds to `Batch.q_law`."""
+
+
+@dataclass(frozen=True)
+class InverterUnits:
+    """The sgens that follow curves. Powers are in MW and Mvar."""
+
+    units: list[Element]
+    node: Ints
+    curves: tuple[InverterCurves, ...]
+    stated: Complexes
+    rated_mw: Floats

@@ -20,13 +20,19 @@ from rpd.flow.points import Points
 from rpd.flow.reference import runpp
 from rpd.flow.reference.engine import PandapowerEngine
 from rpd.flow.reference.start import seed_results, store_start, stored_start
-from rpd.flow.regulation.build import compile_bands, regulated_model, without_compensator_limits
+from rpd.flow.regulation.build import (
+    compile_bands,
+    regulated_model,
+    with_inverters,
+    without_compensator_limits,
+)
 from rpd.flow.regulation.engine import RegulatedEngine
 from rpd.grid.bands import aim_compensators, find_bands
 from rpd.grid.case import Case, prepare
 from rpd.grid.controls import Control, find_controls, setting_notes, without_fixed
 from rpd.grid.controls.base import BranchSteps, Change, Injection
 from rpd.grid.elements import Net, flags
+from rpd.grid.inverters import find_inverters
 from rpd.grid.notes import control_notes
 from rpd.grid.remote import hold_terminals, states_remote
 from rpd.grid.slack import AS_PANDAPOWER
@@ -70,12 +76,18 @@ class Evaluator:
 
 
 def compile_case(
-    case: Case, *, engine: str = "auto", controls: bool = True, bands: bool | None = None
+    case: Case,
+    *,
+    engine: str = "auto",
+    controls: bool = True,
+    bands: bool | None = None,
+    new_inverters: bool = False,
 ) -> Evaluator:
     """Compile a case from `load_case`. Its net is solved in place, if it can be.
 
     Without `controls` the network stays as it is set, which is quicker to compile. Taps and shunts
-    keep their bands if the case says so and they are not controls, or with `bands`.
+    keep their bands if the case says so and they are not controls, or with `bands`; and then
+    inverters follow their curves. `new_inverters` lets added units have curves too.
     """
     check_choice("engine", engine, ENGINES)
     check_tabulated(case.net)
@@ -83,17 +95,21 @@ def compile_case(
         case = case.regulating("none").noting("Taps and shunts are controls, and keep no band.")
     if "shunts" in case.regulate:
         aim_compensators(case.net)
-    obstacle = _unmodelled(case.net)
+    obstacle, bands = _unmodelled(case.net), bands or not controls
+    has_inverters = not find_inverters(case.net).empty
+    if has_inverters and not bands:
+        case = case.noting("Inverters keep the MW and Mvar that the case states, not their curves.")
     if obstacle is None:
-        evaluator = _compile(_with_own_slack(case), engine, controls, bands or not controls, None)
+        evaluator = _compile(_with_own_slack(case), engine, controls, bands, None, new_inverters)
         if not (evaluator.mismatch and evaluator.fast.regulated):
             return evaluator
         obstacle = evaluator.mismatch
-    return _compile(_unregulated(case, obstacle), engine, controls, False, obstacle)
+    case = _unregulated(case, obstacle, new_inverters or (has_inverters and bands))
+    return _compile(case, engine, controls, False, obstacle, False)
 
 
 def _compile(
-    case: Case, engine: str, controls: bool, bands: bool, obstacle: str | None
+    case: Case, engine: str, controls: bool, bands: bool, obstacle: str | None, new_inverters: bool
 ) -> Evaluator:
     """With an `obstacle` to rpd's own model, pandapower solves the net as it understands it."""
     net = case.net
@@ -107,7 +123,12 @@ def _compile(
         notes += remarks
         if stranded:
             hold_terminals(net, stranded)
-            return _compile(prepare(case).noting(*notes), engine, controls, bands, None)
+            return _compile(
+                prepare(case).noting(*notes), engine, controls, bands, None, new_inverters
+            )
+        if bands and len(inverters := find_inverters(net)):
+            controlled = [control.index for control in found if control.element == "sgen"]
+            model = with_inverters(model, inverters.drop(controlled, errors="ignore"))
     else:
         model = without_compensator_limits(model)
 
@@ -119,7 +140,8 @@ def _compile(
     effects = compile_effects(model, extractor, moving, list(changes.values()))
     kept, remarks = compile_bands(model, effects, moving, stated)
     parts = newton, effects, _uncontrolled_powers(model, changes)
-    regulates = kept or model.remote or model.sharing or model.compensators
+    devices = kept or model.remote or model.sharing or model.compensators or model.inverters
+    regulates = devices or new_inverters
     fast = RegulatedEngine(*parts, kept) if regulates else FastEngine(*parts)
 
     reference = PandapowerEngine(net, moving, fast)
@@ -162,10 +184,11 @@ def _with_own_slack(case: Case) -> Case:
     return replace(case, slack=AS_PANDAPOWER)
 
 
-def _unregulated(case: Case, obstacle: str) -> Case:
+def _unregulated(case: Case, obstacle: str, inverters: bool) -> Case:
     """For a net that only pandapower can solve."""
-    if case.regulate or case.slack == "distributed":
+    if case.regulate or inverters or case.slack == "distributed":
         asked = "regulating taps and shunts need" if case.regulate else "a distributed slack needs"
+        asked = "inverters with curves need" if inverters else asked
         raise InputError(
             f"{case.name}: {asked} rpd's own model, but {obstacle}. "
             "Replace what is not modelled by generators, shunts or impedances."
@@ -221,11 +244,14 @@ def _energised(changes: dict[Control, Change], model: Model) -> dict[Control, Ch
 
 
 def _uncontrolled_powers(model: Model, changes: dict[Control, Change]) -> pd.DataFrame:
-    injection = model.powers.injection.copy()
+    """A scaling leaves the MW or Mvar that are a control as they are."""
+    powers = model.powers
+    per_injection = powers.per_injection.to_numpy(copy=True)
     for control, change in changes.items():
         if isinstance(change, Injection):
-            injection[control.cells[0][:2]] -= control.present * change.per_setting / model.base_mva
-    return model.powers.assign(injection=injection)
+            part = per_injection.real if control.quantity == "p_mw" else per_injection.imag
+            part[powers.index.get_loc(control.cells[0][:2])] = 0
+    return powers.assign(per_injection=per_injection)
 
 
 def _unmodelled(net: Net) -> str | None:

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from rpd.flow.effects import Effects
 from rpd.flow.model import PV, Batch, Flows
 from rpd.flow.newton import Newton
 from rpd.flow.operating_point import started_from
 from rpd.flow.points import Points, Scaling, Units
+from rpd.flow.scaled import ScaledModel
 from rpd.flow.splits import SplitFlows, splits_in, with_splits
 from rpd.flow.take_out import correct_results, each, take_out, take_out_moves
 
@@ -26,6 +26,7 @@ class FastEngine:
         self.effects = effects
         self.newton = newton
         self._powers = powers
+        self._scaled: ScaledModel | None = None
 
     def with_effects(self, effects: Effects) -> "FastEngine":
         """The same network under other controls."""
@@ -47,6 +48,7 @@ class FastEngine:
         return with_splits(flows, self.model, solved)
 
     def _flows(self, points: Points, q_limits: bool, retry: bool, threads: int) -> Flows:
+        assert points.units is None or not points.units.curves
         batch = self.batch(points)
         return self.newton.solve(batch, q_limits=q_limits, retry=retry, threads=threads)
 
@@ -58,7 +60,7 @@ class FastEngine:
         else:
             batch = self.effects.applied(self.model.base, points.settings, count)
         if points.scaling is not None:
-            batch = self._scale(batch, points.scaling)
+            batch = self.scaled(points.scaling).applied(batch, points.scaling)
         if points.units is not None:
             batch = _connect(batch, points.units, self.model.base_mva)
         if points.start is not None:
@@ -69,29 +71,12 @@ class FastEngine:
                 batch = take_out_moves(batch, points.outages, self.effects, points.settings)
         return batch
 
-    def _scale(self, batch: Batch, scaling: Scaling) -> Batch:
-        rows = self._powers.index.get_indexer(list(scaling.elements))
-        known = np.flatnonzero(rows >= 0)  # the others are out of service
-        powers, shape = self._powers.iloc[rows[known]], (len(rows), self.model.size)
-        scaled = {}
-        for name in ("injection", "current", "shunt"):
-            if (values := powers[name].to_numpy()).any():
-                share = sparse.csr_array((values, (known, powers.node.to_numpy())), shape=shape)
-                scaled[name] = getattr(batch, name) + (scaling.factors - 1) @ share
-        batch = replace(batch, **scaled)
-        curves = [
-            (column, element)
-            for column, element in enumerate(scaling.elements)
-            if element[0] == "gen" and element in self.model.capabilities
-        ]
-        if curves:
-            batch = batch.own("q_min", "q_max")
-        for column, element in curves:
-            curve, node = self.model.capabilities[element], self._powers.node[element]
-            moved = np.array(curve.limits(scaling.factors[:, column])).T - curve.limits()
-            batch.q_min[:, node] += moved[:, 0] / self.model.base_mva
-            batch.q_max[:, node] += moved[:, 1] / self.model.base_mva
-        return batch
+    def scaled(self, scaling: Scaling) -> ScaledModel:
+        """Kept for the next batch, which mostly has the same elements and other values."""
+        known = self._scaled
+        if known is None or not known.serves(scaling):
+            known = self._scaled = ScaledModel(self.model, self._powers, scaling)
+        return known
 
 
 def _connect(batch: Batch, units: Units, base_mva: float) -> Batch:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from rpd.core.arrays import Bools, Complexes, Floats, Ints
-from rpd.flow.devices import CompensatorLaws, RemoteGroups, SharingUnits
+from rpd.flow.devices import CompensatorLaws, InverterUnits, RemoteGroups, SharingUnits
 from rpd.grid.capability import Capability
 from rpd.grid.elements import Element
 
@@ -123,6 +123,7 @@ class Model:
     sharing: SharingUnits | None = None
     """Those of a distributed slack."""
     compensators: CompensatorLaws | None = None
+    inverters: InverterUnits | None = None
 
     @cached_property
     def power_unit(self) -> float:
@@ -190,6 +191,10 @@ class Flows:
     """In a regulated model, the value of each control once taps and shunts have come to rest."""
     balancing: Floats | None = None
     """What each of `Model.slack_nodes` supplies beyond its units' `p_mw`, in per unit."""
+    fed: Complexes | None = None
+    withheld_mw: Floats | None = None
+    """The MW and Mvar of `Model.inverters` and then of the added units with curves, and the MW
+    that their volt-watt curves hold back."""
     splits: "dict[int, SplitFlows]" = field(default_factory=dict)
     """The points whose outage parts a node. The arrays above hold one of its parts."""
 
@@ -200,12 +205,18 @@ class Flows:
             vm[point] = own.flows.bus_vm(own.model)[0]
         return vm
 
+    def __len__(self) -> int:
+        return len(self.converged)
+
     def __getitem__(self, point: int) -> "Flows":
-        """One point, with views of its rows."""
-        rows = slice(point, point + 1)
+        return self.rows(point, point + 1)
+
+    def rows(self, start: int, stop: int) -> "Flows":
+        """Some points in a row, with views of their arrays."""
+        rows = slice(start, stop)
         batch = Batch(*(v if len(v) == 1 else v[rows] for v in vars(self.batch).values()))
         arrays = {name: v[rows] for name, v in vars(self).items() if isinstance(v, np.ndarray)}
-        splits = {0: self.splits[point]} if point in self.splits else {}
+        splits = {k - start: own for k, own in self.splits.items() if start <= k < stop}
         return Flows(**arrays, batch=batch, splits=splits)
 
 

@@ -1,14 +1,15 @@
 """Operating points, stated as changes to a network. Both engines take them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from rpd.core.arrays import Complexes, Floats, Ints
 from rpd.grid.elements import Element
-from rpd.grid.power import Scaling
+from rpd.grid.inverters import InverterCurves
+from rpd.grid.scaling import Scaling
 
 if TYPE_CHECKING:
     from rpd.flow.splits import Split
@@ -70,6 +71,9 @@ class Units:
     """The set-point of a PV unit, NaN for a PQ unit. A PV unit needs a PQ node to itself."""
     min_q_mvar: Floats | None = None
     max_q_mvar: Floats | None = None
+    rated_mw: Floats | None = None
+    curves: InverterCurves | None = None
+    """What all of them follow, in per unit of `rated_mw`. It needs a regulated engine."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,11 +88,13 @@ class Points:
     """These are worked out for the unscaled network: do not combine them with `scaling`."""
     start: Complexes | None = None
     """A voltage for each node, where the model's own solution is too far to start from."""
+    positions: Floats | None = None
+    """As `settings`: where regulating taps and shunts come from, if not from where they rest."""
 
     def __len__(self) -> int:
         factors = None if self.scaling is None else self.scaling.factors
-        nodes = None if self.units is None else self.units.node
-        parts = (self.settings, factors, nodes, self.outages)
+        units = (self.units.node, self.units.power) if self.units else ()
+        parts = (self.settings, factors, *units, self.outages, self.positions)
         return max((len(part) for part in parts if part is not None), default=1)
 
     def only(self, point: int) -> "Points":
@@ -96,15 +102,16 @@ class Points:
 
     def some(self, points: Ints | list[int]) -> "Points":
         def row(part: Any) -> Any:
-            if part is None or len(part) == 1:
+            if part is None or isinstance(part, InverterCurves) or len(part) == 1:
                 return part
             return part[points] if isinstance(part, np.ndarray) else [part[k] for k in points]
 
         scaling, units = self.scaling, self.units
         return Points(
             settings=row(self.settings),
-            scaling=scaling and Scaling(scaling.elements, row(scaling.factors)),
+            scaling=scaling and replace(scaling, factors=row(scaling.factors)),
             units=units and Units(*(row(getattr(units, f.name)) for f in fields(units))),
             outages=row(self.outages),
+            positions=row(self.positions),
             start=None if self.start is None else row(np.atleast_2d(self.start)),
         )

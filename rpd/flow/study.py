@@ -2,12 +2,13 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
 from rpd.core.labels import Names
+from rpd.core.options import InverterOptions
 from rpd.core.result import Result
 from rpd.core.study import Arguments, study
 from rpd.core.verdict import Verdict, sentences
@@ -22,6 +23,7 @@ from rpd.flow.points import Points
 from rpd.flow.regulation.outcome import regulation_notes, regulator_table
 from rpd.flow.states import solved_sketch
 from rpd.grid.elements import BRANCH_BUSES, Net, numbers
+from rpd.grid.inverters import InverterCurves
 from rpd.grid.sources import reactive_limits, voltage_limits
 from rpd.io.cases import CaseLike
 from rpd.io.tables.settings import SettingsLike, load_with_settings
@@ -71,15 +73,19 @@ def power_flow(
     q_limits: bool = False,
     regulate: str | Collection[str] | None = None,
     slack: str | None = None,
+    volt_var: Any = None,
+    cos_phi: Any = None,
+    volt_watt: Any = None,
 ) -> FlowResult:
     """Solve a case, with `settings` applied first if given.
 
     With `q_limits`, a generator at a reactive limit stops holding its voltage. `regulate` names the
     devices that keep their voltage bands, 'taps' and 'shunts'. `slack="distributed"` shares the
-    imbalance among the generators.
+    imbalance among the generators. The three curves, 'ieee1547' or points, are for every sgen.
     """
     arguments = Arguments(locals())
     loaded = load_with_settings(case, settings).regulating(regulate, slack)
+    loaded = loaded.with_curves(InverterCurves.of(arguments.group(InverterOptions)))
     evaluator = compile_case(loaded, controls=False)
     net, flows = solve_present(evaluator, q_limits=q_limits)
     case, model = evaluator.case, evaluator.model

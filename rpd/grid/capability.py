@@ -22,7 +22,9 @@ class Capability:
 
     def limits(self, factor: ArrayLike = 1.0) -> tuple[Floats, Floats]:
         """The least and the most Mvar at this multiple of the present output."""
-        p = self.output_mw * np.asarray(factor)
+        return self.limits_at(self.output_mw * np.asarray(factor))
+
+    def limits_at(self, p: Floats) -> tuple[Floats, Floats]:
         if self.stepped:
             point = np.maximum(np.searchsorted(self.p_mw, p, side="right") - 1, 0)
             return self.min_q_mvar[point], self.max_q_mvar[point]

@@ -19,6 +19,7 @@ from rpd.grid.copies import copy_net
 from rpd.grid.elements import LOADS, Net, assign, flags, in_service, numbers
 from rpd.grid.exchanges import MvarExchange, read_exchanges
 from rpd.grid.generation import Generator
+from rpd.grid.inverters import InverterCurves, set_curves
 from rpd.grid.remote import agree_on_remote_buses
 from rpd.grid.slack import SLACKS
 from rpd.grid.sources import voltage_sources
@@ -120,6 +121,15 @@ class Case:
             case = case.copy()
             gang_parallel_taps(case.net)
         return case
+
+    def with_curves(self, curves: InverterCurves) -> "Case":
+        """The same case, in which every sgen follows these curves. Its net changes in place."""
+        if not curves:
+            return self
+        if self.net.sgen.empty:
+            return self.noting("The case has no sgen, so no existing unit follows the curves.")
+        set_curves(self.net, self.net.sgen.index, curves)
+        return self
 
     def noting(self, *notes: str) -> "Case":
         return replace(self, notes=tuple(dict.fromkeys([*self.notes, *notes])))

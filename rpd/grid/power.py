@@ -1,25 +1,12 @@
 """The power that loads, generators, shunts and DC lines state, and its scaling."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from rpd.core.arrays import Complexes, Floats
-from rpd.grid.elements import LOADS, Element, Net, assign, flags, in_service, numbers, rows_of
-
-
-@dataclass(frozen=True)
-class Scaling:
-    """Factors of shape (points, elements) on the power of loads, sgens, gens and storage.
-
-    Reactive power is scaled too, except where it is a control.
-    """
-
-    elements: Sequence[Element]
-    factors: Floats
+from rpd.grid.elements import LOADS, Net, assign, flags, in_service, numbers, rows_of
 
 
 def rated_power(table: pd.DataFrame, element: str) -> Complexes:

@@ -1,6 +1,6 @@
 """A net's total load and generation, as it stands or under factors."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +9,8 @@ import pandas as pd
 from rpd.core.arrays import Bools, Complexes, Floats
 from rpd.core.operating_point import OperatingPoint
 from rpd.grid.elements import DG_TYPE, LOADS, Net, flags, in_service, numbers
-from rpd.grid.power import Scaling, rated_power
+from rpd.grid.power import rated_power
+from rpd.grid.scaling import Scaling
 
 _TOTALS = ("load_mw", "load_mvar", "dg_mw", "generation_mw", "storage_mw")
 
@@ -26,31 +27,35 @@ class _Group(NamedTuple):
 
 
 def operating_point(net: Net) -> OperatingPoint:
-    groups, zeroed = list(_groups(net)), []
+    return _point(list(_groups(net)), Scaling((), np.empty((1, 0))))
+
+
+def totals_over(net: Net, scaling: Scaling) -> tuple[OperatingPoint, dict[str, Floats]]:
+    """The means and ranges over steps or scenarios, and the totals at each of them."""
+    groups = list(_groups(net))
+    totals = _totals(groups, scaling)
+    return _point(groups, scaling).over(**totals), totals
+
+
+def _point(groups: list[_Group], scaling: Scaling) -> OperatingPoint:
+    """At the first row. DG that is scaled to zero counts as such unless a row gives it power."""
+    zeroed: list[float] = []
     for group in groups:
         if group.total == "dg_mw" and (off := numbers(group.rows, "scaling", 1) == 0).any():
             stated = group._replace(rows=group.rows[off].assign(scaling=1.0)).power.real
-            zeroed += stated[stated != 0].tolist()
-    totals = _totals(groups, Scaling((), np.empty((1, 0))))
+            places = scaling.places([(group.element, index) for index in group.rows.index[off]])
+            given = np.nan_to_num(np.append(scaling.following.p_mw, 0))[places] != 0
+            zeroed += stated[(stated != 0) & ~given].tolist()
+    totals = _totals(groups, scaling.rows(slice(0, 1)))
     figures: dict = {name: float(values[0]) for name, values in totals.items()}
     return OperatingPoint(**figures, zeroed_dg_mw=float(sum(zeroed)), zeroed_dg_units=len(zeroed))
 
 
-def operating_range(net: Net, blocks: Iterable[Scaling]) -> OperatingPoint:
-    """The means and ranges over steps or scenarios, which may come a block at a time."""
-    groups = list(_groups(net))
-    parts = [_totals(groups, block) for block in blocks]
-    totals = {name: np.concatenate([part[name] for part in parts]) for name in _TOTALS}
-    return operating_point(net).over(**totals)
-
-
 def _totals(groups: list[_Group], scaling: Scaling) -> dict[str, Floats]:
-    column = {element: k for k, element in enumerate(scaling.elements)}
     totals: dict[str, Floats] = {name: np.zeros(len(scaling.factors)) for name in _TOTALS}
     for group in groups:
-        power = group.power
-        at = np.array([column.get((group.element, index), -1) for index in group.rows.index])
-        total = power[at < 0].sum() + scaling.factors[:, at[at >= 0]] @ power[at >= 0]
+        places = scaling.places([(group.element, index) for index in group.rows.index.tolist()])
+        total = scaling.total(places, group.power)
         totals[group.total] += total.real
         if group.total == "load_mw":
             totals["load_mvar"] += total.imag

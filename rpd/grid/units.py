@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
+from typing import Any
 
 import pandapower as pp
 import pandas as pd
@@ -18,7 +19,11 @@ from rpd.grid.elements import (
     flags,
     numbers,
 )
+from rpd.grid.inverters import CURVES, InverterCurves, set_curves, write_texts
 from rpd.grid.sources import voltage_sources
+
+UNIT_NUMBERS = ("p_mw", "q_mvar", "power_factor", "vm_pu", "min_q_mvar", "max_q_mvar")
+UNIT_TEXTS = ("profile", *CURVES)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,14 +44,20 @@ class DG:
     max_q_mvar: float | None = None
     control: bool = False
     name: str | None = None
+    profile: str | None = None
+    """The profile that it follows in a study over time; 'constant' for none."""
+    volt_var: Any = None
+    cos_phi: Any = None
+    volt_watt: Any = None
+    """An inverter's curves: 'ieee1547', or points. `p_mw` is then its rating."""
 
     def __post_init__(self) -> None:
         place = self.label
         if self.bus is not None:
             check_count(f"{place}, bus", self.bus, 0)
-        for number in fields(self)[1:-2]:
-            if (value := getattr(self, number.name)) is not None or number.name == "p_mw":
-                check_number(f"{place}, {number.name}", value)
+        for number in UNIT_NUMBERS:
+            if (value := getattr(self, number)) is not None or number == "p_mw":
+                check_number(f"{place}, {number}", value)
         modes = ("q_mvar", "power_factor", "vm_pu")
         if len(given := [mode for mode in modes if getattr(self, mode) is not None]) > 1:
             raise InputError(f"{place}: {' and '.join(given)} exclude each other. Give only one.")
@@ -64,6 +75,23 @@ class DG:
             )
         if self.control and self.vm_pu is None and not math.isfinite(high - low):
             raise InputError(f"{place}: a control needs a range. Give min_q_mvar and max_q_mvar.")
+        self._check_curves()
+
+    def _check_curves(self) -> None:
+        try:
+            curves = self.curves
+        except InputError as error:
+            raise InputError(f"{self.label}, {error}") from None
+        own_mvar = curves.sets_mvar and self.fixed_q_mvar != 0
+        if own_mvar or (curves and (self.vm_pu is not None or self.control)):
+            raise InputError(
+                f"{self.label}: it follows an inverter's curve, so it takes no vm_pu or control, "
+                "nor Mvar beside volt_var or cos_phi. Leave out one or the other."
+            )
+
+    @property
+    def curves(self) -> InverterCurves:
+        return InverterCurves.of(self)
 
     @property
     def label(self) -> str:
@@ -96,6 +124,11 @@ def add_units(net: Net, units: Iterable[DG]) -> list[Element]:
         for column, limit in (("min_q_mvar", unit.min_q_mvar), ("max_q_mvar", unit.max_q_mvar)):
             assign(net[element], index, column, math.nan if limit is None else limit)
         assign(net[element], index, CONTROL_FLAG, float(unit.control))
+        if unit.profile is not None:
+            write_texts(net[element], index, "profile", unit.profile)
+        if curves := unit.curves:
+            set_curves(net, index, curves)
+            assign(net.sgen, index, "sn_mva", abs(unit.p_mw))
         added.append((element, int(index)))
     return added
 
@@ -115,6 +148,7 @@ def take_units(net: Net) -> list[DG]:
             **{name: numbers(table, name) for name in ("min_q_mvar", "max_q_mvar")},
             "control": flags(table, CONTROL_FLAG),
             "name": table.name,
+            **{name: table[name] for name in UNIT_TEXTS if name in table},
         }
         for row in pd.DataFrame(columns).to_dict("records"):
             units.append(DG(**{str(key): value for key, value in row.items() if pd.notna(value)}))

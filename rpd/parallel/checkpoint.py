@@ -10,6 +10,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from rpd import __version__
@@ -19,6 +20,7 @@ from rpd.errors import InputError, listed
 from rpd.parallel.codec import decode, encode
 
 _INPUTS = "inputs.checkpoint.json"
+_LONG = 1000  # rows, from which a table of profiles is hashed without being written out
 _OF_A_CASE = ("regulate", "slack", "fixed", "exchanges")
 _ITEMS = "*.item.checkpoint.json"
 
@@ -114,7 +116,17 @@ def _brief(value: Any) -> Any:
         stated = {name: _brief(own) for name in _OF_A_CASE if (own := getattr(value, name))}
         return [*always, stated, _brief(net)] if stated else [*always, _brief(net)]
     if isinstance(value, pd.DataFrame):
-        return _digest(value.to_csv())
+        if len(value) < _LONG or value.dtypes.eq(object).sum() > 1:
+            return _digest(value.to_csv())
+        return [_brief(pd.util.hash_pandas_object(value).to_numpy()), plain(list(value.columns))]
+    if isinstance(value, np.ndarray):
+        return hashlib.sha256(np.ascontiguousarray(value)).hexdigest()
+    if (
+        isinstance(value, dict)
+        and value
+        and all(isinstance(v, pd.DataFrame) for v in value.values())
+    ):
+        return {name: _brief(table) for name, table in value.items()}
     if isinstance(value, dict) and isinstance(value.get("bus"), pd.DataFrame):
         given = {
             name: _brief(item)

@@ -74,6 +74,11 @@ class Pool(ParallelOptions):
         """Whether Ctrl-C has ended one of this pool's maps."""
         return self._history.interrupted
 
+    @property
+    def is_shared(self) -> bool:
+        """Whether items may run side by side."""
+        return not in_worker.get() and (self.cluster is not None or (self.jobs or cpu_count()) > 1)
+
     def map(
         self,
         function: Callable[[T], R],

@@ -8,7 +8,7 @@ from tests.io.substation import substation
 
 def factors(net, **columns):
     read = read_scenarios(pd.DataFrame([columns]), net)
-    return dict(zip(read.elements, read.scaling(slice(None)).factors[0], strict=True))
+    return dict(zip(read.elements, read.values[0, read.followers.p_column], strict=True))
 
 
 def test_the_closest_column_wins_and_motors_are_load():

@@ -19,6 +19,7 @@ from rpd.io.catalogue import bundled
 from rpd.io.setups.schema import Setup
 from tests.flow import plain
 from tests.io.substation import substation
+from tests.io.test_setup_powers import POWERS
 from tests.io.test_setup_regulation import REGULATION
 from tests.reactive.test_operators import OPERATORS
 from tests.stability import nets
@@ -129,7 +130,9 @@ def load(tmp_path_factory):
 def test_the_sample_has_every_key():
     schema = Setup.model_json_schema()
     keys = {key for part in (schema, *schema["$defs"].values()) for key in part["properties"]}
-    assert keys == set(re.findall(r"(?m)^\[*(\w+)", HEAD + REGULATION + OPERATORS + EVERY_KEY))
+    assert keys == set(
+        re.findall(r"(?m)^\[*(\w+)", HEAD + REGULATION + OPERATORS + POWERS + EVERY_KEY)
+    )
 
 
 def test_every_key_has_its_effect(load):

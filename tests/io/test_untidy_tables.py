@@ -247,7 +247,7 @@ def test_stated_units_are_converted(write, net):
 @pytest.mark.parametrize(
     ("rows", "message"),
     [
-        ("h,kW\n0,3", "load: values in 'kW' cannot be used"),
+        ("h,kV\n0,3", "load: values in 'kV' cannot be used"),
         ("h,furlongs\n0,3", "row 2, hour: 'h' is not a number"),
         ("h,%\n0,0.8", "may be per unit already"),
         ("0,%\n1,80", "'%' is not a number"),

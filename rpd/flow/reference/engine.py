@@ -11,17 +11,17 @@ from rpd.core.arrays import Complexes, Floats, Ints
 from rpd.flow.fast import FastEngine
 from rpd.flow.limits import TOLERANCE_PU
 from rpd.flow.model import DEAD, Batch, Flows, Model, SolverState
-from rpd.flow.points import Points, Scaling, Units
+from rpd.flow.points import Points, Units
 from rpd.flow.reactive_limits import at_limits, limit_q, settle, wanted_sides
 from rpd.flow.reference import results, runpp
-from rpd.flow.reference.freeze import fix_svcs_at_limits, freeze, regulators_hold
+from rpd.flow.reference.freeze import fix_svcs_at_limits, freeze, freeze_inverters, regulators_hold
 from rpd.flow.reference.outages import switch_off
 from rpd.flow.reference.start import seed_results, store_start
 from rpd.flow.splits import SplitFlows, with_splits
 from rpd.grid.controls import Control, set_controls
 from rpd.grid.copies import copy_net
 from rpd.grid.elements import Net, assign
-from rpd.grid.power import scale_power
+from rpd.grid.scaling import write_powers, write_set_points
 from rpd.grid.sources import voltage_sources
 from rpd.grid.units import DG, add_units
 
@@ -103,15 +103,21 @@ class PandapowerEngine:
         if not ours.converged[0]:
             return net, ours
         freeze(net, self.model, self._controls, ours)
+        if ours.fed is not None:
+            freeze_inverters(net, self.model, ours.fed[0], point.units)
         if not runpp.solve(net, seeded=True, once=True):
             return net, self._unsolved(ours.batch)
         assert ours.settings is not None
         free = self._fast.batch(replace(point, settings=ours.settings))
-        if not regulators_hold(self.model, free, ours, self._state(net)):
+        state = self._state(net)
+        # The inverters' powers are those of our voltages, so these have to be pandapower's too.
+        off_curves = ours.fed is not None and (np.abs(state.vm - ours.vm) > TOLERANCE_PU).any()
+        if off_curves or not regulators_hold(self.model, free, ours, state):
             return net, self._unsolved(ours.batch)
         store_start(net)
         flows = replace(self.read(net, ours.batch), side=ours.side, settings=ours.settings)
         fix_svcs_at_limits(net, self.model, ours)
+        flows = replace(flows, fed=ours.fed, withheld_mw=ours.withheld_mw)
         return net, replace(flows, gap_pu=self._gap(ours, flows))
 
     def read(self, net: Net, batch: Batch) -> Flows:
@@ -189,19 +195,15 @@ class PandapowerEngine:
         net = copy_net(self._net)
         present = [control.present for control in self._controls]
         if point.scaling is not None:
-            _scale(net, point.scaling)
+            write_powers(net, point.scaling)
         set_controls(net, self._controls, present if point.settings is None else point.settings[0])
+        if point.scaling is not None:
+            write_set_points(net, point.scaling)
         if point.units is not None:
             add_units(net, _as_units(point.units, self.model))
         for outage in point.outages or ():
             switch_off(net, outage)
         return net
-
-
-def _scale(net: Net, scaling: Scaling) -> None:
-    factors = pd.Series(scaling.factors[0], index=pd.MultiIndex.from_tuples(scaling.elements))
-    for element in factors.index.unique(0):
-        scale_power(net, element, factors[element].index, factors[element])
 
 
 def _as_units(units: Units, model: Model) -> list[DG]:

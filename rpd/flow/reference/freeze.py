@@ -4,9 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from rpd.core.arrays import Complexes
 from rpd.flow import remote
 from rpd.flow.limits import TOLERANCE_PU
 from rpd.flow.model import PV, Batch, Flows, Model, SolverState
+from rpd.flow.points import Units
 from rpd.flow.reactive_limits import limit_q, wanted_sides
 from rpd.flow.reference.results import by_set_point
 from rpd.grid.compensators import firing_angle
@@ -32,6 +34,20 @@ def freeze(net: Net, model: Model, controls: Sequence[Control], ours: Flows) -> 
         assign(net.svc, [index], "thyristor_firing_angle_degree", firing_angle(net, index, mvar))
     if model.sharing:
         _freeze_outputs(net, model, ours)
+
+
+def freeze_inverters(net: Net, model: Model, fed: Complexes, added: Units | None) -> None:
+    """`fed` is one row of `Flows.fed`. The added units are the net's last sgens."""
+    rows = [index for _, index in model.inverters.units] if model.inverters else []
+    kept = np.ones(len(fed), bool)
+    if added is not None and added.curves:
+        kept[len(rows) :] = added.node[0] >= 0
+        rows += net.sgen.index[len(net.sgen) - kept[len(rows) :].sum() :].tolist()
+    scaling = numbers(net.sgen.loc[rows], "scaling", 1)
+    on = scaling != 0
+    power = fed[kept][on] / scaling[on]
+    assign(net.sgen, np.array(rows)[on], "p_mw", power.real)
+    assign(net.sgen, np.array(rows)[on], "q_mvar", power.imag)
 
 
 def _freeze_outputs(net: Net, model: Model, ours: Flows) -> None:

@@ -108,6 +108,10 @@ class Stepping:
         self._last_step, self._turns = np.zeros(shape, np.int64), np.zeros(shape, np.int64)
         self._last_error = np.full(shape, np.inf)
 
+    def wanted(self, vm: Floats) -> Bools:
+        """The points at which some voltage is outside its band."""
+        return np.asarray(self._bands.error(vm).any(axis=1))
+
     def advance(self, batch: Batch, vm: Floats, rows: Ints) -> Bools:
         """Step the devices of these points, whose solution has `batch`. Says which points moved."""
         bands, at = self._bands, np.ix_(rows, self._bands.control)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from rpd.errors import listed
-from rpd.flow.devices import CompensatorLaws, RemoteGroups, SharingUnits
+from rpd.flow.devices import CompensatorLaws, InverterUnits, RemoteGroups, SharingUnits
 from rpd.flow.effects import Effects
 from rpd.flow.model import SLACK, Model
 from rpd.flow.regulation.bands import Bands, estimate_rises
@@ -34,6 +34,20 @@ def regulated_model(case: Case, model: Model) -> tuple[Model, list[int], list[st
         return model, [], []
     units, notes = sharing_units(case.net, str(case.slack))
     return _with_sharing(model, units), [], notes
+
+
+def with_inverters(model: Model, found: pd.DataFrame) -> Model:
+    """`found` is the table of `grid.inverters.find_inverters`."""
+    if len(found):
+        rows = model.powers.index.get_indexer([("sgen", index) for index in found.index])
+        found, powers = found[rows >= 0], model.powers.iloc[rows[rows >= 0]]
+    if found.empty:
+        return model
+    place = powers.index.tolist(), powers.node.to_numpy()
+    units = InverterUnits(
+        *place, tuple(found.curves), powers.own.to_numpy(), found.rated_mw.to_numpy()
+    )
+    return replace(model, inverters=units)
 
 
 def without_compensator_limits(model: Model) -> Model:

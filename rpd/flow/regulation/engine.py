@@ -15,7 +15,9 @@ from rpd.flow.newton import Newton
 from rpd.flow.operating_point import no_load_voltages
 from rpd.flow.points import Points
 from rpd.flow.regulation.bands import Bands
+from rpd.flow.regulation.inverters import Inverters
 from rpd.flow.regulation.loop import RegulatedPoints, Start, solve_regulated
+from rpd.grid.elements import Element
 
 _USUAL_LOSS = 0.02  # of the load: the first guess where the stated outputs give no flow
 
@@ -38,9 +40,9 @@ class RegulatedEngine(FastEngine):
     def batch(self, points: Points) -> Batch:
         batch, model = super().batch(points), self.model
         if model.sharing and points.scaling is not None:
-            columns = pd.Index(points.scaling.elements).get_indexer(model.sharing.units)
-            factors = np.where(columns >= 0, points.scaling.factors[:, columns], 1)
-            batch = replace(batch, output=batch.output * factors)
+            own = model.base.output[0] * model.base_mva + 0j
+            output = points.scaling.powers(points.scaling.places(model.sharing.units), own).real
+            batch = replace(batch, output=batch.output + (output - own.real) / model.base_mva)
         if model.sharing and (gone := _taken_out(points, model.sharing.units)).any():
             batch = replace(batch, output=np.where(gone, np.nan, batch.output))
         if model.compensators and (gone := _taken_out(points, model.compensators.units)).any():
@@ -53,7 +55,9 @@ class RegulatedEngine(FastEngine):
         start = self.rest(q_limits)
         if points.start is not None:
             start = replace(start, voltage=points.start)
-        if points.settings is not None:
+        if points.positions is not None:
+            start = replace(start, settings=points.positions)
+        elif points.settings is not None:
             settings = points.settings.copy()
             if self.bands:
                 # A device that is left at its present position has come to rest elsewhere.
@@ -79,13 +83,14 @@ class RegulatedEngine(FastEngine):
             points = replace(points, start=start.voltage[0])  # or it would keep another angle
 
         def batch_at(rows: Ints, settings: Floats) -> Batch:
-            batch = self.batch(replace(points.some(rows), settings=settings))
+            some = points if len(rows) == count else points.some(rows)
+            batch = self.batch(replace(some, settings=settings))
             return changed(batch, rows) if changed else batch
 
         working = np.ones((count, 0), bool)
         if self.bands:
             working = np.broadcast_to(self._working(points), (count, len(self.bands.node)))
-        task = RegulatedPoints(count, batch_at, working)
+        task = RegulatedPoints(count, batch_at, working, self._inverters(points, count))
         options = {"q_limits": q_limits, "retry": retry}
         return solve_regulated(self.newton, self.bands, task, start, **options, threads=threads)
 
@@ -119,6 +124,27 @@ class RegulatedEngine(FastEngine):
         loss_pu = float(plain.loss_mw[0] - model.fixed_loss_mw) / model.base_mva
         return [Start(present, None, plain.voltage, loss_pu), cold]
 
+    def _inverters(self, points: Points, count: int) -> Inverters | None:
+        """The network's own, then the added units if they have curves."""
+        own, new, parts = self.model.inverters, points.units, []
+        if own is not None:
+            stated, running = own.stated, ~_taken_out(points, own.units)
+            if points.scaling is not None:
+                stated = points.scaling.powers(points.scaling.places(own.units), stated)
+            parts.append((own.curves, own.node, stated * running, own.rated_mw * running))
+        if new is not None and new.curves:
+            assert new.rated_mw is not None
+            curves, placed = (new.curves,) * new.node.shape[1], new.node >= 0
+            parts.append((curves, new.node.clip(0), new.power * placed, new.rated_mw * placed))
+        if not parts:
+            return None
+        node, stated, rating = (
+            np.hstack([np.broadcast_to(part[k], (count, len(part[0]))) for part in parts])
+            for k in (1, 2, 3)
+        )
+        curves, base = tuple(c for part in parts for c in part[0]), self.model.base_mva
+        return Inverters(curves, node, stated / base, rating / base)
+
     def _working(self, points: Points) -> Bools:
         """Not those that an outage names, or whose own branches or node it takes."""
         assert self.bands is not None
@@ -132,7 +158,7 @@ class RegulatedEngine(FastEngine):
         return working
 
 
-def _taken_out(points: Points, elements: pd.MultiIndex) -> Bools:
+def _taken_out(points: Points, elements: pd.MultiIndex | list[Element]) -> Bools:
     """(outages or 1, elements)."""
     gone = np.zeros((len(points.outages or [None]), len(elements)), bool)
     place = {element: k for k, element in enumerate(elements)} if points.outages else {}

@@ -1,7 +1,7 @@
 """Finds the regulated state of a batch: solves, lets the slow regulators act, and solves again.
 
 Remote voltages are part of Newton's method, and reactive limits settle inside each round. Then
-the slack is shared out, and once that is nearly done, taps and shunts step.
+the slack is shared out and inverters find their curves, and after that, taps and shunts step.
 """
 
 from collections.abc import Callable
@@ -14,6 +14,7 @@ from rpd.flow.model import PV, Batch, Flows
 from rpd.flow.newton import Newton
 from rpd.flow.reactive_limits import at_limits
 from rpd.flow.regulation.bands import Bands, Stepping
+from rpd.flow.regulation.inverters import CurveFollowing, Inverters
 from rpd.flow.regulation.slack import SlackSharing
 
 _MOST_ROUNDS = 1000  # only ends what never settles; a tap changer needs a round for each step
@@ -38,6 +39,7 @@ class RegulatedPoints:
     """Of these points, with a row of settings for each."""
     working: Bools
     """(points, devices): the taps and shunts that no outage has taken."""
+    inverters: Inverters | None
 
 
 def solve_regulated(
@@ -56,30 +58,46 @@ def solve_regulated(
     whole = points.batch_at(rows, settings)
     stepping = Stepping(model, bands, settings, points.working) if bands else None
     sharing = SlackSharing(model, model.sharing, whole, start.loss_pu) if model.sharing else None
+    first = model.base.voltage if start.voltage is None else start.voltage
+    following = CurveFollowing(points.inverters, first) if points.inverters else None
 
-    batch = sharing.applied(whole, rows) if sharing else whole
+    def acted_on(batch: Batch, rows: Ints) -> Batch:
+        batch = sharing.applied(batch, rows) if sharing else batch
+        return following.applied(batch, rows) if following else batch
+
+    batch = acted_on(whole, rows)
     side = np.zeros((points.count, model.size), np.int8)
     if q_limits and start.side is not None:
         side[:] = np.where(batch.kind == PV, start.side, 0)
     state = latest = newton.settled(batch, side, start.voltage, q_limits, retry, threads)
     for _ in range(_MOST_ROUNDS):
-        solved = np.flatnonzero(latest.converged)
-        batch, latest, rows = batch[solved], latest[solved], rows[solved]
+        if not latest.converged.all():
+            solved = np.flatnonzero(latest.converged)
+            batch, latest, rows = batch[solved], latest[solved], rows[solved]
         going = unsettled = np.zeros(len(rows), bool)
         if sharing and rows.size:
             going, unsettled = sharing.advance(batch, latest, rows)
-        if stepping and (ready := np.flatnonzero(~unsettled)).size:
+        if following:
+            off_curves = following.advance(latest.vm, rows)
+            going, unsettled = going | off_curves, unsettled | off_curves
+        if stepping and (ready := np.flatnonzero(~unsettled & stepping.wanted(latest.vm))).size:
             limited = at_limits(batch[ready], side[rows[ready]])
             going = going.copy()
             going[ready] |= stepping.advance(limited, latest.vm[ready], rows[ready])
         if not (rows := rows[going]).size:
             break
-        batch = points.batch_at(rows, settings[rows]) if stepping else whole[rows]
-        batch, sides = sharing.applied(batch, rows) if sharing else batch, side[rows]
+        batch = acted_on(points.batch_at(rows, settings[rows]) if stepping else whole[rows], rows)
+        sides = side[rows]
         latest = newton.settled(batch, sides, state.voltage[rows], q_limits, retry, threads)
         state[rows], side[rows] = latest, sides
     state.converged[rows] = False
 
-    whole = points.batch_at(np.arange(points.count), settings) if stepping else whole
-    flows = newton.flows(sharing.finished(whole) if sharing else whole, state, side)
-    return replace(flows, settings=settings)
+    rows = np.arange(points.count)
+    whole = points.batch_at(rows, settings) if (settings != start.settings).any() else whole
+    whole = sharing.finished(whole) if sharing else whole
+    flows = newton.flows(following.applied(whole, rows) if following else whole, state, side)
+    if not (following and points.inverters):
+        return replace(flows, settings=settings)
+    fed = following.fed(flows.vm) * model.base_mva
+    withheld = points.inverters.stated.real * model.base_mva - fed.real
+    return replace(flows, settings=settings, fed=fed, withheld_mw=withheld)

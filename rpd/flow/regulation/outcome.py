@@ -75,7 +75,18 @@ def regulation_notes(engine: FastEngine, flows: Flows) -> list[str]:
     for status, rows in devices[devices.status != _IN_BAND].groupby("status"):
         names = listed(rows.element + " " + rows["index"].astype(str), 4)
         notes.append(f"These do not reach their band ({status}): {names}.")
-    return notes + _slack_notes(engine.model, flows)
+    return notes + _inverter_notes(flows) + _slack_notes(engine.model, flows)
+
+
+def _inverter_notes(flows: Flows) -> list[str]:
+    if flows.fed is None or flows.withheld_mw is None:
+        return []
+    mvar, withheld = flows.fed[0].imag.sum(), flows.withheld_mw[0].sum()
+    text = (
+        f"On their curves, {counted(flows.fed.shape[1], 'inverter')} "
+        f"{'absorb' if mvar < 0 else 'feed in'} {abs(mvar):.4g} Mvar"
+    )
+    return [f"{text} and hold back {withheld:.4g} MW." if withheld > 1e-9 else f"{text}."]
 
 
 def _slack_notes(model: Model, flows: Flows) -> list[str]:

@@ -17,7 +17,7 @@ from rpd.grid.controls.taps import TapControl, idle_tap_notes
 from rpd.grid.controls.voltage import VoltageControl
 from rpd.grid.elements import Net, assign, rows_of
 from rpd.grid.generation import Generator
-from rpd.grid.power import Scaling
+from rpd.grid.scaling import Scaling
 from rpd.grid.sources import voltage_sources
 
 KINDS: list[type[Control]] = [

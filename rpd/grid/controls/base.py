@@ -9,7 +9,7 @@ import numpy as np
 from rpd.core.arrays import Complexes, Floats
 from rpd.errors import InputError
 from rpd.grid.elements import Element, Net
-from rpd.grid.power import Scaling
+from rpd.grid.scaling import Scaling
 
 MAX_POSITIONS = 1000
 """Of one stepped control. The model is tabulated at each, which takes time and memory."""

@@ -10,7 +10,7 @@ from rpd.errors import InputError
 from rpd.grid.capability import Capability
 from rpd.grid.controls.base import Control, Injection
 from rpd.grid.elements import CONTROL_FLAG, Net, flags, in_service
-from rpd.grid.power import Scaling
+from rpd.grid.scaling import Scaling
 from rpd.grid.sources import capabilities, reactive_limits
 
 
@@ -49,4 +49,5 @@ class ReactiveControl(Control):
     def range_at(self, scaling: Scaling) -> tuple[Floats, Floats] | None:
         if self.curve is None or (unit := ("sgen", self.index)) not in scaling.elements:
             return None
-        return self.curve.limits(scaling.factors[:, scaling.elements.index(unit)])
+        power = scaling.powers(scaling.places([unit]), np.array([self.curve.output_mw + 0j]))
+        return self.curve.limits_at(power[:, 0].real)

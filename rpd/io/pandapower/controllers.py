@@ -1,4 +1,4 @@
-"""pandapower's controllers and SimBench's autoTap, as the columns that rpd regulates by.
+"""pandapower's controllers and SimBench's autoTap, as the columns and tables that rpd follows.
 
 No controller is run: only its attributes are read.
 """
@@ -6,6 +6,7 @@ No controller is run: only its attributes are read.
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from rpd.grid.bands import BAND_COLUMNS
 from rpd.grid.elements import BRANCH_BUSES, CONTROL_FLAG, Net, assign, flags, numbers
 from rpd.grid.sources import reactive_limits
 from rpd.io.converted.remarks import Remarks
+from rpd.io.pandapower.const_control import controlled_values, keep_tables
 
 _NOT_RUN = "These pandapower controllers are not run: {}."
 _LEAST_STEP_PU = 0.01  # where a tap has no step of its ratio to go by
@@ -48,8 +50,10 @@ def follow_regulation(net: Net, controllers: list[Controller] | None = None) -> 
     if controllers is None:
         controllers = _in_service(net)
     drooping = {str(c.get("controller_idx")) for c in controllers if "Droop" in c.kind}
+    tables: list[pd.DataFrame] = []
+    followed = _FOLLOWED | {"ConstControl": partial(_profile, tables)}
     for controller in controllers:
-        follow = _FOLLOWED.get(controller.kind)
+        follow = followed.get(controller.kind)
         own_class = not controller.module.startswith("pandapower.")
         if not follow or own_class or str(controller.index) in drooping:
             remarks.add(_NOT_RUN, controller)
@@ -62,6 +66,8 @@ def follow_regulation(net: Net, controllers: list[Controller] | None = None) -> 
                     "there, or lack a valid set-point: {}.",
                     controller,
                 )
+    if tables:
+        keep_tables(net, tables)
     for element in ("trafo", "trafo3w"):
         _auto_taps(net, element, remarks)
     return remarks.notes()
@@ -81,6 +87,16 @@ def _rows(net: Net, element: str, indices: Floats) -> pd.DataFrame:
     if not len(indices) or not np.isin(indices, net[element].index).all():
         raise KeyError(element)
     return net[element].loc[pd.unique(indices.astype(np.int64))]
+
+
+def _profile(
+    tables: list[pd.DataFrame], net: Net, controller: Controller, remarks: Remarks
+) -> None:
+    values = controlled_values(net, controller.attributes)
+    if values is None:
+        remarks.add(_NOT_RUN, controller)
+    else:
+        tables.append(values)
 
 
 def _tap(net: Net, controller: Controller, remarks: Remarks) -> None:

@@ -23,6 +23,8 @@ Step = Annotated[int, Field(ge=0, lt=1000)]
 Index = Annotated[int, Field(ge=0, lt=2**53)]
 Indices = Annotated[list[Index], Field(min_length=1)]
 BusPair = Annotated[list[Index], Field(min_length=2, max_length=2)]
+Curve = Any
+"""A name, or a list of points. `grid.inverters` checks it, and has the better messages."""
 
 
 class Section(BaseModel):
@@ -63,7 +65,30 @@ class Buses(VoltageRange):
 
 class Loads(Section):
     buses: Indices | None = None
-    scale: Scale
+    scale: Scale | None = None
+    scaling: Scale | None = None
+
+    @model_validator(mode="after")
+    def _has_a_factor(self) -> Self:
+        if self.scale is None and self.scaling is None:
+            raise ValueError("'scale' is missing. Add scale, or scaling")
+        return self
+
+
+class CurveKeys(Section):
+    profile: Annotated[str, Field(min_length=1)] | None = None
+    volt_var: Curve = None
+    cos_phi: Curve = None
+    volt_watt: Curve = None
+
+
+class Sgens(CurveKeys):
+    buses: Indices | None = None
+    type: Annotated[str, Field(min_length=1)] | None = None
+    scale: Scale | None = None
+    scaling: Scale | None = None
+    sn_mva: Positive | None = None
+    in_service: bool | None = None
 
 
 class Generators(VoltageRange):
@@ -104,6 +129,7 @@ class Branches(BranchChoice):
 
 
 class Taps(BandKeys, BranchChoice):
+    type: Literal["Ratio", "Symmetrical", "Ideal"] | None = None
     min_ratio: Ratio | None = None
     max_ratio: Ratio | None = None
     step_ratio: Annotated[float, Field(ge=1e-6, lt=1)] | None = None
@@ -144,6 +170,9 @@ class CompensatorSection(Section):
 
 class Storage(Section):
     buses: Indices | None = None
+    scale: Scale | None = None
+    scaling: Annotated[float, Field(ge=-1000, le=1000)] | None = None
+    in_service: bool | None = None
     q_mvar: Power | None = None
     min_q_mvar: Power | None = None
     max_q_mvar: Power | None = None
@@ -163,7 +192,7 @@ class Exchanges(Section):
         return self
 
 
-class DGSection(Section):
+class DGSection(CurveKeys):
     bus: Index
     p_mw: Power = 0.0
     q_mvar: Power | None = None
@@ -190,7 +219,9 @@ class Setup(Section):
     slack: Literal["single", "distributed"] | None = None
     limits: LimitsSection = LimitsSection()
     post_outage: PostOutage = PostOutage()
+    load_case: str | None = None
     loads: list[Loads] = []
+    sgens: list[Sgens] = []
     generators: list[Generators] = []
     buses: list[Buses] = []
     branches: list[Branches] = []

@@ -46,7 +46,8 @@ class AppliedEntry:
     @property
     def keys(self) -> list[str]:
         stated = self.entry.model_dump(exclude_unset=True)
-        return [key for key in stated if key not in (*_CHOOSING, "ignore")]
+        choosing = (*_CHOOSING, "type") if isinstance(self.entry, schema.Sgens) else _CHOOSING
+        return [key for key in stated if key not in (*choosing, "ignore")]
 
     @property
     def names_them(self) -> bool:
@@ -144,7 +145,8 @@ class _AppliedCase:
             if entry.buses is not None:
                 sgens = sgens[sgens.bus.isin(entry.buses)]
             if len(sgens):
-                yield f"scale is for gens, and has no effect on sgen {listed(sgens.index)}"
+                names = listed(sgens.index)
+                yield f"scale is for gens, and has no effect on sgen {names}: see [[sgens]]"
 
 
 def _overruled(net: Net, applied: list[AppliedEntry]) -> list[str]:

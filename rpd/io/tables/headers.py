@@ -9,7 +9,7 @@ from rpd.errors import InputError, did_you_mean, listed
 from rpd.io.tables.cells import is_mainly_text, to_text
 from rpd.io.tables.names import visible
 from rpd.io.tables.sheets import squash
-from rpd.io.tables.units_of_measure import is_unit, spelling, unit_of
+from rpd.io.tables.units_of_measure import POWERS, is_unit, spelling, unit_of
 
 REMARKS = ("remark", "remarks", "comment", "comments", "note", "notes", "description")
 """Columns that are meant for people."""
@@ -29,6 +29,8 @@ def column_names(
             column = spellings.get(squash(found[1])) or bare.get(squash(found[1]))
             if not column and others == "keep" and unit.strip() == "%":
                 column = _normalise(found[1])
+            if column and others == "keep" and not unit_of(column) and spelling(unit) in POWERS:
+                column = None  # 'load (MW)' and 'load (Mvar)' are two columns
             if column:
                 units[column] = unit
         names.append(column or _normalise(text))

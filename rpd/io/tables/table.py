@@ -12,7 +12,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
-from rpd.core.arrays import Floats, Ints
+from rpd.core.arrays import Floats, Ints, copy_columns
 from rpd.core.study import note
 from rpd.errors import InputError, listed
 from rpd.io.tables.cells import (
@@ -38,6 +38,7 @@ from rpd.io.text import HOW_TO_STATE, PathLike
 TableSource: TypeAlias = PathLike | pd.DataFrame
 
 _ROUNDING = 1e-4  # negative values down to this are read as 0; more would hide a wrong sign
+_LONG = 100  # rows, from which a DataFrame is read by column
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +50,8 @@ class InputTable:
     """Each column's name as the user wrote it."""
     units: dict[str, str]
     """The units that the user stated, under the header or in it."""
-    _cells: dict[str, Sequence[Any]]
+    _cells: dict[str, Any]
+    """Lists, or a DataFrame's arrays of numbers or times without gaps."""
     _rows: Sequence[Any]
     _delimiter: str
     guessed: bool
@@ -78,7 +80,9 @@ class InputTable:
         """
         cells = self._column(column, default)
         values = None
-        if "," not in self._marks and _all_plain(cells):
+        if isinstance(cells, np.ndarray) and cells.dtype.kind != "M":
+            values = np.asarray(cells, float)
+        elif "," not in self._marks and _all_plain(cells):
             with suppress(ValueError):
                 values = np.array(cells, dtype=float)
         if values is None:
@@ -131,13 +135,23 @@ class InputTable:
         return to_number(cell, self._marks)
 
     def is_text(self, column: str) -> bool:
-        return is_mainly_text(self._cells[column])
+        return is_mainly_text(self.cells(column))
+
+    def has_words(self, column: str) -> bool:
+        return not isinstance(self._cells[column], np.ndarray)
+
+    def raw(self, column: str) -> Any:
+        """The cells as they are kept, for a reader that has a quick way for plain ones."""
+        return self._column(column, None)
+
+    def cells(self, column: str) -> Sequence[Any]:
+        return _as_list(self._column(column, ""))
 
     def each(self, column: str, convert: Callable[[Any], Any]) -> list[Any]:
         """Every cell converted. A ValueError is given the cell's place."""
         values: list[Any] = []
         try:
-            for cell in self._column(column, ""):
+            for cell in self.cells(column):
                 values.append(convert(cell))
         except (ValueError, OverflowError) as error:
             raise InputError(f"{self.where(len(values))}, {column}: {error}") from None
@@ -145,6 +159,8 @@ class InputTable:
 
     def _converted(self, column: str, values: Floats, unit: str) -> Floats:
         stated = self.units[column]
+        if stated == unit:
+            return values
         try:
             factor = conversion(stated, unit)
         except ValueError as error:
@@ -163,7 +179,7 @@ class InputTable:
     @cached_property
     def _marks(self) -> set[str]:
         """The decimal marks in use, which tell what 1,234 and 1.234 mean."""
-        columns = self._cells.values()
+        columns = [cells for cells in self._cells.values() if not isinstance(cells, np.ndarray)]
         commas = (c for cells in columns for c in cells if isinstance(c, str) and "," in c)
         if not any(re.fullmatch(r"[-+\u2212\d\s.,eE]+", cell) for cell in commas):
             return {"."}
@@ -171,7 +187,7 @@ class InputTable:
         # Spreadsheets separate with semicolons where the comma is the decimal mark.
         return marks or ({","} if self._delimiter == ";" else set())
 
-    def _column(self, column: str, default: object) -> Sequence[Any]:
+    def _column(self, column: str, default: object) -> Any:
         if column not in self._cells and default is None:
             raise InputError(f"{self.name}: there is no column '{column}'. Add it.")
         return self._cells[column] if column in self._cells else [""] * len(self)
@@ -220,8 +236,11 @@ def read_table(
     'refuse' leaves out only columns of text.
     """
     known = [*required, *optional]
+    arrays = None
     if isinstance(source, pd.DataFrame):
-        sheet = _frame_cells(source)
+        frame = _with_index_as_columns(source)
+        arrays = _whole_columns(frame)
+        sheet = _frame_cells(frame if arrays is None else frame.iloc[:1], source.index)
     elif isinstance(source, str | os.PathLike):
         name, sheet = str(source), _without_comments(read_rows(source, known))
     else:
@@ -239,8 +258,12 @@ def read_table(
         add_stated_units(name, units, dict(zip(names, entries.pop(0)[1], strict=False)))
     if not entries:
         note(f"{name} has a header but no rows.")
-    body = [cells for _, cells in entries]
+    body, rows = [cells for _, cells in entries], [row for row, _ in entries]
     by_column = [cells for _, *cells in islice(zip_longest(names, *body, fillvalue=""), len(names))]
+    if arrays is not None and isinstance(source, pd.DataFrame):
+        kept = [column in known or (column and others == "keep") for column in names]
+        by_column = [a if keep else _as_list(a) for a, keep in zip(arrays, kept, strict=True)]
+        rows = source.index
     unused = unused_columns(dict(zip(names, by_column, strict=True)), known, others)
     check_header(name, names, required, known, others, unused)
     for row, cells in entries:
@@ -267,7 +290,7 @@ def read_table(
             note(f"{name}: column {position + 1} has no name, and is not used.")
     written = {column: to_text(cell) for column, cell in zip(names, header, strict=True)}
     note_unused(name, [written[column] for column in unused if column not in REMARKS])
-    headers, rows = {column: written[column] for column in columns}, [row for row, _ in entries]
+    headers = {column: written[column] for column in columns}
     return InputTable(name, headers, units, columns, rows, sheet.delimiter, sheet.guessed)
 
 
@@ -286,12 +309,40 @@ def _without_comments(sheet: Sheet) -> Sheet:
     return replace(sheet, rows=[header, *(row for row in entries if not is_comment(row[1]))])
 
 
-def _frame_cells(frame: pd.DataFrame) -> Sheet:
-    labels = list(frame.index)
+def _with_index_as_columns(frame: pd.DataFrame) -> pd.DataFrame:
+    frame = frame.copy(deep=False)  # the values of a long one are worth not copying
     if isinstance(frame.index, pd.DatetimeIndex) and frame.index.name is None:
-        frame = frame.rename_axis("time")
+        frame.index = frame.index.rename("time")
     if levels := [n for n in frame.index.names if n is not None and n not in frame.columns]:
-        frame = frame.reset_index(levels)
+        frame.reset_index(levels, inplace=True)
+    return frame
+
+
+def _whole_columns(frame: pd.DataFrame) -> list[Any] | None:
+    """A long frame by column, if no row is empty or holds units. Cell by cell it would be slow."""
+    if len(frame) < _LONG:
+        return None
+    series = [column for _, column in frame.items()]
+    plain = [isinstance(c.dtype, np.dtype) and c.dtype.kind in "fiuM" for c in series]
+    columns: list[Any] = [
+        column.to_numpy() if own else None for column, own in zip(series, plain, strict=True)
+    ]
+    apart = [k for k, c in enumerate(columns) if c is not None and not c.flags.c_contiguous]
+    copies = [np.empty_like(columns[k]) for k in apart]
+    copy_columns([columns[k] for k in apart], copies)
+    for k, copy in zip(apart, copies, strict=True):
+        columns[k] = copy
+    for k, column in enumerate(series):
+        if not plain[k] or pd.isna(columns[k]).any():
+            columns[k] = list(map(trimmed, column.astype(object).where(column.notna(), "")))
+    return columns if any(isinstance(column, np.ndarray) for column in columns) else None
+
+
+def _as_list(cells: Any) -> Any:
+    return pd.Series(cells).tolist() if isinstance(cells, np.ndarray) else cells
+
+
+def _frame_cells(frame: pd.DataFrame, labels: pd.Index) -> Sheet:
     cells = frame.to_numpy(dtype=object, copy=True)
     cells[pd.isna(cells)] = ""
     body = [list(map(trimmed, row)) for row in cells.tolist()]

@@ -26,10 +26,54 @@ def read_times(table: InputTable, column: str) -> tuple[pd.DatetimeIndex, Floats
     Clock times without a date fall on 1 January 2000. Where offsets from UTC change, as with
     summer time, all are given in the first row's.
     """
-    texts = table.texts(column)
-    if not texts:
+    if not len(table):
         raise InputError(f"{table.name}: there are no times. Add a row for each step.")
     local = spelling(table.units.get(column, "")) not in ("utc", "gmt")
+    times = plain_times(table.raw(column))
+    if times is None:
+        times, zoned = _cell_by_cell(table, column, local)
+        local = local and not zoned
+    hours, changes = elapsed_hours(times, local=local)
+    for i in changes:
+        note(
+            f"{table.where(i + 1)}: the jump from {times[i]:%Y-%m-%d %H:%M} to "
+            f"{times[i + 1]:%H:%M} is read as a clock change for summer time, and lasts one step."
+        )
+    return times, hours
+
+
+def plain_times(cells: Any) -> pd.DatetimeIndex | None:
+    """Times that are all written alike, as 2024-01-31 13:30 or 31.01.2024 13:30; else None.
+
+    A year of them is read a hundred times as fast as one by one.
+    """
+    if isinstance(cells, np.ndarray) and cells.dtype.kind == "M":
+        return pd.DatetimeIndex(cells) if cells.min() > np.datetime64("1901") else None
+    first = cells[0] if isinstance(cells[0], str) else ""
+    if re.fullmatch(r"\d\d\.\d\d\.\d{4} \d\d:\d\d(:\d\d)?", first, re.ASCII):
+        order = [6, 7, 8, 9, 2, 3, 4, 5, 0, 1, *range(10, len(first))]
+    elif re.fullmatch(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d(:\d\d)?", first, re.ASCII):
+        order = list(range(len(first)))
+    else:
+        return None
+    try:
+        text = "\n".join([*cells, ""]).encode("ascii")
+        letters = np.frombuffer(text, np.uint8).reshape(len(cells), len(first) + 1)
+        is_digit = letters - ord("0") < 10
+        if not np.where(is_digit[0], is_digit, letters == letters[0]).all():
+            return None
+        iso = np.ascontiguousarray(letters[:, order])
+        iso[:, [4, 7]] = ord("-")
+        times = iso.view(f"S{len(first)}")[:, 0].astype("datetime64[s]")
+    except (TypeError, ValueError):
+        return None
+    sensible = np.datetime64("1700") <= times.min() and times.max() < np.datetime64("2201")
+    return pd.DatetimeIndex(times.astype("datetime64[ns]")) if sensible else None
+
+
+def _cell_by_cell(table: InputTable, column: str, local: bool) -> tuple[pd.DatetimeIndex, bool]:
+    """The times, and whether they had offsets from UTC."""
+    texts = table.texts(column)
     times = _of_numbers(table, column) or _of_dates(table, column, local)
     zone = times[0].tzinfo
     for i, time in enumerate(times):
@@ -40,15 +84,13 @@ def read_times(table: InputTable, column: str) -> tuple[pd.DatetimeIndex, Floats
             )
         if _clock_only(texts[i]) != _clock_only(texts[0]) and times[0].year != time.year:
             raise InputError(f"{table.where(i)}: only some times have a date. Give it in all.")
-    hours, changes = elapsed_hours(times, local=local and zone is None)
-    for i in changes:
-        note(
-            f"{table.where(i + 1)}: the jump from {times[i]:%Y-%m-%d %H:%M} to "
-            f"{times[i + 1]:%H:%M} is read as a clock change for summer time, and lasts one step."
-        )
-    if zone:
+    return _in_first_zone(times), zone is not None
+
+
+def _in_first_zone(times: list[dt.datetime]) -> pd.DatetimeIndex:
+    if zone := times[0].tzinfo:
         times = [time.astimezone(zone).replace(tzinfo=None) for time in times]
-    return pd.DatetimeIndex(times), hours
+    return pd.DatetimeIndex(times)
 
 
 def are_serial_dates(values: Floats) -> bool:
@@ -120,7 +162,7 @@ def _in_even_steps(times: list[Any], local: bool) -> bool:
     zoned = {time.tzinfo is not None for time in times}
     if len(zoned) > 1:
         return False
-    hours, _ = elapsed_hours(times, local=local and zoned == {False})
+    hours, _ = elapsed_hours(_in_first_zone(times), local=local and zoned == {False})
     return not uneven(np.diff(hours)).any()
 
 

@@ -10,7 +10,8 @@ import pandas as pd
 
 from rpd.core.result import Result
 from rpd.errors import InputError, check_choice
-from rpd.grid.units import DG
+from rpd.grid.inverters import CURVES
+from rpd.grid.units import DG, UNIT_NUMBERS, UNIT_TEXTS
 from rpd.io.documents import is_result_path, read_result
 from rpd.io.tables.names import is_total
 from rpd.io.tables.table import read_table
@@ -57,9 +58,13 @@ def parse_unit(text: str) -> DG:
 def units_table(units: Iterable[DG]) -> pd.DataFrame:
     """Units with buses, as a table that `read_units` reads back. A PV unit's Mvar are left out."""
     rows = [
-        vars(unit) | {"q_mvar": unit.fixed_q_mvar if unit.vm_pu is None else None} for unit in units
+        vars(unit)
+        | {name: getattr(unit.curves, name) for name in CURVES}
+        | {"q_mvar": unit.fixed_q_mvar if unit.vm_pu is None else None}
+        for unit in units
     ]
-    table = pd.DataFrame(rows).drop(columns="power_factor")
+    table = pd.DataFrame(rows)
+    table = table.drop(columns=["power_factor", *(k for k in UNIT_TEXTS if table[k].isna().all())])
     numbers = ("p_mw", "q_mvar", "vm_pu", "min_q_mvar", "max_q_mvar")
     return table.astype(dict.fromkeys(numbers, float))
 
@@ -89,11 +94,12 @@ def _of_table(source: "str | os.PathLike[str] | pd.DataFrame") -> list[DG]:
     table = read_table(source, required=["p_mw"], optional=optional, name="units")
     columns: dict[str, list[Any]] = {
         key: table.numbers(key, math.nan, "pu" if key == "power_factor" else None).tolist()
-        for key in _KEYS[2:-2]
+        for key in UNIT_NUMBERS[1:]
     }
     columns["p_mw"] = table.numbers("p_mw").tolist()
     columns["bus"] = [None if bus == -1 else bus for bus in table.integers("bus", -1).tolist()]
-    columns["name"] = [name or None for name in table.texts("name", "")]
+    for key in ("name", *UNIT_TEXTS):
+        columns[key] = [text or None for text in table.texts(key, "")]
     units: list[DG] = []
     for i, control in enumerate(table.texts("control", "no")):
         given = {key: values[i] for key, values in columns.items() if pd.notna(values[i])}
@@ -108,7 +114,7 @@ def _of_table(source: "str | os.PathLike[str] | pd.DataFrame") -> list[DG]:
 
 
 def _parsed(key: str, text: str) -> Any:
-    if key == "name":
+    if key in ("name", *UNIT_TEXTS):
         return text
     if key == "control":
         check_choice("control", text.lower(), _ANSWERS)

@@ -12,11 +12,14 @@ _DASHES = {"", "-", "--", "\u2013", "\u2014"}
 _NONE = _DASHES | {"1", "#", "no", "nr", "id", "n/a", "none"}
 _LABELS = {"text", "name", "number", "index", "unit", "units"}
 _POWER = {"w": 1e-6, "kw": 1e-3, "mw": 1.0, "gw": 1e3}
+_REACTIVE = {"var": 1e-6, "kvar": 1e-3, "mvar": 1.0}
+POWERS = _POWER | _REACTIVE
+"""In MW or Mvar."""
 
 _FACTORS: dict[str, dict[str, float]] = {
     "MW": _POWER,
     "MW/h": _POWER | {f"{unit}/h": factor for unit, factor in _POWER.items()},
-    "Mvar": {"var": 1e-6, "kvar": 1e-3, "mvar": 1.0},
+    "Mvar": _REACTIVE,
     "pu": {"pu": 1.0, "factor": 1.0, "%": 0.01, "percent": 0.01},
     "h": {"h": 1.0, "min": 1 / 60, "s": 1 / 3600},
     "1/MW": {"1/mw": 1.0, "mw-1": 1.0, "1/kw": 1e3},

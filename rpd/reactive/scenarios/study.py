@@ -26,10 +26,11 @@ from rpd.flow.points import Points, Scaling
 from rpd.grid.controls import Control, ReactiveControl, StorageControl, control_ranges
 from rpd.grid.elements import Element, Net, numbers
 from rpd.grid.notes import scaling_notes
+from rpd.grid.profiles import Factors, elements_of, scalable
 from rpd.grid.sketch import sketch
-from rpd.grid.totals import operating_range
+from rpd.grid.totals import totals_over
 from rpd.io.cases import CaseLike
-from rpd.io.tables.profiles import Factors, read_scenarios, scalable
+from rpd.io.tables.profiles import read_scenarios
 from rpd.io.tables.settings import SettingsLike, load_with_settings
 from rpd.io.tables.table import TableSource
 from rpd.parallel import Pool
@@ -183,9 +184,8 @@ def scenario_risk(
     else:
         source = read_scenarios(scenarios, loaded.net)
         samples, notes, unused = len(source.values), source.notes, list(SamplingOptions.flags())
-        data = {"factors": pd.DataFrame(source.values, columns=source.columns)}
-        blocks = (slice(start, start + 1000) for start in range(0, samples, 1000))
-        point = operating_range(loaded.net, map(source.scaling, blocks))
+        data = {"factors": source.values, "columns": source.columns}
+        point = totals_over(loaded.net, source.scaling(slice(None)))[0]
     inputs = arguments.inputs(without=unused, case=loaded.name, ignore=sorted(loaded.ignore))
 
     # Reactive power that is a control stays at its setting, whatever the active power does.
@@ -231,7 +231,7 @@ def _sampler(net: Net, options: SamplingOptions) -> tuple[_Sampler, tuple[str, .
         output = numbers(units, "p_mw") * numbers(units, "scaling", 1)
         rating = np.maximum(numbers(units, "max_p_mw", np.inf), output)
         most[rows] = np.divide(rating, output, out=np.full(len(units), np.inf), where=output > 0)
-    elements = tuple(zip(members.element, members["index"].tolist(), strict=True))
+    elements = elements_of(members)
     sigma = np.where(is_dg, options.dg_sigma, options.load_sigma)
     sampler = _Sampler(elements, is_dg, sigma, most, options.correlation, options.seed)
     return sampler, () if is_dg.any() else ("The case has no DG unit: only its load varies.",)

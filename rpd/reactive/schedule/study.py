@@ -25,9 +25,10 @@ from rpd.flow.reference.engine import PandapowerEngine
 from rpd.flow.study import doubts
 from rpd.grid.controls import control_ranges, controls_table, device_controls, split_notes
 from rpd.grid.notes import scaling_notes
-from rpd.grid.totals import operating_range
+from rpd.grid.profiles import Profiles
+from rpd.grid.totals import totals_over
 from rpd.io.cases import CaseLike, load_case
-from rpd.io.tables.profiles import Profiles, read_profiles
+from rpd.io.tables.profiles import read_profiles
 from rpd.io.tables.settings import apply_settings
 from rpd.io.tables.table import TableSource
 from rpd.parallel import Pool
@@ -42,6 +43,7 @@ from rpd.reactive.schedule.switching import Switching
 from rpd.reactive.slack_voltage import slack_sentence
 from rpd.reactive.verified import verify_dispatch
 
+MAX_STEPS = 2000  # a schedule's time and memory grow with its steps
 _PLANS = ("schedule", "held", "alone")
 
 
@@ -112,6 +114,8 @@ def reactive_schedule(
     case: CaseLike,
     profiles: TableSource,
     *,
+    period: str | None = None,
+    step_minutes: float | None = None,
     max_operations: int = 10,
     operation_cost: float = 0.0,
     ignore: str | Collection[str] | None = None,
@@ -139,7 +143,9 @@ def reactive_schedule(
 
     loaded = load_case(case).ignoring(ignore).regulating(slack=slack).fixing(fix)
     loaded = loaded.operated(gang_taps=gang_taps, exchange=exchange)
-    day = read_profiles(profiles, loaded.net)
+    day = _short_enough(
+        read_profiles(profiles, loaded.net, period=period, step_minutes=step_minutes)
+    )
     evaluator = compile_case(loaded)
     evaluator.require_model("a schedule")
     notes = [*evaluator.case.notes, *day.factors.notes]
@@ -156,6 +162,15 @@ def reactive_schedule(
     result = _result(evaluator, day, rules, plans, figures_by_step, exhaustive, notes + clock.notes)
     network = hardest_steps(evaluator, problems, plans["schedule"], result.steps, result.violations)
     return replace(result, inputs=inputs, stop_reason=clock.stop_reason, network=network)
+
+
+def _short_enough(day: Profiles) -> Profiles:
+    if len(day) > MAX_STEPS:
+        raise InputError(
+            f"profiles: {len(day):,} steps are more than the {MAX_STEPS:,} that one schedule may "
+            "have. Choose fewer with --period; 'rpd timeseries' takes any number."
+        )
+    return replace(day, factors=day.factors.without_set_points("they are controls of a schedule"))
 
 
 def _formulate(
@@ -338,6 +353,6 @@ def _result(
         frozen=pd.DataFrame(
             {"step": t, **row} for t, rows in enumerate(ours.frozen) for row in rows
         ),
-        operating_point=operating_range(net, [day.factors.scaling(slice(None))]),
+        operating_point=totals_over(net, day.factors.scaling(slice(None)))[0],
         notes=tuple(notes),
     )

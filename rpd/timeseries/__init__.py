@@ -1,0 +1,1 @@
+"""A network's power flow at every step of a period."""

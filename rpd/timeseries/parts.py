@@ -1,0 +1,50 @@
+"""Shares the steps of a period among workers, although each step starts where the last ended."""
+
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+
+from rpd.core import progress
+from rpd.core.arrays import Ints
+from rpd.parallel import Pool
+from rpd.timeseries.tally import Tally, tally
+from rpd.timeseries.timeline import Timeline
+
+_MOST_PARTS = 32
+_RUN_UP_HOURS = 24
+"""Devices that start anywhere have mostly met their true course after this long."""
+
+
+def tally_all(timeline: Timeline, pool: Pool, watched: Ints | None = None) -> Tally:
+    """The result is that of one walk through all steps, on any number of workers.
+
+    A worker finds the positions that its part starts from by a run-up. Where they turn out not to
+    be those in which the part before it ends, the part is solved again.
+    """
+    count, block = len(timeline), timeline.block if timeline.is_fast else 1
+    size = block * -(-count // (block * _MOST_PARTS))
+    spans = list(pairwise([*range(0, count, size), count]))
+    guessed: list[Tally] = []
+    if not timeline.carries or pool.is_shared or pool.checkpoint is not None:
+        work = partial(_part, timeline, watched)
+        guessed = pool.map(work, spans, stage="Parts of the period", threads=timeline.is_fast)
+    if not timeline.carries:
+        return Tally.joined(guessed)
+    parts, positions = [], timeline.first_positions
+    for k, span in enumerate(spans):
+        if guessed and np.array_equal(guessed[k].positions[:1], positions):
+            parts.append(guessed[k])
+        else:
+            progress.report("Carrying positions", span[0], count)
+            parts.append(tally(timeline, range(*span), positions, watched=watched))
+        positions = parts[-1].positions[1:]
+    return Tally.joined(parts)
+
+
+def _part(timeline: Timeline, watched: Ints | None, span: tuple[int, int]) -> Tally:
+    positions = None
+    if timeline.carries and span[0]:
+        run_up = min(round(_RUN_UP_HOURS / timeline.profiles.step_hours), span[1] - span[0])
+        positions = tally(timeline, range(max(span[0] - run_up - 1, 0), span[0])).positions[1:]
+    return tally(timeline, range(*span), positions, watched=watched)
