@@ -119,8 +119,11 @@ class NonlinearProgram:
         room = whole.room(rows) if self.large else np.full(len(rows), -1)
         self._watched = ~whole.lazy | (room < _WATCHED_PU)
         self._soft = self._elastic & ((room < 0) | (whole.price <= OUTAGE_PRICE))
-        self._working = WorkingSet(whole, self.scale, self._watched, self._soft)
+        self._rebuild()
         clock.check()
+
+    def _rebuild(self) -> None:
+        self._working = WorkingSet(self._whole, self.scale, self._watched, self._soft)
 
     def _scale(self, objective: float) -> float:
         return len(self._points) * max(self.problem.model.size / 10, 1) / max(abs(objective), 1e-9)
@@ -137,7 +140,7 @@ class NonlinearProgram:
         if np.array_equal([watched, soft], [self._watched, self._soft]):
             return False
         self._watched, self._soft = watched, soft
-        self._working = WorkingSet(self._whole, self.scale, watched, soft)
+        self._rebuild()
         return True
 
     def solve(self, fixed: Floats, near: LocalOptimum | None = None) -> LocalOptimum | None:
@@ -193,7 +196,7 @@ class NonlinearProgram:
 
     def set_prices(self, rows: Ints, prices: Floats | float) -> None:
         self._whole.price[rows], self._watched[rows], self._soft[rows] = prices, True, True
-        self._working = WorkingSet(self._whole, self.scale, self._watched, self._soft)
+        self._rebuild()
 
     def _optimum(self, end: Iterate, fixed: Floats) -> LocalOptimum:
         whole, room = self._whole, self._whole.room(end.rows)

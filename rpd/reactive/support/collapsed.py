@@ -46,8 +46,13 @@ def edge_of_collapse(
             solved, flows = trial, ahead
     if problem.q_limits and (edge := _limit_induced(problem, flows, solved, failed)):
         return edge
-    # The limits may all hold up to the nose, so the voltage that falls most is held up.
-    column = np.array([np.nanargmax(top - flows.bus_vm(problem.model)[0])])
+    if problem.outage_limits.voltage.excess(flows)[0].max() > _ABOVE_NOSE_PU:
+        # The cuts of that limit will do, and unlike this one they are corrected as the plan moves.
+        return Edge(solved, np.empty((0, len(solved))), np.empty(0))
+    # The limits may all hold up to the nose, so the voltage that falls most is held up. Where the
+    # ample support was itself the last with a solution, none has fallen, and it is the lowest.
+    vm = flows.bus_vm(problem.model)[0]
+    column = np.array([np.nanargmax(top - vm) if (vm < top).any() else np.nanargmin(vm)])
     slopes = limit_slopes(problem.outage_limits, problem.fast.effects, flows, solved, column)
     return Edge(solved, slopes, slopes @ solved - _ABOVE_NOSE_PU)
 

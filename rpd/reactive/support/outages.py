@@ -32,6 +32,10 @@ _BINDING_PU, _OPPOSED = 1e-3, 0.2
 """A cut this near, whose slopes have a cosine below minus this with another's, works against it."""
 _ALIKE = 0.3
 """A breach of at least this share of the worst is given up with it."""
+NEARLY_PU = 2e-3
+"""Settings whose breaches after outages sum to less are nearly secure."""
+_FALSE_PU = 0.02
+"""A cut that such settings miss by more is false, as one from beyond the nose of a voltage is."""
 
 
 class OutageCuts:
@@ -52,6 +56,7 @@ class OutageCuts:
         self.plans: list[Floats] = []
         """The same goes for these."""
         self._noses: list[Cuts] = []
+        self._nearly_secure: Floats | None = None
         self._screened: dict[bytes, tuple[sparse.csr_array, Bools]] = {}
 
     @property
@@ -106,7 +111,9 @@ class OutageCuts:
 
     def violation(self, settings: Floats) -> float:
         broken, diverged = self._screen(settings)
-        return float(broken.sum() + diverged.sum())
+        if (violation := float(broken.sum() + diverged.sum())) < NEARLY_PU:
+            self._nearly_secure = settings
+        return violation
 
     def at(self, settings: Floats, damping: float) -> Cuts | None:
         """The cuts at these settings, with the earlier ones that are still near."""
@@ -125,10 +132,16 @@ class OutageCuts:
         fresh = reduce(Cuts.joined, found)
         keys = np.column_stack([fresh.outage, fresh.column, fresh.most.round(9)])
         fresh = fresh.only(np.sort(np.unique(keys, axis=0, return_index=True)[1]))
-        self._tangents = fresh.only(np.flatnonzero(~self._given_room(fresh)))
+        self._tangents = fresh.only(np.flatnonzero(~self._given_room(fresh) & ~self._false(fresh)))
         cuts = reduce(Cuts.joined, self._noses, self._tangents)
         cuts = cuts.only(np.flatnonzero(~self.dropped[cuts.outage]))
         return replace(cuts, most=cuts.most - _BACK_OFF_PU[self._large], damping=damping)
+
+    def _false(self, cuts: Cuts) -> Bools:
+        if self._nearly_secure is None:
+            return np.zeros(len(cuts.most), bool)
+        voltages = np.isin(self._limits.names[cuts.column], self._limits.voltage.names)
+        return voltages & (cuts.slopes @ self._nearly_secure - cuts.most > _FALSE_PU)
 
     def _given_room(self, cuts: Cuts) -> Bools:
         room, width = (self._room > 0).tocoo(), self._room.shape[1]

@@ -1,5 +1,8 @@
 """The dispatch's nonlinear program, for the least Mvar and with ranges that can be narrowed."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 
 from rpd.core.arrays import Floats
@@ -24,6 +27,7 @@ class SupportProgram(NonlinearProgram):
 
     def narrow(self, low: Floats, high: Floats) -> Floats:
         """Keep the controls in these ranges from now on. Returns those that they fix, or NaN."""
+        low = np.minimum(low, high)  # a sum of steps may round to just above the largest bank
         self._whole.x_low[self._columns], self._whole.x_high[self._columns] = low, high
         return np.where(low == high, low, np.nan)
 
@@ -35,3 +39,17 @@ class SupportProgram(NonlinearProgram):
         if point is None and near is not None and not self.large:
             return self.solve(fixed)
         return point
+
+    @contextmanager
+    def drawn_in(self, room_pu: float) -> Iterator[None]:
+        """Meanwhile, every limit is this much tighter, but keeps half of its range."""
+        whole = self._whole
+        low, high = whole.low, whole.high
+        room = np.where(self._elastic, np.minimum(room_pu, (high - low) / 4), 0)
+        whole.low, whole.high = low + room, high - room
+        self._rebuild()
+        try:
+            yield
+        finally:
+            whole.low, whole.high = low, high
+            self._rebuild()

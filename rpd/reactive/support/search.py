@@ -16,7 +16,7 @@ from rpd.reactive.nlp.program import CLEAR_BREACH_PU, LARGE_NODES, LocalOptimum
 from rpd.reactive.problem import DispatchProblem
 from rpd.reactive.support.margin import LoadedPoint, max_load_factor
 from rpd.reactive.support.options import SupportOptions
-from rpd.reactive.support.outages import OutageCuts, main_breaches
+from rpd.reactive.support.outages import NEARLY_PU, OutageCuts, main_breaches
 from rpd.reactive.support.program import SupportProgram
 from rpd.reactive.support.sites import Sites
 from rpd.reactive.support.tree import Ranges, Tree
@@ -24,8 +24,6 @@ from rpd.reactive.support.tree import Ranges, Tree
 _MOST_CONCESSIONS = 8
 """Rounds in which limits of the intact network are given up. Each solves the relaxation again."""
 _MOST_OUTAGE_CONCESSIONS = 25
-NEARLY_PU = 2e-3
-"""The sum of the breaches after outages at which those rounds end."""
 _NEAR_MISS_PU = 0.05
 """With few nodes, cuts that are missed by less are taken again from nearer before they count."""
 FEW_NODES = 20

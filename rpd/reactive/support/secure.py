@@ -6,14 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from rpd.core import progress
+from rpd.core.arrays import Floats
 from rpd.flow.limits import TOLERANCE_PU
 from rpd.reactive.nlp.program import LocalOptimum
-from rpd.reactive.support.outages import OutageCuts
+from rpd.reactive.support.outages import NEARLY_PU, OutageCuts
 from rpd.reactive.support.program import SupportProgram
 from rpd.reactive.support.search import (
     DAMPING,
     FEW_NODES,
-    NEARLY_PU,
     SETTLING_ROUNDS,
     SupportSearch,
 )
@@ -22,6 +22,8 @@ _RELAXED_ROUNDS = {False: 12, True: 5}
 """Of linearising the outages at the relaxation's optimum, in a small and in a large network."""
 _PLANNED_ROUNDS = 3
 """Of linearising at a plan and planning anew: first by dives, and then by the tree."""
+_PATIENT_ROUNDS = 16
+"""The same with few nodes. Near a collapse, each may rule out no more than its own plan."""
 _SAME_COST = 2e-3
 
 
@@ -42,18 +44,24 @@ class SecureSearch(SupportSearch):
             self._at = self._on_steps(*found)
         for effort in (0, self._effort // 2) if self._effort else (0,):
             patient = bool(effort) and self.problem.model.size <= FEW_NODES
-            for _ in range(_PLANNED_ROUNDS * (3 if patient else 1)):
+            seen: list[Floats] = []
+            for _ in range(_PATIENT_ROUNDS if patient else _PLANNED_ROUNDS):
                 before = self._rank
                 if (point := self._replan(effort)) is None:
                     break
+                if any(np.array_equal(self._at, plan) for plan in seen):
+                    break
+                seen.append(self._at)
                 cuts.plans.append(self._at)
-                # The cuts let more pass than the true limits, so no plan costs less than theirs.
+                # Cuts mostly let more pass than the true limits, so no plan costs less than theirs.
                 hoped = 0.0, self._sites.cost(self._at) * (1 + _SAME_COST)
                 if self._rank > hoped:
                     self._settle(point)
                 stalled = self.meets_all and self._rank >= before and not patient
                 if self._rank == (0, 0) or (self._large and self.meets_all):
                     return
+                if patient and self.meets_all and self._rank < before:
+                    continue  # cuts from afar may have hidden a cheaper plan beside this one
                 if self._rank <= hoped or stalled or (point.breach > 0 and self._rank >= before):
                     break
 
@@ -79,7 +87,8 @@ class SecureSearch(SupportSearch):
                     break
             else:
                 return
+            before = self._at
             if self._plan(program, relaxed, 0, (low, most)) is None:
                 return
-            if self.cuts.violation(self._at) == 0:
+            if self.cuts.violation(self._at) == 0 or np.array_equal(self._at, before):
                 return

@@ -7,7 +7,7 @@ import heapq
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from itertools import count
+from itertools import count, product
 
 import numpy as np
 
@@ -28,6 +28,8 @@ _GAIN = 1e-3
 _REPAIRS = 3
 _SITES_TRIED = 4
 """The smallest sites that a dive tries to do without, before it takes the rest as they are."""
+_ROOMS_PU = (5e-4, 2e-3, 6e-3, 2e-2)
+"""How far inside the limits further dives aim, while whole steps break one."""
 
 
 @dataclass(frozen=True)
@@ -66,10 +68,10 @@ class Tree:
 
     def search(self, effort: int) -> LocalOptimum | None:
         """The best plan of a dive, and of a search of about `effort` Ipopt iterations."""
-        sited = self._choose_sites(self._root)
-        tapped = sited and self._round(sited, self._taps)
-        self._finish(tapped)
+        tapped = self._dive()
         if not effort:
+            if self._program.large:
+                self._rescue()
             return self._best.point if self._best else None
         if tapped is not None and self._promises(self._root):
             self._program.narrow(tapped.low, tapped.high)
@@ -80,8 +82,59 @@ class Tree:
                 tapped = replace(tapped.with_range(self._taps, steps, steps), point=better)
                 self._finish(tapped := replace(tapped, solved=True))
             self._explore(tapped, effort // 5)
-        self._explore(self._root, 3 * effort // 5)
+        if self._best is not None and 2 * len(self._used(self._best)) < len(self._sites.buses):
+            # With no other site to turn to, a plunge is short.
+            self._explore(self._only(self._root, self._used(self._best)), effort // 5)
+        if self._explore(self._root, 3 * effort // 5):
+            self._rescue()
+            self._trim(effort // 5)
         return self._best.point if self._best else None
+
+    def _rescue(self) -> None:
+        """Dive from inside the limits, if whole steps have broken one.
+
+        The least Mvar lie in a corner of the limits, where any rounding may do that.
+        """
+        for room in _ROOMS_PU:
+            if self._best is not None and not self._penalty(self._best):
+                return
+            self._dive_inside(room)
+
+    def _dive(self) -> Ranges | None:
+        """Sites, taps and then sizes. Returns the node at which the taps were on their steps."""
+        sited = self._choose_sites(self._root)
+        tapped = sited and self._round(sited, self._taps)
+        self._finish(tapped)
+        return tapped
+
+    def _dive_inside(self, room_pu: float) -> None:
+        with self._program.drawn_in(room_pu):
+            if (root := self._solve(replace(self._root, solved=False))) is None:
+                return
+            inside = Tree(self._program, self._sites, root, lambda _: None)
+            inside._dive()
+        if inside._best is not None:
+            point, stepped = inside._best.point, np.flatnonzero(self._steps)
+            fixed = point.settings[stepped]
+            node = replace(self._root.with_range(stepped, fixed, fixed), point=point)
+            self._finish(self._solve(self._only(node, self._used(node))))
+
+    def _trim(self, effort: int) -> None:
+        """Take a step off one bank, or off a capacitor and a reactor, while the limits hold."""
+        first, step = self._program.iterations, self._sites.step
+        while step and self._best is not None and not self._penalty(best := self._best):
+            used = self._used(best)
+            reactor = used >= self._sites.first + len(self._sites.buses)
+            for banks in (*used[:, None], *np.array([*product(used[reactor], used[~reactor])])):
+                if self._program.iterations - first > effort:
+                    return
+                less = np.maximum(np.rint(best.point.settings[banks] / step) - 1, 0) * step
+                node = self._solve(best.with_range(banks, less, less))
+                if node is not None and self._cost(node) < self._cost(best):
+                    self._finish(node)
+                    break
+            if self._best is best:
+                return
 
     def _solve(self, node: Ranges) -> Ranges | None:
         if node.solved:
@@ -199,8 +252,8 @@ class Tree:
             if node is not None and self._penalty(node):
                 return
 
-    def _explore(self, start: Ranges, effort: int) -> None:
-        """Plunge from the node with the lowest floor, again and again."""
+    def _explore(self, start: Ranges, effort: int) -> bool:
+        """Plunge from the node with the lowest floor, again and again. Say whether any is left."""
         first, order = self._program.iterations, count()
         waiting = [(0.0, next(order), start)]
         while waiting and (spent := self._program.iterations - first) < effort:
@@ -222,6 +275,7 @@ class Tree:
                 node, other = children
                 floor = self._floor(other) + 1e-3 * self._cost(other)
                 heapq.heappush(waiting, (floor, next(order), other))
+        return bool(waiting)
 
     def _branch(self, node: Ranges) -> tuple[Ranges, Ranges] | None:
         """Two parts of the node without its optimum, the likelier first; None if that is a plan."""
