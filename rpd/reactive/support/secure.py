@@ -42,28 +42,36 @@ class SecureSearch(SupportSearch):
             if cuts.violation(self._at) < NEARLY_PU or not (found := self._relax_again()):
                 break
             self._at = self._on_steps(*found)
-        for effort in (0, self._effort // 2) if self._effort else (0,):
-            patient = bool(effort) and self.problem.model.size <= FEW_NODES
-            seen: list[Floats] = []
-            for _ in range(_PATIENT_ROUNDS if patient else _PLANNED_ROUNDS):
-                before = self._rank
-                if (point := self._replan(effort)) is None:
-                    break
-                if any(np.array_equal(self._at, plan) for plan in seen):
-                    break
-                seen.append(self._at)
-                cuts.plans.append(self._at)
-                # Cuts mostly let more pass than the true limits, so no plan costs less than theirs.
-                hoped = 0.0, self._sites.cost(self._at) * (1 + _SAME_COST)
-                if self._rank > hoped:
-                    self._settle(point)
-                stalled = self.meets_all and self._rank >= before and not patient
-                if self._rank == (0, 0) or (self._large and self.meets_all):
-                    return
-                if patient and self.meets_all and self._rank < before:
-                    continue  # cuts from afar may have hidden a cheaper plan beside this one
-                if self._rank <= hoped or stalled or (point.breach > 0 and self._rank >= before):
-                    break
+        self._plan_in_rounds(0, patient=False)
+        if self._effort and not self._is_done:
+            few = self.problem.model.size <= FEW_NODES
+            self._plan_in_rounds(self._effort // 2, patient=few)
+
+    @property
+    def _is_done(self) -> bool:
+        return self._rank == (0, 0) or (self._large and self.meets_all)
+
+    def _plan_in_rounds(self, effort: int, *, patient: bool) -> None:
+        assert self.cuts is not None
+        seen: list[Floats] = []
+        for _ in range(_PATIENT_ROUNDS if patient else _PLANNED_ROUNDS):
+            before, point = self._rank, self._replan(effort)
+            if point is None or any(np.array_equal(self._at, plan) for plan in seen):
+                return
+            seen.append(self._at)
+            self.cuts.plans.append(self._at)
+            # Cuts mostly let more pass than the true limits, so no plan costs less than theirs.
+            hoped = 0.0, self._sites.cost(self._at) * (1 + _SAME_COST)
+            if self._rank > hoped:
+                self._settle(point)
+            if self._is_done:
+                return
+            gained = self._rank < before
+            if patient and gained and self.meets_all:
+                continue  # cuts from afar may have hidden a cheaper plan beside this one
+            stalled = not gained and (point.breach > 0 or (self.meets_all and not patient))
+            if self._rank <= hoped or stalled:
+                return
 
     def _settle(self, point: LocalOptimum) -> None:
         """Keep the plan's taps and sites, and move the rest ever less until the limits hold."""
