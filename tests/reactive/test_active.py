@@ -334,3 +334,15 @@ def test_the_marginal_price_is_the_slope_of_the_least_cost(system):
     more = rpd.economic_dispatch(system, result.demand_mw + 0.01, gap=1e-11)
     price = rpd.economic_dispatch(system).marginal_price
     assert price == pytest.approx((more.cost - result.cost) / 0.01, abs=5e-3)
+
+
+def test_an_unsecured_outage_says_whether_it_could_be_secured_alone():
+    """Without Near, the line and Peak carry only 90 of the 100 MW."""
+    net = two_buses(60)
+    net.gen["max_p_mw"] = [50.0, 30.0]
+    result = least(net, outages="generators")
+    assert result.unsecured == ["gen 0"]
+    alone = result.outages.set_index("name").securable_alone
+    assert not alone["gen 0"] and alone.isna()["gen 1"]
+    assert any("even alone: gen 0" in note for note in result.notes)
+    assert "stronger branches" in result.summary()

@@ -9,6 +9,7 @@ import pytest
 from scipy.optimize import brentq
 
 import rpd
+from tests.reactive.every_plan import MOST_STEPS, STEP_MVAR, Ring
 from tests.reactive.small import loss_of, substation
 from tests.reactive.test_regulated import with_compensators, with_plants
 from tests.stability import nets
@@ -83,6 +84,36 @@ def test_whole_steps_equal_brute_force(every_plan, count, site_cost):
     assert plan.feasible and plan.cost == least > 0
     assert plan.lower_bound_mvar <= plans.sum(axis=1).min()
     assert keeps_voltages(plan.apply(deepcopy(net)))
+
+
+@pytest.mark.parametrize(
+    ("seed", "count"),
+    [(118, 2), (124, None)],
+    ids=["a cheaper plan beside the first", "an outage near its collapse"],
+)
+def test_whole_steps_with_outages_equal_brute_force(seed, count):
+    ring = Ring(seed)
+    plans = ring.plans()
+    least = np.abs(plans[np.count_nonzero(plans, axis=1) <= (count or 3)]).sum(axis=1).min()
+    plan = rpd.reactive_support(
+        ring.net(),
+        candidates=ring.candidates,
+        outages=[f"line {k}" for k in ring.outages],
+        step_mvar=STEP_MVAR,
+        max_mvar=STEP_MVAR * MOST_STEPS,
+        count=count,
+        ignore="ratings",
+    )
+    assert plan.feasible and plan.lower_bound_mvar <= plan.total_mvar == least
+
+
+def test_whole_steps_keep_a_margin_that_lies_in_a_corner_of_the_limits(monkeypatch):
+    """Any rounding of the least Mvar breaks the margin or a voltage. The tree gets little time."""
+    monkeypatch.setattr("rpd.reactive.support.search.SupportSearch._effort", 50)
+    monkeypatch.setattr("rpd.reactive.support.study._ALWAYS_BOUNDED", 0)
+    plan = rpd.reactive_support("ieee14", min_margin=2, q_limits=True, step_mvar=5)
+    assert plan.feasible and not (plan.banks.mvar % 5).any()
+    assert rpd.loading_margin("ieee14", settings=plan, q_limits=True).max_load_factor >= 2
 
 
 def test_settings_come_before_banks_unless_they_are_fixed():

@@ -14,8 +14,8 @@ from rpd.flow.limits.active import SlackLimit
 from rpd.flow.model import Flows
 from rpd.grid.costs import CostCurve
 from rpd.grid.generation import Generator
-from rpd.reactive.nlp.builder import OBJECTIVE
-from rpd.reactive.nlp.formulation import PRICE, Formulation
+from rpd.reactive.nlp.builder import OBJECTIVE, PRICE
+from rpd.reactive.nlp.formulation import Formulation
 from rpd.reactive.nlp.prices import PricedRows
 
 _FAR_MW = 1e6

@@ -45,6 +45,8 @@ class Method:
     thoroughness: float = 1.0
     unsolved: list[DispatchProblem] = field(default_factory=list)
     """The problems on which Ipopt did not converge."""
+    hopeless: list[DispatchProblem] = field(default_factory=list)
+    """Those whose limits conflict by so much that the search was cut short."""
     prices: list[tuple[DispatchProblem, list[Prices]]] = field(default_factory=list)
     """What the programs of each problem have found."""
 
@@ -78,9 +80,11 @@ class Method:
                 found = nlp.run(best, widely=self.swarm is not None and _suits_beam(problem))
                 if not nlp.converged:
                     self.unsolved.append(problem)
+                if nlp.hopeless:
+                    self.hopeless.append(problem)
         if self.clock.expired():
             return [best.solution(self.seeds[0])]
-        if self.swarm is None or not _swarm_pays(problem, found, best):
+        if self.swarm is None or (nlp and nlp.hopeless) or not _swarm_pays(problem, found, best):
             return [best.solution(seed) for seed in self.seeds]
         return [self._merge(best.copy(), run, nlp) for run in self._swarms(problem)]
 

@@ -7,28 +7,63 @@ from typing import Any
 import pandas as pd
 
 _ACTIVE = ("max_loading_percent", "min_p_mw", "max_p_mw")
+_MOST_OUTAGES = 4
+"""That are spelt out in a command."""
 
 
 def remedies(
     inputs: Mapping[str, Any], violations: pd.DataFrame, outages: pd.DataFrame
 ) -> list[str]:
     """For the intact network's `violations`, or else for the `outages` that are not secured."""
-    broken, secure = violations.get("limit", pd.Series()), ""
-    if broken.empty and not outages.empty:
+    broken = violations.get("limit", pd.Series())
+    words, also = [str(inputs.get("case", "CASE"))], ""
+    if after_outages := broken.empty and not outages.empty:
         broken = outages.limit[outages.status.isin(["violated", "diverged"])]
-        secure = " --secure --q-limits" if inputs.get("q_limits") else " --secure"
-    same = shlex.quote(str(inputs.get("case", "CASE"))) + secure
-    same += "".join(f" --ignore {kind}" for kind in inputs.get("ignore") or ())
-    if inputs.get("fix"):
-        same += f" --fix {','.join(inputs['fix'])}"
-    if inputs.get("slack") == "distributed":
-        same += " --slack distributed"
+        words += _outage_flags(inputs)
+        if len(inputs.get("outages") or ()) > _MOST_OUTAGES:
+            also = ", given the same outages,"
+    words += _network_flags(inputs)
+    if (least := inputs.get("min_eigenvalue")) is not None:
+        words += ["--min-eigenvalue", f"{least:g}"]
+    same, active = shlex.join(words), broken.isin(_ACTIVE)
 
-    sentences, active = [], broken.isin(_ACTIVE)
+    sentences = []
     if active.any() and inputs.get("objective") not in ("cost", "redispatch"):
-        sentences.append(f"`rpd dispatch {same} --objective redispatch` finds the MW to move.")
+        sentences.append(
+            f"`rpd dispatch {same} --objective redispatch`{also} finds the MW to move."
+        )
+    elif active.any():
+        sentences.append(
+            "What moving these units does not clear takes other units (`--units`), less load or "
+            "stronger branches."
+        )
+        if not after_outages:  # the other limits may be broken only to relieve those
+            return sentences
     if not active.all():
-        if (least := inputs.get("min_eigenvalue")) is not None:
-            same += f" --min-eigenvalue {least:g}"
-        sentences.append(f"`rpd support {same}` finds the Mvar to add.")
+        sentences.append(f"`rpd support {same}`{also} finds the Mvar to add.")
     return sentences
+
+
+def _outage_flags(inputs: Mapping[str, Any]) -> list[str]:
+    words = ["--secure", "--q-limits"] if inputs.get("q_limits") else ["--secure"]
+    if len(outages := inputs.get("outages") or ()) <= _MOST_OUTAGES:
+        words += _repeated("--outage", outages)
+    for name in ("area", "zone", "kv", "rating"):
+        words += _repeated(f"--{name}", inputs.get(name))
+    return words
+
+
+def _network_flags(inputs: Mapping[str, Any]) -> list[str]:
+    words = _repeated("--ignore", inputs.get("ignore"))
+    if inputs.get("fix"):
+        words += ["--fix", ",".join(inputs["fix"])]
+    if inputs.get("slack") == "distributed":
+        words += ["--slack", "distributed"]
+    if inputs.get("gang_taps"):
+        words.append("--gang-taps")
+    return words + _repeated("--exchange", inputs.get("exchange"))
+
+
+def _repeated(flag: str, values: Any) -> list[str]:
+    values = [values] if isinstance(values, str) else values or ()
+    return [word for value in values for word in (flag, str(value))]

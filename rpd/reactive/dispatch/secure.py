@@ -7,7 +7,7 @@ broken at the present settings too, it is first only kept from getting worse.
 import math
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy import sparse
@@ -18,6 +18,7 @@ from rpd.core.clock import Clock, Stopped
 from rpd.flow.limits import TOLERANCE_PU
 from rpd.optimize.runs import best_run
 from rpd.optimize.search import Solution
+from rpd.reactive.dispatch.alone import securable_alone
 from rpd.reactive.dispatch.methods import Method
 from rpd.reactive.incumbent import Incumbent
 from rpd.reactive.nlp.cuts import outage_cuts
@@ -40,24 +41,59 @@ _DAMPING = 10.0
 """Of the first round, which each next one triples. More settles sooner, further from the best."""
 _NEGLIGIBLE = 1e-2
 """The share of a cut's largest slope below which a slope is dropped. More is quick, but rough."""
+_NODES_TRIED_ALONE = 1500
+"""Over the network's nodes, it is the number of unsecured outages that are tried alone."""
+
+
+@dataclass(frozen=True)
+class Secured:
+    runs: list[Solution]
+    alone: dict[str, bool] = field(default_factory=dict)
+    """By the name of an outage that was given up, whether it can be secured alone, if known."""
 
 
 def secure_runs(
     problem: DispatchProblem, method: Method, outages: Sequence[NamedOutage], runs: list[Solution]
-) -> list[Solution]:
+) -> Secured:
     """From the `runs` that ignore outages, to runs that keep the limits after as many as can be.
 
     No setting brings back what an outage cuts off, so those that island are left out.
     """
-    candidates = tuple(named.outage for named in outages if not named.outage.islanded)
-    if not best_run(runs).feasible or not candidates:
-        return runs
+    named = [one for one in outages if not one.outage.islanded]
+    if not best_run(runs).feasible or not named:
+        return Secured(runs)
+    every, plain = replace(problem, outages=tuple(one.outage for one in named)), runs
+    alone: dict[int, bool] = {}
     with suppress(Stopped):
-        security = _Security(replace(problem, outages=candidates), method.clock)
-        if method.program and problem.model.size > LARGE_NODES:
-            return [_secure_large(security, best_run(runs))]
-        return _secure_small(security, method, runs)
-    return runs
+        runs = _secure(every, method, plain)
+        tries = _NODES_TRIED_ALONE // problem.model.size if method.program else 0
+        if not tries or method.clock.expired():
+            return Secured(runs)
+        settings = best_run(runs).x
+        left = every.after_outages(settings, retry=True)
+        worst = np.argsort(-left, kind="stable")[: min(tries, np.count_nonzero(left))]
+        for done, k in enumerate(worst.tolist()):
+            progress.report("Trying outages alone", done, len(worst))
+            can = securable_alone(every.with_outages(np.array([k])), settings, method.clock)
+            if can is not None:
+                alone[k] = can
+        hopeless = [k for k, can in alone.items() if not can]
+        if hopeless and any(alone.values()):
+            # What was spent on the other limits of those may be what keeps the rest insecure.
+            rest = every.with_outages(np.setdiff1d(np.arange(len(named)), hopeless))
+            trial = _secure(rest, method, plain)
+            after = every.after_outages(best_run(trial).x, retry=True)
+            fewer = np.count_nonzero(after) < np.count_nonzero(left)
+            if fewer and not (np.isinf(after) & np.isfinite(left)).any():
+                runs = trial
+    return Secured(runs, {named[k].name: can for k, can in alone.items()})
+
+
+def _secure(problem: DispatchProblem, method: Method, plain: list[Solution]) -> list[Solution]:
+    security = _Security(problem, method.clock)
+    if method.program and problem.model.size > LARGE_NODES:
+        return [_secure_large(security, best_run(plain))]
+    return _secure_small(security, method, plain)
 
 
 class _Security:

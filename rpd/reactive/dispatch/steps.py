@@ -1,6 +1,5 @@
 """The steps of a reactive dispatch, from the search to the result."""
 
-import math
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -9,13 +8,9 @@ import numpy as np
 import pandas as pd
 
 from rpd.core.arrays import Floats
-from rpd.errors import (
-    NoSolutionError,
-    listed,
-)
+from rpd.errors import NoSolutionError
 from rpd.flow.evaluator import Evaluator
 from rpd.flow.limits import TOLERANCE_PU
-from rpd.flow.model import PQ
 from rpd.flow.reference.engine import PandapowerEngine
 from rpd.flow.states import solved_sketch
 from rpd.flow.study import bus_table, doubts
@@ -26,22 +21,27 @@ from rpd.parallel import Pool
 from rpd.reactive.active.figures import active_figures, with_schedules
 from rpd.reactive.active.outputs import OutputCost
 from rpd.reactive.active.problem import solve_active, unmoved
-from rpd.reactive.bound.outputs import output_cost
-from rpd.reactive.bound.solve import loss_bound
 from rpd.reactive.dispatch.advice import regulation_advice
+from rpd.reactive.dispatch.bounding import Bounding
+from rpd.reactive.dispatch.idle_banks import leave_idle_banks
 from rpd.reactive.dispatch.methods import OWN_SWARM, Method
 from rpd.reactive.dispatch.objectives import operator_figures
 from rpd.reactive.dispatch.options import DispatchOptions
 from rpd.reactive.dispatch.overloads import present_overloads, solve_without_harm
 from rpd.reactive.dispatch.pareto import pareto_front
-from rpd.reactive.dispatch.prices import binding_limits, prices_at
+from rpd.reactive.dispatch.prices import Pricing, binding_limits, price_limits, unpriced
 from rpd.reactive.dispatch.result import MOVED_MW, DispatchResult
-from rpd.reactive.dispatch.screening import outage_table, violated_outages
+from rpd.reactive.dispatch.screening import outage_table
 from rpd.reactive.dispatch.secure import secure_runs
+from rpd.reactive.dispatch.security import outage_counts, security_figures, security_notes
 from rpd.reactive.frozen import frozen_table
+from rpd.reactive.nlp.prices import Prices
 from rpd.reactive.problem import DispatchProblem
 from rpd.reactive.verified import VerifiedDispatch, read_dispatch, verify_dispatch
 from rpd.stability.outage_list import NamedOutage
+
+_NEAR_PU = 0.1
+"""An outage that leaves every limit this much room has no part in the prices."""
 
 
 @dataclass
@@ -64,6 +64,9 @@ class DispatchSteps:
         self._searched = self.problem
         """With its margins, and with room for the overloads that it inherits."""
         self._failed = False
+        self._alone: dict[str, bool] = {}
+        self._near_outages: list[NamedOutage] = []
+        """Of a secure dispatch, those after which a limit may bind."""
 
     @property
     def swarm_alone(self) -> bool:
@@ -90,30 +93,20 @@ class DispatchSteps:
         self._failed = any(one is self._searched for one in self.solver.unsolved)
         if self._failed:
             self.notes.append("Ipopt did not converge, so much better settings may exist.")
+        elif any(one is self._searched for one in self.solver.hopeless):
+            self.notes.append(
+                "The limits conflict by far, even with taps and banks between their steps. So the "
+                "search was cut short, and slightly smaller violations may exist."
+            )
         if self.options.secure:
-            solutions = secure_runs(self._searched, self.solver, self.outages, unsecured)
+            secured = secure_runs(self._searched, self.solver, self.outages, unsecured)
+            solutions, self._alone = secured.runs, secured.alone
         else:  # after its generator's outage, no bank is idle
-            solutions = self._leave_idle_banks(unsecured)
+            solutions = leave_idle_banks(self.evaluator, self.problem, unsecured, self.notes)
         distinct = {(solution.evaluations, solution.x.tobytes()) for solution in solutions}
         if self.solver.keeps_start and len(distinct) == 1 < len(solutions):
             self.notes.append("No swarm ran, and nothing else is random: all runs are the same.")
         return solutions, unsecured
-
-    def _leave_idle_banks(self, solutions: list[Solution]) -> list[Solution]:
-        """A search leaves a bank that changes nothing at any step. Put it back, and say so."""
-        problem, banks = self.problem, self.problem.fast.effects.shunts
-        held = problem.model.base.kind[0, banks.place] != PQ
-        absorbed = held & ~banks.admittances.real.any(axis=1) & (not self.evaluator.mismatch)
-        absorbed &= ~np.isin(banks.place, problem.limits.reactive.nodes)
-        absorbed &= ~np.isin(banks.place, problem.model.remote.plants)  # it shifts their shares
-        idle = banks.control[absorbed | ~banks.admittances.any(axis=1)]
-        if not idle.size or any(solution.violation for solution in solutions):
-            return solutions
-        names = listed((self.evaluator.controls[k].name for k in idle), 4)
-        self.notes.append(f"These banks change neither a voltage nor the loss: {names}.")
-        staying = np.isin(np.arange(len(problem.low)), idle)
-        rest = problem.nearest(problem.present)
-        return [replace(solution, x=np.where(staying, rest, solution.x)) for solution in solutions]
 
     def verify(self, solutions: list[Solution]) -> tuple[VerifiedDispatch, dict[str, Any]]:
         """Solve every run again with pandapower, and choose the best by that."""
@@ -144,34 +137,36 @@ class DispatchSteps:
     def security(self, best: VerifiedDispatch, unsecured: list[Solution]) -> dict[str, Any]:
         table = outage_table(self.evaluator, self.problem, self.outages, best.settings)
         free = verify_dispatch(self.evaluator.reference, self.problem, best_run(unsecured).x)
-        failed = table.name[table.status.isin(["violated", "diverged"])].tolist()
-        if islanding := table.name[table.status == "islanded"].tolist():
-            self.notes.append(
-                f"No settings can secure an outage that islands the network: {listed(islanding)}."
-            )
-        reactive = (table.status == "violated") & table.limit.isin(["min_q_mvar", "max_q_mvar"])
-        if reactive.any():
-            self.notes.append(
-                f"After {listed(table.name[reactive].tolist(), 4)}, the worst breach is a "
-                "reactive limit, as generators are taken to hold their voltage. With --q-limits "
-                "they stop at the limit and let it go, and only voltages and ratings count."
-            )
-        return {
-            "secure": best.feasible and not failed and len(islanding) < len(table),
+        figures = security_figures(table, self._alone, best.feasible)
+        self.notes += security_notes(figures["outages"])
+        near = table.status.isin(["ok", "binding", "violated"]) & (table.excess_pu > -_NEAR_PU)
+        names = set(table.name[near])
+        self._near_outages = [one for one in self.outages if one.name in names]
+        return figures | {
             "security_price_mw": best.loss_mw - free.loss_mw,
             "security_price": best.objective - free.objective if self.output_cost else None,
-            "unsecured": islanding if len(islanding) == len(table) else failed,
-            "outages": table,
         }
 
     def screen(self, best: VerifiedDispatch) -> dict[str, Any]:
-        after = violated_outages(self.problem, self.outages, best.settings)
-        figures: dict[str, Any] = {"violated_outages": int(after[0].sum())}
-        if self.evaluator.base is not None:
-            before = violated_outages(self.problem, self.outages, self.problem.present)
-            worse = after[0].sum() > before[0].sum() or after[1].sum() > before[1].sum()
-            figures["base_violated_outages"] = int(before[0].sum())
-            figures["less_secure"] = bool(self.options.secure and worse)
+        has_base, secure = self.evaluator.base is not None, self.options.secure
+        return outage_counts(self.problem, self.outages, best, has_base=has_base, secure=secure)
+
+    def prices(self, best: VerifiedDispatch) -> dict[str, Any]:
+        """The binding limits, and the units where they move, each with its price."""
+        problem, term, outages = self.problem, self.output_cost, self._near_outages
+        if not (term or outages or problem.limits.binding_columns(best.flows).size):
+            pricing = Pricing(None)
+        elif self.evaluator.mismatch is not None:
+            pricing = unpriced("the nonlinear program cannot represent this network")
+        elif self.options.objective == "redispatch" and best.feasible and best.objective < MOVED_MW:
+            nothing = np.zeros(len(problem.limits.names)), np.zeros(len(problem.low))
+            pricing = Pricing(Prices(best.settings, 0.0, *nothing))  # there is nothing to save
+        else:
+            pricing = price_limits(self._searched, best, self.solver, outages)
+        self.notes += filter(None, [pricing.note])
+        figures = {"binding": binding_limits(problem, best, pricing.prices, outages)}
+        if term:
+            figures |= active_figures(self.evaluator, term.outputs, best, pricing.prices)
         return figures
 
     def front(self, best: VerifiedDispatch) -> dict[str, Any]:
@@ -187,48 +182,11 @@ class DispatchSteps:
         if self.solver.clock.expired():
             self.notes.append("No time was left for the lower bound.")
             return {}
-        limits = replace(self.problem.limits, rating=self._searched.limits.rating)
+        bounding = Bounding(self.evaluator, self.problem, best, self.solver.clock, self.notes)
         if self.output_cost:
-            return self._active_bound(self.output_cost, best)
-        known = best.loss_mw if limits.violations(best.flows).empty else None
-        if known is not None and not best.feasible:
-            self.notes.append("The lower bound is of the dispatches that inherit these overloads.")
-        found = loss_bound(
-            self.evaluator,
-            limits,
-            best_loss_mw=known,
-            may_stay=self.problem.max_moves is not None,
-            clock=self.solver.clock,
-        )
-        if found.note:
-            self.notes.append(found.note)
-        if found.loss_mw is None or found.loss_mw == math.inf:
-            return {}
-        gap = 100 * (known - found.loss_mw) / abs(known) if known else None
-        return {"lower_bound_mw": found.loss_mw, "gap_percent": gap, "bound_method": found.method}
-
-    def _active_bound(self, term: OutputCost, best: VerifiedDispatch) -> dict[str, Any]:
-        if term.segments.coefficients[:, 3:].any():
-            self.notes.append("There is no lower bound, because a cost is of a degree above two.")
-            return {}
-        known, limits = best.objective if best.feasible else None, self.problem.limits
-        found = loss_bound(
-            self.evaluator,
-            limits,
-            best_loss_mw=None if known is None else known / term.price,
-            may_stay=self.problem.max_moves is not None,
-            clock=self.solver.clock,
-            objective=partial(output_cost, term, limits.angle),
-        )
-        if found.note:
-            self.notes.append(found.note)
-        if found.loss_mw is None or found.loss_mw == math.inf:
-            return {}
-        bound = found.loss_mw * term.price
-        if self.options.objective == "redispatch":
-            bound = max(bound, 0.0)
-        gap = 100 * (known - bound) / abs(known) if known else None
-        return {"lower_bound": bound, "gap_percent": gap, "bound_method": found.method}
+            moves = self.options.objective == "redispatch"
+            return bounding.of_outputs(self.output_cost, never_negative=moves)
+        return bounding.of_loss(self._searched.limits)
 
     def result(
         self, best: VerifiedDispatch, figures: dict[str, Any], inputs: dict[str, Any]
@@ -238,16 +196,11 @@ class DispatchSteps:
         before = read_dispatch(problem, problem.present, evaluator.case.net, base) if base else None
         buses = bus_table(best.net)
         buses.insert(2, "base_vm_pu", bus_table(before.net).vm_pu if before else np.nan)
-        pricing = replace(self.solver, program=self.solver.program and not self.options.secure)
-        binding = binding_limits(problem, self._searched, best, pricing)
+        binding = figures["binding"]
         frozen = frozen_table(
             problem.model, best.net, outputs=evaluator.case.slack == "distributed"
         )
         if self.output_cost:
-            outputs = self.output_cost.outputs
-            priced = pricing.program and best.feasible and abs(best.objective) > MOVED_MW
-            prices = prices_at(self._searched, best, pricing) if priced else None
-            figures = figures | active_figures(evaluator, outputs, best, prices)
             frozen = with_schedules(frozen, best.net, figures["units"])
         return DispatchResult(
             loss_mw=best.loss_mw,
@@ -268,7 +221,6 @@ class DispatchSteps:
             controls=controls_table(best.net, evaluator.controls, best.settings),
             violations=self._violations(best),
             base_violations=before.violations if before else pd.DataFrame(),
-            binding=binding,
             frozen=frozen,
             search_failed=self._failed,
             buses=buses,

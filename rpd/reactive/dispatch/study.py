@@ -157,6 +157,7 @@ def reactive_dispatch(
             figures |= dispatch.security(best, unsecured)
         if secure or screen:
             figures |= dispatch.screen(best)
+        figures |= dispatch.prices(best)
         if pareto:
             figures |= dispatch.front(best)
         if bound:

@@ -19,6 +19,8 @@ Formula: TypeAlias = Callable[[Any, Any], Sequence[Any]]
 
 OBJECTIVE = 0
 """The number of the row that is minimised."""
+PRICE = 1e4
+"""Of a breach of 1 pu, against multipliers near one. More is surer, and harder on Ipopt."""
 MARGIN = 1e-7
 """Limits are drawn in by this, so that a power flow's own tolerance cannot breach them."""
 

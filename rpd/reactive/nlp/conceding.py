@@ -9,7 +9,7 @@ import numpy as np
 
 from rpd.core import progress
 from rpd.reactive.incumbent import Incumbent
-from rpd.reactive.nlp.formulation import PRICE
+from rpd.reactive.nlp.builder import PRICE
 from rpd.reactive.nlp.program import CLEAR_BREACH_PU, LocalOptimum, NonlinearProgram
 from rpd.reactive.nlp.rounding import nearest_fixed
 

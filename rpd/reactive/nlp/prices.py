@@ -1,6 +1,6 @@
 """From an optimum's multipliers to the price of each of the case's limits."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -28,6 +28,8 @@ class Prices:
     """Of `Limits.excess`: what a unit more of room saves. NaN for a kind that has no rows."""
     by_control: Floats
     """What a unit more of range saves, for a control at an end of its own."""
+    by_outage: dict[int, Floats] = field(default_factory=dict)
+    """For each outage with cuts, what a whole per unit more of room after it saves, by column."""
 
 
 def by_column(limits: Limits, parts: list[tuple[PricedRows, Floats]]) -> Floats:

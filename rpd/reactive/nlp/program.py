@@ -92,6 +92,7 @@ class NonlinearProgram:
         cls, problem: DispatchProblem, settings: Floats, clock: Clock, cuts: Cuts | None = None
     ) -> "NonlinearProgram":
         point = Formulation(Builder(), problem, settings)
+        rows = np.empty(0, np.int64)
         if cuts is not None:
             rows = point.builder.limit(len(cuts.most), -np.inf, cuts.most, cuts.price)
             slopes = cuts.slopes.tocoo()
@@ -101,12 +102,18 @@ class NonlinearProgram:
             if problem.units is not None:
                 damping /= np.where(problem.units == 1, 1, _LINEAR_REACH * problem.units) ** 2
             point.builder.add(OBJECTIVE, held.outputs[:, 0], damping)
-        return cls([point], clock)
+        program = cls([point], clock)
+        program._cuts, program._cut_rows = cuts, rows
+        return program
 
     def __init__(self, points: Sequence[Formulation], clock: Clock) -> None:
         self.problem, self._points, self._clock = points[0].problem, points, clock
         self.iterations = 0
         """Ipopt's, over all solves: a measure of effort that does not depend on the machine."""
+        self.failures = 0
+        """The solves that found no optimum."""
+        self._cuts: Cuts | None = None
+        self._cut_rows = np.empty(0, np.int64)
         self._whole = whole = Whole(points[0].builder)
         self._columns = whole.column[np.concatenate([point.controls for point in points])]
         rows, nodes = whole.functions.values(whole.start), self.problem.model.size
@@ -143,6 +150,10 @@ class NonlinearProgram:
         self._rebuild()
         return True
 
+    def soften(self, near: LocalOptimum) -> None:
+        """Let every limit that is watched be breached from now on."""
+        self._regrow(near.iterate.rows, everywhere=True)
+
     def solve(self, fixed: Floats, near: LocalOptimum | None = None) -> LocalOptimum | None:
         """The optimum with the controls that are not NaN fixed; None if Ipopt finds none."""
         start = self._start if near is None else near.iterate
@@ -153,6 +164,7 @@ class NonlinearProgram:
             end, solved = self._run(start, fixed, warm=warm)
             if not solved:
                 if not self._regrow(start.rows, everywhere=True):
+                    self.failures += 1
                     return None
                 continue
             optimum = self._optimum(end, fixed)
@@ -279,7 +291,13 @@ class NonlinearProgram:
         )
         prices = by_column(problem.limits, parts) / self.scale
         own = np.abs(iterate.x_multipliers[self._columns]) / self.scale
-        return Prices(at.settings, float(iterate.rows[OBJECTIVE]), prices, own)
+        by_outage: dict[int, Floats] = {}
+        if (cuts := self._cuts) is not None:
+            worth = np.maximum(iterate.multipliers[self._cut_rows], 0) / self.scale
+            for k in np.unique(cuts.outage).tolist():
+                mine = cuts.outage == k
+                by_outage[k] = np.bincount(cuts.column[mine], worth[mine]).astype(float)
+        return Prices(at.settings, float(iterate.rows[OBJECTIVE]), prices, own, by_outage)
 
     def slope(self, at: LocalOptimum) -> Floats:
         """The derivative of the optimal cost by each fixed control."""

@@ -7,7 +7,7 @@ from scipy.sparse.linalg import splu
 
 from rpd.core.arrays import Bools, Floats, Ints
 from rpd.core.clock import Clock
-from rpd.reactive.nlp.formulation import PRICE
+from rpd.reactive.nlp.builder import PRICE
 from rpd.reactive.nlp.tableau import Tableau
 from rpd.reactive.nlp.working_set import Iterate, WorkingSet
 

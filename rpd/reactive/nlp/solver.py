@@ -45,6 +45,8 @@ class Nlp:
         """Of the optima at which local searches have ended."""
         self.converged = True
         """False once Ipopt has failed at a stage that the search cannot do without."""
+        self.hopeless = False
+        """Whether the relaxation of a large network breaches its limits by far."""
         progress.report("Forming the program")
         self._cuts: Cuts | None = None
         self.program = self._formed(start)
@@ -102,9 +104,7 @@ class Nlp:
             return self.polish(best.settings, best)
         if self.program.large and self.problem.max_moves is None:
             best.offer(relaxed.settings)  # crude, but an answer early
-            if (point := search_on_model(self.program, relaxed, best, self._clock)) is not None:
-                left_over = point.breach > 0 and relaxed.breach == 0
-                self._improve(point, best, self._effort // 2 if left_over else 0)
+            if self._search_large(relaxed, best):
                 return True
         # Rounding all at once is crude, but gives an answer early.
         found = [self.program.solve(self._steps(relaxed.settings), relaxed)]
@@ -120,6 +120,22 @@ class Nlp:
             self.program = program  # the one that `relaxed` belongs to
             if other := fix_by_beam(program, relaxed, cost + slack, _BEAM_WIDTH):
                 self._improve(other, best, self._effort // 2)
+        return True
+
+    def _search_large(self, relaxed: LocalOptimum, best: Incumbent) -> bool:
+        program = self.program
+        self.hopeless = relaxed.breach > _HOPELESS_PU
+        if self.hopeless:  # each solve is dear, and whole steps will breach further limits
+            program.soften(relaxed)
+            point = search_on_model(program, relaxed, best, self._clock, 1)
+        else:
+            point = search_on_model(program, relaxed, best, self._clock)
+        if point is None:
+            return False
+        left_over = point.breach > 0 and relaxed.breach == 0
+        self._improve(point, best, self._effort // 2 if left_over else 0)
+        if left_over and program.failures and not best.feasible:
+            self.converged = False  # the steps that keep the limits may be among those unsolved
         return True
 
     def polish(self, settings: Floats, best: Incumbent, share: float = 1.0) -> bool:

@@ -8,8 +8,8 @@ import numpy as np
 from rpd.core import progress
 from rpd.core.arrays import Floats
 from rpd.core.clock import Clock
-from rpd.reactive.nlp.builder import OBJECTIVE, Builder
-from rpd.reactive.nlp.formulation import PRICE, Formulation
+from rpd.reactive.nlp.builder import OBJECTIVE, PRICE, Builder
+from rpd.reactive.nlp.formulation import Formulation
 from rpd.reactive.nlp.program import NonlinearProgram
 from rpd.reactive.problem import DispatchProblem
 from rpd.reactive.schedule.switching import Switching

@@ -12,7 +12,8 @@ from rpd.flow.fast import FastEngine
 from rpd.flow.limits import Limits
 from rpd.flow.model import PV, SLACK, Flows, Model
 from rpd.flow.points import Points
-from rpd.reactive.nlp.formulation import PRICE, Formulation
+from rpd.reactive.nlp.builder import PRICE
+from rpd.reactive.nlp.formulation import Formulation
 from rpd.reactive.problem import DispatchProblem, Goal, held_voltages
 from rpd.stability.collapse import trace_collapse
 from rpd.stability.direction import direction_of

@@ -12,25 +12,19 @@ from rpd.core.clock import Clock, Stopped
 from rpd.flow.limits import TOLERANCE_PU
 from rpd.flow.points import Outage
 from rpd.reactive.nlp.cuts import Cuts
-from rpd.reactive.nlp.program import CLEAR_BREACH_PU, LARGE_NODES, LocalOptimum
+from rpd.reactive.nlp.program import LARGE_NODES, LocalOptimum
 from rpd.reactive.problem import DispatchProblem
 from rpd.reactive.support.margin import LoadedPoint, max_load_factor
 from rpd.reactive.support.options import SupportOptions
-from rpd.reactive.support.outages import NEARLY_PU, OutageCuts, main_breaches
+from rpd.reactive.support.outages import OutageCuts, main_breaches
 from rpd.reactive.support.program import SupportProgram
 from rpd.reactive.support.sites import Sites
 from rpd.reactive.support.tree import Ranges, Tree
+from rpd.reactive.support.utmost import has_flow, utmost
 
 _MOST_CONCESSIONS = 8
 """Rounds in which limits of the intact network are given up. Each solves the relaxation again."""
-_MOST_OUTAGE_CONCESSIONS = 25
-_NEAR_MISS_PU = 0.05
-"""With few nodes, cuts that are missed by less are taken again from nearer before they count."""
-FEW_NODES = 20
-"""Up to here, the tree gets more rounds, and goes on while a cheaper plan seems possible."""
 SETTLING_ROUNDS = 6
-DAMPING = 0.01
-"""On the squared moves away from where the cuts were taken. Settling raises it tenfold a round."""
 LEAST_MARGIN = 1.01
 _BEYOND_MARGIN = 2e-5
 """Of the load factor: more than a trace of the collapse is off."""
@@ -83,7 +77,10 @@ class SupportSearch:
         for _ in range(SETTLING_ROUNDS if self._asks_stability or self.margin else 0):
             if self.meets_all or point is None or point.breach > 0:
                 break
-            point = self._replan(self._effort // 4)
+            self._aim_higher()
+            if (found := self._relax(program := self._program())) is None:
+                break
+            self.relaxed, point = found, self._plan(program, found, self._effort // 4)
 
     @property
     def _asks_stability(self) -> bool:
@@ -141,7 +138,7 @@ class SupportSearch:
         limits, found = self.problem.limits, None
         for _ in range(_MOST_CONCESSIONS):
             program = self._program()
-            point, excess = self._utmost(program)
+            point, excess = utmost(program)
             if point is not None:
                 found, self.relaxed = (program, point), point
             if not (hopeless := main_breaches(limits.names, excess, limits.rating.names)).any():
@@ -158,62 +155,21 @@ class SupportSearch:
             self._rescore()
         return found
 
-    def _utmost(self, program: SupportProgram) -> tuple[LocalOptimum | None, Floats]:
-        """The relaxation's optimum, and how far it is beyond each limit."""
-        limits, free = self.problem.limits, np.full(len(self.best), np.nan)
-        excess, ratings = np.zeros(len(limits.names)), np.isin(limits.names, limits.rating.names)
-
-        def overloaded(point: LocalOptimum, beyond: float) -> bool:
-            over = program.overloads(point)
-            excess[ratings] = np.where(over > beyond, over, 0)
-            return bool(excess.any())
-
-        progress.report("Solving the relaxation")
-        if self._large:  # where limits conflict, the least breach takes many times longer
-            probed, solved = program.probe()
-            if overloaded(probed, TOLERANCE_PU if solved else CLEAR_BREACH_PU) and (
-                solved or self._has_flow(probed.settings)
-            ):
-                return None, excess
-            complete = solved and program.is_complete(probed)
-            point = probed if complete else program.solve(free, probed) or program.solve(free)
-        else:
-            point = program.solve(free)
-        excess[:] = 0
-        if point is None or point.breach <= TOLERANCE_PU or overloaded(point, TOLERANCE_PU):
-            return point, excess
-        settings = self._on_steps(program, point)
-        flows = self.problem.fast.solve(self.problem.points(settings[None]), retry=True)
-        excess = np.nan_to_num(limits.excess(flows)[0])
-        return point, np.where(excess > TOLERANCE_PU, excess, 0)
-
-    def _has_flow(self, settings: Floats) -> bool:
-        points = self.problem.points(self.problem.nearest(settings)[None])
-        return bool(self.problem.fast.solve(points, retry=True).converged[0])
-
-    def _on_steps(self, program: SupportProgram, point: LocalOptimum) -> Floats:
-        """With the taps on their nearest steps, and all else made up for it."""
-        problem = self.problem
-        if problem.integer.any():
-            steps = np.where(problem.integer, problem.nearest(point.settings), np.nan)
-            point = program.solve(steps, point) or point
-        return problem.nearest(point.settings)
-
     def _add_stability(
         self, program: SupportProgram, relaxed: LocalOptimum
     ) -> tuple[SupportProgram, LocalOptimum]:
         """Each target is kept only if it can be met within the limits."""
         options = self._options
         targets = {"min_eigenvalue": options.min_eigenvalue, "min_margin": options.min_margin}
-        if options.min_margin is None and not self._has_flow(self.problem.present):
+        if options.min_margin is None and not has_flow(self.problem, self.problem.present):
             # The least Mvar for a power flow alone would leave the network at its collapse.
-            settings = self._on_steps(program, relaxed)
+            settings = program.on_steps(relaxed)
             if not max_load_factor(self.problem.fast, settings, options.q_limits) >= LEAST_MARGIN:
                 targets["min_margin"] = LEAST_MARGIN
         for name, target in targets.items():
             if target is None:
                 continue
-            before, self._at = (self.problem, self._loaded), self._on_steps(program, relaxed)
+            before, self._at = (self.problem, self._loaded), program.on_steps(relaxed)
             if name == "min_margin":
                 self._loaded = LoadedPoint(target + _BEYOND_MARGIN, options.q_limits)
             else:
@@ -255,30 +211,3 @@ class SupportSearch:
             if (short := self.margin - factor) > 0:
                 aim = self._loaded.factor + short + _BEYOND_MARGIN
                 self._loaded = replace(self._loaded, factor=aim)
-
-    def _relax_again(self, *, to_plan: bool = False) -> tuple[SupportProgram, LocalOptimum] | None:
-        """Form the program anew at the last settings. Cuts that it cannot meet are given up.
-
-        A cut mostly overstates what banks can do, so its true limit is out of reach too.
-        """
-        self._aim_higher()
-        may_look_closer = few = self.problem.model.size <= FEW_NODES
-        for _ in range(_MOST_OUTAGE_CONCESSIONS):
-            cuts = self.cuts.at(self._at, DAMPING) if self.cuts else None
-            priced = self.cuts.thrifty(cuts) if self.cuts and cuts and not few else cuts
-            if (relaxed := self._relax(program := self._program(priced))) is None:
-                return None
-            self.relaxed = relaxed
-            if may_look_closer and cuts and NEARLY_PU / 10 < relaxed.breach < _NEAR_MISS_PU:
-                self._at, may_look_closer = self._on_steps(program, relaxed), False
-                continue
-            if not (self.cuts and cuts and self.cuts.give_up(cuts, self._at, relaxed.settings)):
-                if to_plan and cuts and priced and (priced.price < cuts.price).any():
-                    relaxed = self._relax(program := self._program(cuts))
-                return (program, relaxed) if relaxed else None
-            self._rescore()
-        return None
-
-    def _replan(self, effort: int) -> LocalOptimum | None:
-        found = self._relax_again(to_plan=True)
-        return self._plan(*found, effort) if found else None

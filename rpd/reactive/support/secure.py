@@ -11,12 +11,7 @@ from rpd.flow.limits import TOLERANCE_PU
 from rpd.reactive.nlp.program import LocalOptimum
 from rpd.reactive.support.outages import NEARLY_PU, OutageCuts
 from rpd.reactive.support.program import SupportProgram
-from rpd.reactive.support.search import (
-    DAMPING,
-    FEW_NODES,
-    SETTLING_ROUNDS,
-    SupportSearch,
-)
+from rpd.reactive.support.search import SETTLING_ROUNDS, SupportSearch
 
 _RELAXED_ROUNDS = {False: 12, True: 5}
 """Of linearising the outages at the relaxation's optimum, in a small and in a large network."""
@@ -25,6 +20,13 @@ _PLANNED_ROUNDS = 3
 _PATIENT_ROUNDS = 16
 """The same with few nodes. Near a collapse, each may rule out no more than its own plan."""
 _SAME_COST = 2e-3
+_MOST_OUTAGE_CONCESSIONS = 25
+_NEAR_MISS_PU = 0.05
+"""With few nodes, cuts that are missed by less are taken again from nearer before they count."""
+_FEW_NODES = 20
+"""Up to here, the tree gets more rounds, and goes on while a cheaper plan seems possible."""
+_DAMPING = 0.01
+"""On the squared moves away from where the cuts were taken. Settling raises it tenfold a round."""
 
 
 class SecureSearch(SupportSearch):
@@ -41,10 +43,10 @@ class SecureSearch(SupportSearch):
             progress.report("Securing", done, rounds)
             if cuts.violation(self._at) < NEARLY_PU or not (found := self._relax_again()):
                 break
-            self._at = self._on_steps(*found)
+            self._at = found[0].on_steps(found[1])
         self._plan_in_rounds(0, patient=False)
         if self._effort and not self._is_done:
-            few = self.problem.model.size <= FEW_NODES
+            few = self.problem.model.size <= _FEW_NODES
             self._plan_in_rounds(self._effort // 2, patient=few)
 
     @property
@@ -73,6 +75,34 @@ class SecureSearch(SupportSearch):
             if self._rank <= hoped or stalled:
                 return
 
+    def _relax_again(self, *, to_plan: bool = False) -> tuple[SupportProgram, LocalOptimum] | None:
+        """Form the program anew at the last settings. Cuts that it cannot meet are given up.
+
+        A cut mostly overstates what banks can do, so its true limit is out of reach too.
+        """
+        assert self.cuts is not None
+        self._aim_higher()
+        may_look_closer = few = self.problem.model.size <= _FEW_NODES
+        for _ in range(_MOST_OUTAGE_CONCESSIONS):
+            cuts = self.cuts.at(self._at, _DAMPING)
+            priced = self.cuts.thrifty(cuts) if cuts and not few else cuts
+            if (relaxed := self._relax(program := self._program(priced))) is None:
+                return None
+            self.relaxed = relaxed
+            if may_look_closer and cuts and NEARLY_PU / 10 < relaxed.breach < _NEAR_MISS_PU:
+                self._at, may_look_closer = program.on_steps(relaxed), False
+                continue
+            if not (cuts and self.cuts.give_up(cuts, self._at, relaxed.settings)):
+                if to_plan and cuts and priced and (priced.price < cuts.price).any():
+                    relaxed = self._relax(program := self._program(cuts))
+                return (program, relaxed) if relaxed else None
+            self._rescore()
+        return None
+
+    def _replan(self, effort: int) -> LocalOptimum | None:
+        found = self._relax_again(to_plan=True)
+        return self._plan(*found, effort) if found else None
+
     def _settle(self, point: LocalOptimum) -> None:
         """Keep the plan's taps and sites, and move the rest ever less until the limits hold."""
         assert self.cuts is not None
@@ -84,7 +114,7 @@ class SecureSearch(SupportSearch):
             if sites.step:
                 low[sites.banks] = self._at[sites.banks]
             self._aim_higher()
-            program = self._program(self.cuts.at(self._at, DAMPING * 10.0 ** (done + 1)))
+            program = self._program(self.cuts.at(self._at, _DAMPING * 10.0 ** (done + 1)))
             built, same_sites = self._at[sites.banks] > 0, high.copy()
             same_sites[sites.banks] *= built
             for most in (

@@ -14,7 +14,7 @@ import numpy as np
 from rpd.core import progress
 from rpd.core.arrays import Bools, Floats, Ints
 from rpd.reactive.incumbent import Incumbent
-from rpd.reactive.nlp.formulation import PRICE
+from rpd.reactive.nlp.builder import PRICE
 from rpd.reactive.nlp.local_search import improve
 from rpd.reactive.nlp.program import LocalOptimum
 from rpd.reactive.support.program import SupportProgram

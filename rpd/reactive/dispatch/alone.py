@@ -1,0 +1,44 @@
+"""Whether an outage that a dispatch leaves violated could be secured if it were the only one."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rpd.core.arrays import Floats
+from rpd.core.clock import Clock
+from rpd.reactive.nlp.cuts import outage_cuts
+from rpd.reactive.nlp.program import NonlinearProgram
+from rpd.reactive.problem import DispatchProblem
+
+_ROUNDS = 5
+_BACK_OFF_PU = 3e-3
+"""Far inside the limits, as the settings need not be the best, only secure."""
+_DAMPING = 3.0
+"""Of the first round, in objectives. It keeps the settings near to where the cuts were taken."""
+_SETTLED = 0.2
+"""A least breach that a new linearisation changes by less than this share is taken as true."""
+
+
+def securable_alone(problem: DispatchProblem, settings: Floats, clock: Clock) -> bool | None:
+    """Of the problem's one outage. True if settings are found that a power flow confirms; False
+    if even with free steps the least breach stays clear; None if the rounds show neither."""
+    intact, cuts, least = replace(problem, outages=()), None, np.inf
+    size = problem.goal.size or abs(intact.score(settings[None], retry=True)[0][0])
+    for done in range(_ROUNDS):
+        if np.isinf(problem.after_outages(settings, retry=True)).any():
+            return None  # no solution, so nothing to linearise
+        cuts = outage_cuts(problem, settings, clock, earlier=cuts)
+        aimed = replace(cuts, most=cuts.most - _BACK_OFF_PU, damping=size * _DAMPING * 3.0**done)
+        program = NonlinearProgram.of(intact, settings, clock, aimed)
+        if (point := program.solve(np.full(len(settings), np.nan))) is None:
+            return None
+        before, least = least, np.max(cuts.slopes @ point.settings - cuts.most, initial=0)
+        if least > _BACK_OFF_PU and abs(before - least) < _SETTLED * least:
+            return False
+        if intact.integer.any():
+            steps = np.where(intact.integer, intact.nearest(point.settings), np.nan)
+            point = program.solve(steps, point) or point
+        settings = intact.nearest(point.settings)
+        if problem.score(settings[None], retry=True)[1][0] == 0:
+            return True
+    return None
