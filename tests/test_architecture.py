@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 from collections import Counter
+from functools import cache
 from pathlib import Path
 
 import pytest
@@ -30,10 +31,15 @@ LAYERS = [
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
 
 
+@cache
+def parsed(path):
+    return ast.parse(path.read_bytes())
+
+
 def modules():
     for path in PACKAGE.rglob("*.py"):
         relative = path.relative_to(PACKAGE)
-        yield relative, relative.parts[0].removesuffix(".py"), ast.parse(path.read_bytes())
+        yield relative, relative.parts[0].removesuffix(".py"), parsed(path)
 
 
 def imports(tree):

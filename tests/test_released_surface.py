@@ -134,7 +134,7 @@ def one_result_of_each_kind():
         rpd.site_dg(SETUP, units=[rpd.DG(p_mw=5)], method="greedy", jobs=1),
         rpd.compare_dg(SETUP, method="nlp"),
         rpd.hosting_capacity(SETUP, buses=[14]),
-        rpd.reactive_schedule(SETUP, day, max_operations=1, jobs=1),
+        rpd.reactive_schedule(SETUP, day, max_operations=0, jobs=1),
         rpd.scenario_risk(SETUP, samples=20, jobs=1),
         rpd.economic_dispatch("valve3", demand=[800, 850]),
         rpd.verify("valve3", econ),

@@ -69,7 +69,7 @@ def with_a_stubborn_spur(max_i_ka):
     net = overloaded(max_i_ka)
     pp.create_line_from_parameters(net, 0, pp.create_bus(net, nets.KV), 1, 0.1, 1, 0, 0.01)
     pp.create_load(net, 3, 5)
-    net.trafo[["tap_min", "tap_max", "tap_step_percent"]] = [[-200, 200, 0.02]]
+    net.trafo[["tap_min", "tap_max", "tap_step_percent"]] = [[-100, 5, 0.02]]
     return net
 
 
