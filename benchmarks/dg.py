@@ -12,6 +12,7 @@ import warnings
 import numpy as np
 import pandapower as pp
 import pandapower.networks as pn
+from common import QUICK, sample
 
 import rpd
 
@@ -65,7 +66,7 @@ def bisect(net, unit, bus):
 def siting(seeds):
     print("| Siting, 1 to 3 units | Runs | Worst gap to best known, kW | Slowest, s |")
     print("|---|---|---|---|")
-    for (case, factor), losses in BEST_KNOWN_KW.items():
+    for (case, factor), losses in sample(BEST_KNOWN_KW).items():
         runs = []
         for count, best in enumerate(losses, 1):
             for seed in seeds:
@@ -75,7 +76,7 @@ def siting(seeds):
         print(f"| {case}, power factor {factor} | {len(runs)} | {gap:z.4f} | {slowest:.2f} |")
 
     print("\n| Five units on a 1,000-bus feeder | Loss before, after, kW | s |\n|---|---|---|")
-    for factor in (1.0, "optimal"):
+    for factor in sample((1.0, "optimal")):
         found, took = timed(rpd.site_dg, random_feeder(1000), count=5, power_factor=factor)
         losses = f"{1000 * found.base_loss_mw:.2f}, {1000 * found.loss_mw:.2f}"
         print(f"| power factor {factor} | {losses} | {took:.1f} |")
@@ -87,14 +88,14 @@ def hosting(every):
         (timed(rpd.hosting_capacity, net, jobs=1) for _ in range(3)), key=lambda r: r[1]
     )
     ours = found.buses.set_index("bus").p_mw.dropna()
-    unit, sample = pp.create_sgen(net, 0, 0.0), ours[::every]
+    unit, some = pp.create_sgen(net, 0, 0.0), ours[::every]
     pp.runpp(net)  # compiles pandapower's own functions
-    theirs, slow = timed(lambda: [bisect(net, unit, bus) for bus in sample.index])
-    slow *= len(ours) / len(sample)
+    theirs, slow = timed(lambda: [bisect(net, unit, bus) for bus in some.index])
+    slow *= len(ours) / len(some)
     print("\n| Hosting, mv_oberrhein | Compared | Worst gap | rpd, s | Bisection, s | Ratio |")
     print("|---|---|---|---|---|---|")
     print(
-        f"| {len(ours)} buses | {len(sample)} | {np.abs(sample / theirs - 1).max():.3%} "
+        f"| {len(ours)} buses | {len(some)} | {np.abs(some / theirs - 1).max():.3%} "
         f"| {took:.2f} | {slow:.1f} | {slow / took:.0f} |"
     )
 
@@ -104,8 +105,8 @@ def main():
     warnings.simplefilter("ignore", DeprecationWarning)
     everything = "--all" in sys.argv
     rpd.site_dg("feeder33", count=1)  # imports, and loads the kernel
-    siting(range(10 if everything else 3))
-    hosting(1 if everything else 12)
+    siting(sample(range(10 if everything else 3)))
+    hosting(200 if QUICK else 1 if everything else 12)
 
 
 if __name__ == "__main__":

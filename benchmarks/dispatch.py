@@ -1,4 +1,4 @@
-"""The default dispatch on ten seeds, and beside what a user would do without rpd.
+"""The default dispatch beside what a user would do without rpd.
 
 The peers are mealpy's PSO and DE around `runpp`, with a quadratic penalty and 1,000 evaluations
 each, and pandapower's own OPF, which moves neither taps nor banks. It takes about five minutes.
@@ -12,14 +12,14 @@ import warnings
 
 import numpy as np
 import pandapower as pp
-from mealpy import DE, PSO, FloatVar
+from common import QUICK, installed, sample
 
 import rpd
 from rpd import reactive_dispatch
 from rpd.grid.controls import set_controls
 
-CASES = ("ieee14-orpd", "ieee30-orpd", "ieee57-orpd", "ieee118-orpd")
-POPULATION, GENERATIONS, PENALTY = 20, 49, 1e4
+CASES = sample(("ieee14-orpd", "ieee30-orpd", "ieee57-orpd", "ieee118-orpd"))
+POPULATION, GENERATIONS, PENALTY = 20, 1 if QUICK else 49, 1e4
 
 
 def timed(function, *arguments, **options):
@@ -28,6 +28,8 @@ def timed(function, *arguments, **options):
 
 
 def around_runpp(case, optimiser):
+    from mealpy import FloatVar
+
     net, controls = case.net, case.controls
     integer = np.array([control.integer for control in controls])
     limited = [] if "q-limits" in case.ignore else ["gen", "ext_grid"]
@@ -65,33 +67,19 @@ def optimal_power_flow(case):
 
 
 def main():
-    print(
-        "| Set-up | Best, MW | Worst | Feasible | Slowest, s | Bound, MW | Gap, % | With bound, s |"
-    )
-    print("|---" * 8 + "|")
-    ours = {}
-    for name in CASES:
-        results, times = zip(
-            *(timed(reactive_dispatch, name, seed=s) for s in range(10)), strict=True
-        )
-        losses = [result.loss_mw for result in results]
-        bounded, seconds = timed(reactive_dispatch, name, bound=True)
-        ours[name] = f"{losses[0]:.4f}, {times[0]:.1f} s"
-        print(
-            f"| `{name}` | {min(losses):.5f} | {max(losses):.5f} "
-            f"| {sum(result.feasible for result in results)} | {max(times):.1f} "
-            f"| {bounded.lower_bound_mw:.4f} | {bounded.gap_percent:.3f} | {seconds:.1f} |"
-        )
-
     pp.runpp(rpd.load_case("ieee14").net, lightsim2grid=False)  # compiles pandapower's functions
-    peers = {
-        "mealpy PSO": lambda case: around_runpp(case, PSO.AIW_PSO),
-        "mealpy DE": lambda case: around_runpp(case, DE.JADE),
-        "pandapower OPF": optimal_power_flow,
-    }
-    print(f"\n| Loss in MW, time | rpd | {' | '.join(peers)} |\n" + "|---" * 5 + "|")
+    reactive_dispatch("ieee14", method="nlp")  # imports, and loads the kernels
+    peers = {}
+    if installed("mealpy", "mealpy's swarms"):
+        from mealpy import DE, PSO
+
+        peers["mealpy PSO"] = lambda case: around_runpp(case, PSO.AIW_PSO)
+        peers["mealpy DE"] = lambda case: around_runpp(case, DE.JADE)
+    peers["pandapower OPF"] = optimal_power_flow
+    print(f"\n| Loss in MW, time | rpd | {' | '.join(peers)} |\n" + "|---" * (len(peers) + 2) + "|")
     for name in CASES:
-        cells = [ours[name]]
+        ours, seconds = timed(reactive_dispatch, name)
+        cells = [f"{ours.loss_mw:.4f}, {seconds:.1f} s"]
         for peer in peers.values():
             case = rpd.load_case(name)
             try:
@@ -104,9 +92,9 @@ def main():
             cells.append(f"{flow.loss_mw:.4f}, {seconds:.1f} s{broken}")
         print(f"| `{name}` | {' | '.join(cells)} |", flush=True)
 
-    secure, seconds = timed(reactive_dispatch, "ieee118-orpd", secure=True)
+    secure, seconds = timed(reactive_dispatch, CASES[-1], secure=True)
     counts = secure.outages.status.value_counts().to_dict()
-    print(f"\nSecure `ieee118-orpd`: {secure.loss_mw:.3f} MW, {counts}, {seconds:.1f} s")
+    print(f"\nSecure `{CASES[-1]}`: {secure.loss_mw:.3f} MW, {counts}, {seconds:.1f} s")
     command = [sys.executable, "-m", "rpd", "--help"]
     seconds = min(timed(subprocess.run, command, capture_output=True)[1] for _ in range(5))
     print(f"`rpd --help`: {seconds:.2f} s")

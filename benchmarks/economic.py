@@ -5,10 +5,10 @@ calls it one candidate at a time, as its interface requires. Times are CPU secon
 """
 
 import time
-from importlib.util import find_spec
 
 import numpy as np
 import pandas as pd
+from common import QUICK, installed, sample
 from scipy.optimize import differential_evolution
 
 import rpd
@@ -17,7 +17,7 @@ from rpd.economic.problem import formulate
 from rpd.economic.reader import load_system
 from rpd.optimize import DQPSO, minimize
 
-POPULATION, GENERATIONS = 40, 400
+POPULATION, GENERATIONS = 40, 10 if QUICK else 400
 SEEDS = range(3)
 COMPARED = ("valve13", "valve40", "multifuel10-valve")
 
@@ -72,11 +72,11 @@ def exact_table():
 
 def comparison_table():
     methods = {"rpd DQPSO": ours, "scipy differential evolution": scipy_de}
-    if find_spec("mealpy"):
+    if installed("mealpy", "mealpy's JADE"):
         methods["mealpy JADE"] = mealpy_de
     print(f"| System | Method | Best of {len(SEEDS)} | Mean gap | Seconds | Time / exact |")
     print("|---|---|---|---|---|---|")
-    for name in COMPARED:
+    for name in sample(COMPARED):
         optimum, base = timed(rpd.economic_dispatch, name)
         print(f"| {name} | rpd exact | {optimum.cost:.4f} | {optimum.gap:.0e} | {base:.2f} | 1 |")
         problem = formulate(load_system(name)).problem

@@ -10,6 +10,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+from common import QUICK
 from readers import measure
 from scipy import sparse
 
@@ -174,7 +175,7 @@ def reading(files):
     print("\n| File | Buses | `load_case`, seconds | MB |\n|---|---|---|---|")
     with tempfile.TemporaryDirectory() as scratch:
         paths = sorted(files, key=lambda path: path.stat().st_size)[-1:]
-        for buses in (2000, 20_000):
+        for buses in (24, 240) if QUICK else (2000, 20_000):
             paths.append(Path(scratch) / f"synthetic{buses}.raw")
             paths[-1].write_text(synthetic_raw(buses))
         figures = []
@@ -196,6 +197,8 @@ def main():
     files = sorted(folder.glob("*.[rR][aA][wW]*")) if folder else []
     if files:
         stored_states(files)
+    else:
+        print("Left out the stored states: give a folder that holds .raw or .rawx files.")
     reading(files)
 
 

@@ -7,15 +7,14 @@ Name some cases on the command line to run only those.
 import logging
 import re
 import sys
-from pathlib import Path
 
-import matpower
 import numpy as np
-from pypower.api import ppoption, runpf
+from common import QUICK, matpower_data, needed
 
 import rpd
 
-MAX_BUSES = 14_000
+pypower = needed("pypower.api")
+MAX_BUSES = 15 if QUICK else 14_000
 TOLERANCE_PU = 1e-6
 
 
@@ -50,7 +49,7 @@ def reference_case(path):
 def difference(path, case):
     """The largest difference in complex voltage, or a text that says why there is none."""
     with np.errstate(all="ignore"):
-        solved, converged = runpf(case, ppoption(VERBOSE=0, OUT_ALL=0, PF_TOL=1e-8))
+        solved, converged = pypower.runpf(case, pypower.ppoption(VERBOSE=0, OUT_ALL=0, PF_TOL=1e-8))
     try:
         result = rpd.power_flow(path)
     except rpd.RpdError as error:
@@ -69,7 +68,7 @@ def difference(path, case):
 def main():
     logging.disable(logging.WARNING)
     outcomes = {}
-    for path in sorted((Path(matpower.__file__).parent / "data").glob("case*.m")):
+    for path in sorted(matpower_data().glob("case*.m")):
         if path.stem in (sys.argv[1:] or [path.stem]) and (case := reference_case(path)):
             outcomes[path.stem] = difference(path, case)
     matched = {k: v for k, v in outcomes.items() if not isinstance(v, str) and v <= TOLERANCE_PU}

@@ -18,6 +18,7 @@ import numpy as np
 import pandapower as pp
 import pandapower.networks as pn
 import pandas as pd
+from common import needed, sample
 
 import rpd
 from rpd.cli.main import main as command_line
@@ -69,9 +70,7 @@ def converters(net):
 
 
 def simbench(code):
-    import simbench
-
-    return simbench.get_simbench_net(code)
+    return needed("simbench").get_simbench_net(code)
 
 
 CHANGES = {
@@ -185,7 +184,7 @@ def outcomes(net, study, causes):
 def main():
     logging.disable(logging.WARNING)
     warnings.simplefilter("ignore")
-    names = [word for word in sys.argv[1:] if word != "--files"] or USUAL
+    names = [word for word in sys.argv[1:] if word != "--files"] or sample(USUAL)
     causes = {}
     print(f"| Network | Buses | Engine | {' | '.join(STUDIES)} |\n{'|---' * (3 + len(STUDIES))}|")
     for name in NETWORKS if names == ["all"] else names:

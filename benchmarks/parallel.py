@@ -4,11 +4,12 @@ import time
 from collections.abc import Callable
 from functools import partial
 
+from common import QUICK
 from loky import cpu_count
 
 import rpd
 
-RUNS, REPEATS = 30, 3
+RUNS, REPEATS = (2, 1) if QUICK else (30, 3)
 
 EXPERIMENTS: dict[str, Callable[..., object]] = {
     "Reactive dispatch of ieee57-orpd": partial(

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandapower as pp
 import pandas as pd
+from common import QUICK
 from scipy.io import savemat
 
 from rpd.io.matpower.format import MatpowerCase
@@ -77,7 +78,8 @@ def main():
     print("| Job | Size | Seconds | MB | Ten times: seconds | MB | Time ratio | Memory ratio |")
     print("|---|---|---|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:
-        for jobs, size, unit in ((network_jobs, 2000, "buses"), (table_jobs, 876, "rows")):
+        buses, rows = (50, 50) if QUICK else (2000, 876)
+        for jobs, size, unit in ((network_jobs, buses, "buses"), (table_jobs, rows, "rows")):
             for _, job in jobs(Path(folder), 20):  # pays for the imports
                 job()
             usual = {name: measure(job) for name, job in jobs(Path(folder), size)}

@@ -3,19 +3,17 @@
 import sys
 import tempfile
 import time
-from pathlib import Path
 
-import matpower
 import numpy as np
 import pandapower as pp
 import pandas as pd
-import pypowsybl as ps
-from matpowercaseframes import CaseFrames
+from common import QUICK, matpower_data, needed, sample
 from scipy.io import savemat
 
 import rpd
 
-DATA = Path(matpower.path_matpower) / "data"
+DATA = matpower_data()
+ps = needed("pypowsybl")
 KV, BUSES = 100.0, 12
 KINDS = (
     "remote",
@@ -174,20 +172,21 @@ def compare(kind, seed):
     return np.abs(ours - theirs).max()
 
 
-def states(seeds=range(10)):
+def states():
+    seeds = sample(range(10))
     print("\n| Regulation | Networks that OpenLoadFlow solves | Difference |\n|---|---|---|")
     for kind in KINDS:
         found = [result for seed in seeds if (result := compare(kind, seed)) is not None]
         if kind in ("taps", "shunts"):
             outcome = f"{sum(found)} end alike, in the band or not"
         else:
-            outcome = f"{max(found):.0e} pu"
+            outcome = f"{max(found, default=np.nan):.0e} pu"
         print(f"| {kind} | {len(found)} of {len(seeds)} | {outcome} |", flush=True)
 
 
-def outages(name="case_ACTIVSg2000", every=8):
+def outages(name="case30" if QUICK else "case_ACTIVSg2000", every=8):
     """OpenLoadFlow takes every eighth outage, since all would take it minutes."""
-    frames = CaseFrames(str(DATA / f"{name}.m"))
+    frames = needed("matpowercaseframes").CaseFrames(str(DATA / f"{name}.m"))
     tables = {table: getattr(frames, table).to_numpy(float) for table in ("bus", "gen", "branch")}
     with tempfile.TemporaryDirectory() as folder:
         savemat(f"{folder}/case.mat", {"mpc": {"version": "2", "baseMVA": 100.0, **tables}})
@@ -202,8 +201,8 @@ def outages(name="case_ACTIVSg2000", every=8):
         analysis.run_ac(network, parameters(distributed=True, exact=False))
         return time.process_time() - begin
 
-    once, sample = seconds(elements[:1]), elements[::every]
-    theirs = (seconds(sample) - once) / (len(sample) - 1)
+    once, some = seconds(elements[:1]), elements[::every]
+    theirs = (seconds(some) - once) / (len(some) - 1)
 
     options = {"q_limits": True, "slack": "distributed", "jobs": 1}
     rpd.screen_contingencies("ieee14", **options)  # compiles the kernels

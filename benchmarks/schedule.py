@@ -5,6 +5,7 @@ import tracemalloc
 
 import numpy as np
 import pandas as pd
+from common import QUICK, sample
 
 from rpd import reactive_schedule, scenario_risk
 from rpd.io.catalogue import DATA
@@ -21,7 +22,7 @@ def main():
     print("| Steps | Schedule, MWh | Held | Each alone | Operations | Feasible | s | Ratio |")
     print("|---" * 8 + "|")
     times = []
-    for steps in (24, 96):
+    for steps in (2,) if QUICK else (24, 96):
         begin = time.perf_counter()
         result = reactive_schedule("ieee57-dg", sample_day(steps), max_operations=6)
         times.append(time.perf_counter() - begin)
@@ -32,7 +33,7 @@ def main():
         )
 
     print("\n| Scenarios at 118 buses | s | Peak allocation on one worker, MB |\n|---|---|---|")
-    for samples in (10_000, 100_000, 1_000_000):
+    for samples in sample((10_000, 100_000, 1_000_000)):
         begin = time.perf_counter()
         scenario_risk("ieee118-orpd", samples=samples)
         seconds = time.perf_counter() - begin

@@ -7,6 +7,8 @@ seeds from 1000, which are reported nowhere else.
 import sys
 import time
 
+from common import QUICK, sample
+
 from rpd import reactive_dispatch
 from rpd.optimize import AlignedDQPSO
 
@@ -24,10 +26,10 @@ def experiment():
     print("| Set-up | Method | Best, MW | Mean | Worst | Feasible | Evaluations | s |")
     print("|---" * 8 + "|")
     jiao = 0.0
-    for case in CASES:
+    for case in sample(CASES):
         for method in ("pso", "qpso", "dqpso"):
             begin = time.perf_counter()
-            runs = reactive_dispatch(case, method=method, runs=10).runs
+            runs = reactive_dispatch(case, method=method, runs=1 if QUICK else 10).runs
             seconds = time.perf_counter() - begin
             jiao += seconds * (case != "ieee30-orpd")
             losses = " | ".join(f"{runs.loss_mw.agg(name):.4f}" for name in ("min", "mean", "max"))
