@@ -1,20 +1,23 @@
 """`rpd dg`: siting, comparison of models, and hosting capacity."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from typer import Typer
 
 from rpd.cli.help import PlainCommand, PlainGroup
-from rpd.cli.options import CaseName, bus_flag, run_command, with_flags
+from rpd.cli.options import OUTAGES, CaseName, bus_flag, run_command, with_flags, with_outages
 from rpd.core.options import (
     POPULATION_METHODS,
     Flag,
+    InverterOptions,
     NetworkOptions,
     ParallelOptions,
+    ProfileOptions,
     SearchOptions,
 )
-from rpd.dg.options import SizeOptions
+from rpd.dg.options import PeriodOptions, SizeOptions
 from rpd.errors import InputError
 
 app = Typer(
@@ -43,6 +46,18 @@ _NETWORK = NetworkOptions.flags("settings", "q_limits", "regulate", "slack", "ig
         list[str],
     )
 }
+_PERIOD = (
+    PeriodOptions.flags("profiles", "unit_profile") | ProfileOptions.flags(),
+    InverterOptions.flags(),
+    {"all_inverters": replace(PeriodOptions.flags()["all_inverters"], panel=InverterOptions.panel)},
+)
+
+
+def _shares(option: str, text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise InputError(f"{option}: '{text}' is no list of numbers. Write 2,1,1.") from None
 
 
 @app.command(cls=PlainCommand)
@@ -50,6 +65,7 @@ _NETWORK = NetworkOptions.flags("settings", "q_limits", "regulate", "slack", "ig
     _UNITS,
     _NETWORK,
     SizeOptions.flags(),
+    *_PERIOD,
     SearchOptions.flags(),
     ParallelOptions.flags(),
     method=Flag(
@@ -92,8 +108,26 @@ def compare(case: CaseName, **options: Any) -> None:
 @with_flags(
     _NETWORK,
     SizeOptions.flags("power_factor", "max_mw"),
+    *_PERIOD,
+    {
+        "outages": replace(
+            OUTAGES["outages"], help="A CSV, xlsx or PSS/E .con list to hold after."
+        ),
+        "outage": OUTAGES["outage"],
+    },
     ParallelOptions.flags(),
     buses=bus_flag("Only these buses"),
+    together=Flag(False, "Put a unit of one size at all of --buses at once."),
+    shares=Flag(
+        None, "Or units whose sizes are in this proportion: 2,1,1.", "N,...", str, read=_shares
+    ),
+    curtail_percent=Flag(
+        None,
+        "Also find the size that loses this share of its energy.",
+        "PERCENT",
+        float,
+        "Profiles",
+    ),
     verify=Flag(False, "Solve every capacity again with pandapower."),
     min_power_factor=Flag(
         None, "The lowest that 'optimal' may choose; 0.95 by default.", kind=float, panel="Sizes"
@@ -104,7 +138,7 @@ def hosting(case: CaseName, **options: Any) -> None:
 
     Example: rpd dg hosting feeder33 --power-factor optimal
     """
-    run_command("hosting_capacity", case, **options)
+    run_command("hosting_capacity", case, **with_outages(options))
 
 
 def _with_units(options: dict[str, Any]) -> dict[str, Any]:

@@ -91,6 +91,9 @@ class Arguments:
     def __init__(self, given: Mapping[str, Any]) -> None:
         self._given = dict(given)
 
+    def __getitem__(self, name: str) -> Any:
+        return self._given[name]
+
     def group(self, kind: type[Group]) -> Group:
         """The options of one group, checked. One that the study lacks has its default."""
         return kind(**{f.name: self._given[f.name] for f in fields(kind) if f.name in self._given})

@@ -15,7 +15,7 @@ from rpd.flow.limits.exchange import ExchangeLimit
 from rpd.flow.model import SLACK, Flows, Model
 from rpd.flow.points import Points, Units
 from rpd.flow.study import solve_present
-from rpd.grid.case import IGNORABLE
+from rpd.grid.case import IGNORABLE, Case
 from rpd.grid.power import load_powers
 from rpd.io.cases import CaseLike
 from rpd.io.tables.settings import load_with_settings
@@ -34,10 +34,16 @@ class Baseline:
 
     @classmethod
     def of(cls, case: CaseLike, options: NetworkOptions) -> "Baseline":
+        return cls.compiled(load_for_dg(case, options), options)
+
+    @classmethod
+    def compiled(
+        cls, loaded: Case, options: NetworkOptions, new_inverters: bool = False
+    ) -> "Baseline":
         kinds, q_limits = ignored(options.ignore), options.q_limits
-        loaded = load_with_settings(case, options.settings).ignoring(set(kinds) - {"existing"})
-        loaded = loaded.regulating(options.regulate, options.slack)
-        evaluator = compile_case(loaded, engine=options.engine, controls=False)
+        evaluator = compile_case(
+            loaded, engine=options.engine, controls=False, new_inverters=new_inverters
+        )
         # Compiling has compared this solution with pandapower's.
         flows = evaluator.engine.solve(Points(), q_limits=q_limits, retry=True)
         if not flows.converged[0] or evaluator.base is None:
@@ -98,13 +104,19 @@ class Baseline:
         return chosen[np.sort(first[self.model.base.kind[0, nodes] != SLACK])]
 
 
+def load_for_dg(case: CaseLike, options: NetworkOptions) -> Case:
+    kinds = set(ignored(options.ignore)) - {"existing"}
+    loaded = load_with_settings(case, options.settings).ignoring(kinds)
+    return loaded.regulating(options.regulate, options.slack)
+
+
 def ignored(ignore: str | Collection[str] | None) -> list[str]:
     """The kinds of limit to drop. 'existing' stands for those that are violated without DG."""
     return ignored_kinds(ignore, (*IGNORABLE, "existing"))
 
 
-def network_limits(evaluator: Evaluator) -> Limits:
-    return Limits.of(evaluator.case.ignoring("q-limits"), evaluator.model)
+def network_limits(evaluator: Evaluator, post_outage: bool = False) -> Limits:
+    return Limits.of(evaluator.case.ignoring("q-limits"), evaluator.model, post_outage=post_outage)
 
 
 def deviation_percent(model: Model, flows: Flows) -> Floats:

@@ -1,12 +1,14 @@
 """Raises the power of a unit at each of many nodes until the first limit is reached."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from rpd.core.arrays import Bools, Complexes, Floats, Ints
 from rpd.dg.baseline import Baseline
-from rpd.flow.limits import TOLERANCE_PU
+from rpd.flow.limits import TOLERANCE_PU, Limits
 from rpd.flow.model import Flows
 from rpd.flow.points import Points, Units
 
@@ -36,21 +38,40 @@ class Capacities:
         return Capacities(*(np.where(better, new, old) for new, old in pairs))
 
 
-def allowances(baseline: Baseline) -> Floats:
+@dataclass(frozen=True)
+class Rays:
+    """Points at each of which a unit grows from nothing."""
+
+    solve: Callable[[Ints, Complexes, Complexes], Flows]
+    """Some of them, with the unit's power at each, starting from these voltages."""
+    limits: Limits
+    base: Flows
+    """Without the unit: one point for each, or one for all."""
+    scale: float
+    """The load, in MW."""
+
+
+def allowances(excess: Floats) -> Floats:
     """A limit that is reached or violated already may stay so, but not get worse."""
-    excess = baseline.limits.excess(baseline.flows)[0]
     return np.where(excess > -1e-9, excess + TOLERANCE_PU / 2, 0)
 
 
 def best_capacities(
     baseline: Baseline, ratios: tuple[float, float], most_mw: float, nodes: Ints
 ) -> Capacities:
-    """Each node's capacity, at its best fixed ratio of Mvar to MW within the range."""
-    least, most = ratios
+    """Of a unit at each node in turn."""
+    scale = abs(baseline.load) or baseline.model.base_mva
+    rays = Rays(partial(_solve, baseline, nodes), baseline.limits, baseline.flows, scale)
 
     def at(ratio: Floats) -> Capacities:
-        return search_capacities(baseline, nodes, np.broadcast_to(ratio, nodes.shape), most_mw)
+        return search_capacities(rays, np.broadcast_to(ratio, nodes.shape), most_mw)
 
+    return best_of_ratios(at, ratios)
+
+
+def best_of_ratios(at: Callable[[Floats], Capacities], ratios: tuple[float, float]) -> Capacities:
+    """Each capacity at its best fixed ratio of Mvar to MW within the range."""
+    least, most = ratios
     if least == most:
         return at(np.array(most))
     best = at(np.array(0.0))
@@ -62,22 +83,22 @@ def best_capacities(
     return best
 
 
-def search_capacities(baseline: Baseline, nodes: Ints, ratio: Floats, most_mw: float) -> Capacities:
+def search_capacities(rays: Rays, ratio: Floats, most_mw: float) -> Capacities:
     """Neither voltage nor loading is monotonic in the power, so plain bisection could miss a limit.
 
     Each step goes to where the secant through the last two allowed points meets a limit. That
     falls short on a voltage that rises and turns, so no hump is stepped over, and overshoots on
     a loading that falls and rises again, which gives a bracket.
     """
-    count, base = len(nodes), baseline.limits.excess(baseline.flows)
-    scale = abs(baseline.load) or baseline.model.base_mva
+    count, scale = len(ratio), rays.scale
+    base = rays.limits.excess(rays.base).repeat(count // len(rays.base), axis=0)
     end = min(most_mw, 1e6 * scale)
     low, high, chord = np.zeros(count), np.full(count, np.inf), np.full(count, np.nan)
     secant = np.full(count, _FIRST_STEP * scale)
     column = np.full(count, NO_LIMIT)
-    excess, voltage = base.repeat(count, axis=0), baseline.flows.voltage.repeat(count, axis=0)
-    allowed = allowances(baseline)[None].repeat(count, axis=0)
-    old = np.flatnonzero(base[0] > TOLERANCE_PU)
+    excess, voltage = base.copy(), rays.base.voltage.repeat(count // len(rays.base), axis=0)
+    allowed = allowances(base)
+    old = np.flatnonzero((base > TOLERANCE_PU).any(axis=0))
     relieved = np.zeros(excess.shape, bool)
 
     rows, step = np.arange(count), 0
@@ -89,8 +110,8 @@ def search_capacities(baseline: Baseline, nodes: Ints, ratio: Floats, most_mw: f
         p = np.where(halve, (a + b) / 2, guess)
         p = np.minimum(p.clip(a * (1 + PRECISION / 2), b * (1 - PRECISION / 2)), end)
 
-        flows = _solve(baseline, nodes[rows], p * (1 + 1j * ratio[rows]), voltage[rows])
-        now = baseline.limits.excess(flows)
+        flows = rays.solve(rows, p * (1 + 1j * ratio[rows]), voltage[rows])
+        now = rays.limits.excess(flows)
         with np.errstate(all="ignore"):
             rise = now - excess[rows]
             shares = np.where(rise > 0, (allowed[rows] - excess[rows]) / rise, np.inf)
@@ -111,8 +132,9 @@ def search_capacities(baseline: Baseline, nodes: Ints, ratio: Floats, most_mw: f
         secant[passed] = np.minimum(a + (p - a) * ahead, _GROWTH * p)[within]
         excess[passed], voltage[passed] = now, flows.voltage[within]
         cells = np.ix_(passed, old)
-        relieved[cells] |= now[:, old] < base[:, old] - TOLERANCE_PU
-        allowed[cells] *= now[:, old] > 0  # once cured, a limit holds in full
+        relieved[cells] |= now[:, old] < base[cells] - TOLERANCE_PU
+        # Once cured, a limit holds in full.
+        allowed[cells] *= (now[:, old] > 0) | (base[cells] <= TOLERANCE_PU)
 
         rows = np.flatnonzero((low < high * (1 - PRECISION)) & (low < end) & (high > 1e-9 * scale))
 
@@ -123,9 +145,9 @@ def search_capacities(baseline: Baseline, nodes: Ints, ratio: Floats, most_mw: f
     return Capacities(low, ratio.copy(), column, existing)
 
 
-def _solve(baseline: Baseline, nodes: Ints, power: Complexes, last: Complexes) -> Flows:
+def _solve(baseline: Baseline, nodes: Ints, rows: Ints, power: Complexes, last: Complexes) -> Flows:
     """Starting from the last solution keeps Newton's method on the upper branch, up to its end."""
-    units = Units(nodes[:, None], power[:, None])
+    units = Units(nodes[rows, None], power[:, None])
     if not baseline.is_fast:
         return baseline.solve(units)
     return baseline.evaluator.fast.solve(

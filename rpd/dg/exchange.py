@@ -181,7 +181,8 @@ class Exchange:
     def _cost(scorer: Scorer) -> float:
         if not scorer.baseline.is_fast:
             return 0.04
-        return 1e-7 * scorer.baseline.model.size * (4 if scorer.objective == "stability" else 1)
+        size = scorer.baseline.model.size * scorer.flows_each
+        return 1e-7 * size * (4 if scorer.objective == "stability" else 1)
 
     def _account(self, scorer: Scorer, flows: int, batches: int) -> None:
         self.flows += flows

@@ -21,7 +21,7 @@ def as_points(units: Sequence[DG], nodes: Ints) -> Units:
     power = [complex(unit.p_mw, unit.fixed_q_mvar) for unit in units]
     vm = [np.nan if unit.vm_pu is None else unit.vm_pu for unit in units]
     low, high = np.array([unit.q_range for unit in units]).T
-    return Units(nodes, *(np.array([values]) for values in (power, vm, low, high)))
+    return Units(nodes, np.array([power]), np.array([vm]), low[None], high[None])
 
 
 def place_in_turn(

@@ -7,7 +7,6 @@ from scipy.sparse.linalg import splu
 from rpd.core.arrays import Floats, Ints
 from rpd.dg.scoring import Scorer
 from rpd.flow.jacobian import Equations
-from rpd.flow.points import Points
 
 _COLUMNS_AT_ONCE = 32  # more is quicker, and takes more memory
 
@@ -29,7 +28,7 @@ class LossModel:
         self._factors = splu(equations.jacobian(flows.voltage[0]))
 
         identity = sparse.eye_array(model.size, format="csr")
-        power = scorer.sizes.axes[None] / model.base_mva
+        power = scorer.sizes.axes[None] * scorer.output / model.base_mva
         at_sites = [
             sparse.kron(identity[:, scorer.nodes], part) for part in (power.real, power.imag)
         ]
@@ -68,7 +67,7 @@ class LossModel:
         """g - H z0 for each candidate, with z0 at this placement."""
         baseline, units = self._scorer.baseline, self._scorer.units(sites[None], x[None])
         model = baseline.model
-        flows = baseline.evaluator.fast.solve(Points(units=units))
+        flows = baseline.evaluator.fast.solve(self._scorer.typical(units))
         if not flows.converged[0]:
             flows, x = baseline.flows, 0 * x
         equations, v = Equations.of(model, model.base), flows.voltage[0]

@@ -1,8 +1,9 @@
-"""The options that limit the units' sizes. `--help` imports this, so it must not import numpy."""
+"""Options on the units' sizes and profiles. `--help` imports this, so it must not import numpy."""
 
 from dataclasses import dataclass
+from typing import Any
 
-from rpd.core.options import Options, option
+from rpd.core.options import Options, ProfileOptions, option
 
 
 def _power_factor(_: str, text: str) -> float | str:
@@ -30,3 +31,21 @@ class SizeOptions(Options):
     max_total_mw: float | None = option(None, "The most that all units may add up to.")
     penetration_percent: float | None = option(None, "The same, as a share of the load.")
     step_mvar: float | None = option(None, "Place capacitors, in whole steps of this.")
+
+
+@dataclass(frozen=True)
+class PeriodOptions(ProfileOptions):
+    profiles: Any = option(
+        None,
+        "Keep the limits at every step of these: a CSV or xlsx table, the network's 'own', its "
+        "SimBench 'load-cases', or 'sample-day'.",
+        "PROFILES",
+        str,
+    )
+    unit_profile: str | None = option(
+        None,
+        "The profile that new units follow: solar, wind, or a column's name. By default none.",
+        "NAME",
+        str,
+    )
+    all_inverters: bool = option(False, "Give the curves to the existing sgens too.")

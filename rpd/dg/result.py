@@ -50,6 +50,12 @@ class SitingResult(Result):
     """For the greedy method, all free buses ranked at each step."""
     runs: pd.DataFrame
     buses: pd.DataFrame
+    energy_loss_mwh: float | None = None
+    base_energy_loss_mwh: float | None = None
+    time: str | None = None
+    """Over profiles, the losses in MW are means, and voltages are those of this step."""
+    worst: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """The worst steps with the units, as pandapower solves them."""
 
     @property
     def solved(self) -> bool:
@@ -60,6 +66,12 @@ class SitingResult(Result):
         names = Names(self.network)
         units = listed((_described(unit, names) for unit in self.units.to_dict("records")), 5)
         change = f"Loss goes from {self.base_loss_mw:.6g} to {self.loss_mw:.6g} MW"
+        if self.energy_loss_mwh is not None:
+            energies = f"{self.base_energy_loss_mwh:,.6g} to {self.energy_loss_mwh:,.6g}"
+            change = f"Energy loss goes from {energies} MWh"
+        elif self.time is not None:
+            change = f"Mean l{change[1:]}"
+        when = None if self.time is None else ("at", "time")
         if self.inputs["objective"] == "deviation":
             before, after = self.base_deviation_percent, self.deviation_percent
             change += f", and voltage deviation from {before:.4f} to {after:.4f} %"
@@ -68,9 +80,11 @@ class SitingResult(Result):
                 f", and the critical eigenvalue from {self.base_min_eigenvalue:.4g} "
                 f"to {self.min_eigenvalue:.4g}"
             )
-        new = Breaches(self.violations[~self.violations.inherited.astype(bool)], self.network)
-        broken, advice = new or Breaches(self.violations, self.network), ""
-        if self.feasible:
+        new = Breaches(self.violations[~self.violations.inherited.astype(bool)], self.network, when)
+        broken, advice = new or Breaches(self.violations, self.network, when), ""
+        if self.feasible and self.time is not None:
+            headline = "All limits hold with the units at every step; pandapower solved the worst."
+        elif self.feasible:
             headline = "All limits hold with the units, as verified by pandapower."
         elif new:
             headline = f"NOT FEASIBLE: {new.counts()}."
@@ -79,7 +93,7 @@ class SitingResult(Result):
                 advice = "The greedy method does not look at limits: choose another `--method`."
         else:
             headline = f"LIMITS VIOLATED without DG too, and no worse: {broken.counts()}."
-        earlier = Breaches(self.base_violations, self.network).before("Without the units")
+        earlier = Breaches(self.base_violations, self.network, when).before("Without the units")
         zeroed = self.operating_point.warning() if self.operating_point else ""
         return Verdict(
             holds=self.feasible,
@@ -176,10 +190,11 @@ def _solved(baseline: Baseline, units: Sequence[DG]) -> tuple[Net, Flows]:
     net, flows = baseline.evaluator.reference.solve_one(points, q_limits=baseline.q_limits)
     # The engine knows nodes and powers only. Give its units the user's buses, names and flags.
     reached = net.gen[["vm_pu", "p_mw", "scaling"]]  # at limits, and under regulation
+    fed = net.sgen[["p_mw", "q_mvar"]]  # by inverters on their curves
     for element in ("sgen", "gen"):
         net[element] = baseline.evaluator.case.net[element].copy()
     add_units(net, units)
-    net.gen[reached.columns] = reached
+    net.gen[reached.columns], net.sgen[fed.columns] = reached, fed
     return net, flows
 
 

@@ -1,6 +1,7 @@
 """How good a placement is: its objective, and how it stands against the limits."""
 
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -77,6 +78,8 @@ class Scorer:
     """Of the candidates."""
     unit: float
     """The size of the objective without DG."""
+    before: Floats
+    """The excess without DG."""
     allowed: Floats
     """Zero, except for violations that DG cannot cure: those may stay, but not grow."""
     to_cure: Floats
@@ -87,13 +90,31 @@ class Scorer:
         unit = abs(float(objective_values(objective, baseline.model, baseline.flows)[0]))
         excess = baseline.limits.excess(baseline.flows)[0]
         nothing = np.zeros(len(excess))
-        plain = cls(baseline, objective, sizes, nodes, max(unit, 1e-9), nothing, nothing)
-        curable = plain._curable(excess)
+        plain = cls(baseline, objective, sizes, nodes, max(unit, 1e-9), excess, nothing, nothing)
+        return plain.weighing_violations()
+
+    def weighing_violations(self) -> Self:
+        """With those that DG is to cure, and those that may stay."""
+        excess, curable = self.before, self._curable(self.before)
         return replace(
-            plain,
+            self,
             allowed=np.where(curable, 0, np.fmax(excess + _SLACK_PU, 0)),
             to_cure=np.where(curable, np.fmax(excess, 1e-3), 0),
         )
+
+    @property
+    def flows_each(self) -> int:
+        """How many power flows one point takes."""
+        return 1
+
+    @property
+    def output(self) -> float:
+        """The share of their size that units have in `typical`."""
+        return 1.0
+
+    def typical(self, units: Units) -> Points:
+        """One point at which these units change the loss as they do in the objective."""
+        return Points(units=units)
 
     def _curable(self, excess: Floats) -> Bools:
         """Generation is no cure for overvoltage. For the rest, try a unit at each candidate."""
@@ -101,8 +122,8 @@ class Scorer:
         if not curable.any():
             return curable
         probe = replace(self.screen(), objective="loss")
-        start = least = probe.baseline.limits.excess(probe.baseline.flows)[0] - probe.allowed
-        sites, chunk = np.arange(len(self.nodes))[:, None], self.baseline.batch_size
+        sites, chunk = np.arange(len(self.nodes))[:, None], self._chunk
+        start = least = probe.measure(sites[:1], np.zeros((1, 1, len(self.sizes.axes))))[1][0]
         for axis in np.eye(len(self.sizes.axes)):
             for size in self.sizes.reach * np.array([0.002, 0.02, 0.2]):
                 for first in range(0, len(sites), chunk):
@@ -111,16 +132,20 @@ class Scorer:
         return curable & (least < start - _RELIEF * excess.clip(0, 0.1))
 
     @property
+    def _chunk(self) -> int:
+        return max(self.baseline.batch_size // self.flows_each, 1)
+
+    @property
     def overloads(self) -> Bools:
         """The ratings among the violations that DG is to cure."""
         return (self.baseline.limits.names == "max_loading_percent") & (self.to_cure > 0)
 
-    def sparing_overloads(self) -> "Scorer":
+    def sparing_overloads(self) -> Self:
         """The same, but those need only not grow.
 
         Where they cannot be cured, the attempt spends every unit on them and none on the objective.
         """
-        excess, spared = self.baseline.limits.excess(self.baseline.flows)[0], self.overloads
+        excess, spared = self.before, self.overloads
         allowed = np.where(spared, excess + _SLACK_PU, self.allowed)
         return replace(self, allowed=allowed, to_cure=np.where(spared, 0, self.to_cure))
 
@@ -141,7 +166,8 @@ class Scorer:
 
     def units(self, sites: Ints, x: Floats) -> Units:
         power = self.sizes.power(x)
-        return Units(*np.broadcast_arrays(self.nodes[sites], power))
+        node, power = np.broadcast_arrays(self.nodes[sites], power)
+        return Units(node, power)
 
     def measure(self, sites: Ints, x: Floats) -> tuple[Floats, Floats]:
         """Each point's relative objective, and its excess over what each limit allows."""
@@ -163,7 +189,7 @@ class Scorer:
 
     def score(self, sites: Ints, x: Floats) -> tuple[Floats, Floats]:
         """`merit` of any number of points."""
-        sites, chunk = np.broadcast_to(sites, x.shape[:2]), self.baseline.batch_size
+        sites, chunk = np.broadcast_to(sites, x.shape[:2]), self._chunk
         parts = [
             self.merit(*self.measure(sites[first : first + chunk], x[first : first + chunk]))
             for first in range(0, len(x), chunk)

@@ -17,16 +17,19 @@ from rpd.core.study import Arguments, study
 from rpd.dg.baseline import Baseline, ignored
 from rpd.dg.greedy import place_in_turn
 from rpd.dg.options import SizeOptions
+from rpd.dg.outcome import remarks, runs_table, units_of
+from rpd.dg.period.setting import PERIOD_OPTIONS, Period, is_asked_for
+from rpd.dg.period.siting import site_over
 from rpd.dg.result import SitingResult, verified_siting
-from rpd.dg.scoring import OBJECTIVES, Placement, Scorer, check_objective
-from rpd.dg.search import Run, merged, search_once
+from rpd.dg.scoring import OBJECTIVES, Scorer, check_objective
+from rpd.dg.search import merged, search_once
 from rpd.dg.sizes import allowed_sizes
 from rpd.errors import InputError, check_choice, check_count, listed, refuse_given
-from rpd.flow.limits import TOLERANCE_PU
 from rpd.flow.model import PQ
 from rpd.grid.units import DG
 from rpd.io.cases import CaseLike
 from rpd.io.tables.settings import SettingsLike
+from rpd.io.tables.table import TableSource
 from rpd.io.tables.units import UnitsLike, read_units
 from rpd.optimize import Algorithm
 from rpd.optimize.methods import METHODS, changed_since_release, make_algorithm, method_name
@@ -55,6 +58,14 @@ def site_dg(
     penetration_percent: float | None = None,
     step_mvar: float | None = None,
     runners_up: int = 4,
+    profiles: TableSource | None = None,
+    unit_profile: str | None = None,
+    period: str | None = None,
+    step_minutes: float | None = None,
+    volt_var: Any = None,
+    cos_phi: Any = None,
+    volt_watt: Any = None,
+    all_inverters: bool = False,
     settings: "SettingsLike | None" = None,
     q_limits: bool = False,
     regulate: str | Collection[str] | None = None,
@@ -76,6 +87,9 @@ def site_dg(
     With `count`, the method is 'exchange' or a swarm, and the objective 'loss' by default.
     With `units`, it is 'greedy', and the objective 'deviation' by default. `power_factor` is a
     number, negative to absorb, or 'optimal'. `step_mvar` places capacitors instead.
+
+    With `profiles`, units that follow `unit_profile` are chosen for the least energy loss, within
+    the limits at every step. The three curves are those of their inverters.
     """
     arguments = Arguments(locals())
     search, limits = arguments.group(SearchOptions), arguments.group(SizeOptions)
@@ -83,12 +97,14 @@ def site_dg(
     check_count("runners_up", runners_up, 0, 100)
     given, count = _units_and_count(units, count, method == "greedy")
 
-    baseline = Baseline.of(case, arguments.group(NetworkOptions))
+    over = _period(case, arguments, objective, bool(given)) if is_asked_for(arguments) else None
+    baseline = over.baseline if over else Baseline.of(case, arguments.group(NetworkOptions))
     check_objective(objective, baseline)
     named = None if candidates is None else baseline.chosen_buses("candidates", candidates).tolist()
     buses, notes = _candidates(baseline, named, count, reactive_only=step_mvar is not None)
+    unused = ("runners_up", *vars(search), *vars(limits)) if given else ()
     inputs = arguments.inputs(
-        without=("runners_up", *vars(search), *vars(limits)) if given else (),
+        without=[*unused, *(() if over else PERIOD_OPTIONS)],
         case=baseline.evaluator.case.name,
         count=count,
         units=plain(given) or None,
@@ -96,19 +112,43 @@ def site_dg(
         objective=objective,
         candidates=named,
         ignore=ignored(ignore),
+        **(vars(over.curves) if over else {}),
     )
     if given:
         unsized = vars(limits) | {"power_factor": None if power_factor == 1 else power_factor}
         refuse_given(unsized, "greedy places units as they are given. Leave it out")
         return _greedy(baseline, given, buses, inputs, notes)
 
-    sizes = allowed_sizes(count, baseline.load, limits)
     swarm = _swarm(method, search, baseline, notes)
+    if over:
+        sizes = allowed_sizes(count, over.peak_load, limits, float(over.shape.max()))
+        pool = Pool.of(arguments, inputs, **over.fingerprint())
+        return site_over(over, sizes, buses, swarm, search, pool, inputs, notes)
+    sizes = allowed_sizes(count, baseline.load, limits)
     pool = Pool.of(
         arguments, inputs, network=baseline.evaluator.case, **changed_since_release(swarm)
     )
     strict = Scorer.of(baseline, objective, sizes, baseline.model.nodes_of(buses))
     return _optimised(strict, buses, swarm, search, pool, inputs, notes)
+
+
+def _period(case: CaseLike, arguments: Arguments, objective: str, given: bool) -> Period:
+    if given or objective != "loss":
+        raise InputError(
+            "With profiles or inverters' curves, units are sized for the least loss. Leave out "
+            "--objective, and give --count; --min-mw and --max-mw can fix the size."
+        )
+    period = Period.of(case, arguments)
+    period.baseline.evaluator.require_model("siting over profiles")
+    if not period.baseline.is_fast:
+        raise InputError("engine: siting over profiles needs the fast evaluator. Use 'auto'.")
+    own_mvar = arguments["power_factor"] != 1 and period.curves.sets_mvar
+    if own_mvar or (period.curves and arguments["step_mvar"] is not None):
+        raise InputError(
+            "The inverter's curves go with neither --step-mvar, nor volt_var or cos_phi with "
+            "--power-factor. Leave one of them out."
+        )
+    return period
 
 
 def _method_and_objective(
@@ -163,13 +203,13 @@ def _optimised(
         )
     result = verified_siting(
         strict.baseline,
-        [_units_of(scorer, buses, placement) for placement in placements],
+        [units_of(scorer, buses, placement) for placement in placements],
         strict.allowed,
         inputs=inputs,
         jobs=pool.jobs,
-        notes=[*notes, *clock.notes, *_remarks(strict, placements[0], inputs)],
+        notes=[*notes, *clock.notes, *remarks(strict, placements[0], inputs)],
         steps=pd.DataFrame(columns=["step", "rank", "bus"]),
-        runs=_runs_table(scorer, buses, done),
+        runs=runs_table(scorer, buses, done),
     )
     return replace(result, stop_reason=clock.stop_reason)
 
@@ -240,60 +280,3 @@ def _greedy(
         return result
     note = "The greedy method does not look at limits. --count without --unit respects them."
     return replace(result, notes=(*result.notes, note))
-
-
-def _units_of(scorer: Scorer, buses: Ints, placement: Placement) -> list[DG]:
-    baseline, sizes = scorer.baseline, scorer.sizes
-    power = sizes.power(placement.x)
-    if len(sizes.axes) > 1 and not baseline.q_limits:  # a generator would only undo any Mvar
-        held = baseline.model.base.kind[0, scorer.nodes[placement.sites]] != PQ
-        power = np.where(held, power.real, power)
-    power = np.where(np.abs(power) < 1e-9 * sizes.reach, 0, power)
-    pairs = sorted(zip(buses[placement.sites].tolist(), power.tolist(), strict=True))
-    return [DG(bus=bus, p_mw=s.real + 0.0, q_mvar=s.imag + 0.0) for bus, s in pairs]
-
-
-def _runs_table(scorer: Scorer, buses: Ints, runs: list[Run]) -> pd.DataFrame:
-    name = {"loss": "loss_mw", "deviation": "deviation_percent"}.get(scorer.objective)
-    rows = []
-    for run in runs:
-        best = run.placements[0]
-        value = scorer.unit * scorer.measure(best.sites[None], best.x[None])[0][0]
-        rows.append(
-            {
-                "seed": run.seed,
-                "buses": sorted(buses[best.sites].tolist()),
-                name or "min_eigenvalue": value if name else -value,
-                "solved": best.violation == 0,
-                "evaluations": run.evaluations,
-            }
-        )
-    return pd.DataFrame(rows)
-
-
-def _remarks(scorer: Scorer, best: Placement, inputs: dict[str, Any]) -> list[str]:
-    sizes, notes = scorer.sizes, []
-    if (scorer.allowed > TOLERANCE_PU).any():
-        notes.append(
-            "The case violates limits that DG is no cure for, and the units may not make them "
-            "worse. That narrows the choice; --ignore existing drops those limits."
-        )
-    if scorer.to_cure.any() and best.violation == 0 and best.limited:
-        notes.append(
-            "Limits that the case violates without DG bear on the choice, and may cost some of "
-            "the objective. --ignore existing drops them."
-        )
-    if best.violation > 0:
-        notes.append(
-            "No placement was found that meets the limits; this one comes nearest. "
-            "Allow more or larger units or reactive power, or use --ignore existing."
-        )
-    if idle := int((np.abs(sizes.power(best.x)) < 1e-9 * sizes.reach).sum()):
-        notes.append(f"{idle} of the units would not help at any bus tried, and have no power.")
-    capped = inputs["max_mw"] or inputs["max_mvar"] or np.isfinite(sizes.total)
-    if not capped and (np.abs(best.x) > sizes.high * (1 - 1e-6)).any():
-        notes.append(
-            "A unit is as large as the whole load, which is the default limit. "
-            "Set another with --max-mw or --max-mvar."
-        )
-    return notes

@@ -58,8 +58,11 @@ class Sizes:
         return np.vstack(rows), np.array(bounds)
 
 
-def allowed_sizes(count: int, load: complex, options: SizeOptions) -> Sizes:
-    """The sizes that `site_dg`'s options allow. Without a limit, a unit may match the load."""
+def allowed_sizes(count: int, load: complex, options: SizeOptions, peak: float = 1.0) -> Sizes:
+    """The sizes that `site_dg`'s options allow. Without a limit, a unit may match the load.
+
+    `peak` is the largest share of its size that a unit feeds in.
+    """
     max_mw, max_mvar, step_mvar = options.max_mw, options.max_mvar, options.step_mvar
     active = {
         name: getattr(options, name)
@@ -69,7 +72,7 @@ def allowed_sizes(count: int, load: complex, options: SizeOptions) -> Sizes:
         if value is not None and not (name == "min_mw" and value == 0):
             check_number(name, value, above=0)
     least, most = reactive_range(options.power_factor, options.min_power_factor)
-    reach = abs(load) or max_mw or options.max_total_mw or max_mvar
+    reach = abs(load) / peak or max_mw or options.max_total_mw or max_mvar
     if not reach:
         limit = "max_mw" if step_mvar is None else "max_mvar"
         raise InputError(f"The network has no load to size units by. Give {limit}.")

@@ -67,12 +67,12 @@ class InverterCurves:
         if self.volt_watt:
             p = np.minimum(p, rating * np.interp(vm, *points["volt_watt"]))
         if self.volt_var:
-            return p + 1j * rating * np.interp(vm, *points["volt_var"])
+            return np.asarray(p + 1j * rating * np.interp(vm, *points["volt_var"]), complex)
         if not self.cos_phi:
             return stated * np.divide(p, stated.real, out=np.ones(p.shape), where=stated.real > 0)
         output = np.divide(p, rating, out=np.zeros(p.shape), where=rating > 0)
         if self.cos_phi == STANDARD:
-            return p + 1j * rating * np.interp(output, *points["cos_phi"])
+            return np.asarray(p + 1j * rating * np.interp(output, *points["cos_phi"]), complex)
         # On the way from 1 to -0.9, a power factor passes -0.95 and not 0.
         outputs, factors = points["cos_phi"]
         below_one = np.interp(output, outputs, np.sign(factors) - factors)

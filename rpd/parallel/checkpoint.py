@@ -120,7 +120,7 @@ def _brief(value: Any) -> Any:
             return _digest(value.to_csv())
         return [_brief(pd.util.hash_pandas_object(value).to_numpy()), plain(list(value.columns))]
     if isinstance(value, np.ndarray):
-        return hashlib.sha256(np.ascontiguousarray(value)).hexdigest()
+        return hashlib.sha256(np.ascontiguousarray(value).data).hexdigest()
     if (
         isinstance(value, dict)
         and value

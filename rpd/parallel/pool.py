@@ -87,12 +87,14 @@ class Pool(ParallelOptions):
         stage: str,
         threads: bool = False,
         keep_partial: bool = False,
+        counts: Sequence[int] | None = None,
     ) -> list[R]:
         """`function` of each item, in order.
 
         `threads` says that the function spends its time outside the GIL and is thread-safe.
         With `keep_partial`, Ctrl-C returns the items finished so far and those that returned
         early, in order but perhaps with gaps, and sets `interrupted`.
+        `counts` says how many things each item holds, so that the progress is told in those.
         """
         self._history.calls[stage] += 1
         key = f"{stage} {self._history.calls[stage]}"
@@ -101,22 +103,27 @@ class Pool(ParallelOptions):
         results: dict[int, R] = saved.load(key, items) if saved else {}
         todo = {index: item for index, item in enumerate(items) if index not in results}
 
+        sizes = counts or [1] * len(items)
+        total, done = sum(sizes), sum(sizes[index] for index in results)
+
         def deliver(index: int, outcome: Outcome) -> None:
+            nonlocal done
             if outcome.interrupted and not watch.count:
                 interrupts.note()
             if outcome.error is None:
                 results[index] = outcome.value
                 if saved and not outcome.cut_short:
                     saved.save(key, index, todo[index], outcome.value)
+                done += sizes[index]
                 if len(items) > 1:
-                    progress.report(stage, len(results), len(items))
+                    progress.report(stage, done, total)
             elif not watch.count:
                 raise outcome.error
 
         with interrupts.watching() as watch:
             try:
                 if todo:
-                    progress.report(stage, len(results), len(items) if len(items) > 1 else None)
+                    progress.report(stage, done, total if len(items) > 1 else None)
                     self._run(function, todo, deliver, watch, threads, alone=len(items) == 1)
             except KeyboardInterrupt:
                 if not watch.count:

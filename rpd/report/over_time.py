@@ -9,6 +9,12 @@ from rpd.core.arrays import Floats
 from rpd.report import plots
 from rpd.report.page import Axes
 
+STEP_HEADINGS = {
+    "min_vm_pu": "Lowest voltage, pu",
+    "max_vm_pu": "Highest voltage, pu",
+    "max_loading_percent": "Highest loading, %",
+    "error_pu": "From rpd's, pu",
+}
 _MOST_ROWS = 96  # of a day; finer steps share a row, which shows their worst
 
 

@@ -28,7 +28,8 @@ def tally_all(timeline: Timeline, pool: Pool, watched: Ints | None = None) -> Ta
     guessed: list[Tally] = []
     if not timeline.carries or pool.is_shared or pool.checkpoint is not None:
         work = partial(_part, timeline, watched)
-        guessed = pool.map(work, spans, stage="Parts of the period", threads=timeline.is_fast)
+        counts = [stop - start for start, stop in spans]
+        guessed = pool.map(work, spans, stage="Steps", threads=timeline.is_fast, counts=counts)
     if not timeline.carries:
         return Tally.joined(guessed)
     parts, positions = [], timeline.first_positions

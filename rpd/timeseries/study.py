@@ -13,7 +13,6 @@ from rpd.core.study import Arguments, study
 from rpd.errors import InputError, NoSolutionError, bus_list, check_count, listed
 from rpd.flow.evaluator import compile_case
 from rpd.flow.limits import TOLERANCE_PU, Limits
-from rpd.flow.operating_point import SAME_STATE_PU
 from rpd.grid.inverters import InverterCurves
 from rpd.grid.notes import scaling_notes
 from rpd.grid.sketch import sketch
@@ -115,7 +114,7 @@ def time_series(
         regulators=regulators,
         moves=moves,
         inputs=inputs,
-        notes=(*notes, *_doubts(worst)),
+        notes=(*notes, *tables.doubts(worst)),
         operating_point=point,
         network=sketch(loaded.net),
         net=None if shown is None else solutions[shown][0],
@@ -130,15 +129,3 @@ def _nodes(timeline: Timeline, buses: list[int]) -> Ints:
             "Leave it out."
         )
     return nodes
-
-
-def _doubts(worst: pd.DataFrame) -> list[str]:
-    notes = []
-    unconfirmed = worst[~(worst.error_pu <= SAME_STATE_PU) & (worst.reason != "no solution")]
-    if len(unconfirmed):
-        notes.append(
-            f"pandapower does not confirm the state at {listed(unconfirmed.time.unique())}."
-        )
-    if len(found := worst[(worst.reason == "no solution") & worst.loss_mw.notna()]):
-        notes.append(f"pandapower has a solution at {listed(found.time)}, where rpd finds none.")
-    return notes

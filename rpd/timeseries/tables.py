@@ -4,9 +4,11 @@ import numpy as np
 import pandas as pd
 
 from rpd.core.arrays import Floats, Ints
+from rpd.errors import listed
 from rpd.flow.limits import TOLERANCE_PU
 from rpd.flow.limits.kinds import Limit
 from rpd.flow.model import Flows
+from rpd.flow.operating_point import SAME_STATE_PU
 from rpd.grid.elements import Net
 from rpd.timeseries.tally import HIGHEST, LOWEST, Tally
 from rpd.timeseries.timeline import NewUnits, Timeline
@@ -30,7 +32,8 @@ def limit_table(timeline: Timeline, total: Tally) -> pd.DataFrame:
             batch = timeline.model.base
             if kind is timeline.limits.reactive:  # its bounds may go with the output
                 batch = timeline.evaluator.fast.batch(timeline.points(np.array([step]), None, None))
-            bound = kind.bounds(batch)[side][0, k]
+            if np.isinf(bound := kind.bounds(batch)[side][0, k]):
+                continue  # it was dropped after these steps were counted
             hours = total.outside[side, own][k] * profiles.step_hours
             figures = kind.shown(bound), hours, kind.shown(value), abs(value - bound) / kind.one_pu
             rows.append((kind.names[side - 2], *kind.place(k), *figures, profiles.labels[step]))
@@ -83,7 +86,7 @@ def regulator_tables(timeline: Timeline, total: Tally) -> tuple[pd.DataFrame, pd
     if bands is not None and timeline.carries:
         buses, first = (
             timeline.model.node_buses()[bands.node],
-            total.positions_before(np.ones(1))[0],
+            total.positions_before(np.array([1]))[0],
         )
         for device, control, bus in zip(bands.devices, bands.control, buses.tolist(), strict=True):
             when, _, to = total.moves[(total.moves[:, 1] == control) & (total.moves[:, 0] > 0)].T
@@ -138,6 +141,19 @@ def worst_steps(
     names = ["reason", "step", "time", "loss_mw", "min_vm_pu", "max_vm_pu", "max_loading_percent"]
     table = pd.DataFrame(rows, columns=[*names, "violations", "error_pu"])
     return table.astype({"violations": "Int64"}), solved
+
+
+def doubts(worst: pd.DataFrame) -> list[str]:
+    """Where pandapower does not agree with the table of `worst_steps`."""
+    notes = []
+    unconfirmed = worst[~(worst.error_pu <= SAME_STATE_PU) & (worst.reason != "no solution")]
+    if len(unconfirmed):
+        notes.append(
+            f"pandapower does not confirm the state at {listed(unconfirmed.time.unique())}."
+        )
+    if len(found := worst[(worst.reason == "no solution") & worst.loss_mw.notna()]):
+        notes.append(f"pandapower has a solution at {listed(found.time)}, where rpd finds none.")
+    return notes
 
 
 def _places(timeline: Timeline, kind: Limit) -> slice:

@@ -45,11 +45,11 @@ class Tally:
         outside, extreme, step, ends = (np.array(stacked.pop(f.name)) for f in fields(cls)[-4:])
         first = np.array([extreme[:, LOWEST].argmin(axis=0), extreme[:, HIGHEST].argmax(axis=0)])
         return cls(
-            *map(np.concatenate, stacked.values()),
-            outside.sum(axis=0),
-            np.take_along_axis(extreme, first[None], axis=0)[0],
-            np.take_along_axis(step, first[None], axis=0)[0],
-            np.array([ends[0, 0], ends[-1, 1]]),
+            **{name: np.concatenate(own) for name, own in stacked.items()},
+            outside=outside.sum(axis=0),
+            extreme=np.take_along_axis(extreme, first[None], axis=0)[0],
+            extreme_step=np.take_along_axis(step, first[None], axis=0)[0],
+            positions=np.array([ends[0, 0], ends[-1, 1]]),
         )
 
     def positions_before(self, steps: Ints) -> Floats:
@@ -101,8 +101,20 @@ def tally(
     excess[np.isnan(loss)] = withheld[np.isnan(loss)] = np.nan
     kinds = [id(kind) for kind in limits.kinds]
     voltage, loading = (ranges[kinds.index(id(kind))] for kind in (limits.voltage, limits.rating))
-    by_step = loss, *voltage.T, loading[:, HIGHEST], excess, withheld, vm, np.vstack(moves)
-    return Tally(*by_step, outside, extreme, extreme_step, np.vstack([first, last]))
+    return Tally(
+        loss_mw=loss,
+        min_vm_pu=voltage[:, LOWEST],
+        max_vm_pu=voltage[:, HIGHEST],
+        max_loading_percent=loading[:, HIGHEST],
+        excess_pu=excess,
+        withheld_mw=withheld,
+        watched_vm_pu=vm,
+        moves=np.vstack(moves),
+        outside=outside,
+        extreme=extreme,
+        extreme_step=extreme_step,
+        positions=np.vstack([first, last]),
+    )
 
 
 def _moved(flows: Flows, before: Floats) -> Ints:

@@ -1,7 +1,7 @@
 """A compiled case with its profiles: solves any of its steps, or walks through them in order."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -65,6 +65,9 @@ class Timeline:
         """How many steps are solved at once."""
         return max(_BLOCK_VALUES // (WIDTH * self.model.size), 1) * WIDTH
 
+    def blocks(self, steps: Ints) -> list[Ints]:
+        return [steps[first : first + self.block] for first in range(0, len(steps), self.block)]
+
     @cached_property
     def bands(self) -> Bands | None:
         fast = self.evaluator.fast
@@ -92,10 +95,13 @@ class Timeline:
         units: Units | None = None,
         positions: Floats | None = None,
         *,
+        start: Complexes | None = None,
         retry: bool = True,
     ) -> Flows:
         """Each of these steps by itself, with the regulating devices coming from `positions`."""
         engine, points = self.evaluator.engine, self.points(steps, units, positions)
+        if start is not None and self.is_fast:
+            points = replace(points, start=start)
         flows = engine.solve(points, q_limits=self.q_limits)
         # NaN, of a point without a solution, fails this test too.
         if retry and self.is_fast and not flows.vm.min() >= DOUBTFUL_VM_PU:
@@ -116,7 +122,7 @@ class Timeline:
         """
         positions = self.first_positions if positions is None else positions
         ahead = self.block
-        for block in np.split(steps, range(self.block, len(steps), self.block)):
+        for block in self.blocks(steps):
             # Devices mostly go back and forth, so what was solved from a position is kept.
             solved: dict[bytes, tuple[int, Flows]] = {}
             done = 0
@@ -124,7 +130,7 @@ class Timeline:
                 first, flows = solved.get(key := positions.tobytes(), (0, None))
                 if flows is None or done >= first + len(flows):
                     first, some = done, block[done : done + ahead]
-                    flows = self.solve(some, new and new.at(some), positions, retry=retry)
+                    flows = self.solve(some, new.at(some) if new else None, positions, retry=retry)
                     solved[key] = first, flows
                 moved = self._first_move(flows, done - first, positions)
                 end = len(flows) if moved is None else moved + 1
@@ -147,5 +153,5 @@ class Timeline:
     def confirmed(self, step: int, new: NewUnits | None, positions: Floats) -> tuple[Net, Flows]:
         """pandapower's net and solution of one step."""
         steps = np.array([step])
-        points = self.points(steps, new and new.at(steps), positions)
+        points = self.points(steps, new.at(steps) if new else None, positions)
         return self.evaluator.reference.solve_one(points, q_limits=self.q_limits)

@@ -10,7 +10,7 @@ import pandas as pd
 from rpd.core.arrays import Floats, Ints
 from rpd.flow.limits.active import AngleLimit, SlackLimit
 from rpd.flow.limits.exchange import ExchangeLimit
-from rpd.flow.limits.kinds import Limit, Linearised, Rating, ReactiveLimit, VoltageLimit
+from rpd.flow.limits.kinds import Limit, Linearised, Place, Rating, ReactiveLimit, VoltageLimit
 from rpd.flow.model import Flows, Model
 from rpd.grid.case import Case
 
@@ -109,12 +109,20 @@ class Limits:
         self, flows: Flows, point: int, column: int
     ) -> tuple[str, str, int, int, int | None, float, float]:
         """A column of `excess` as limit, element, index, bus, to_bus, value and bound."""
-        for kind in self.kinds:
-            if column < (width := len(kind.names) * len(kind.high)):
-                break
-            column -= width
-        side, k = divmod(column, len(kind.high))
+        kind, side, k = self._locate(column)
         flows = flows[point]
         bound = kind.bounds(flows.batch, flows.vm)[side - len(kind.names)][0, k]
         figures = kind.shown(kind.values(flows)[0, k]), kind.shown(bound)
         return kind.names[side], *kind.place(k), *figures
+
+    def place(self, column: int) -> Place:
+        kind, _, k = self._locate(column)
+        return kind.place(k)
+
+    def _locate(self, column: int) -> tuple[Limit, int, int]:
+        """Its kind, side and place."""
+        for kind in self.kinds:
+            if column < (width := len(kind.names) * len(kind.high)):
+                break
+            column -= width
+        return kind, *divmod(column, len(kind.high))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -126,7 +127,8 @@ class RegulatedEngine(FastEngine):
 
     def _inverters(self, points: Points, count: int) -> Inverters | None:
         """The network's own, then the added units if they have curves."""
-        own, new, parts = self.model.inverters, points.units, []
+        own, new = self.model.inverters, points.units
+        parts: list[Any] = []
         if own is not None:
             stated, running = own.stated, ~_taken_out(points, own.units)
             if points.scaling is not None:

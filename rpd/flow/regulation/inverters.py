@@ -41,8 +41,8 @@ class CurveFollowing:
             for curves in set(units.curves)
         ]
         rows = np.arange(len(units.node))
-        start = np.broadcast_to(np.atleast_2d(np.abs(start)), (len(rows), start.shape[-1]))
-        self._at = np.take_along_axis(start, units.node, axis=1)
+        vm = np.broadcast_to(np.atleast_2d(np.abs(start)), (len(rows), start.shape[-1]))
+        self._at: Floats = np.take_along_axis(vm, units.node, axis=1)
         self._power, self._slope = np.empty((2, *units.node.shape), complex)
         self._rounds = np.zeros(len(rows), np.int64)
         self._straighten(rows)

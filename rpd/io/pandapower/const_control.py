@@ -14,7 +14,7 @@ from rpd.grid.scaling import STAYS, Followers
 TABLE = "rpd_profiles"
 """A table of the net: a column `time` or `step`, then columns named as in 'load 3 p_mw'."""
 _POWERS = ("p_mw", "q_mvar", "scaling")
-VARIABLES = dict.fromkeys(("load", "sgen", "storage"), _POWERS)
+VARIABLES: dict[Any, tuple[str, ...]] = dict.fromkeys(("load", "sgen", "storage"), _POWERS)
 VARIABLES |= {"gen": ("p_mw", "scaling", "vm_pu"), "ext_grid": ("vm_pu",)}
 
 
@@ -95,7 +95,8 @@ def profiles(net: Net) -> tuple[pd.DataFrame, Factors]:
         )
     if not values:
         raise InputError("profiles: the net's ConstControls set nothing that is in service.")
-    followers = Followers(*column[:, scaled], *weight[:, scaled], shared)
+    (p_column, q_column), (mw, mvar) = column[:, scaled], weight[:, scaled]
+    followers = Followers(p_column, q_column, mw, mvar, shared)
     matrix, elements = np.column_stack(list(values.values())), elements_of(members[scaled])
     return table[clock], Factors(tuple(values), matrix, elements, followers, tuple(notes), shapes)
 

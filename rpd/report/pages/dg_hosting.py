@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from rpd.dg.hosting import HostingResult
+from rpd.dg.hosting_result import HostingResult
 from rpd.report import plots
 from rpd.report.maps.views import (
     View,
@@ -17,6 +17,15 @@ from rpd.report.network_views import (
 )
 from rpd.report.page import Axes, Page, Picture, Table
 
+_HEADINGS = {
+    "p_mw": "Capacity, MW",
+    "element": "Limiting element",
+    "tolerant_p_mw": "If broken limits may grow 0.1 %, MW",
+    "curtailed_p_mw": "With curtailment, MW",
+    "curtailed_percent": "Energy curtailed, %",
+    "withheld_percent": "Energy held back by volt-watt, %",
+}
+
 
 def page(result: HostingResult) -> Page:
     buses = result.buses
@@ -24,12 +33,16 @@ def page(result: HostingResult) -> Page:
     factor = result.inputs["power_factor"]
     if factor == "optimal":
         factor = f"the best for each bus, down to {result.inputs['min_power_factor']:g}"
+    if result.inputs.get("volt_var") or result.inputs.get("cos_phi"):
+        factor = "by the inverter's curve"
     causes = known.limited_by.value_counts().items()
     facts = [
         ("Power factor", factor if isinstance(factor, str) else f"{factor:g}"),
         ("Median capacity", f"{known.p_mw.median():.5g} MW" if len(known) else "none"),
         ("Buses limited by", ", ".join(f"{cause}: {count}" for cause, count in causes) or "none"),
     ]
+    if result.steps is not None:
+        facts.insert(0, ("Profile of the units", result.inputs["unit_profile"] or "constant"))
     # The few buses beside the slack take so much that they would leave one colour for the rest.
     top = known.p_mw.quantile(0.9)
     cut = known.p_mw.max() > 2 * top > 0
@@ -41,18 +54,31 @@ def page(result: HostingResult) -> Page:
         marks=present.marks,
         top=top if cut else None,
     )
-    views = [capacity, present] if present.values else [capacity]
+    others = [
+        View(
+            _HEADINGS[column].partition(",")[0],
+            by_bus(known, column),
+            _HEADINGS[column],
+            marks=present.marks,
+        )
+        for column in known.columns.intersection(["tolerant_p_mw", "curtailed_p_mw"])
+    ]
+    views = [capacity, *others, present] if present.values else [capacity, *others]
+    if others and not known.p_mw.any():
+        views = [*others, capacity]
     caption = f"The scale ends at {top:.4g} MW; a tenth of the buses take more." if cut else ""
     pictures = [
         network_map(result, "Hosting capacity", views, caption),
         Picture("What limits each bus", partial(_by_cause, buses=known)),
     ]
     note = "Each figure is for one unit alone; units at several buses share the same headroom."
-    shown = buses.sort_values("p_mw", kind="stable")
+    if result.total_mw is not None:
+        note = "These units are there together."
+    order = buses.columns.intersection(["p_mw", "tolerant_p_mw"]).tolist()
+    shown = buses.sort_values(order, kind="stable").drop(columns="step", errors="ignore")
     if not known.q_mvar.any():
         shown = shown.drop(columns="q_mvar")
-    headings = {"p_mw": "Capacity, MW", "element": "Limiting element"}
-    tables = [Table("Buses, smallest capacity first", shown, note, 40, headings=headings)]
+    tables = [Table("Buses, smallest capacity first", shown, note, 40, headings=_HEADINGS)]
     if len(result.violations):
         tables.insert(0, Table("Violated without DG", result.violations, terminal_rows=10))
     return Page(f"Hosting capacity of {result.inputs['case']}", facts, pictures, tables)

@@ -16,6 +16,7 @@ from rpd.report.network_views import (
     network_map,
     profile_picture,
 )
+from rpd.report.over_time import STEP_HEADINGS
 from rpd.report.page import Axes, Page, Picture, Table
 
 _OBJECTIVES = {
@@ -39,6 +40,12 @@ def page(result: SitingResult) -> Page:
         ),
         ("Lowest voltage", f"{buses.vm_pu.min():.4f} pu, from {buses.base_vm_pu.min():.4f} pu"),
     ]
+    if result.time is not None:
+        facts[2:] = [
+            ("Mean loss", facts[2][1]),
+            ("Profile of the units", result.inputs["unit_profile"] or "constant"),
+            ("Voltages shown", f"at {result.time}, the step nearest a limit"),
+        ]
     views = before_and_after(result, unit_marks(units), ("With DG", "Without DG"))
     pictures = [
         network_map(result, "The network with the units", views),
@@ -48,6 +55,11 @@ def page(result: SitingResult) -> Page:
     if len(result.violations):
         note = "An inherited one is there without DG too, and the units do not make it worse."
         tables.append(Table("Violated limits", result.violations, note, terminal_rows=10))
+    if len(result.worst):
+        worst = result.worst.drop(columns="step")
+        tables.append(
+            Table("Worst steps, as pandapower solves them", worst, headings=STEP_HEADINGS)
+        )
     if len(result.placements) > 1:
         note = "'Without' names the chosen buses that a placement does not need."
         tables.append(Table("Best placements", _placements(result.placements), note))

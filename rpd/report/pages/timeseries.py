@@ -14,6 +14,7 @@ from rpd.report.network_views import (
     violations_table,
     worst_first,
 )
+from rpd.report.over_time import STEP_HEADINGS
 from rpd.report.page import Page, Picture, Table
 from rpd.timeseries.result import TimeSeriesResult
 
@@ -25,12 +26,6 @@ _HEADINGS = {
     "min_vm_pu": "Lower limit, pu",
     "max_vm_pu": "Upper limit, pu",
     "max_loading_percent": "Limit, %",
-}
-_BY_STEP = {
-    "min_vm_pu": "Lowest voltage, pu",
-    "max_vm_pu": "Highest voltage, pu",
-    "max_loading_percent": "Highest loading, %",
-    "error_pu": "From rpd's, pu",
 }
 
 
@@ -57,7 +52,7 @@ def page(result: TimeSeriesResult) -> Page:
     worst = result.worst.drop(columns="step")
     tables = [
         Table(violations.title, violations.frame, violations.note, 15, {"hours": 2}, headings),
-        Table("Worst steps, as pandapower solves them", worst, headings=_BY_STEP),
+        Table("Worst steps, as pandapower solves them", worst, headings=STEP_HEADINGS),
         Table("Taps and shunts that regulate", result.regulators, terminal_rows=15),
         Table(
             "Buses, worst first",
@@ -69,7 +64,7 @@ def page(result: TimeSeriesResult) -> Page:
         ),
         Table("Branches, most loaded first", branches, terminal_rows=5, headings=headings),
         Table("Moves of taps and shunts", result.moves, terminal_rows=0),
-        Table("Steps", steps, terminal_rows=24 if len(steps) <= 24 else 0, headings=_BY_STEP),
+        Table("Steps", steps, terminal_rows=24 if len(steps) <= 24 else 0, headings=STEP_HEADINGS),
     ]
     return Page(f"Time series of {result.inputs['case']}", _facts(result), pictures, tables)
 
@@ -150,7 +145,7 @@ def _calendars(result: TimeSeriesResult, hours: float) -> list[Picture]:
     ranked = pd.Series(nearness, dtype=float).dropna().sort_values(ascending=False)
     pictures = []
     for column in [ranked.index[0], *ranked.index[1:][ranked.iloc[1:] > 0]]:
-        label, lowest = _BY_STEP[column], column == "min_vm_pu"
+        label, lowest = STEP_HEADINGS[column], column == "min_vm_pu"
         draw = partial(
             over_time.day_by_hour, times=steps.time, values=steps[column], step_hours=hours,
             label=label, lowest=lowest,

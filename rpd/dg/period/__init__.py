@@ -1,0 +1,1 @@
+"""Hosting capacity and siting over the steps of a period."""
