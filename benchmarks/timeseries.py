@@ -18,6 +18,7 @@ from pathlib import Path
 import numpy as np
 import pandapower as pp
 import pandas as pd
+from common import QUICK
 from threadpoolctl import threadpool_limits
 
 import rpd
@@ -258,4 +259,5 @@ def main(parts):
 
 if __name__ == "__main__":
     with threadpool_limits(1):
-        main(sys.argv[1:] or ["year", "taps", "batches", "table", "hosting"])
+        usual = ["table"] if QUICK else ["year", "taps", "batches", "table", "hosting"]
+        main(sys.argv[1:] or usual)

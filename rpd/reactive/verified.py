@@ -1,4 +1,4 @@
-"""What pandapower says of a dispatch. Every reported figure comes from here."""
+"""What pandapower says of a dispatch. Its loss, voltages and violations come from here."""
 
 from dataclasses import dataclass
 

@@ -1,1 +1,1 @@
-"""pandapower's own power flow, which verifies every answer."""
+"""pandapower's own power flow, which verifies what a study recommends."""
