@@ -105,15 +105,16 @@ def report(
     out: Annotated[
         Path | None, Option(metavar="DIR", help="Write here, and not beside the result.")
     ] = None,
-    force: Annotated[bool, Option("--force", help="Replace any report.html there.")] = False,
+    xlsx: Annotated[bool, Option("--xlsx", help="Also write the Excel workbook.")] = False,
+    force: Annotated[bool, Option("--force", help="Replace such files there.")] = False,
 ) -> None:
     """Rebuild report.html from a saved result, without running the study again.
 
     Example: rpd report results/result.json
     """
     from rpd.cli.console import quiet_libraries, say
-    from rpd.report.store import rebuild_report
+    from rpd.report.store import WORKBOOK_FILE, rebuild_report
 
     with quiet_libraries():
-        path = rebuild_report(result, out, force=force)
-    say(f"Wrote {path}")
+        path = rebuild_report(result, out, force=force, xlsx=xlsx)
+    say(f"Wrote {path}" + (f" and {path.with_name(WORKBOOK_FILE)}" if xlsx else ""))

@@ -65,6 +65,7 @@ EITHER_MODEL = ModelOptions.flags() | {
 OUTPUT = {
     "json": Flag(False, "Print JSON alone.", panel="Output"),
     "out": Flag(None, "Save the result, tables and report.", "DIR", Path, "Output"),
+    "xlsx": Flag(False, "Also save the tables as an Excel workbook in --out.", panel="Output"),
     "force": Flag(False, "Replace a result in --out.", panel="Output"),
 }
 _COMMON = OUTPUT | {

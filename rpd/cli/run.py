@@ -20,7 +20,7 @@ from rpd.report.document import answer_document
 _FAILED, _NO_SOLUTION, _INTERRUPTED = 1, 3, 130
 _RUNS = "runs"
 # These options do not change the answer, so they are left out of the recorded command.
-_INCIDENTAL_FLAGS = ("--json", "--force", "--resume")
+_INCIDENTAL_FLAGS = ("--json", "--force", "--resume", "--xlsx")
 _INCIDENTAL_OPTIONS = ("--out", "--jobs", "--cluster")
 
 
@@ -30,6 +30,7 @@ def run_study(
     json: bool,
     out: Path | None,
     force: bool,
+    xlsx: bool = False,
     encoding: str | None = None,
     as_text: Callable[[Any], str] | None = None,
     **options: Any,
@@ -39,6 +40,8 @@ def run_study(
     `as_text` gives the whole of standard output, for a command with a format of its own.
     """
     replace = _check_out(out, force, options.get("resume", False))
+    if xlsx:
+        _check_workbook(out, replace)
     if "resume" in options and out is not None:
         options["checkpoint"] = out / _RUNS
     try:
@@ -48,7 +51,7 @@ def run_study(
             _show(result, _json_text if json else as_text)
         finally:
             if out is not None:
-                _save(result, out, replace)
+                _save(result, out, replace, xlsx)
         if result.stop_reason == "interrupt":
             raise KeyboardInterrupt
     except (InputError, NoSolutionError):
@@ -88,6 +91,14 @@ def _check_out(out: Path | None, force: bool, resume: bool) -> bool:
     return force
 
 
+def _check_workbook(out: Path | None, replace: bool) -> None:
+    from rpd.report.store import WORKBOOK_FILE, check_folder
+
+    if out is None:
+        raise InputError("--xlsx needs --out, the folder to write the workbook in.")
+    check_folder(out, force=replace, names=[WORKBOOK_FILE])
+
+
 def _run(study: Any, arguments: tuple[Any, ...], options: dict[str, Any]) -> Result:
 
     with quiet_libraries(), showing_progress(), interrupts.watching() as watch:
@@ -119,12 +130,12 @@ def _show(result: Result, as_text: Callable[[Any], str] | None) -> None:
         say(f"Note: {note}", aside=True)
 
 
-def _save(result: Result, out: Path, replace: bool) -> None:
+def _save(result: Result, out: Path, replace: bool, xlsx: bool) -> None:
     from rpd.report.store import REPORT_FILE, write_result
 
     with quiet_libraries(), showing_progress():
         progress.report("Saving")
-        remarks = write_result(result, out, force=replace, command=_command())
+        remarks = write_result(result, out, force=replace, xlsx=xlsx, command=_command())
     if result.stop_reason != "interrupt":
         checkpoint.remove(out / _RUNS)
     for remark in remarks:

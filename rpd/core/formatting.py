@@ -56,10 +56,14 @@ class Column:
 
 def columns_of(table: Table, rows: int) -> list[Column]:
     """The table's first `rows` rows as text, under headings in words."""
-    columns = []
-    for key, series in table.frame.head(rows).items():
+    columns, frame = [], table.frame.head(rows)
+    for key, series in frame.items():
         name = str(key)
-        cells = _cells(name, series, table.decimals.get(name))
+        if name in ("value", "bound") and "limit" in frame:  # each row has its limit's unit
+            units = (str(limit).rsplit("_", 1)[-1] for limit in frame["limit"])
+            cells = list(map(cell, series.tolist(), (_UNIT_DECIMALS.get(u, 4) for u in units)))
+        else:
+            cells = _cells(name, series, table.decimals.get(name))
         numeric = series.dtype.kind in "iuf" or all(map(_NUMERAL.fullmatch, cells))
         columns.append(Column(harmless(table.headings.get(name) or heading(name)), cells, numeric))
     return columns

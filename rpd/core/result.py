@@ -67,9 +67,14 @@ class Result:
         names = [*own, "operating_point", "stop_reason", "notes", "inputs"]
         return {"kind": self.kind} | {name: plain(getattr(self, name)) for name in names}
 
-    def save(self, folder: str | os.PathLike[str], *, force: bool = False) -> Path:
-        """Write result.json, the tables, the network and report.html into `folder`."""
-        return import_module("rpd.report.store").save_result(self, folder, force=force)
+    def save(
+        self, folder: str | os.PathLike[str], *, force: bool = False, xlsx: bool = False
+    ) -> Path:
+        """Write result.json, the tables, the network and report.html into `folder`.
+
+        With `xlsx`, the tables also go into one Excel workbook.
+        """
+        return import_module("rpd.report.store").save_result(self, folder, force=force, xlsx=xlsx)
 
     def plot(self) -> "Figure":
         """The result's pictures, in one matplotlib figure."""

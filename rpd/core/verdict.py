@@ -1,6 +1,18 @@
 """What a result comes to, in the order in which an engineer asks."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import PureWindowsPath
+from typing import Any
+
+LABELS = {
+    "headline": "Verdict",
+    "worst": "Worst",
+    "answer": "Result",
+    "before": "Before",
+    "advice": "Next",
+}
+"""The texts of a verdict in their order, and what a report calls them."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,11 +35,17 @@ class Verdict:
 
     def parts(self) -> dict[str, str]:
         """The texts that are not empty, by their field's name."""
-        names = ("headline", "worst", "answer", "before", "advice")
-        return {name: text for name in names if (text := getattr(self, name))}
+        return {name: text for name in LABELS if (text := getattr(self, name))}
 
     def __str__(self) -> str:
         return " ".join(self.parts().values())
+
+
+def short_name(inputs: Mapping[str, Any]) -> str:
+    """The case for a sentence or a title: of a long path, only the file's name."""
+    case = str(inputs.get("case", "the case"))
+    path = PureWindowsPath(case)  # it knows both kinds of slash
+    return path.name if len(case) > 30 and path.suffix else case
 
 
 def sentences(*texts: str) -> str:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from rpd.core.labels import Names
@@ -48,8 +49,7 @@ class Breaches:
         self._names, self._when = Names(network), when
         self._by_kind: dict[_Kind, pd.DataFrame] = {}
         if len(violations):
-            ranks = [_ORDER.index(_KINDS.get(limit, _OTHER)) for limit in violations["limit"]]
-            for rank, rows in violations.groupby(pd.Series(ranks).to_numpy()):
+            for rank, rows in violations.groupby(_ranks(violations)):
                 self._by_kind[_ORDER[rank]] = rows
 
     def __len__(self) -> int:
@@ -95,6 +95,19 @@ class Breaches:
         when = f", {self._when[0]} {row[self._when[1]]}" if self._when else ""
         where = f"{'in' if row['element'] == 'network' else 'at'} {self._names.element(row)}"
         return f"{where}{when}: {_size(kind, row['value'], row['bound'])}"
+
+
+def by_kind(violations: pd.DataFrame) -> pd.DataFrame:
+    """Overloads first, then voltages, then the rest; each kind with its worst first."""
+    if violations.empty:
+        return violations
+    excess = (violations["value"] - violations["bound"]).abs().to_numpy(float).round(9)
+    return violations.iloc[np.lexsort((-excess, _ranks(violations)))]
+
+
+def _ranks(violations: pd.DataFrame) -> np.ndarray:
+    ranks = {limit: _ORDER.index(kind) for limit, kind in _KINDS.items()}
+    return np.array([ranks.get(limit, len(_ORDER) - 1) for limit in violations["limit"]])
 
 
 def size_text(limit: str, value: float, bound: float) -> str:

@@ -13,7 +13,7 @@ from rpd.core.clock import Clock
 from rpd.core.labels import Names
 from rpd.core.result import Result, plain
 from rpd.core.study import Arguments, study
-from rpd.core.verdict import Verdict
+from rpd.core.verdict import Verdict, short_name
 from rpd.core.violations import Breaches
 from rpd.dg.baseline import deviation_percent
 from rpd.dg.siting import site_dg
@@ -75,7 +75,7 @@ class DGComparison(Result):
             holds=not failing,
             headline=headline,
             worst=broken.worst(),
-            answer=f"{self.inputs['case']}, units at bus {sites}. {' '.join(parts)}",
+            answer=f"{short_name(self.inputs)}, units at bus {sites}. {' '.join(parts)}",
             buses=(*broken.buses(), *map(int, self.units.bus[:5])),
         )
 

@@ -10,7 +10,7 @@ import pandas as pd
 from rpd.core.arrays import Floats
 from rpd.core.labels import Names
 from rpd.core.result import Result
-from rpd.core.verdict import Verdict, sentences
+from rpd.core.verdict import Verdict, sentences, short_name
 from rpd.core.violations import Breaches
 from rpd.dg.baseline import Baseline, deviation_percent
 from rpd.dg.greedy import as_points
@@ -99,7 +99,7 @@ class SitingResult(Result):
             holds=self.feasible,
             headline=headline,
             worst=broken.worst(),
-            answer=sentences(f"{self.inputs['case']}: {units}. {change}.", zeroed),
+            answer=sentences(f"{short_name(self.inputs)}: {units}. {change}.", zeroed),
             before=earlier if "limit" in self.base_violations else "",
             advice=advice,
             buses=(*broken.buses(), *map(int, self.units.bus[:5])),

@@ -25,6 +25,10 @@ def next_step(
     """`flags` follow the case in each command."""
     broken, case = set(violations.get("limit", ())), case_word(inputs) + flags
     texts = []
+    if inputs.get("q_limits") is False and broken & set(_REACTIVE):
+        generators = violations[violations.limit.isin(_REACTIVE)].element != "ext_grid"
+        if generators.any():  # their Mvar may well be what breaks the other limits
+            return "Repeat with `--q-limits` first: generators give Mvar that they do not have."
     if "max_loading_percent" in broken:
         if "gen" in (network or {}).get("sources", {}).get("element", ["gen"]):
             texts.append(f"`rpd dispatch {case} --objective redispatch` finds the MW to move.")

@@ -11,7 +11,7 @@ from rpd.core.labels import Names
 from rpd.core.options import InverterOptions
 from rpd.core.result import Result
 from rpd.core.study import Arguments, study
-from rpd.core.verdict import Verdict, sentences
+from rpd.core.verdict import Verdict, sentences, short_name
 from rpd.core.violations import Breaches
 from rpd.errors import NoSolutionError, listed
 from rpd.flow.advice import next_step, unlimited
@@ -42,7 +42,7 @@ class FlowResult(Result):
     """Remote generators, compensators, and the taps and shunts that were asked to regulate."""
 
     def verdict(self) -> Verdict:
-        case, names = self.inputs["case"], Names(self.network)
+        case, names = short_name(self.inputs), Names(self.network)
         broken, vm = Breaches(self.violations, self.network), self.buses.set_index("bus").vm_pu
         answer = (
             f"It loses {self.loss_mw:.6g} MW. Voltages run from {vm.min():.4f} pu at "

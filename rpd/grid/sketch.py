@@ -13,7 +13,7 @@ import pandas as pd
 from rpd.grid.elements import BRANCH_BUSES, Net, flags, in_service, numbers, rows_of
 
 _SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}
-_BRANCH_COLUMNS = "element index from_bus to_bus name circuit in_service open_from open_to"
+_BRANCH_COLUMNS = "element index from_bus to_bus name circuit ohm in_service open_from open_to"
 
 
 def sketch(net: Net) -> dict[str, Any]:
@@ -53,16 +53,29 @@ def _branches(net: Net) -> list[tuple[Any, ...]]:
             table = table[table.et == "b"]
         if table.empty:
             continue
-        labels = _names(table, element), _texts(table, "circuit")
+        facts = _names(table, element), _texts(table, "circuit"), _ohms(net, element, table)
         on = flags(table, "in_service", True).tolist()
         parted = (~flags(table, "closed", True)).tolist()
         for other in others:
             ends = table[[first, other]].to_numpy(dtype=int).tolist()
-            cells = zip(table.index.tolist(), ends, *labels, on, parted, strict=True)
-            for index, buses, name, circuit, is_on, is_parted in cells:
+            cells = zip(table.index.tolist(), ends, *facts, on, parted, strict=True)
+            for index, buses, *known, is_on, is_parted in cells:
                 open_ends = (is_parted or (element, index, bus) in opened for bus in buses)
-                rows.append((element, index, *buses, name, circuit, is_on, *open_ends))
+                rows.append((element, index, *buses, *known, is_on, *open_ends))
     return rows
+
+
+def _ohms(net: Net, element: str, table: pd.DataFrame) -> list[float]:
+    """The impedance of a line, which tells its length where the file does not. Others have 0."""
+    ohms = np.zeros(len(table))
+    if element == "line":
+        ohms = np.hypot(numbers(table, "r_ohm_per_km"), numbers(table, "x_ohm_per_km"))
+        ohms *= numbers(table, "length_km")
+    elif element == "impedance":
+        kv = numbers(net.bus, "vn_kv")[net.bus.index.get_indexer(table.from_bus)]
+        ohms = np.hypot(numbers(table, "rft_pu"), numbers(table, "xft_pu")) * kv**2
+        ohms /= numbers(table, "sn_mva")
+    return np.nan_to_num(ohms, posinf=0, neginf=0).round(3).tolist()
 
 
 def _sources(net: Net) -> list[tuple[Any, ...]]:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from rpd.core.labels import Names
 from rpd.core.result import Result
+from rpd.core.violations import by_kind
 from rpd.report import plots
 from rpd.report.maps.still import draw_map
 from rpd.report.maps.views import (
@@ -145,7 +146,9 @@ def _loading_bars(rated: pd.DataFrame, names: Names, ax: Axes) -> None:
         ax.plot(top.base_loading_percent, range(len(top)), "k|", ms=11, mew=2, label="Before")
         ax.legend(**plots.BESIDE)
     if top.loading_percent.max() > 50:
-        ax.axvline(100, c="#444444", lw=1, ls="--")
+        ax.axvline(100, c="#444444", lw=1, ls="--", zorder=0.9)
+        for text in ax.texts:
+            text.set_bbox({"fc": "white", "ec": "none", "pad": 0.5})
 
 
 def worst_first(table: pd.DataFrame, column: str) -> pd.DataFrame:
@@ -164,7 +167,8 @@ def buses_table(buses: pd.DataFrame, terminal_rows: int = 0) -> Table:
 
 def violations_table(violations: pd.DataFrame, title: str = "Violated limits") -> Table:
     note = "No limit is violated." if violations.empty else ""
-    return Table(title, violations, note, terminal_rows=15, decimals={"excess_pu": 6})
+    ranked = by_kind(violations) if {"limit", "value", "bound"} <= set(violations) else violations
+    return Table(title, ranked, note, terminal_rows=15, decimals={"excess_pu": 6})
 
 
 def element_names(table: pd.DataFrame) -> pd.Series:

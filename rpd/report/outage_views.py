@@ -1,10 +1,11 @@
 """The views of a contingency screening's map: all outages together, and each of the worst."""
 
+import numpy as np
 import pandas as pd
 
 from rpd.core.violations import noun_of, size_text
 from rpd.errors import counted
-from rpd.report.maps.views import Mark, View, records, violation_marks, voltages_of
+from rpd.report.maps.views import VOLTAGE, Mark, View, records, violation_marks, voltages_of
 from rpd.report.network_views import state_view
 from rpd.stability.contingency import ContingencyResult
 
@@ -20,7 +21,7 @@ def outage_views(result: ContingencyResult, outages: pd.DataFrame) -> list[View]
     by_outage = dict(list(broken.groupby("outage")))
     return [
         _overview(result, outages),
-        state_view(result, "Intact network", violations=result.base_violations),
+        state_view(result, "Intact, with its own violations", violations=result.base_violations),
         *(_after(result, row, by_outage.get(row["name"], broken[:0])) for row in records(chosen)),
     ]
 
@@ -37,16 +38,23 @@ def _overview(result: ContingencyResult, outages: pd.DataFrame) -> View:
         marks.append(Mark("outage", _ends(row), f"No solution after {row['outage']}"))
     intact = state_view(result, "")
     caption = (
-        "Colours are of the intact network. Rings mark the limits that some outage breaks or "
+        "Colours are of the intact network. Red signs mark the limits that some outage breaks or "
         "worsens, and crosses the outages that leave no solution."
     )
-    return View("All outages", intact.values, loading=intact.loading, marks=marks, caption=caption)
+    return View(
+        "Intact, with all that outages break",
+        intact.values,
+        loading=intact.loading,
+        marks=marks,
+        caption=caption,
+    )
 
 
 def worst_violations_first(violations: pd.DataFrame) -> pd.DataFrame:
-    """By the share of its limit by which each is broken."""
+    """New ones before those that only grow; each by the share of its limit that it exceeds."""
     share = ((violations["value"] - violations["bound"]) / violations["bound"]).abs()
-    return violations.loc[share.sort_values(ascending=False, kind="stable").index]
+    keys = -share.to_numpy(float), ~violations["new"].to_numpy(bool)
+    return violations.iloc[np.lexsort(keys)]
 
 
 def _after(result: ContingencyResult, row: dict, broken: pd.DataFrame) -> View:
@@ -64,14 +72,15 @@ def _after(result: ContingencyResult, row: dict, broken: pd.DataFrame) -> View:
         said.append(f"{counted(int(row['violations']), 'limit')} broken,")
         said.append(f"{int(row['new_violations']):,} newly.")
         if len(broken):
-            said.append(f"Rings mark the {len(broken)} that it breaks or worsens most.")
+            said.append(f"Red signs mark the {len(broken)} that it breaks or worsens most.")
     if row["status"] == "islanded":
         load, generation = row["cut_load_mw"], row["cut_generation_mw"]
         said.append(f"It cuts off {load:.5g} MW of load and {generation:.5g} MW of generation.")
     if row["converged"] and not voltages:
         said.append("Voltages and loadings are kept for the worst outages only.")
     loading = state.get("loading_percent", ())
-    return View(row["outage"], voltages, loading=loading, marks=marks, caption=" ".join(said))
+    caption = " ".join(said)
+    return View(row["outage"], voltages, VOLTAGE, loading, marks, caption, focused=True)
 
 
 def _ends(row: dict) -> dict:

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field, replace
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
+
 from rpd.core.formatting import Table
 from rpd.core.labels import Names
 from rpd.core.result import Result
@@ -42,5 +44,12 @@ def page_of(result: Result) -> Page:
     """The result's page, with the names of buses beside their numbers."""
     page: Page = import_module(f"rpd.report.pages.{result.kind}").page(result)
     names = Names(result.network)
-    tables = [replace(table, frame=names.added_to(table.frame)) for table in page.tables]
+    tables = [replace(table, frame=_tidied(names.added_to(table.frame))) for table in page.tables]
     return replace(page, tables=tables)
+
+
+def _tidied(frame: pd.DataFrame) -> pd.DataFrame:
+    """Without the columns of names and ids that no row fills."""
+    labels = [key for key in frame if str(key).endswith(("name", "to_bus", "circuit"))]
+    blank = [key for key in labels if frame[key].dropna().astype(str).eq("").all()]
+    return frame.drop(columns=blank) if len(frame) else frame

@@ -22,16 +22,20 @@ from rpd.errors import InputError, listed
 from rpd.io.documents import read_result
 from rpd.report.document import damaged, full_document, result_from, tables_of
 
-RESULT_FILE, REPORT_FILE = "result.json", "report.html"
+RESULT_FILE, REPORT_FILE, WORKBOOK_FILE = "result.json", "report.html", "tables.xlsx"
 _NETWORK_FILES = ("network.json", "network.m")
-_OUR_NAMES = re.compile(r"\w+\.(csv|tex)|network\.(json|m|raw|rawx)|report\.html|result\.json")
+_OUR_NAMES = re.compile(
+    r"\w+\.(csv|tex)|network\.(json|m|raw|rawx)|report\.html|result\.json|tables\.xlsx"
+)
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 
 
 @guarded
-def save_result(result: Result, folder: str | os.PathLike[str], force: bool = False) -> Path:
+def save_result(
+    result: Result, folder: str | os.PathLike[str], force: bool = False, xlsx: bool = False
+) -> Path:
     """Write the result's files into `folder`, all of them or none, and return the folder."""
-    for remark in write_result(result, Path(folder), force=force):
+    for remark in write_result(result, Path(folder), force=force, xlsx=xlsx):
         warnings.warn(remark, stacklevel=5)  # past the guard, to the caller of save
     return Path(folder)
 
@@ -70,7 +74,7 @@ def check_folder(
 
 
 def write_result(
-    result: Result, folder: Path, *, force: bool, command: Sequence[str] = ()
+    result: Result, folder: Path, *, force: bool, xlsx: bool = False, command: Sequence[str] = ()
 ) -> list[str]:
     """Save the result, and return a remark on whatever had to be left out."""
     from rpd.report.html import report_html
@@ -79,6 +83,8 @@ def write_result(
         f"{name}.csv": csv_text(frame) for name, frame in tables_of(result).items()
     }
     files |= _own_files(result)
+    if xlsx:
+        files[WORKBOOK_FILE] = _workbook(result)
     remarks, inputs = [], [*result.inputs.values(), *command]
     if result.net is not None:
         from pandapower import to_json
@@ -120,7 +126,7 @@ def write_result(
     return remarks
 
 
-def rebuild_report(path: Path, folder: Path | None, *, force: bool) -> Path:
+def rebuild_report(path: Path, folder: Path | None, *, force: bool, xlsx: bool = False) -> Path:
     """Write the report of a saved result into `folder`, or else beside the result."""
     from rpd.report.html import GENERATOR, report_html
 
@@ -133,12 +139,22 @@ def rebuild_report(path: Path, folder: Path | None, *, force: bool) -> Path:
         with suppress(OSError), target.open("rb") as file:
             own = GENERATOR.encode() in file.read(1000)
     check_folder(target.parent, force=force or own, names=[REPORT_FILE])
+    if xlsx:  # even the result's own may have been worked on since
+        check_folder(target.parent, force=force, names=[WORKBOOK_FILE])
     try:
-        page = report_html(result, document)
+        files: dict[str, str | bytes] = {REPORT_FILE: report_html(result, document)}
+        if xlsx:
+            files[WORKBOOK_FILE] = _workbook(result)
     except Exception as error:
         raise damaged(path, error) from error
-    _write(target.parent, {REPORT_FILE: page})
+    _write(target.parent, files)
     return target
+
+
+def _workbook(result: Result) -> bytes:
+    from rpd.report.workbook import workbook_bytes  # openpyxl is slow to import
+
+    return workbook_bytes(result)
 
 
 def _own_files(result: Result) -> dict[str, str]:

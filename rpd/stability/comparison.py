@@ -9,7 +9,7 @@ import pandas as pd
 
 from rpd.core.result import Result, source_name
 from rpd.core.study import Arguments, study
-from rpd.core.verdict import Verdict
+from rpd.core.verdict import Verdict, short_name
 from rpd.errors import InputError, NoSolutionError
 from rpd.grid.regions import Choice
 from rpd.io.cases import CaseLike, load_case
@@ -43,7 +43,7 @@ class DispatchComparison(Result):
     """Worst first for `settings`. `eigenvalue_gain` is positive where `settings` does better."""
 
     def verdict(self) -> Verdict:
-        gain, case = self.outages.eigenvalue_gain, self.inputs["case"]
+        gain, case = self.outages.eigenvalue_gain, short_name(self.inputs)
         first, second = self.dispatches.settings
         ours, theirs = self.dispatches.diverged + self.dispatches.violated
         headline = (

@@ -14,7 +14,7 @@ from rpd.core import progress
 from rpd.core.options import OutageOptions
 from rpd.core.result import Result
 from rpd.core.study import Arguments, study
-from rpd.core.verdict import Verdict, sentences
+from rpd.core.verdict import Verdict, sentences, short_name
 from rpd.core.violations import Breaches
 from rpd.errors import NoSolutionError, check_choice, check_count, counted, listed
 from rpd.flow.advice import next_step
@@ -64,7 +64,7 @@ class ContingencyResult(Result):
     """The post-outage limits that the intact network breaks already."""
 
     def verdict(self) -> Verdict:
-        name, table = self.inputs["case"], self.outages
+        name, table = short_name(self.inputs), self.outages
         if table.empty:
             return Verdict(holds=None, headline=f"{name} has nothing that can be taken out.")
         counts = ", ".join(f"{count:,} {status}" for status, count in self.counts.items() if count)
@@ -80,6 +80,8 @@ class ContingencyResult(Result):
 
         label = dict(zip(table["name"], labels(table), strict=True))
         rows = self.violations.assign(outage=self.violations.outage.map(label))
+        if rows["new"].any():  # one that is there already says little about the outage
+            rows = rows[rows["new"]]
         broken = Breaches(rows, self.network, ("after", "outage"))
         lost = f"There is no solution after {listed(labels(unsolved), 3)}." if len(unsolved) else ""
         answer = []

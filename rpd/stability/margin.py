@@ -11,7 +11,7 @@ import pandas as pd
 from rpd.core.labels import Names
 from rpd.core.result import Result
 from rpd.core.study import Arguments, study
-from rpd.core.verdict import Verdict, sentences
+from rpd.core.verdict import Verdict, sentences, short_name
 from rpd.core.violations import Breaches
 from rpd.errors import InputError, NoSolutionError, bus_list, check_choice, listed
 from rpd.flow.advice import case_word
@@ -64,7 +64,7 @@ class MarginResult(Result):
         return self.max_load_factor >= 1
 
     def verdict(self) -> Verdict:
-        name, factor = self.inputs["case"], f"{self.max_load_factor:.4f}"
+        name, factor = short_name(self.inputs), f"{self.max_load_factor:.4f}"
         broken = Breaches(self.violations, self.network)
         answer = f"The voltage falls fastest at {Names(self.network).bus(self.critical_bus)}."
         advice = ""

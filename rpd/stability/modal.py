@@ -11,7 +11,7 @@ from rpd.core.arrays import Complexes, Floats, Ints
 from rpd.core.labels import Names
 from rpd.core.result import Result
 from rpd.core.study import Arguments, study
-from rpd.core.verdict import Verdict
+from rpd.core.verdict import Verdict, short_name
 from rpd.core.violations import Breaches
 from rpd.errors import InputError, check_count, listed
 from rpd.flow.advice import case_word
@@ -66,7 +66,7 @@ class ModalResult(Result):
     """The limits that the analysed point breaks."""
 
     def verdict(self) -> Verdict:
-        case, names = self.inputs["case"], Names(self.network)
+        case, names = short_name(self.inputs), Names(self.network)
         leading = tuple(share.bus for share in self.modes[0].buses[:3])
         value, word = f"{self.min_eigenvalue:.4f}", case_word(self.inputs)
         headline = f"The critical mode of {case} is stable, with the eigenvalue {value}."

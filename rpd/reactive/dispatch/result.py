@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import pandas as pd
 
 from rpd.core.result import Result
-from rpd.core.verdict import Verdict, sentences
+from rpd.core.verdict import Verdict, sentences, short_name
 from rpd.core.violations import Breaches
 from rpd.errors import counted, listed
 from rpd.flow.advice import unlimited
@@ -142,7 +142,7 @@ class DispatchResult(Result):
         return sentences(*texts)
 
     def _not_feasible(self) -> str:
-        case, count = self.inputs.get("case", "the case"), len(self.violations)
+        case, count = short_name(self.inputs), len(self.violations)
         if self.search_failed:
             return (
                 f"THE SEARCH FAILED: Ipopt did not converge on {case}, so feasible settings may "
@@ -159,7 +159,7 @@ class DispatchResult(Result):
         return self.violations.empty or bool(self.violations.get("inherited", pd.Series([0])).all())
 
     def _answer(self) -> list[str]:
-        case = self.inputs.get("case", "the case")
+        case = short_name(self.inputs)
         loss = f"{case} loses {self.loss_mw:.7g} MW"
         if self.base_loss_mw is not None and self.base_loss_mw > 0:
             change = 100 * (self.loss_mw / self.base_loss_mw - 1)

@@ -54,21 +54,18 @@ class Verification(Result):
 
     def verdict(self) -> Verdict:
         given, broken = self.inputs.get("settings"), Breaches(self.violations, self.network)
-        subject = "The settings lose" if given else "As it stands, it loses"
+        subject = "The settings lose" if given else "It loses"
         faults = [broken.counts()] if broken else []
         if len(self.off_step):
             faults.append(counted(len(self.off_step), "off-step value"))
         state = "The settings are feasible" if given else "The case is feasible as it stands"
-        headline = state if self.feasible else "NOT FEASIBLE"
+        headline = state if self.feasible else "NOT FEASIBLE" + ("" if given else " as it stands")
         headline += f", with {'; '.join(faults)}." if faults else "."
         cost = "" if self.cost is None else f" and cost {self.cost:.8g} per hour"
         answer = sentences(f"{subject} {self.loss_mw:.7g} MW{cost}.", unlimited(self.buses))
-        holds: bool | None = self.feasible
-        if self.claim_mw is not None and (self.claim_below_bound or not given):
-            headline, answer = self._claim_text(), sentences(headline, answer)
-            holds = False if self.claim_below_bound else None
-        elif self.claim_mw is not None:
-            answer = sentences(answer, self._claim_text())
+        holds = self.feasible and not self.claim_below_bound
+        if self.claim_mw is not None:
+            headline = sentences(self._claim_text(), headline)
         return Verdict(
             holds=holds,
             headline=headline,

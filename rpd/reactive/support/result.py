@@ -7,7 +7,7 @@ import pandas as pd
 
 from rpd.core.labels import Names
 from rpd.core.result import Result
-from rpd.core.verdict import Verdict, sentences
+from rpd.core.verdict import Verdict, sentences, short_name
 from rpd.core.violations import Breaches
 from rpd.errors import counted, listed
 from rpd.grid.elements import rows_of
@@ -88,7 +88,7 @@ class SupportResult(Result):
         )
 
     def _answer(self) -> str:
-        case = self.inputs.get("case", "the case")
+        case = short_name(self.inputs)
         if self.feasible and self.banks.empty:
             moved = (self.controls.before != self.controls.after).any()
             why = "new settings of its controls are enough" if moved else "it is fine as it is"

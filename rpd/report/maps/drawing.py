@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from rpd.core.arrays import Bools, Floats, Ints
-from rpd.report.maps.layout import layout
+from rpd.report.maps.layout import SMALL, layout
 from rpd.report.maps.views import Network
 
 _BOW = 0.12  # of their length, by which parallel branches stand apart
@@ -39,8 +39,21 @@ class Drawing:
     def xy(self) -> Floats:
         """Of the buses."""
         if not self.has_coordinates:
-            return layout(len(self.buses), self.ends[~self.open])
+            return layout(len(self.buses), self.ends[~self.open], self._lengths())
         return _apart(_projected(np.array(self.network["xy"], dtype=float)), self.ends)
+
+    def _lengths(self) -> Floats | None:
+        """For a large meshed grid. Were its trunk lines as short as the rest, it would fold up."""
+        ohm = np.array(self.branches.get("ohm", ()), dtype=float)
+        meshed = len(self.buses) > SMALL and (~self.open).sum() > 1.05 * len(self.buses)
+        if not meshed or not (ohm > 0).any():
+            return None
+        reach = np.fmax(ohm * np.array(self.network["vn_kv"])[self.ends].min(axis=1), 0)
+        if not reach.any():
+            return None
+        reach[np.array(self.branches["element"]) == "dcline"] = np.inf
+        usual = np.median(reach[(reach > 0) & (ohm > 0)])
+        return np.clip((reach / usual) ** 0.6, 0.35, 15)[~self.open]
 
     @cached_property
     def middles(self) -> Floats:
@@ -112,5 +125,5 @@ def _apart(xy: Floats, ends: Ints) -> Floats:
     rank = np.empty(len(xy))
     rank[order] = np.arange(len(xy)) - (np.cumsum(sizes) - sizes)[site[order]]
     size = sizes[site]
-    radius, angle = 0.1 * usual * np.sqrt(size - 1), 2 * np.pi * rank / size
+    radius, angle = 0.25 * usual * np.sqrt(size - 1), 2 * np.pi * rank / size
     return xy + radius[:, None] * np.column_stack([np.cos(angle), np.sin(angle)])

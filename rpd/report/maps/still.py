@@ -26,7 +26,7 @@ def draw_map(shown: NetworkViews, ax: Axes) -> None:
     width = float(np.interp(scale, [1, 2, 3, 4], [1.4, 1.1, 0.7, 0.4]))
     handles = _branches(ax, drawing, view, width)
     _buses(ax, drawing, view, style.scale_of(view, shown.views), size)
-    handles += _signs(ax, drawing, view, max(size, 4))
+    handles += _signs(ax, drawing, view, max(size, 4.5))
     _labels(ax, drawing, view, size)
     if handles:
         below: Any = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "ncols": 5}
@@ -57,7 +57,7 @@ def _buses(ax: Axes, drawing: Drawing, view: View, scale: tuple[float, float], s
         return
     # The buses that stand out are drawn last, so that none is hidden.
     known = known[np.argsort(np.abs(shade[known] - np.median(shade[known])), kind="stable")]
-    look: Any = {"cmap": "viridis", "ec": "#333333", "lw": 0.4 if len(shade) <= 500 else 0}
+    look: Any = {"cmap": style.COLORMAP, "ec": "#333333", "lw": 0.4 if len(shade) <= 500 else 0}
     dots = ax.scatter(x[known], y[known], s=size**2, c=shade[known], zorder=3, **look)
     dots.set_clim(*scale)
     extend: Any = "neither" if view.top is None else "max"
@@ -67,19 +67,20 @@ def _buses(ax: Axes, drawing: Drawing, view: View, scale: tuple[float, float], s
 
 def _signs(ax: Axes, drawing: Drawing, view: View, size: float) -> list[Any]:
     places = style.equipment(drawing)
-    for mark in view.marks:
-        places.setdefault(mark.kind, []).extend(drawing.places(mark.at))
+    for kind, place, _ in style.placed_marks(drawing, view):
+        places.setdefault(kind, []).append(place)
     points = {kind: drawing.points[list(dict.fromkeys(own))] for kind, own in places.items()}
     points["switch"] = style.open_switches(drawing)
     lines = []
     for kind, sign in style.SIGNS.items():
         own = points.get(kind, np.empty((0, 2)))
-        if not len(own) or (len(own) > sign.most and kind not in style.RANKED):
+        if not len(own) or (len(own) > sign.most and not sign.vital):
             continue
         cut = f", first {sign.most} of {len(own):,}" if len(own) > sign.most else ""
         (line,) = ax.plot(*own[: sign.most].T, sign.matplotlib, label=sign.label + cut, zorder=4)
-        line.set(ms=max(size, 6) + sign.size, mec=sign.color, mfc="none")
-        line.set(mew=1.5 if kind in style.RANKED else 0.8)
+        line.set(ms=size + sign.size, mec=sign.color)
+        line.set(mfc="none" if sign.plotly.endswith("open") else sign.color)
+        line.set(mew=1.2 if sign.vital else 0.8)
         lines.append(line)
     return lines
 

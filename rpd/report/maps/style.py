@@ -6,8 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from rpd.core.arrays import Floats, Ints
+from rpd.core.formatting import harmless
 from rpd.report.maps.drawing import Drawing
 from rpd.report.maps.views import View
+
+COLORMAP = "viridis"
 
 
 class Stroke(NamedTuple):
@@ -35,22 +38,25 @@ class Sign(NamedTuple):
     """In points, beyond the size of a bus."""
     matplotlib: str
     plotly: str
+    glyph: str
+    """Its symbol in each library, and as a character."""
     most: int
-    """Where more than this many are in sight, they would hide the network."""
+    """Where more than this many are in sight, they would hide the network: none is shown."""
+    vital: bool = False
+    """Of these, the first `most` are shown even then."""
 
 
 SIGNS = {
-    "transformer": Sign("Transformer", "#333333", -1, "D", "diamond-open", 120),
-    "switch": Sign("Open switch", "#333333", -1, "s", "square-open", 120),
-    "source": Sign("Generator or DG", "#333333", 7, "^", "triangle-up-open", 120),
-    "slack": Sign("Slack", "#000000", 9, "s", "square-open", 120),
-    "moved": Sign("Moved control", "#B5179E", 8, "h", "hexagon-open", 120),
-    "unit": Sign("New unit or bank", "#00875A", 15, "*", "star-open", 300),
-    "violation": Sign("Violation", "#C81E1E", 7, "o", "circle-open", 300),
-    "outage": Sign("Taken out", "#000000", 8, "x", "x-thin-open", 300),
+    "transformer": Sign("Transformer", "#333333", -1, "D", "diamond-open", "◇", 120),
+    "switch": Sign("Open switch", "#333333", -1, "s", "square-open", "▫", 120),
+    "source": Sign("Generator or DG", "#333333", 7, "^", "triangle-up-open", "△", 120),
+    "slack": Sign("Slack", "#000000", 9, "s", "square-open", "□", 120),
+    "moved": Sign("Moved control", "#B5179E", 8, "h", "hexagon-open", "⬡", 120),
+    "unit": Sign("New unit or bank", "#00875A", 15, "*", "star-open", "☆", 150, vital=True),
+    "violation": Sign("Violation at a bus", "#C81E1E", 4, "o", "circle-open", "○", 150, vital=True),
+    "overload": Sign("Violation on a branch", "#C81E1E", 2, "D", "diamond", "◆", 150, vital=True),
+    "outage": Sign("Taken out", "#000000", 8, "x", "x-thin-open", "✕", 150, vital=True),
 }
-"""Of the last three, the first `most` are shown; of the others, all or none."""
-RANKED = ("unit", "violation", "outage")
 
 
 def strokes_of(drawing: Drawing, view: View) -> Ints:
@@ -93,6 +99,16 @@ def equipment(drawing: Drawing) -> dict[str, list[int]]:
     for bus, slack in zip(sources["bus"], sources["slack"], strict=True):
         signs["slack" if slack else "source"] += drawing.places({"bus": bus})
     return {kind: list(dict.fromkeys(places)) for kind, places in signs.items()}
+
+
+def placed_marks(drawing: Drawing, view: View) -> list[tuple[str, int, str]]:
+    """Each mark's sign, place and text. A branch may be too short for its colour to show."""
+    marks: list[tuple[str, int, str]] = []
+    for mark in view.marks:
+        for place in drawing.places(mark.at):
+            overload = mark.kind == "violation" and place >= len(drawing.buses)
+            marks.append(("overload" if overload else mark.kind, place, harmless(mark.text)))
+    return marks
 
 
 def open_switches(drawing: Drawing) -> Floats:

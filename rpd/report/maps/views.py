@@ -9,7 +9,7 @@ import pandas as pd
 
 from rpd.core.formatting import cell
 from rpd.core.headings import term
-from rpd.core.violations import noun_of, size_text
+from rpd.core.violations import by_kind, noun_of, size_text
 
 Network: TypeAlias = Mapping[str, Any]
 MarkKind: TypeAlias = Literal["violation", "outage", "moved", "unit", "named"]
@@ -41,6 +41,8 @@ class View:
     caption: str = ""
     top: float | None = None
     """Where the colour scale ends, if a few values would leave one colour for the rest."""
+    focused: bool = False
+    """Whether choosing it zooms to its outages and violations."""
 
 
 @dataclass(frozen=True)
@@ -77,9 +79,8 @@ def bus_marks(kind: MarkKind, buses: Iterable[int]) -> list[Mark]:
 
 
 def violation_marks(violations: pd.DataFrame) -> list[Mark]:
-    """For a table of violated limits, worst first."""
     marks = []
-    for row in records(violations):
+    for row in records(by_kind(violations)):
         size = size_text(row["limit"], row["value"], row["bound"])
         marks.append(Mark("violation", row, f"{noun_of(row['limit']).capitalize()}: {size}"))
     return marks

@@ -4,6 +4,8 @@ from functools import partial
 
 import pandas as pd
 
+from rpd.core.verdict import short_name
+from rpd.core.violations import by_kind
 from rpd.report import plots
 from rpd.report.network_views import network_map
 from rpd.report.outage_views import outage_views, worst_violations_first
@@ -23,13 +25,13 @@ _BARS = 15  # outages in a ranking; more labels would overlap
 
 def page(result: ContingencyResult) -> Page:
     table, intact = result.outages.assign(outage=labels(result.outages)), result.intact.iloc[0]
-    facts = [("Order", result.order)]
-    facts += [
+    facts = [
         (f"{text}, intact", f"{intact[name]:.5g}")
         for name, text in (_MEASURES | {"max_load_factor": "Largest load factor"}).items()
         if pd.notna(intact[name])
     ]
     facts.append(("Solved again by pandapower", f"{table.confirmed.sum():,} of {len(table):,}"))
+    facts.append(("Order", result.order))
 
     unsolved = table.min_vm_pu.isna()
     islanded = ~unsolved & (table.status == "islanded")
@@ -45,7 +47,11 @@ def page(result: ContingencyResult) -> Page:
             ["status", *state, "new_violations"],
             15,
         ),
-        Table("Limits that the intact network breaks", result.base_violations, terminal_rows=0),
+        Table(
+            "Limits that the intact network breaks",
+            by_kind(result.base_violations),
+            terminal_rows=0,
+        ),
     ]
     left_out = f"Not shown: {unsolved.sum():,} without a solution." if unsolved.any() else ""
     pictures = [network_map(result, "What the outages break", outage_views(result, table))]
@@ -55,7 +61,7 @@ def page(result: ContingencyResult) -> Page:
             pictures.append(Picture(title, partial(_ranking, solved, name, intact[name]), left_out))
     if solved.min_eigenvalue.count() > _BARS:
         pictures.append(Picture("All solved outages", lambda ax: _scatter(ax, solved, intact)))
-    return Page(f"Contingencies of {result.inputs['case']}", facts, pictures, tables)
+    return Page(f"Contingencies of {short_name(result.inputs)}", facts, pictures, tables)
 
 
 def _table(title: str, rows: pd.DataFrame, columns: list[str], terminal_rows: int) -> Table:

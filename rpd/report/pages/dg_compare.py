@@ -2,6 +2,7 @@
 
 from functools import partial
 
+from rpd.core.verdict import short_name
 from rpd.dg.compare import DGComparison, variant_name, voltage_column
 from rpd.report import plots
 from rpd.report.maps.views import (
@@ -39,7 +40,7 @@ def page(result: DGComparison) -> Page:
         Table("Controls", result.controls, terminal_rows=0),
         Table("Buses", buses, terminal_rows=0),
     ]
-    return Page(f"DG models compared in {result.inputs['case']}", [], pictures, tables)
+    return Page(f"DG models compared in {short_name(result.inputs)}", [], pictures, tables)
 
 
 def _views(result: DGComparison) -> list[View]:

@@ -80,8 +80,8 @@ def page(result: HostingResult) -> Page:
         shown = shown.drop(columns="q_mvar")
     tables = [Table("Buses, smallest capacity first", shown, note, 40, headings=_HEADINGS)]
     if len(result.violations):
-        tables.insert(0, Table("Violated without DG", result.violations, terminal_rows=10))
-    return Page(f"Hosting capacity of {result.inputs['case']}", facts, pictures, tables)
+        tables.insert(0, Table("Violated without DG", by_kind(result.violations), terminal_rows=10))
+    return Page(f"Hosting capacity of {short_name(result.inputs)}", facts, pictures, tables)
 
 
 def _by_cause(ax: Axes, buses: pd.DataFrame) -> None:

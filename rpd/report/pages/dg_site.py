@@ -5,6 +5,8 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from rpd.core.verdict import short_name
+from rpd.core.violations import by_kind
 from rpd.dg.result import SitingResult
 from rpd.report import plots
 from rpd.report.maps.views import (
@@ -77,7 +79,7 @@ def page(result: SitingResult) -> Page:
         )
         tables.append(Table("Runs", result.runs))
     tables += before_and_after_tables(result)
-    return Page(f"DG siting in {result.inputs['case']}", facts, pictures, tables)
+    return Page(f"DG siting in {short_name(result.inputs)}", facts, pictures, tables)
 
 
 def _units(units: pd.DataFrame) -> pd.DataFrame:

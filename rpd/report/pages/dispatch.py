@@ -2,6 +2,7 @@ import math
 
 import pandas as pd
 
+from rpd.core.verdict import short_name
 from rpd.errors import counted
 from rpd.reactive.dispatch.result import MOVED_MW, DispatchResult
 from rpd.report import plots
@@ -32,13 +33,13 @@ _OBJECTIVES = {
 
 def page(result: DispatchResult) -> Page:
     kind = {"cost": "Least-cost dispatch", "redispatch": "Redispatch"}.get(result.objective)
-    title = f"{kind or 'Reactive dispatch'} of {result.inputs['case']}"
+    title = f"{kind or 'Reactive dispatch'} of {short_name(result.inputs)}"
     return Page(title, _facts(result), _pictures(result), _tables(result))
 
 
-def change(before: float | None, after: float) -> str:
-    start = "no solution" if before is None or math.isnan(before) else f"{before:.7g}"
-    return f"{start} before, {after:.7g} after"
+def change(before: float | None, after: float, digits: int = 7) -> str:
+    start = "no solution" if before is None or math.isnan(before) else f"{before:.{digits}g}"
+    return f"{start} before, {after:.{digits}g} after"
 
 
 def _active_facts(result: DispatchResult) -> list[tuple[str, str]]:
@@ -55,10 +56,10 @@ def _facts(result: DispatchResult) -> list[tuple[str, str]]:
     facts = [
         *_active_facts(result),
         ("Loss (MW)", change(result.base_loss_mw, result.loss_mw)),
-        ("Deviation (pu)", change(result.base_deviation_pu, result.deviation_pu)),
+        ("Deviation (pu)", change(result.base_deviation_pu, result.deviation_pu, 4)),
     ]
     if result.min_eigenvalue is not None:
-        text = change(result.base_min_eigenvalue, result.min_eigenvalue)
+        text = change(result.base_min_eigenvalue, result.min_eigenvalue, 5)
         facts.append(("Critical eigenvalue", text))
     unit = "per hour" if result.objective == "cost" else "MW"
     bound = result.lower_bound_mw if result.lower_bound is None else result.lower_bound

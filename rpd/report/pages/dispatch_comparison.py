@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from rpd.core.verdict import short_name
 from rpd.report import plots
 from rpd.report.maps.views import Mark, records
 from rpd.report.network_views import network_map, state_view
@@ -19,7 +20,7 @@ def page(result: DispatchComparison) -> Page:
     rest = table.drop(columns=[*main[1:], "eigenvalue_gain"]).dropna(axis=1, how="all")
     ends = result.outages[["from_bus", "to_bus"]]
     return Page(
-        f"Two dispatches of {result.inputs['case']} under outages",
+        f"Two dispatches of {short_name(result.inputs)} under outages",
         [("Order", result.order)],
         [
             *([_map(result, table)] if result.network else []),

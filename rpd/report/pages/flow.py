@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from rpd.core.verdict import short_name
 from rpd.flow.study import FlowResult
 from rpd.report.maps.views import by_bus
 from rpd.report.network_views import (
@@ -26,7 +27,7 @@ def page(result: FlowResult) -> Page:
     branches.insert(list(branches).index("p_from_mw"), _LOADING, branches.pop(_LOADING))
     rated = branches.loading_percent.notna().any()
     return Page(
-        f"Power flow of {result.inputs['case']}",
+        f"Power flow of {short_name(result.inputs)}",
         pictures=[
             network_map(result, "Voltages and loading", [view]),
             *loading_pictures(branches, result.network),

@@ -1,5 +1,7 @@
 """The page of a loading margin."""
 
+from rpd.core.verdict import short_name
+from rpd.core.violations import by_kind
 from rpd.report import plots
 from rpd.report.maps.views import (
     View,
@@ -43,9 +45,9 @@ def page(result: MarginResult) -> Page:
         Table("Critical buses", buses, terminal_rows=5),
         Table("Generators at reactive limits, in order", result.limit_events, terminal_rows=20),
         Table("Reactive margins", result.reactive_margins),
-        Table("Violated at the present load", result.violations, terminal_rows=5),
+        Table("Violated at the present load", by_kind(result.violations), terminal_rows=5),
     ]
-    return Page(f"Loading margin of {result.inputs['case']}", facts, pictures, tables)
+    return Page(f"Loading margin of {short_name(result.inputs)}", facts, pictures, tables)
 
 
 def _pv_curves(ax: Axes, result: MarginResult) -> None:

@@ -3,6 +3,8 @@
 import pandas as pd
 
 from rpd.core.labels import Names
+from rpd.core.verdict import short_name
+from rpd.core.violations import by_kind
 from rpd.errors import listed
 from rpd.report import plots
 from rpd.report.maps.views import (
@@ -47,9 +49,9 @@ def page(result: ModalResult) -> Page:
         Table("Buses in the critical mode", buses, terminal_rows=10),
         Table("Branches, by added reactive loss", _critical(result.branches), relative, 5),
         Table("Generators, by added reactive output", _critical(result.generators), relative, 5),
-        Table("Violated limits", result.violations, terminal_rows=5),
+        Table("Violated limits", by_kind(result.violations), terminal_rows=5),
     ]
-    return Page(f"Modal analysis of {result.inputs['case']}", [], pictures, tables)
+    return Page(f"Modal analysis of {short_name(result.inputs)}", [], pictures, tables)
 
 
 def _ranking(title: str, buses: pd.DataFrame, column: str, label: str) -> Picture:

@@ -1,5 +1,6 @@
 import pandas as pd
 
+from rpd.core.verdict import short_name
 from rpd.core.violations import noun_of
 from rpd.reactive.scenarios.study import ScenarioResult
 from rpd.report import plots
@@ -39,7 +40,7 @@ def page(result: ScenarioResult) -> Page:
         Table("Loss", result.loss),
         Table("Voltages, widest spread first", widest, terminal_rows=8, headings=_HEADINGS),
     ]
-    return Page(f"Scenarios of {result.inputs['case']}", facts, pictures, tables)
+    return Page(f"Scenarios of {short_name(result.inputs)}", facts, pictures, tables)
 
 
 def _views(result: ScenarioResult) -> list[View]:

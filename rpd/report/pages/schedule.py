@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from rpd.core.verdict import short_name
 from rpd.errors import counted
 from rpd.reactive.schedule.study import ScheduleResult
 from rpd.report import plots
@@ -48,7 +49,7 @@ def page(result: ScheduleResult) -> Page:
         ),
         Table("Settings", result.settings, terminal_rows=0),
     ]
-    return Page(f"Reactive schedule of {inputs['case']}", facts, pictures, tables)
+    return Page(f"Reactive schedule of {short_name(inputs)}", facts, pictures, tables)
 
 
 def _at_steps(table: Table, rows: pd.DataFrame | None = None) -> Table:

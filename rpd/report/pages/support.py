@@ -1,5 +1,6 @@
 """How a plan of reactive support is shown."""
 
+from rpd.core.verdict import short_name
 from rpd.reactive.support.result import SupportResult
 from rpd.report.maps.views import (
     moved_marks,
@@ -22,7 +23,7 @@ _WHY = (
 
 
 def page(result: SupportResult) -> Page:
-    title = f"Reactive support for {result.inputs['case']}"
+    title = f"Reactive support for {short_name(result.inputs)}"
     if result.total_mvar is None:
         return Page(title)
     views = before_and_after(result, [*unit_marks(result.banks), *moved_marks(result.controls)])

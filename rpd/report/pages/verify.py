@@ -1,3 +1,4 @@
+from rpd.core.verdict import short_name
 from rpd.reactive.dispatch.verification import Verification
 from rpd.report.maps.views import (
     by_bus,
@@ -30,7 +31,7 @@ def page(result: Verification) -> Page:
     if result.inputs["settings"]:
         tables.insert(1, Table("Off step or out of range", result.off_step, off_step_note))
     return Page(
-        f"Verification on {result.inputs['case']}",
+        f"Verification on {short_name(result.inputs)}",
         facts=[
             *([] if result.cost is None else [("Cost", f"{result.cost:.8g} per hour")]),
             ("Loss", f"{result.loss_mw:.7g} MW"),

@@ -1,0 +1,25 @@
+// Users' names reach the page through these two only, so that they stay text.
+
+/** An element with these properties. Children that are strings become text nodes. */
+function element(tag, properties = {}, ...children) {
+  const made = Object.assign(document.createElement(tag), properties);
+  made.append(...children);
+  return made;
+}
+
+/** For the two libraries, which read what they are given as HTML. */
+function escaped(text) {
+  return text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
+}
+
+function button(label, onclick, title = "") {
+  return element("button", { type: "button", onclick, title }, label);
+}
+
+function clamp(value, low, high) {
+  return Math.min(Math.max(value, low), high);
+}
+
+function indices(count) {
+  return Array.from({ length: count }, (_, k) => k);
+}
