@@ -5,10 +5,13 @@ import threading
 from typing import Any
 
 import matplotlib as mpl
+import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 from matplotlib.text import Text
+from PIL import Image
 
 from rpd.core.formatting import harmless
 from rpd.core.host import ignoring_warnings
@@ -17,8 +20,7 @@ from rpd.report.page import Picture, page_of
 from rpd.report.plots import COLORS
 
 _WIDTH = 9.0  # inches
-_DPI = 160  # more is sharper, and makes a larger report
-_LARGE = 250_000  # bytes; a larger picture is cut to 256 colours
+_DPI = 140  # more is sharper, and makes a larger report
 
 _STYLE: Any = {
     "text.parse_math": False,
@@ -64,18 +66,15 @@ def plot_result(result: Result) -> Figure:
 
 
 def picture_png(picture: Picture) -> bytes:
-    """One picture, without its title, as a PNG file."""
-    from PIL import Image
-
-    with _drawing, mpl.rc_context(_STYLE):
-        figure = Figure((_WIDTH, picture.height), layout="constrained")
+    """One picture, without its title, as a PNG file of 256 colours."""
+    with _drawing, mpl.rc_context(_STYLE), ignoring_warnings(UserWarning):
+        figure = Figure((_WIDTH, picture.height), _DPI, facecolor="white", layout="constrained")
         _draw(picture, figure.add_subplot())
-        png = _png(figure, _DPI)
-    if len(png) < _LARGE:
-        return png
-    image = Image.open(io.BytesIO(png)).convert("RGB")
+        canvas = FigureCanvasAgg(figure)
+        canvas.draw()  # savefig would draw it twice
+    image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
     file = io.BytesIO()
-    image.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(file, "png")
+    image.quantize(256, Image.Quantize.FASTOCTREE, dither=Image.Dither.NONE).save(file, "png")
     return file.getvalue()
 
 

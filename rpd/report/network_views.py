@@ -13,6 +13,7 @@ from rpd.core.result import Result
 from rpd.core.violations import by_kind
 from rpd.report import plots
 from rpd.report.maps.still import draw_map
+from rpd.report.maps.style import OVERLOADED
 from rpd.report.maps.views import (
     Mark,
     NetworkViews,
@@ -137,18 +138,23 @@ def loading_pictures(loadings: pd.DataFrame, network: Mapping[str, Any] | None) 
 
 def _loading_bars(rated: pd.DataFrame, names: Names, ax: Axes) -> None:
     top = rated.head(_MOST_BARS)
-    labels = [names.short(row) for row in top.to_dict("records")]
+    labels = [plots.shortened(names.short(row)) for row in top.to_dict("records")]
     label = f"Loading, %; the highest {len(top)} of {len(rated):,}"
-    plots.bars(ax, labels, top.loading_percent, label)
-    for bar, percent in zip(ax.patches, top.loading_percent, strict=True):
-        bar.set_facecolor(plots.RED if percent > 100.005 else plots.BLUE)
+    rows, percent = range(len(top)), top.loading_percent
+    colors = np.where(percent > OVERLOADED, "#F0B08A", "#A9CFE6")
+    ax.barh(rows, percent, 0.7, color=colors.tolist())
+    ax.set_yticks(rows, labels, fontsize="small")
+    for row, value in zip(rows, percent, strict=True):  # at the foot, clear of the other marks
+        ax.text(
+            0.01, row, f"{value:.1f}", va="center", size="small", transform=ax.get_yaxis_transform()
+        )
+    ax.set(xlabel=label, ylim=(max(len(top), 4) - 0.4, -0.6))
+    ax.grid(False, axis="y")
     if "base_loading_percent" in top:
-        ax.plot(top.base_loading_percent, range(len(top)), "k|", ms=11, mew=2, label="Before")
+        ax.plot(top.base_loading_percent, rows, "k|", ms=11, mew=2, label="Before")
         ax.legend(**plots.BESIDE)
-    if top.loading_percent.max() > 50:
-        ax.axvline(100, c="#444444", lw=1, ls="--", zorder=0.9)
-        for text in ax.texts:
-            text.set_bbox({"fc": "white", "ec": "none", "pad": 0.5})
+    if percent.max() > 50:
+        ax.axvline(100, c="#444444", lw=1, ls="--")
 
 
 def worst_first(table: pd.DataFrame, column: str) -> pd.DataFrame:

@@ -11,6 +11,7 @@ from rpd.report.maps.drawing import Drawing
 from rpd.report.maps.views import View
 
 COLORMAP = "viridis"
+OVERLOADED = 100.005  # percent; a dispatch leaves branches at their rating, give or take rounding
 
 
 class Stroke(NamedTuple):
@@ -62,7 +63,7 @@ SIGNS = {
 def strokes_of(drawing: Drawing, view: View) -> Ints:
     """For each branch, its entry of `STROKES`."""
     loading = loadings(drawing, view)
-    classes = 2 + np.searchsorted([50, 80, 100.005], loading)
+    classes = 2 + np.searchsorted([50, 80, OVERLOADED], loading)
     return np.where(drawing.open, 0, np.where(np.isnan(loading), 1, classes))
 
 

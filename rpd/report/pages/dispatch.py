@@ -1,5 +1,6 @@
 import math
 
+import numpy as np
 import pandas as pd
 
 from rpd.core.verdict import short_name
@@ -96,7 +97,7 @@ def _pictures(result: DispatchResult) -> list[Picture]:
     ]
     if not result.pareto.empty:
         pictures.insert(0, Picture("Pareto front", lambda ax: _front(ax, result)))
-    if len(result.convergence) > len(runs):
+    if len(result.convergence) > len(runs) and np.ptp(result.convergence.objective) > 1e-6:
         pictures.append(
             Picture("Convergence", lambda ax: plots.convergence(ax, result.convergence, label))
         )
