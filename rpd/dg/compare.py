@@ -21,6 +21,7 @@ from rpd.errors import InputError, NoSolutionError, bus_list, check_count, check
 from rpd.flow.evaluator import compile_case
 from rpd.flow.limits import COLUMNS, Limits
 from rpd.flow.points import Points
+from rpd.flow.states import states_of
 from rpd.flow.study import bus_table, solve_present
 from rpd.grid.case import Case
 from rpd.grid.elements import electrical_buses
@@ -162,7 +163,7 @@ def compare_dg(
         ),
         notes=tuple(dict.fromkeys([*bare.notes, *notes, *clock.notes, *table.notes])),
         stop_reason=clock.stop_reason,
-        network=sketch(bare.net),
+        network=sketch(bare.net) | {"states": table.states},
     )
 
 
@@ -226,6 +227,7 @@ class _Variants:
         self._q_limits = q_limits
         self.rows: list[dict[str, Any]] = []
         self.violations: list[tuple[Any, ...]] = []
+        self.states: dict[str, Any] = {}
         self.notes: list[str] = []
         self.controls: list[pd.DataFrame] = []
         self.buses = bus_table(case.net).drop(columns=["vm_pu", "va_degree"])
@@ -268,5 +270,7 @@ class _Variants:
         row |= dict(zip(_FIGURES, map(float, (*figures, eigenvalue)), strict=True))
         row |= {"feasible": violations.empty, "converged": True}
         self.buses[voltage_column(dg, dispatched)] = vm
+        (state,) = states_of(sketch(net), model, flows)
+        self.states[variant_name(dg, dispatched)] = state
         self.violations += [(dg, dispatched, *cells) for cells in violations.to_numpy()]
         self.notes += evaluator.case.notes

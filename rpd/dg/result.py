@@ -15,6 +15,7 @@ from rpd.core.violations import Breaches
 from rpd.dg.baseline import Baseline, deviation_percent
 from rpd.dg.greedy import as_points
 from rpd.errors import NoSolutionError, listed
+from rpd.flow.advice import unchecked
 from rpd.flow.limits import TOLERANCE_PU
 from rpd.flow.model import Flows
 from rpd.flow.points import Points
@@ -99,7 +100,9 @@ class SitingResult(Result):
             holds=self.feasible,
             headline=headline,
             worst=broken.worst(),
-            answer=sentences(f"{short_name(self.inputs)}: {units}. {change}.", zeroed),
+            answer=sentences(
+                f"{short_name(self.inputs)}: {units}. {change}.", unchecked(self), zeroed
+            ),
             before=earlier if "limit" in self.base_violations else "",
             advice=advice,
             buses=(*broken.buses(), *map(int, self.units.bus[:5])),

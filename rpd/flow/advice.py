@@ -1,4 +1,4 @@
-"""What to try next on a network that breaks its limits as it is set."""
+"""For a verdict: what to try next on a network that breaks its limits, and what is not checked."""
 
 import shlex
 from collections.abc import Mapping
@@ -6,8 +6,14 @@ from typing import Any
 
 import pandas as pd
 
+from rpd.core.result import Result
 from rpd.core.verdict import sentences
 
+_IGNORED = {
+    "q-limits": "generators' reactive limits",
+    "ratings": "ratings",
+    "existing": "limits that are broken already",
+}
 _REACTIVE = ("min_q_mvar", "max_q_mvar")
 
 
@@ -40,8 +46,7 @@ def next_step(
     return sentences(*texts)
 
 
-def unlimited(buses: pd.DataFrame) -> str:
-    """A warning where limits hold only because the case has none."""
-    if ((buses.min_vm_pu > 0) | (buses.max_vm_pu < 2)).any():
-        return ""
-    return "The case states no voltage limits, so none were checked."
+def unchecked(result: Result) -> str:
+    """A warning where limits may hold only because some are ignored."""
+    ignored = [_IGNORED[kind] for kind in result.inputs.get("ignore") or () if kind in _IGNORED]
+    return f"{' and '.join(ignored).capitalize()} are ignored." if ignored else ""

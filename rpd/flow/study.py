@@ -11,10 +11,10 @@ from rpd.core.labels import Names
 from rpd.core.options import InverterOptions
 from rpd.core.result import Result
 from rpd.core.study import Arguments, study
-from rpd.core.verdict import Verdict, sentences, short_name
+from rpd.core.verdict import Verdict, short_name
 from rpd.core.violations import Breaches
 from rpd.errors import NoSolutionError, listed
-from rpd.flow.advice import next_step, unlimited
+from rpd.flow.advice import next_step
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.limits import TOLERANCE_PU, Limits
 from rpd.flow.model import PQ, PV, Flows, Model
@@ -59,7 +59,7 @@ class FlowResult(Result):
             holds=not broken,
             headline=headline,
             worst=broken.worst(),
-            answer=sentences(answer, unlimited(self.buses)),
+            answer=answer,
             advice=next_step(self.inputs, self.network, self.violations),
             buses=(*broken.buses(), int(vm.idxmin()), int(vm.idxmax())),
         )

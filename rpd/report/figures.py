@@ -73,8 +73,12 @@ def picture_png(picture: Picture) -> bytes:
         canvas = FigureCanvasAgg(figure)
         canvas.draw()  # savefig would draw it twice
     image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+    image = image.quantize(256, Image.Quantize.FASTOCTREE, dither=Image.Dither.NONE)
+    palette = np.array(image.getpalette(), dtype=np.uint8).reshape(-1, 3)
+    palette[palette.min(axis=1) >= 252] = 255  # averaging has greyed the paper
+    image.putpalette(palette.tobytes())
     file = io.BytesIO()
-    image.quantize(256, Image.Quantize.FASTOCTREE, dither=Image.Dither.NONE).save(file, "png")
+    image.save(file, "png")
     return file.getvalue()
 
 

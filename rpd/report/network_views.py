@@ -166,8 +166,6 @@ def buses_table(buses: pd.DataFrame, terminal_rows: int = 0) -> Table:
     """The buses that are furthest beyond a voltage limit first, or else nearest to one."""
     beyond = np.fmax(buses.min_vm_pu - buses.vm_pu, buses.vm_pu - buses.max_vm_pu)
     shown = buses.iloc[np.argsort(-beyond.round(8).to_numpy(float), kind="stable")]
-    if not ((buses.min_vm_pu > 0) | (buses.max_vm_pu < 2)).any():
-        shown = shown.drop(columns=["min_vm_pu", "max_vm_pu"])  # 0 and 2 pu stand for none
     return Table("Buses, worst first", shown, terminal_rows=terminal_rows)
 
 

@@ -70,11 +70,12 @@ class ContingencyResult(Result):
         counts = ", ".join(f"{count:,} {status}" for status, count in self.counts.items() if count)
         headline = f"{counted(len(table), 'outage')} of {name}: {counts}."
         unsolved = table[~table.converged.astype(bool)]
-        holds = unsolved.empty and not table.violations.any()
+        holds: bool | None = unsolved.empty and not table.violations.any()
         if not holds:
             headline = f"NOT SECURE. {headline}"
         elif self.counts.get("islanded"):
-            headline = f"Limits hold in all that stays supplied. {headline}"
+            headline = f"Outages cut parts off, but limits hold in the rest. {headline}"
+            holds = None
         else:
             headline = f"All limits hold after every outage. {headline}"
 

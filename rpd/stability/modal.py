@@ -68,6 +68,7 @@ class ModalResult(Result):
     def verdict(self) -> Verdict:
         case, names = short_name(self.inputs), Names(self.network)
         leading = tuple(share.bus for share in self.modes[0].buses[:3])
+        strongest = listed(map(names.number, leading))
         value, word = f"{self.min_eigenvalue:.4f}", case_word(self.inputs)
         headline = f"The critical mode of {case} is stable, with the eigenvalue {value}."
         if self.min_eigenvalue <= 0:
@@ -81,7 +82,7 @@ class ModalResult(Result):
             holds=None if self.min_eigenvalue > 0 and not broken else False,
             headline=headline,
             worst=broken.worst(),
-            answer=f"The mode is strongest at bus {listed(map(names.number, leading))}.",
+            answer=f"The mode is strongest at bus {strongest}.",
             advice=f"`rpd margin {word}` gives the distance to collapse in MW.",
             buses=(*leading, *broken.buses()),
         )

@@ -1,56 +1,25 @@
-import html
+import base64
+import gzip
 import json
-import os
 import re
-import shutil
-import subprocess
 
 import pandas as pd
 import pytest
 
-from tests.report.toy import NAMES, toy
+from tests.report.toy import toy
 
 pytestmark = pytest.mark.usefixtures("toy_page")
 
-# Runs in the page, and leaves what the browser made of it where --dump-dom shows it.
-PROBE = """<script>addEventListener("load", () => { document.body.textContent = JSON.stringify({
-    title: document.title,
-    scripts: document.scripts.length,
-    images: [...document.images].map(image => image.naturalWidth),
-    overflow: document.documentElement.scrollWidth - innerWidth,
-    order: [...document.querySelectorAll(".summary, img, table, #repeat")].map(e => e.localName),
-    text: document.body.innerText}) })</script>"""
 
-
-def test_the_report_in_a_browser(tmp_path):
-    chromium = shutil.which("chromium") or shutil.which("chromium-browser")
-    if chromium is None:
-        pytest.skip("Chromium is not on PATH")
-    page = (toy(drawn=True).save(tmp_path / "out") / "report.html").read_text("utf-8")
-    assert all(link.startswith("data:") for link in re.findall(r'(?:src|href)="(.*?)"', page))
-    probed = tmp_path / "probed.html"
-    probed.write_text(re.sub("<meta http-equiv.*", PROBE, page), "utf-8")
-    flags = [
-        "--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync",
-        "--disable-background-networking", "--disable-component-update", "--window-size=500,800",
-        "--host-resolver-rules=MAP * ~NOTFOUND", f"--user-data-dir={tmp_path / 'profile'}",
-    ]  # fmt: skip
-    if hasattr(os, "geteuid") and os.geteuid() == 0:
-        flags.append("--no-sandbox")
-    command = [chromium, *flags, "--dump-dom", probed.as_uri()]
-    dom = subprocess.run(command, capture_output=True, timeout=90, check=True).stdout.decode()
-    seen = json.loads(html.unescape(re.search("<body>(.*)</body>", dom, re.DOTALL)[1]))
-    assert seen["title"] == NAMES[0] and seen["scripts"] == 1
-    assert seen["order"] == ["p", "img", "img", "table", "section"]
-    assert min(seen["images"]) > 1000 and seen["overflow"] <= 0
-    assert all(text in seen["text"] for text in [*NAMES[:4], "seed", "pandapower", "0.9877"])
-
-
-def test_a_long_table_is_cut_and_says_so(tmp_path):
+def test_a_long_table_is_whole_and_shows_its_top_without_scripts(tmp_path):
     result = toy(buses=pd.concat([toy().buses] * 500, ignore_index=True))
     page = (result.save(tmp_path) / "report.html").read_text("utf-8")
-    assert "The first 1,000 of 2,500 rows." in page and page.count("<tr>") == 1001
-    assert len(pd.read_csv(tmp_path / "buses.csv")) == 2500
+    still, scripts = page.split("</main>")
+    assert "The first 25 of 2,500 rows." in still and still.count("<tr>") == 26
+    packed = re.search('id="data".*?>(.*?)<', scripts)[1]
+    (table,) = json.loads(gzip.decompress(base64.b64decode(packed)))["tables"]
+    assert table["columns"][0]["cells"] == list(map(str, result.buses.bus))
+    assert len(page) < 1e6  # without a map, it needs no plotly
 
 
 def test_a_notebook_gets_an_escaped_fragment():

@@ -1,3 +1,6 @@
+from dataclasses import replace
+from pathlib import Path
+
 import networkx as nx
 import numpy as np
 import pandas as pd
@@ -5,12 +8,13 @@ import pytest
 from matplotlib.figure import Figure
 from scipy.spatial.distance import pdist
 
+import rpd
 from rpd.report import plots
 from rpd.report.figures import picture_png
 from rpd.report.maps import layout
 from rpd.report.maps.still import draw_map
 from rpd.report.maps.views import NetworkViews, View, bus_marks
-from rpd.report.page import Page, Picture
+from rpd.report.page import Page, Picture, page_of
 from tests.report.toy import NAMES, toy
 
 
@@ -107,3 +111,20 @@ def test_a_log_axis_keeps_its_powers(toy_page):
     figure.draw_without_rendering()
     labels = figure.axes[0].get_yticklabels()
     assert labels and all(label.get_parse_math() for label in labels)
+
+
+def test_cost_curves_have_axes_with_their_ranges():
+    result = rpd.economic_dispatch("valve3")
+    ax = result.plot().axes[0]
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("Output (MW)", "Cost per hour") and ax.axison
+    ends = {f"{mw:g}" for mw in (*result.units.p_min_mw, *result.units.p_max_mw)}
+    assert ends <= {text.get_text() for text in ax.texts}
+
+
+def test_a_schedule_draws_all_its_profiles(ax):
+    stored = rpd.load_result(Path(__file__).parents[1] / "stored" / "1" / "schedule.json")
+    factors = pd.DataFrame(np.arange(40.0).reshape(2, 20)).add_prefix("load_index_")
+    result = replace(stored, profiles=stored.profiles[["step", "time"]].join(factors))
+    picture = next(own for own in page_of(result).pictures if own.title == "Profiles")
+    picture.draw(ax)
+    assert set(range(40)) <= set(ax.lines[0].get_ydata()) and "All 20 profiles" in picture.caption

@@ -9,7 +9,7 @@ from rpd.core.result import Result
 from rpd.core.verdict import Verdict, sentences, short_name
 from rpd.core.violations import Breaches
 from rpd.errors import counted, listed
-from rpd.flow.advice import unlimited
+from rpd.flow.advice import unchecked
 from rpd.io.tables.settings import apply_settings
 from rpd.reactive.dispatch.remedy import remedies
 from rpd.reactive.frozen import apply_frozen
@@ -117,7 +117,9 @@ class DispatchResult(Result):
             holds=self.solved and not self.less_secure,
             headline=self._headline(),
             worst=broken.worst(),
-            answer=sentences(*self._answer(), slack_sentence(self.controls, "after")),
+            answer=sentences(
+                *self._answer(), unchecked(self), slack_sentence(self.controls, "after")
+            ),
             before=before_text(self),
             advice=sentences(*advice),
             buses=broken.buses(),
@@ -165,7 +167,7 @@ class DispatchResult(Result):
             change = 100 * (self.loss_mw / self.base_loss_mw - 1)
             loss += f", {abs(change):.2f} % {'more' if change > 0 else 'less'} than before"
         if self.feasible:
-            texts = [f"{self._active_text(case) or loss}.", unlimited(self.buses)]
+            texts = [f"{self._active_text(case) or loss}."]
         elif self._inherits_all() and not self.search_failed:
             texts = [f"{loss}."]
         else:

@@ -11,7 +11,7 @@ from rpd.core.result import Result, source_name
 from rpd.core.verdict import Verdict, sentences
 from rpd.core.violations import Breaches
 from rpd.errors import InputError, check_number, counted, listed
-from rpd.flow.advice import next_step, unlimited
+from rpd.flow.advice import next_step, unchecked
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.limits import Limits
 from rpd.flow.states import solved_sketch
@@ -62,7 +62,7 @@ class Verification(Result):
         headline = state if self.feasible else "NOT FEASIBLE" + ("" if given else " as it stands")
         headline += f", with {'; '.join(faults)}." if faults else "."
         cost = "" if self.cost is None else f" and cost {self.cost:.8g} per hour"
-        answer = sentences(f"{subject} {self.loss_mw:.7g} MW{cost}.", unlimited(self.buses))
+        answer = sentences(f"{subject} {self.loss_mw:.7g} MW{cost}.", unchecked(self))
         holds = self.feasible and not self.claim_below_bound
         if self.claim_mw is not None:
             headline = sentences(self._claim_text(), headline)

@@ -17,7 +17,7 @@ from rpd.core.study import Arguments, study
 from rpd.core.verdict import Verdict, sentences
 from rpd.core.violations import noun_of
 from rpd.errors import InputError, NoSolutionError, counted
-from rpd.flow.advice import case_word
+from rpd.flow.advice import case_word, unchecked
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.fast import FastEngine
 from rpd.flow.limits import TOLERANCE_PU, Limits
@@ -90,7 +90,7 @@ class ScenarioResult(Result):
             holds=not self.violation_probability,
             headline=headline,
             worst=sentences(worst, lost),
-            answer=f"The mean loss is {self.loss.value_mw[0]:.6g} MW.",
+            answer=sentences(f"The mean loss is {self.loss.value_mw[0]:.6g} MW.", unchecked(self)),
             advice=advice,
             buses=tuple(int(row["bus"]) for row in likeliest),
         )

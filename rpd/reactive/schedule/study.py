@@ -19,6 +19,7 @@ from rpd.core.study import Arguments, study
 from rpd.core.verdict import Verdict, sentences
 from rpd.core.violations import Breaches
 from rpd.errors import InputError, NoSolutionError, check_count, check_number, counted, listed
+from rpd.flow.advice import unchecked
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.limits import COLUMNS
 from rpd.flow.reference.engine import PandapowerEngine
@@ -102,7 +103,7 @@ class ScheduleResult(Result):
             holds=self.feasible,
             headline=headline,
             worst=broken.worst(),
-            answer=sentences(text, slack_sentence(self.settings, "value")),
+            answer=sentences(text, unchecked(self), slack_sentence(self.settings, "value")),
             before=f"With taps and banks held as they are, {held}." if len(self.operations) else "",
             advice=advice,
             buses=broken.buses(),

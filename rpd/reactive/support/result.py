@@ -10,6 +10,7 @@ from rpd.core.result import Result
 from rpd.core.verdict import Verdict, sentences, short_name
 from rpd.core.violations import Breaches
 from rpd.errors import counted, listed
+from rpd.flow.advice import unchecked
 from rpd.grid.elements import rows_of
 from rpd.grid.new_banks import add_banks
 from rpd.io.tables.settings import apply_settings
@@ -81,7 +82,7 @@ class SupportResult(Result):
             holds=self.feasible,
             headline=headline,
             worst=broken.worst(),
-            answer=self._answer(),
+            answer=sentences(self._answer(), unchecked(self)),
             before=before_text(self),
             advice=sentences(*self.obstacles),
             buses=(*broken.buses(), *map(int, self.banks.get("bus", [])[:5])),

@@ -7,9 +7,9 @@ function element(tag, properties = {}, ...children) {
   return made;
 }
 
-/** For the two libraries, which read what they are given as HTML. */
+/** For the two libraries, which read what they are given as HTML, and $x$ as a formula. */
 function escaped(text) {
-  return text.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
+  return text.replace(/[&<>$]/g, (sign) => `&#${sign.charCodeAt(0)};`);
 }
 
 function button(label, onclick, title = "") {

@@ -1,7 +1,8 @@
 // The explorable map: its controls, and what the reader has chosen to see.
 // A place is a number: the buses come first, and then the branches.
 
-const MOST_BUTTONS = 6; // views; more go into a list
+const MOST_LETTERS = 50; // in the names of all views; more go into a list, and not on buttons
+const MOST_COMPARED = 6; // views, in one label
 const NEIGHBOURS = 30; // buses around a chosen place that stay in sight
 
 class NetworkMap {
@@ -39,9 +40,7 @@ class NetworkMap {
     // The wheel scrolls the page past the map, until the reader takes hold of it.
     let held = false;
     this.plot.addEventListener("pointerdown", () => (held = true));
-    this.section.addEventListener("mouseleave", (event) => {
-      if (!event.buttons) held = false;
-    });
+    addEventListener("scroll", () => (held = false));
     const guard = (event) => held || event.ctrlKey || event.stopPropagation();
     this.plot.addEventListener("wheel", guard, { capture: true, passive: true });
   }
@@ -49,7 +48,7 @@ class NetworkMap {
   switcher() {
     const { views } = this.data;
     this.buttons = [];
-    if (views.length > MOST_BUTTONS) {
+    if (views.map((view) => view.name).join(" ").length > MOST_LETTERS && views.length > 1) {
       const options = views.map((view) => element("option", {}, view.name));
       const onchange = () => this.pick(this.list.selectedIndex);
       this.list = element("select", { ariaLabel: "View", onchange }, ...options);
@@ -187,8 +186,11 @@ class NetworkMap {
 
   /** The views whose figures a label gives: the one shown, and any few others of its kind. */
   compared() {
-    const others = this.data.views.filter((view) => view !== this.view && view.label === this.view.label);
-    return [this.view, ...(others.length < MOST_BUTTONS ? others : others.slice(0, this.view.focused ? 1 : 0))];
+    const { views } = this.data;
+    if (this.view.focused) return [this.view, views[0]];
+    const others = views.filter((view) => view !== this.view && view.label === this.view.label);
+    const few = others.length < MOST_COMPARED && !others.some((view) => view.focused);
+    return few ? [this.view, ...others] : [this.view];
   }
 
   suffix(view) {

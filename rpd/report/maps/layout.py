@@ -30,8 +30,8 @@ def layout(count: int, edges: Ints, lengths: Floats | None = None) -> Floats:
 def _layout(count: int, edge_bytes: bytes, length_bytes: bytes) -> Floats:
     ends = np.frombuffer(edge_bytes, dtype=np.int64).reshape(-1, 2)
     lengths = np.frombuffer(length_bytes) if length_bytes else np.ones(len(ends))
-    both = _shortest(*np.vstack([ends, ends[:, ::-1]]).T, np.tile(lengths, 2))
-    graph = sparse.csr_matrix((both[2], both[:2]), shape=(count, count))
+    start, end, way = _shortest(ends.ravel(), ends[:, ::-1].ravel(), np.repeat(lengths, 2))
+    graph = sparse.csr_matrix((way, (start, end)), shape=(count, count))
     _, island_of = csgraph.connected_components(graph, directed=False)
     order = np.argsort(island_of, kind="stable")
     islands = np.split(order, np.flatnonzero(np.diff(island_of[order])) + 1)

@@ -53,7 +53,7 @@ SIGNS = {
     "source": Sign("Generator or DG", "#333333", 7, "^", "triangle-up-open", "△", 120),
     "slack": Sign("Slack", "#000000", 9, "s", "square-open", "□", 120),
     "moved": Sign("Moved control", "#B5179E", 8, "h", "hexagon-open", "⬡", 120),
-    "unit": Sign("New unit or bank", "#00875A", 15, "*", "star-open", "☆", 150, vital=True),
+    "unit": Sign("New unit or bank", "#00875A", 11, "*", "star-open", "☆", 150, vital=True),
     "violation": Sign("Violation at a bus", "#C81E1E", 4, "o", "circle-open", "○", 150, vital=True),
     "overload": Sign("Violation on a branch", "#C81E1E", 2, "D", "diamond", "◆", 150, vital=True),
     "outage": Sign("Taken out", "#000000", 8, "x", "x-thin-open", "✕", 150, vital=True),

@@ -42,7 +42,7 @@ class View:
     top: float | None = None
     """Where the colour scale ends, if a few values would leave one colour for the rest."""
     focused: bool = False
-    """Whether choosing it zooms to its outages and violations."""
+    """Whether choosing it zooms to its outages and violations, and compares it with the first."""
 
 
 @dataclass(frozen=True)

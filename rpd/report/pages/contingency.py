@@ -56,7 +56,8 @@ def page(result: ContingencyResult) -> Page:
     left_out = f"Not shown: {unsolved.sum():,} without a solution." if unsolved.any() else ""
     pictures = [network_map(result, "What the outages break", outage_views(result, table))]
     for name, text in _MEASURES.items():
-        if solved[name].notna().any():
+        worse = (solved[name] - intact[name]) * (-1 if name.startswith("min") else 1)
+        if (worse > 1e-4 * abs(intact[name])).any():
             title = f"Outages by {text.lower().split(' (')[0]}"
             pictures.append(Picture(title, partial(_ranking, solved, name, intact[name]), left_out))
     if solved.min_eigenvalue.count() > _BARS:

@@ -14,6 +14,7 @@ from rpd.report.maps.views import (
 from rpd.report.network_views import (
     network_map,
     profile_picture,
+    state_view,
 )
 from rpd.report.page import Page, Picture, Table
 
@@ -52,5 +53,7 @@ def _views(result: DGComparison) -> list[View]:
             marks += unit_marks(result.units)
         name = variant_name(dg, dispatched)
         voltages = by_bus(result.buses, voltage_column(dg, dispatched))
-        views.append(View(name[0].upper() + name[1:], voltages, marks=marks))
+        views.append(
+            state_view(result, name[0].upper() + name[1:], name, values=voltages, marks=marks)
+        )
     return sorted(views, key=lambda view: view.name != variant_name("pq", False))

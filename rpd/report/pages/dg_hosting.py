@@ -51,6 +51,7 @@ def page(result: HostingResult) -> Page:
         "Hosting capacity",
         by_bus(known, "p_mw"),
         "Hosting capacity, MW",
+        loading=present.loading,
         marks=present.marks,
         top=top if cut else None,
     )

@@ -1,5 +1,7 @@
 """The page of a modal analysis."""
 
+from functools import partial
+
 import pandas as pd
 
 from rpd.core.labels import Names
@@ -26,17 +28,19 @@ _RISE = "Voltage rise, % per Mvar"
 def page(result: ModalResult) -> Page:
     buses = result.buses.dropna(subset="percent_per_mvar")
     buses = buses.sort_values("participation", ascending=False, kind="stable")
-    views = [View("Critical mode", by_bus(buses, "participation"), "Participation")]
+    present = state_view(
+        result, "Voltages", values=by_bus(result.buses, "vm_pu"), violations=result.violations
+    )
+    view = partial(View, loading=present.loading)
+    views = [view("Critical mode", by_bus(buses, "participation"), "Participation")]
     for number, mode in enumerate(result.modes[1:_MAPPED], 2):
         shares = {share.bus: share.participation for share in mode.buses}
         leading = bus_marks("named", list(shares)[:3])
         views.append(
-            View(f"Mode {number}", shares, f"Participation in mode {number}", marks=leading)
+            view(f"Mode {number}", shares, f"Participation in mode {number}", marks=leading)
         )
-    views.append(View("V-Q sensitivity", by_bus(buses, "percent_per_mvar"), _RISE))
-    voltages = by_bus(result.buses, "vm_pu")
-    views.append(state_view(result, "Voltages", values=voltages, violations=result.violations))
-    caption = "Reactive support helps most at the labelled buses."
+    views += [view("V-Q sensitivity", by_bus(buses, "percent_per_mvar"), _RISE), present]
+    caption = "Reactive support helps most where the participation is largest."
     buses_named = buses.assign(bus=list(map(Names(result.network).number, buses.bus)))
     pictures = [
         network_map(result, "Participation in the critical mode", views, caption),

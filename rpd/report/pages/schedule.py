@@ -28,8 +28,10 @@ def page(result: ScheduleResult) -> Page:
         Picture("Loss through the day", lambda ax: _losses(ax, result)),
         _profiles_picture(result),
     ]
-    if not positions.empty:
+    if result.total_operations:
         caption = "Colour is the move from the present setting. Each new position is written in."
+        if len(positions) > _MOST_DRAWN:
+            caption += f" These are the {_MOST_DRAWN} busiest of {len(positions):,}."
         pictures.insert(0, Picture("Taps and banks", lambda ax: _moves(ax, result), caption))
     if (result.network or {}).get("states"):
         pictures.insert(0, _map(result))

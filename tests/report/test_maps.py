@@ -1,0 +1,77 @@
+import json
+
+import numpy as np
+import pandapower as pp
+import pytest
+from scipy.spatial import Delaunay
+from scipy.spatial.distance import pdist
+
+import rpd
+from rpd.grid.sketch import sketch
+from rpd.report.maps import layout, style
+from rpd.report.maps.drawing import Drawing
+from rpd.report.page import page_of
+from tests.report.nets import feeder
+
+
+def test_the_stored_state_is_pandapowers():
+    net = feeder()
+    result = rpd.power_flow(net)
+    pp.runpp(net, numba=False)
+    network, state = result.network, result.network["states"]["solved"]
+    assert json.loads(json.dumps(network, allow_nan=False)) == network
+    assert state["vm_pu"] == pytest.approx(net.res_bus.vm_pu[network["buses"]].tolist(), abs=6e-5)
+    keys = zip(network["branches"]["element"], network["branches"]["index"], strict=True)
+    theirs = [net[f"res_{element}"].loading_percent[index] for element, index in keys]
+    assert state["loading_percent"] == pytest.approx(theirs, abs=6e-3)
+    branches = next(table for table in page_of(result).tables if "Branches" in table.title)
+    assert branches.frame.loading_percent.tolist() == pytest.approx(sorted(theirs)[::-1], abs=1e-5)
+
+
+def test_open_and_parallel_branches_and_buses_at_one_point_can_be_told_apart():
+    net = pp.create_empty_network()
+    for k, point in enumerate([(0, 0), (0, 0), (8, 0), (8, 4)]):
+        pp.create_bus(net, 20, name=f"Bus {k}" if k else "Quay", geodata=point)
+    for first, last, on in (1, 2, True), (2, 1, True), (0, 3, False), (2, 3, True):
+        pp.create_line(net, first, last, 1, "NAYY 4x50 SE", in_service=on)
+    pp.create_switch(net, 3, 3, "l", closed=False)
+    pp.create_switch(net, 0, 1, "b")
+    drawing = Drawing(sketch(net))
+    assert drawing.names == ["Quay", "", "", ""]
+    assert drawing.open.tolist() == [False, False, True, True, False]
+    assert style.open_switches(drawing).tolist() == [[8, 3]]
+    assert pdist(drawing.points).min() > 0.3
+    assert drawing.places({"element": "line", "index": 1, "bus": 2, "to_bus": 1}) == [5]
+    assert drawing.places({"from_bus": 3, "to_bus": 2}) == [7]
+    assert drawing.places({"bus": 0, "element": "line", "index": 3}) == [0, 7]
+    assert drawing.places({"bus": float("nan"), "element": "network", "index": None}) == []
+
+
+def crossings(points, edges):
+    a, b = (points @ [1, 1j])[edges.T]
+    c, d = a[:, None], b[:, None]
+
+    def parts(start, end, one, other):
+        sides = [((end - start).conj() * (point - start)).imag for point in (one, other)]
+        return sides[0] * sides[1] < -1e-9
+
+    return (parts(a, b, c, d) & parts(c, d, a, b)).sum()
+
+
+def test_long_trunk_lines_do_not_fold_a_large_grid():
+    rng = np.random.default_rng(0)
+    sites = rng.uniform(size=(400, 2)) * (1.5, 1)
+
+    def mesh(points):
+        sides = Delaunay(points).simplices[:, [[0, 1], [1, 2], [0, 2]]].reshape(-1, 2)
+        return np.unique(np.sort(sides), axis=0)
+
+    def lengths(edges):
+        return np.linalg.norm(np.diff(sites[edges], axis=1)[:, 0], axis=1)
+
+    local = mesh(sites)
+    edges = np.vstack([local[lengths(local) < 0.15], mesh(sites[:25])])
+    plain = layout.layout(400, edges)
+    true = layout.layout(400, edges, lengths(edges) / np.median(lengths(edges)))
+    assert crossings(true, edges) < 0.6 * crossings(plain, edges)
+    assert np.corrcoef(pdist(true), pdist(sites))[0, 1] > 0.9
