@@ -8,7 +8,7 @@ import pandas as pd
 
 from rpd.core.labels import Names
 from rpd.core.result import Result
-from rpd.core.verdict import Verdict, sentences
+from rpd.core.verdict import Verdict, sentences, short_name
 from rpd.core.violations import Breaches
 from rpd.dg.period.hosting import NUDGE_PU
 from rpd.errors import counted
@@ -46,7 +46,7 @@ class HostingResult(Result):
                 f"one bus at a time can take from {p.min():.5g} MW at {names.bus(p.idxmin())} "
                 f"to {p.max():.5g} MW at {names.bus(p.idxmax())}"
             )
-        headline = f"{self.inputs['case']}: {answer}{self._conditions()}."
+        headline = f"{short_name(self.inputs)}: {answer}{self._conditions()}."
         if broken:
             headline = f"LIMITS VIOLATED without DG: {broken.counts()}. {headline}"
         zeroed = self.operating_point.warning() if self.operating_point else ""

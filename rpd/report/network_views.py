@@ -33,27 +33,9 @@ def network_map(result: Result, title: str, views: Sequence[View], caption: str 
     """The result's network. The first view points out the buses that the verdict names."""
     first, *others = views
     named = replace(first, marks=[*bus_marks("named", result.verdict().buses), *first.marks])
-    return _map(result.network, title, [named, *others], caption)
-
-
-def voltage_map(
-    network: Mapping[str, Any] | None,
-    buses: pd.DataFrame,
-    title: str = "Voltages in the network",
-    units: Sequence[int] = (),
-) -> Picture:
-    """The simplest map: coloured by `buses.vm_pu`, with new units at the buses of `units`."""
-    return _map(
-        network, title, [View(title, by_bus(buses, "vm_pu"), marks=bus_marks("unit", units))]
-    )
-
-
-def _map(
-    network: Mapping[str, Any] | None, title: str, views: Sequence[View], caption: str = ""
-) -> Picture:
-    if not network or not len(network["buses"]):
+    if not result.network or not len(result.network["buses"]):
         return Picture(title, partial(plots.nothing, why="This result holds no network."))
-    shown = NetworkViews(network, views)
+    shown = NetworkViews(result.network, [named, *others])
     return Picture(title, partial(draw_map, shown), caption, shown, height=6.0)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from rpd.core.result import Result
-from rpd.core.verdict import Verdict, sentences
+from rpd.core.verdict import Verdict, sentences, short_name
 from rpd.core.violations import Breaches
 from rpd.errors import counted, listed
 
@@ -72,7 +72,7 @@ class TimeSeriesResult(Result):
         return f"{steps * (self.step_hours or 1):,.6g} h"
 
     def _energy(self) -> str:
-        case, loss = self.inputs["case"], self.steps.loss_mw
+        case, loss = short_name(self.inputs), self.steps.loss_mw
         if self.step_hours is None:
             return f"{case} loses from {loss.min():.6g} to {loss.max():.6g} MW."
         solved = "that have a solution" if self.diverged_steps else ""

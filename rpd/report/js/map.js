@@ -133,7 +133,7 @@ class NetworkMap {
       return [own[0], own.at(-1)];
     });
     const pixels = [Math.max(this.plot.offsetWidth - BAR_WIDTH, 1), Math.max(this.plot.offsetHeight, 1)];
-    const perPixel = 1.12 * Math.max(...spans.map(([low, high], axis) => (high - low + 2 * room || 1) / pixels[axis]));
+    const perPixel = 1.16 * Math.max(...spans.map(([low, high], axis) => (high - low + 2 * room || 1) / pixels[axis]));
     const [x, y] = spans.map(([low, high], axis) =>
       [-1, 1].map((side) => (low + high + side * perPixel * pixels[axis]) / 2),
     );

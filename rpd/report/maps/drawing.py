@@ -39,7 +39,9 @@ class Drawing:
     def xy(self) -> Floats:
         """Of the buses."""
         if not self.has_coordinates:
-            return layout(len(self.buses), self.ends[~self.open], self._lengths())
+            xy = layout(len(self.buses), self.ends[~self.open], self._lengths())
+            width, height = np.ptp(xy, axis=0) + 1
+            return xy * (np.clip(1.7 * height / width, 1, 1.5), 1)  # a page is wider than high
         return _apart(_projected(np.array(self.network["xy"], dtype=float)), self.ends)
 
     def _lengths(self) -> Floats | None:

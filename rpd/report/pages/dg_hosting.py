@@ -5,6 +5,8 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from rpd.core.verdict import short_name
+from rpd.core.violations import by_kind
 from rpd.dg.hosting_result import HostingResult
 from rpd.report import plots
 from rpd.report.maps.views import (
@@ -67,7 +69,9 @@ def page(result: HostingResult) -> Page:
     views = [capacity, *others, present] if present.values else [capacity, *others]
     if others and not known.p_mw.any():
         views = [*others, capacity]
-    caption = f"The scale ends at {top:.4g} MW; a tenth of the buses take more." if cut else ""
+    caption = f"The scale ends at {top:.4g} MW; a tenth of the buses take more. " if cut else ""
+    if present.loading:
+        caption += "Loadings are those without the new DG."
     pictures = [
         network_map(result, "Hosting capacity", views, caption),
         Picture("What limits each bus", partial(_by_cause, buses=known)),

@@ -56,7 +56,7 @@ def page(result: SitingResult) -> Page:
     tables = [Table("Units", _units(units))]
     if len(result.violations):
         note = "An inherited one is there without DG too, and the units do not make it worse."
-        tables.append(Table("Violated limits", result.violations, note, terminal_rows=10))
+        tables.append(Table("Violated limits", by_kind(result.violations), note, 10))
     if len(result.worst):
         worst = result.worst.drop(columns="step")
         tables.append(

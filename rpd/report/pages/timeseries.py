@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from rpd.core.verdict import short_name
 from rpd.report import over_time
 from rpd.report.maps.views import View, by_bus, loading_of, violation_marks
 from rpd.report.network_views import (
@@ -66,7 +67,7 @@ def page(result: TimeSeriesResult) -> Page:
         Table("Moves of taps and shunts", result.moves, terminal_rows=0),
         Table("Steps", steps, terminal_rows=24 if len(steps) <= 24 else 0, headings=STEP_HEADINGS),
     ]
-    return Page(f"Time series of {result.inputs['case']}", _facts(result), pictures, tables)
+    return Page(f"Time series of {short_name(result.inputs)}", _facts(result), pictures, tables)
 
 
 def _facts(result: TimeSeriesResult) -> list[tuple[str, str]]:
