@@ -11,14 +11,13 @@ import time
 import warnings
 from pathlib import Path
 
-import matpower
-from playwright.sync_api import sync_playwright
+from common import matpower_data, needed, sample
 
 import rpd
 from rpd.report.maps import layout
 from rpd.report.store import rebuild_report
 
-DATA = Path(matpower.__file__).parent / "data"
+DATA = matpower_data()
 CASES = {"2k": DATA / "case_ACTIVSg2000.m", "10k": DATA / "case_ACTIVSg10k.m"}
 SOME_LINES = [f"line {index}" for index in range(0, 9000, 60)]
 STUDIES = {
@@ -60,11 +59,13 @@ def seconds_to_open(browser, path):
 
 def main(root):
     if (program := shutil.which("chromium") or shutil.which("chromium-browser")) is None:
-        sys.exit("This needs Chromium on PATH.")
+        print("Left out reports.py: it needs Chromium on PATH.")
+        return
+    sync_playwright = needed("playwright.sync_api").sync_playwright
     print("| Report | MB | Write, s | Open, s | Open, against the first |\n|---|---|---|---|---|")
     with sync_playwright() as playwright:
         browser, first = playwright.chromium.launch(executable_path=program, args=FLAGS), None
-        for name, study in STUDIES.items():
+        for name, study in sample(STUDIES).items():
             folder, path = root / name, root / name / "report.html"
             if not (folder / "result.json").exists():
                 study().save(folder)

@@ -17,7 +17,8 @@ def copy_net(net: Net) -> Net:
     filled = (table for table in tables.values() if len(table))
     if any(column in table.columns for table in filled for column in _HOLDING_OBJECTS):
         return deepcopy(net)
-    copy = type(net).__new__(type(net))
+    kind: Any = type(net)
+    copy = kind.__new__(kind)
     vars(copy).update(vars(net))
     memo: dict[int, Any] = {id(net): copy}
     for name, value in net.items():

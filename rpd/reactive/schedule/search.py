@@ -42,7 +42,7 @@ class PathSearch:
         rules = self._rules
         everything = list(range(len(rules.present)))
         positions = [rules.positions(k) for k in everything]
-        combinations = np.prod([float(len(p)) for p in positions])
+        combinations = float(np.prod([float(len(p)) for p in positions]))
         jointly = len(everything) <= 8 and rules.states(positions) <= _MOST_STATES
         if combinations == 1:
             self.exhaustive = True
