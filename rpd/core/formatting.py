@@ -74,17 +74,21 @@ def _cells(name: str, series: pd.Series, decimals: int | None) -> list[str]:
     known = np.flatnonzero(series.notna().to_numpy())
     values = series.iloc[known].tolist()
     if name in _KEYED:
-        values = [term(value) if isinstance(value, str) else value for value in values]
+        words = {value: term(value) for value in set(map(str, values))}
+        values = [words[value] if isinstance(value, str) else value for value in values]
     if series.dtype.kind in "iu":
         texts = list(map(str, values))
     elif all(type(value) is str for value in values):
         spelt = {value: harmless(value) for value in set(values)}
         texts = [spelt[value] for value in values]
     else:
-        floats = series.dtype.kind == "f"
-        numbers = values if floats else [float(value) for value in values if _is_number(value)]
+        numbers = (
+            values
+            if series.dtype.kind == "f"
+            else [float(value) for value in values if _is_number(value)]
+        )
         places = _decimals(name, numbers) if decimals is None else decimals
-        texts = [(_numeral if floats else cell)(value, places) for value in values]
+        texts = [cell(value, places) for value in values]
     cells = [_MISSING] * len(series)
     for row, text in zip(known.tolist(), texts, strict=True):
         cells[row] = text
@@ -93,10 +97,12 @@ def _cells(name: str, series: pd.Series, decimals: int | None) -> list[str]:
 
 def cell(value: Any, decimals: int | None = None) -> str:
     """One value as text. Without `decimals`, a number gets six significant digits."""
-    if _is_missing(value):
-        return _MISSING
+    if isinstance(value, float):
+        return _MISSING if math.isnan(value) else _numeral(value, decimals)
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
+    if _is_missing(value):
+        return _MISSING
     if isinstance(value, list | tuple | np.ndarray):
         return ", ".join(cell(item) for item in value)
     if isinstance(value, dict):

@@ -57,11 +57,7 @@ class Breaches:
 
     def counts(self) -> str:
         """As in '2 overloads and 1 undervoltage'."""
-        texts = []
-        for kind, rows in self._by_kind.items():
-            broken = "broken " if kind.noun.endswith("limit") else ""
-            texts.append(counted(len(rows), broken + kind.noun))
-        return _and(texts)
+        return _and([counted(len(rows), _noun(kind)) for kind, rows in self._by_kind.items()])
 
     def worst(self) -> str:
         """A sentence on the worst of each kind."""
@@ -77,7 +73,7 @@ class Breaches:
         if not len(self):
             return f"{lead}, all limits held."
         kind, row = self._worst_rows()[0]
-        worst = f"the worst {kind.noun} was" if len(self) > 1 else "that was"
+        worst = f"the worst {_noun(kind)} was" if len(self) > 1 else "that was"
         return f"{lead}, it had {self.counts()}; {worst} {self._described(kind, row)}."
 
     def buses(self) -> tuple[int, ...]:
@@ -105,9 +101,14 @@ def by_kind(violations: pd.DataFrame) -> pd.DataFrame:
     return violations.iloc[np.lexsort((-excess, _ranks(violations)))]
 
 
+def rank_of(limit: str) -> int:
+    """Its kind's place in a verdict."""
+    return _ORDER.index(_KINDS.get(limit, _OTHER))
+
+
 def _ranks(violations: pd.DataFrame) -> np.ndarray:
-    ranks = {limit: _ORDER.index(kind) for limit, kind in _KINDS.items()}
-    return np.array([ranks.get(limit, len(_ORDER) - 1) for limit in violations["limit"]])
+    ranks = {limit: rank_of(limit) for limit in violations["limit"].unique()}
+    return violations["limit"].map(ranks).to_numpy()
 
 
 def size_text(limit: str, value: float, bound: float) -> str:
@@ -116,7 +117,12 @@ def size_text(limit: str, value: float, bound: float) -> str:
 
 
 def noun_of(limit: str) -> str:
-    return _KINDS.get(limit, _OTHER).noun
+    """As in 'overload' or 'broken reactive limit'."""
+    return _noun(_KINDS.get(limit, _OTHER))
+
+
+def _noun(kind: _Kind) -> str:
+    return f"broken {kind.noun}" if kind.noun.endswith("limit") else kind.noun
 
 
 def _size(kind: _Kind, value: float, bound: float) -> str:

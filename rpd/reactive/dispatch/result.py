@@ -107,7 +107,9 @@ class DispatchResult(Result):
             after = after.drop(columns=["from_bus", "to_bus"])  # they are the outage's
             broken = Breaches(after, self.network, ("after", "name"))
         advice = []
-        if not self.solved and not self.search_failed:
+        if not self.solved and self.stop_reason:
+            advice = ["The search was cut short: let it finish before changing the network."]
+        elif not self.solved and not self.search_failed:
             advice = remedies(self.inputs, self.violations, self.outages)
         elif self.violated_outages is None and self.secure is None and self.solved:
             advice = ["Outages are not checked: `--screen` counts those that break a limit."]

@@ -5,7 +5,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import pairwise
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from rpd.core.labels import Names
 from rpd.core.result import Result
 from rpd.core.study import Arguments, study
 from rpd.core.verdict import Verdict, sentences
-from rpd.core.violations import noun_of
+from rpd.core.violations import noun_of, rank_of
 from rpd.errors import InputError, NoSolutionError, counted
 from rpd.flow.advice import case_word, unchecked
 from rpd.flow.evaluator import Evaluator, compile_case
@@ -73,18 +73,15 @@ class ScenarioResult(Result):
                 f"A LIMIT IS VIOLATED in {100 * self.violation_probability:.3g} % of {count} "
                 f"(95 % interval {100 * self.violation_low:.3g} to {high:.3g} %)."
             )
-        worst, advice, likeliest = "", "", self.limits.head(1).to_dict("records")
-        for row in likeliest:
-            worst = (
-                f"The likeliest is the {noun_of(row['limit'])} at "
-                f"{Names(self.network).element(row)}: in {100 * row['probability']:.3g} %, and by "
-                f"up to {row['worst_excess_pu']:.3g} pu."
+        # Reactive limits are so often passed that they would hide the overloads and voltages.
+        rows = self.limits[~self.limits.limit.map(noun_of).duplicated()].to_dict("records")
+        likeliest = sorted(rows, key=lambda row: rank_of(row["limit"]))[:3]
+        worst, advice = sentences(*map(self._risk, likeliest)), ""
+        if any(row["limit"].endswith("vm_pu") for row in likeliest):
+            advice = (
+                f"`rpd dispatch {case_word(self.inputs)} --voltage-margin PU` gives settings "
+                "with room for the spread."
             )
-            if row["limit"].endswith("vm_pu"):
-                advice = (
-                    f"`rpd dispatch {case_word(self.inputs)} --voltage-margin PU` gives settings "
-                    "with room for the spread."
-                )
         lost = f"No power flow converges in {self.diverged:,} of them." if self.diverged else ""
         return Verdict(
             holds=not self.violation_probability,
@@ -93,6 +90,15 @@ class ScenarioResult(Result):
             answer=sentences(f"The mean loss is {self.loss.value_mw[0]:.6g} MW.", unchecked(self)),
             advice=advice,
             buses=tuple(int(row["bus"]) for row in likeliest),
+        )
+
+    def _risk(self, row: dict[Any, Any]) -> str:
+        excess = f"{row['worst_excess_pu']:.3g} pu"
+        if row["limit"] == "max_loading_percent":
+            excess = f"{100 * row['worst_excess_pu']:.3g} % of its rating"
+        return (
+            f"The likeliest {noun_of(row['limit'])} is at {Names(self.network).element(row)}: "
+            f"in {100 * row['probability']:.3g} % of scenarios, and by up to {excess}."
         )
 
 

@@ -23,7 +23,7 @@ def page(result: ScenarioResult) -> Page:
         Picture("Voltages", lambda ax: plots.voltage_profile(ax, buses.bus, band, *bounds)),
     ]
     if not limits.empty:
-        names = limits.limit + ", " + element_names(limits)
+        names = limits.limit.map(noun_of) + ", " + element_names(limits)
         percent, label = 100 * limits.probability, "Probability of violation (%)"
         pictures.insert(
             0, Picture("Limits at risk", lambda ax: plots.bars(ax, names, percent, label))
