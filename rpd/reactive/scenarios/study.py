@@ -74,7 +74,8 @@ class ScenarioResult(Result):
                 f"(95 % interval {100 * self.violation_low:.3g} to {high:.3g} %)."
             )
         # Reactive limits are so often passed that they would hide the overloads and voltages.
-        rows = self.limits[~self.limits.limit.map(noun_of).duplicated()].to_dict("records")
+        ranked = self.limits.sort_values(["probability", "worst_excess_pu"], ascending=False)
+        rows = ranked[~ranked.limit.map(noun_of).duplicated()].to_dict("records")
         likeliest = sorted(rows, key=lambda row: rank_of(row["limit"]))[:3]
         worst, advice = sentences(*map(self._risk, likeliest)), ""
         if any(row["limit"].endswith("vm_pu") for row in likeliest):

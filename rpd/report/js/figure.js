@@ -57,7 +57,7 @@ class Figure {
     const dots = (buses, color, width) => path(buses.map((k) => [k, k]), { color, width });
     const buses = indices(this.count).filter((k) => this.isNear([k]));
     const blank = buses.filter((k) => this.view.values[k] == null);
-    const rims = [dots(this.size > 6 ? buses : blank, "#56616B", this.size + 1.4)];
+    const rims = [dots(this.size > 6 ? buses : blank, this.size > 6 ? "#56616B" : "#B4BCC3", this.size + 1.4)];
     const shaded = this.byShade(buses).map(([color, own]) => dots(own, color, this.size));
     return [...lines, ...rims, dots(blank, "white", this.size - 0.4), ...shaded].filter((s) => s.path);
   }

@@ -17,8 +17,8 @@ def page(result: MethodComparison) -> Page:
     if result.lower_bound is not None:
         facts.append(("Lower bound", f"{result.lower_bound:.{methods.decimals['Best']}f}"))
     pairs = result.pairs.assign(**{p: result.pairs[p].map(p_text) for p in ("p_value", "p_holm")})
-    tests = "Two-sided rank-sum tests. wins_percent is how often a run of the first beats one of "
-    tests += "the second; p_holm allows for the number of pairs."
+    tests = "Two-sided rank-sum tests. Wins is how often a run of the first beats one of "
+    tests += "the second; Holm's correction allows for the number of pairs."
     curves = partial(plots.convergence, frame=result.convergence, ylabel=quantity)
     return Page(
         title=f"Optimisers compared on {result.case_name}",

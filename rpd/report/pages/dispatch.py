@@ -1,14 +1,19 @@
 import math
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from rpd.core.verdict import short_name
+from rpd.core.violations import noun_of, size_text
 from rpd.errors import counted
 from rpd.reactive.dispatch.result import MOVED_MW, DispatchResult
 from rpd.report import plots
 from rpd.report.maps.views import (
+    Mark,
+    View,
     moved_marks,
+    records,
 )
 from rpd.report.network_views import (
     before_and_after,
@@ -90,6 +95,7 @@ def _facts(result: DispatchResult) -> list[tuple[str, str]]:
 def _pictures(result: DispatchResult) -> list[Picture]:
     label, runs = _OBJECTIVES[result.objective], result.runs
     views = before_and_after(result, moved_marks(result.controls))
+    views += unsecured_views(result.outages, views[0])
     pictures = [
         network_map(result, "Voltages and loading", views),
         profile_picture(result.buses),
@@ -126,7 +132,9 @@ def _tables(result: DispatchResult) -> list[Table]:
     if not result.outages.empty:
         shown = int((result.outages.status != "ok").sum())
         rows = min(max(shown, 5), 25)
-        tables.append(outages_table(result.outages, rows))
+        tables[0] = replace(tables[0], title="Violated limits of the intact network")
+        first = result.feasible and not result.solved  # then the outages are the news
+        tables.insert(0 if first else len(tables), outages_table(result.outages, rows))
     if not result.units.empty:
         units = result.units.sort_values("moved_mw", key=lambda mw: -mw.abs(), kind="stable")
         rows = min(max(int((units.moved_mw.abs() > MOVED_MW).sum()), 5), 30)
@@ -145,6 +153,28 @@ def _tables(result: DispatchResult) -> list[Table]:
         Table("Runs", result.runs, terminal_rows=30 if len(result.runs) > 1 else 0),
         *before_and_after_tables(result),
     ]
+
+
+def unsecured_views(outages: pd.DataFrame, intact: View) -> list[View]:
+    """One view of what the outages break, if they break anything."""
+    marks = []
+    for row in records(outages):
+        if row["status"] in ("violated", "diverged"):
+            ends = {"from_bus": row["from_bus"], "to_bus": row["to_bus"]}
+            marks.append(Mark("outage", ends, f"Not secure against {row['name']}"))
+        if row["status"] == "violated":
+            size = size_text(row["limit"], row["value"], row["bound"])
+            text = f"{noun_of(row['limit']).capitalize()} after {row['name']}: {size}"
+            marks.append(Mark("violation", {key: row[key] for key in ("element", "index")}, text))
+    caption = (
+        "Colours are of the intact network with the new settings. Crosses mark the outages that it "
+        "is not secure against, and red signs the limit that each breaks most."
+    )
+    return (
+        [replace(intact, name="Intact, with outages", marks=marks, caption=caption)]
+        if marks
+        else []
+    )
 
 
 def outages_table(outages: pd.DataFrame, terminal_rows: int) -> Table:

@@ -14,7 +14,7 @@ from rpd.report.network_views import (
     violations_table,
 )
 from rpd.report.page import Page, Table
-from rpd.report.pages.dispatch import change, controls_table, outages_table
+from rpd.report.pages.dispatch import change, controls_table, outages_table, unsecured_views
 
 _WHY = (
     "Mvar are at 1 pu, and negative for a reactor. Without the bank, the limit that is named "
@@ -27,6 +27,7 @@ def page(result: SupportResult) -> Page:
     if result.total_mvar is None:
         return Page(title)
     views = before_and_after(result, [*unit_marks(result.banks), *moved_marks(result.controls)])
+    views += unsecured_views(result.outages, views[0])
     pictures = [
         network_map(result, "The network with the new banks", views),
         profile_picture(result.buses),
