@@ -6,8 +6,10 @@ import numpy as np
 
 from rpd.core.arrays import Floats
 from rpd.core.clock import Clock
+from rpd.optimize.runs import best_run
+from rpd.reactive.dispatch.methods import Method
 from rpd.reactive.nlp.cuts import outage_cuts
-from rpd.reactive.nlp.program import NonlinearProgram
+from rpd.reactive.nlp.program import LARGE_NODES, NonlinearProgram
 from rpd.reactive.problem import DispatchProblem
 
 _ROUNDS = 5
@@ -19,9 +21,16 @@ _SETTLED = 0.2
 """A least breach that a new linearisation changes by less than this share is taken as true."""
 
 
-def securable_alone(problem: DispatchProblem, settings: Floats, clock: Clock) -> bool | None:
+def securable_alone(problem: DispatchProblem, settings: Floats, method: Method) -> bool | None:
     """Of the problem's one outage. True if settings are found that a power flow confirms; False
-    if even with free steps the least breach stays clear; None if the rounds show neither."""
+    if even with free steps the least breach stays clear; None if neither is shown."""
+    can = _in_rounds(problem, settings, method.clock)
+    if can is None and problem.model.size <= LARGE_NODES:  # the nearest steps may not do
+        return best_run(method.quick().solve(problem, settings)).feasible or None
+    return can
+
+
+def _in_rounds(problem: DispatchProblem, settings: Floats, clock: Clock) -> bool | None:
     intact, cuts, least = replace(problem, outages=()), None, np.inf
     size = problem.goal.size or abs(intact.score(settings[None], retry=True)[0][0])
     for done in range(_ROUNDS):

@@ -74,7 +74,7 @@ def secure_runs(
         worst = np.argsort(-left, kind="stable")[: min(tries, np.count_nonzero(left))]
         for done, k in enumerate(worst.tolist()):
             progress.report("Trying outages alone", done, len(worst))
-            can = securable_alone(every.with_outages(np.array([k])), settings, method.clock)
+            can = securable_alone(every.with_outages(np.array([k])), settings, method)
             if can is not None:
                 alone[k] = can
         hopeless = [k for k, can in alone.items() if not can]

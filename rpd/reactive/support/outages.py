@@ -148,6 +148,19 @@ class OutageCuts:
         places = room.row.astype(np.int64) * width + room.col
         return np.isin(cuts.outage * width + cuts.column, places)
 
+    def suspects(self, plan: Floats, changed: Floats, most: int) -> Ints:
+        """Of the outages that `plan` secures, up to `most` that `changed` is likeliest to break."""
+        broken, diverged = self._screen(plan)
+        secured = np.flatnonzero(
+            self.watched & ~(self.dropped | diverged | (broken.sum(axis=1) > 0))
+        )
+        if len(secured) <= most:
+            return secured
+        excess = np.full(len(self.dropped), -np.inf)
+        for cuts in filter(None, (self._tangents, *self._noses)):
+            np.maximum.at(excess, cuts.outage, cuts.slopes @ changed - cuts.most)
+        return np.sort(secured[np.argsort(-excess[secured], kind="stable")[:most]])
+
     def thrifty(self, cuts: Cuts) -> Cuts:
         """With a price on overloads at which they are left, rather than chased by huge banks."""
         model, limits = self.problem.model, self._limits

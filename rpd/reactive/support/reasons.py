@@ -22,6 +22,8 @@ _WEIGHTS = {"vm_pu": 1.0, "mvar": 0.01}
 _OTHER_WEIGHT = 0.1
 _INTACT_FIRST = 1.05
 """An outage is named only if it breaks a limit this much more than the intact network does."""
+_SOLVED_NODES = 16_000
+"""Outages times nodes, for each bank."""
 
 Breach = tuple[float, tuple[Any, ...]]
 """Its weight, and its row."""
@@ -69,7 +71,8 @@ def _breaches(
         if value < least - TOLERANCE_PU:
             yield 1 - value / least, (name, "the network", None, value, least)
     if search.cuts is not None:
-        watched = np.flatnonzero(search.cuts.watched & ~search.cuts.dropped)
+        most = max(_SOLVED_NODES // problem.model.size, 1)
+        watched = search.cuts.suspects(search.best, settings, most)
         secure = search.cuts.problem.with_outages(watched)
         for first, flows, excess in secure.outage_excess(settings, retry=True):
             names = [outage_names[k] for k in watched[first : first + len(excess)]]
