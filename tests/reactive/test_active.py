@@ -197,6 +197,9 @@ def test_an_overload_that_no_unit_can_clear_is_reported():
     assert result.summary().startswith("NOT FEASIBLE")
     assert result.violations.limit.tolist() == ["max_loading_percent"]
     assert any("proves that no dispatch" in note for note in result.notes)
+    assert result.units.price.isna().all()
+    assert any("no prices, because the settings break" in note for note in result.notes)
+    assert "stronger branches" in result.summary() and "rpd support" not in result.summary()
 
 
 def test_whole_steps_are_the_best_of_all_positions(four):
@@ -295,6 +298,10 @@ def test_a_lost_generator_takes_its_dispatched_output_along():
     assert result.secure
     assert result.units.p_mw.tolist() == pytest.approx([50, 30, 20], abs=0.05)
     assert result.security_price == pytest.approx(20 * 40, abs=2)
+    # One percent of the rating is 0.8 MW, which the slack then supplies in place of Peak.
+    (row,) = result.binding.dropna(subset="outage").itertuples()
+    assert (row.outage, row.limit) == ("gen 0", "max_loading_percent")
+    assert row.price == pytest.approx(0.8 * 40, rel=0.01)
     after = result.apply(copy.deepcopy(net))
     after.gen.loc[0, "in_service"] = False
     pp.runpp(after, numba=False)

@@ -64,6 +64,7 @@ def test_an_outage_that_cannot_be_secured_is_named_and_the_rest_are_kept(cli):
     assert run.json["unsecured"] == [failed["name"]]
     assert (failed["from_bus"], failed["to_bus"], failed["confirmed"]) == (28, 27, True)
     assert kept["status"] in ("ok", "binding")
+    assert (failed["securable_alone"], kept["securable_alone"]) == (False, None)
 
 
 def test_a_bank_beside_a_generator_counts_once_that_trips():

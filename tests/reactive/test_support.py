@@ -114,6 +114,7 @@ def test_whole_steps_keep_a_margin_that_lies_in_a_corner_of_the_limits(monkeypat
     plan = rpd.reactive_support("ieee14", min_margin=2, q_limits=True, step_mvar=5)
     assert plan.feasible and not (plan.banks.mvar % 5).any()
     assert rpd.loading_margin("ieee14", settings=plan, q_limits=True).max_load_factor >= 2
+    assert any("buses 1 and 2 work against" in note for note in plan.notes)
 
 
 def test_settings_come_before_banks_unless_they_are_fixed():

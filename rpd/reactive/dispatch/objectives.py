@@ -78,7 +78,11 @@ def for_operators(goal: Goal, net: Net, model: Model, objective: str, loss_area:
         return replace(goal, terms=(*goal.terms, Reserve.of(model)))
     if loss_area is None:
         return goal
-    areas = AreaLoss.of(net, model, Region.of(loss_area).buses(net))
+    try:
+        buses = Region.of(loss_area).buses(net)
+    except InputError as error:
+        raise InputError(f"loss_area: {str(error).removeprefix('area: ')}") from None
+    areas = AreaLoss.of(net, model, buses)
     return replace(goal, loss=0.0, terms=(*goal.terms, areas))
 
 

@@ -53,7 +53,7 @@ def price_limits(
     progress.report("Pricing the limits")
     try:
         method.clock.check()
-        secured = _no_worse(problem, outages, best.settings) if outages else problem
+        secured = _as_secured(problem, outages, best.settings) if outages else problem
         prices = _at_steps(secured, best.settings, method.clock)
     except Stopped:
         return unpriced("the search was stopped")
@@ -72,14 +72,17 @@ def unpriced(because: str) -> Pricing:
     return Pricing(None, f"The limits have no prices, because {because}.")
 
 
-def _no_worse(
+def _as_secured(
     problem: DispatchProblem, outages: Sequence[NamedOutage], settings: Floats
 ) -> DispatchProblem:
-    """With these outages, after which a limit that is broken may stay so."""
-    problem, room = replace(problem, outages=tuple(one.outage for one in outages)), []
-    for _, _, excess in problem.outage_excess(settings, retry=True):
-        room.append(sparse.csr_array(np.where(excess > TOLERANCE_PU, excess + TOLERANCE_PU, 0)))
-    return replace(problem, outage_room=sparse.vstack(room, format="csr"))
+    """With these outages. As in the search, a limit that stays broken after one is kept from
+    getting worse than at present, or else given up."""
+    problem, rooms = replace(problem, outages=tuple(one.outage for one in outages)), []
+    screenings = (problem.outage_excess(x, retry=True) for x in (settings, problem.present))
+    for (_, _, excess), (_, _, before) in zip(*screenings, strict=True):
+        room = np.where(excess <= before + TOLERANCE_PU, before + TOLERANCE_PU, np.inf)
+        rooms.append(sparse.csr_array(np.where(excess > TOLERANCE_PU, room, 0)))
+    return replace(problem, outage_room=sparse.vstack(rooms, format="csr"))
 
 
 def _at_steps(problem: DispatchProblem, settings: Floats, clock: Clock) -> Prices | None:
@@ -121,7 +124,7 @@ def binding_limits(
         points = replace(intact, outages=[outages[k].outage])
         flows = problem.fast.solve(points, q_limits=problem.q_limits, retry=True)
         excess = limits.excess(flows)[0]
-        for column in columns.tolist():
+        for column in columns[excess[columns] <= TOLERANCE_PU].tolist():
             kind = next(kind for kind in limits.kinds if limits.names[column] in kind.names)
             price = by_column[column] / kind.shown(kind.one_pu)
             rows.append(

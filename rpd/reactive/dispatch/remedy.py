@@ -34,8 +34,8 @@ def remedies(
         )
     elif active.any():
         sentences.append(
-            "What moving these units does not clear takes other units (`--units`), less load or "
-            "stronger branches."
+            "No move of these units was found to clear that. Other units (`--units`), less load "
+            "or stronger branches may."
         )
         if not after_outages:  # the other limits may be broken only to relieve those
             return sentences

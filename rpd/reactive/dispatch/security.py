@@ -41,8 +41,8 @@ def security_notes(table: pd.DataFrame) -> list[str]:
         )
     if can.notna().any() and (unknown := table.status.isin(_FAILED) & can.isna()).any():
         notes.append(
-            f"Of {counted(int(unknown.sum()), 'more outage')} that is not known. "
-            "--outage secures one alone."
+            f"For {counted(int(unknown.sum()), 'more outage')}, it is not known whether settings "
+            "can secure it alone. Name it by --outage to try."
         )
     reactive = (table.status == "violated") & table.limit.isin(["min_q_mvar", "max_q_mvar"])
     if reactive.any():

@@ -138,6 +138,8 @@ class DispatchSteps:
         table = outage_table(self.evaluator, self.problem, self.outages, best.settings)
         free = verify_dispatch(self.evaluator.reference, self.problem, best_run(unsecured).x)
         figures = security_figures(table, self._alone, best.feasible)
+        if not best_run(unsecured).feasible:
+            self.notes.append("As the intact network breaks its limits, no outage was secured.")
         self.notes += security_notes(figures["outages"])
         near = table.status.isin(["ok", "binding", "violated"]) & (table.excess_pu > -_NEAR_PU)
         names = set(table.name[near])

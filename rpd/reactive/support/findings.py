@@ -22,7 +22,7 @@ from rpd.reactive.support.built import NO_SETTINGS, BuiltPlan
 from rpd.reactive.support.margin import max_load_factor
 from rpd.reactive.support.obstacles import Obstacles, incurable
 from rpd.reactive.support.options import SupportOptions
-from rpd.reactive.support.reasons import bank_reasons
+from rpd.reactive.support.reasons import bank_reasons, opposed_banks
 from rpd.reactive.support.result import SupportResult
 from rpd.reactive.support.search import SupportSearch
 from rpd.reactive.support.sites import Sites
@@ -185,6 +185,7 @@ class Findings:
                 "Fewer Mvar would leave the network at its collapse, so the plan keeps a load "
                 f"factor of {search.margin:g}. Ask for more with --min-margin."
             )
+        self.notes += opposed_banks(search.problem.model, banks)
         settings = search.best[: self.sites.first]
         self.notes += split_notes(verified.net, self.evaluator.controls, [settings])
         chosen = inputs["candidates"] is not None

@@ -9,7 +9,7 @@ import pandas as pd
 from rpd.core import progress
 from rpd.core.arrays import Floats
 from rpd.flow.limits import TOLERANCE_PU, Limits
-from rpd.flow.model import Flows
+from rpd.flow.model import Flows, Model
 from rpd.grid.elements import BRANCH_BUSES
 from rpd.reactive.support.margin import max_load_factor
 from rpd.reactive.support.search import SupportSearch
@@ -22,6 +22,8 @@ _WEIGHTS = {"vm_pu": 1.0, "mvar": 0.01}
 _OTHER_WEIGHT = 0.1
 _INTACT_FIRST = 1.05
 """An outage is named only if it breaks a limit this much more than the intact network does."""
+_MUCH = 1 / 3
+"""Of a plan's Mvar."""
 _SOLVED_NODES = 16_000
 """Outages times nodes, for each bank."""
 
@@ -50,6 +52,21 @@ def bank_reasons(
         breaches = _breaches(search, without, outage_names, q_limits)
         rows.append(max(breaches, key=lambda b: b[0], default=(0, (None,) * len(COLUMNS)))[1])
     return pd.DataFrame(rows, columns=COLUMNS).astype({"value_without": float, "bound": float})
+
+
+def opposed_banks(model: Model, banks: pd.DataFrame) -> list[str]:
+    """A note, if much of the plan is a capacitor and a reactor at the two ends of one branch."""
+    mvar = np.zeros(model.size)
+    mvar[model.nodes_of(banks.bus.tolist())] = banks.mvar
+    ends = mvar[model.ends]
+    cancelled = np.where(ends.prod(axis=1) < 0, 2 * np.abs(ends).min(axis=1), 0)
+    if not cancelled.any() or cancelled.max() < _MUCH * np.abs(mvar).sum():
+        return []
+    first, second = model.node_buses()[model.ends[cancelled.argmax()]]
+    return [
+        f"The banks at the neighbouring buses {first} and {second} work against each other. Check "
+        "that the limits they are there for are meant; --max-mvar or --candidates rules this out."
+    ]
 
 
 def _breaches(
