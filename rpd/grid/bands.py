@@ -26,6 +26,10 @@ def band_columns(bus: int, vm_pu: float, width_pu: float) -> dict[str, float]:
     return dict(zip(BAND_COLUMNS, (bus, vm_pu - width_pu / 2, vm_pu + width_pu / 2), strict=True))
 
 
+def has_bands(net: Net, kind: str) -> bool:
+    return any(np.isfinite(numbers(net[table], "regulated_bus")).any() for table in REGULATED[kind])
+
+
 def find_bands(net: Net, regulate: Collection[str]) -> tuple[list[RegulatingDevice], list[str]]:
     """Of the kinds in `regulate`, with notes on those that are asked for in vain or not at all."""
     bands, notes, resting = [], [], []

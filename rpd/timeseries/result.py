@@ -38,6 +38,8 @@ class TimeSeriesResult(Result):
     """Those with a rating, at their highest loading."""
     regulators: pd.DataFrame
     moves: pd.DataFrame
+    has_resting_taps: bool
+    """Whether transformers have a band that they were not asked to keep."""
 
     @property
     def solved(self) -> bool:
@@ -93,7 +95,7 @@ class TimeSeriesResult(Result):
             return "Check the profiles at those steps: the network may be unable to carry them."
         limits, tries = set(self.violations["limit"]), []
         if limits & {"min_vm_pu", "max_vm_pu"}:
-            if self.regulators.empty and not self.inputs.get("regulate"):
+            if self.has_resting_taps:
                 tries.append("`--regulate taps` lets transformers keep their bands")
             if self.steps.dg_mw.any() and not self.inputs.get("volt_var"):
                 tries.append("`--volt-var ieee1547` lets inverters support the voltage")

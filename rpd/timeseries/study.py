@@ -13,6 +13,7 @@ from rpd.core.study import Arguments, study
 from rpd.errors import InputError, NoSolutionError, bus_list, check_count, listed
 from rpd.flow.evaluator import compile_case
 from rpd.flow.limits import TOLERANCE_PU, Limits
+from rpd.grid.bands import has_bands
 from rpd.grid.inverters import InverterCurves
 from rpd.grid.notes import scaling_notes
 from rpd.grid.sketch import sketch
@@ -113,6 +114,7 @@ def time_series(
         branches=tables.branch_table(timeline, total),
         regulators=regulators,
         moves=moves,
+        has_resting_taps="taps" not in loaded.regulate and has_bands(loaded.net, "taps"),
         inputs=inputs,
         notes=(*notes, *tables.doubts(worst)),
         operating_point=point,

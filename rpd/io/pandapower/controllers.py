@@ -196,7 +196,9 @@ def _auto_taps(net: Net, element: str, remarks: Remarks) -> None:
     table = net[element]
     if "autoTap" not in table:
         return
-    rows = table[flags(table, "autoTap") & np.isnan(numbers(table, "regulated_bus"))]
+    automatic, banded = flags(table, "autoTap"), np.isfinite(numbers(table, "regulated_bus"))
+    _give_tap_types(table, element, table[automatic & banded], remarks)
+    rows = table[automatic & ~banded]
     if rows.empty:
         return
     sides = rows.reindex(columns=["autoTapSide"]).autoTapSide.astype(str).str.lower() + "_bus"

@@ -89,6 +89,8 @@ class InputTable:
             values = np.array(self.each(column, self.number), dtype=float)
         if column in self.units:
             values = self._converted(column, values, unit_of(column) if unit is None else unit)
+        if np.isfinite(values).all():
+            return values
         for i in np.flatnonzero(np.isinf(values) & (values != default))[:1]:
             raise InputError(f"{self.where(i)}: {column} is infinite. Give a finite number.")
         for i in np.flatnonzero(np.isnan(values))[:1]:
