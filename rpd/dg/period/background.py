@@ -95,7 +95,7 @@ class Background:
         figures = [(running, shape), (running, total.excess_pu), (strong, -net_load_mw)]
         figures += [(strong, total.max_vm_pu), (strong, total.max_loading_percent)]
         steps = [np.where(among, np.nan_to_num(x), -np.inf).argmax() for among, x in figures]
-        return self.moments(sorted(set(steps)))
+        return self.moments(np.unique(steps))
 
     def solve(self, steps: Ints, units: Units | None) -> Flows:
         """Each step by itself, from the positions that it has without the units."""

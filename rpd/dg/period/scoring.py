@@ -68,10 +68,9 @@ class Guide:
         """The mean loss of the mean steps over the period, and each true step's excesses."""
         timeline, (values, factors, positions) = self.background.timeline, self.rows
         count, each, means = len(units.power), len(factors), len(self.groups)
-        spread = (part.repeat(each, axis=0) for part in (units.node, units.power))
-        new = NewUnits(*spread, self.period.shape, self.period.curves).giving(
-            np.tile(factors, count)
-        )
+        node, power = units.node.repeat(each, axis=0), units.power.repeat(each, axis=0)
+        sizes = NewUnits(node, power, self.period.shape, self.period.curves)
+        new = sizes.giving(np.tile(factors, count))
         scaling = replace(
             timeline.profiles.factors.scaling([0]), factors=np.tile(values, (count, 1))
         )

@@ -34,7 +34,6 @@ from rpd.timeseries.parts import tally_all
 from rpd.timeseries.timeline import Timeline
 
 PERIOD_OPTIONS = (*PeriodOptions.flags(), *InverterOptions.flags())
-_RANGES = ("min_load_mw", "max_load_mw", "min_dg_mw", "max_dg_mw")
 
 
 @dataclass(frozen=True)
@@ -80,7 +79,9 @@ class Period:
         peak = int(totals["load_mw"].argmax())
         load = complex(totals["load_mw"][peak], totals["load_mvar"][peak])
         if options.profiles is None:
-            point = replace(point, **dict.fromkeys(_RANGES))
+            point = replace(
+                point, min_load_mw=None, max_load_mw=None, min_dg_mw=None, max_dg_mw=None
+            )
         net_load = totals["load_mw"] - totals["dg_mw"]
         parts = profiles, profile, shape, curves, net_load, load, point, "existing" in kinds
         return cls(baseline, stated, *parts)
@@ -97,7 +98,8 @@ class Period:
         self, pool: Pool, outages: "OutagesLike | None" = None
     ) -> tuple[list[Background], pd.DataFrame, list[str]]:
         """The intact network and then each outage, their violated limits, and notes."""
-        baseline, notes, found, rows = self.baseline, [], [], []
+        baseline, found, rows = self.baseline, [], []
+        notes: list[str] = []
         timelines = {
             "": Timeline(baseline.evaluator, baseline.limits, self.profiles, baseline.q_limits)
         }
