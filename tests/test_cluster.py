@@ -7,12 +7,15 @@ import time
 
 import pytest
 
+import rpd
 from rpd.core import progress
 from rpd.errors import InputError, RpdError
 from rpd.optimize.problem import Problem
 from rpd.optimize.search import minimize
 from rpd.optimize.swarm import PSO
 from rpd.parallel import Pool
+from rpd.timeseries import timeline
+from tests.timeseries.nets import regulated, table
 
 pytest.importorskip("distributed")
 
@@ -86,6 +89,13 @@ def test_a_cluster_from_its_start_to_its_end(cluster, monkeypatch):
     assert [x for _, x in found] == [x for _, x in Pool(1).map(run, range(24), stage="s")]
     assert {pid for pid, _ in found} == {first.pid, second.pid}
     assert first.wait(10) != 0
+
+    monkeypatch.setattr(timeline, "_BLOCK_VALUES", 1)
+    here, there = (
+        rpd.time_series(regulated(), table(48), regulate="taps", confirm=0, **where)
+        for where in ({"jobs": 1}, {"cluster": cluster.address})
+    )
+    assert len(here.moves) and there.moves.equals(here.moves) and there.steps.equals(here.steps)
 
     def refuse(item):
         raise InputError("bus 7 is wrong.")

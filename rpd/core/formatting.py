@@ -30,6 +30,11 @@ def harmless(text: object, *, lines: bool = False) -> str:
     return "\n".join(_CONTROLS.sub(lambda found: ascii(found[0])[1:-1], part) for part in parts)
 
 
+def amount(value: float) -> str:
+    """To six digits, but a large one in full, as in '3,316,730'."""
+    return f"{value:,.0f}" if abs(value) >= 1e5 else f"{value:,.6g}"
+
+
 @dataclass(frozen=True)
 class Table:
     title: str

@@ -36,17 +36,17 @@ _MOST_KINDS = 3  # whose worst is named; more would bury the first
 class Breaches:
     """Of a table with `limit`, `element`, `index`, `bus`, `value` and `bound`; it may be empty.
 
-    `network` is a result's sketch, for the names. With `when`, each row's text ends in that
-    column's value, after the word that `when` gives: ("after", "outage").
+    `network` is a result's sketch, for the names. With each `when`, a row's text ends in that
+    column's value, if it has one, after the word that `when` gives: ("after", "outage").
     """
 
     def __init__(
         self,
         violations: pd.DataFrame,
         network: Mapping[str, Any] | None = None,
-        when: tuple[str, str] | None = None,
+        *when: tuple[str, str] | None,
     ) -> None:
-        self._names, self._when = Names(network), when
+        self._names, self._when = Names(network), [pair for pair in when if pair]
         self._by_kind: dict[_Kind, pd.DataFrame] = {}
         if len(violations):
             for rank, rows in violations.groupby(_ranks(violations)):
@@ -88,7 +88,7 @@ class Breaches:
         return worst
 
     def _described(self, kind: _Kind, row: Mapping[str, Any]) -> str:
-        when = f", {self._when[0]} {row[self._when[1]]}" if self._when else ""
+        when = "".join(f", {word} {row[key]}" for word, key in self._when if pd.notna(row.get(key)))
         where = f"{'in' if row['element'] == 'network' else 'at'} {self._names.element(row)}"
         return f"{where}{when}: {_size(kind, row['value'], row['bound'])}"
 

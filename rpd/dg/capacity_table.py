@@ -52,9 +52,10 @@ def remarks(table: pd.DataFrame, violations: pd.DataFrame) -> list[str]:
     notes = []
     if len(violations):
         blocked = int(table.limited_by.str.startswith("existing").sum())
+        where = f"at {blocked} of {len(table)} buses, marked 'existing'" if blocked else "nowhere"
         notes.append(
             "A limit that is violated without DG stops a unit only where the unit makes it worse: "
-            f"at {blocked} of {len(table)} buses, marked 'existing'."
+            f"{where}."
         )
         if blocked:
             notes[-1] += " --ignore existing shows what they could take otherwise."

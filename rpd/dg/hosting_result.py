@@ -9,9 +9,10 @@ import pandas as pd
 from rpd.core.labels import Names
 from rpd.core.result import Result
 from rpd.core.verdict import Verdict, sentences, short_name
-from rpd.core.violations import Breaches
+from rpd.core.violations import Breaches, by_kind
 from rpd.dg.period.hosting import NUDGE_PU
 from rpd.errors import counted
+from rpd.io.tables.profiles import LOAD_CASES
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -30,8 +31,7 @@ class HostingResult(Result):
     """Of units that are there together."""
 
     def verdict(self) -> Verdict:
-        when = ("at", "time") if "time" in self.violations else None
-        names, broken = Names(self.network), Breaches(self.violations, self.network, when)
+        names, broken = Names(self.network), self._breaches()
         p = self.buses.set_index("bus").p_mw
         p = p[np.isfinite(p)]
         answer = "no limit of the network applies at these buses"
@@ -59,17 +59,23 @@ class HostingResult(Result):
             if broken or "existing" in self.inputs.get("ignore", ())
             else broken.before("Without the new DG"),
             advice="`--ignore existing` drops the limits that are broken already."
-            if broken
+            if self.buses.limited_by.str.startswith("existing").any()
             else "",
             buses=(*broken.buses(), *map(int, [p.idxmin(), p.idxmax()] if p.any() else [])),
         )
 
+    def _breaches(self) -> Breaches:
+        """A limit counts once, however many outages break it."""
+        worst = by_kind(self.violations)
+        if "outage" in worst:
+            worst = worst.drop_duplicates(["limit", "element", "index"])
+        return Breaches(worst, self.network, ("at", "time"), ("after", "outage"))
+
     def _conditions(self) -> str:
-        texts = (
-            []
-            if self.steps is None
-            else [f"at all {self.steps:,} steps" if self.steps > 1 else "at that step"]
-        )
+        texts = []
+        if self.steps is not None:
+            noun = "load cases" if self.inputs.get("profiles") == LOAD_CASES else "steps"
+            texts.append(f"at all {self.steps:,} {noun}" if self.steps > 1 else "at that step")
         texts += ["after each outage"] if "outage" in self.buses else []
         return f", {' and '.join(texts)}" if texts else ""
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from rpd.core.arrays import Floats
+from rpd.core.formatting import amount
 from rpd.core.labels import Names
 from rpd.core.result import Result
 from rpd.core.verdict import Verdict, sentences, short_name
@@ -65,10 +66,10 @@ class SitingResult(Result):
 
     def verdict(self) -> Verdict:
         names = Names(self.network)
-        units = listed((_described(unit, names) for unit in self.units.to_dict("records")), 5)
+        units = _units_text(self.units, names)
         change = f"Loss goes from {self.base_loss_mw:.6g} to {self.loss_mw:.6g} MW"
-        if self.energy_loss_mwh is not None:
-            energies = f"{self.base_energy_loss_mwh:,.6g} to {self.energy_loss_mwh:,.6g}"
+        if self.energy_loss_mwh is not None and self.base_energy_loss_mwh is not None:
+            energies = f"{amount(self.base_energy_loss_mwh)} to {amount(self.energy_loss_mwh)}"
             change = f"Energy loss goes from {energies} MWh"
         elif self.time is not None:
             change = f"Mean l{change[1:]}"
@@ -94,6 +95,7 @@ class SitingResult(Result):
                 advice = "The greedy method does not look at limits: choose another `--method`."
         else:
             headline = f"LIMITS VIOLATED without DG too, and no worse: {broken.counts()}."
+            advice = "`--ignore existing` drops those limits, if they hold the units back."
         earlier = Breaches(self.base_violations, self.network, when).before("Without the units")
         zeroed = self.operating_point.warning() if self.operating_point else ""
         return Verdict(
@@ -114,9 +116,17 @@ class SitingResult(Result):
         return net
 
 
+def _units_text(units: pd.DataFrame, names: Names) -> str:
+    sized = units[(units.p_mw != 0) | (units.q_mvar != 0)]
+    if sized.empty:
+        return "no unit was found that does any good"
+    text = listed((_described(unit, names) for unit in sized.to_dict("records")), 5)
+    return text if len(sized) == len(units) else f"{text}; no use was found for more units"
+
+
 def _described(unit: dict[str, Any], names: Names) -> str:
-    powers = [f"{unit[key]:.5g} {name}" for key, name in (("p_mw", "MW"), ("q_mvar", "Mvar"))]
-    shown = [text for text in powers if float(text.split()[0])] or ["nothing"]
+    powers = {"MW": unit["p_mw"], "Mvar": unit["q_mvar"]}
+    shown = [f"{power:.5g} {name}" for name, power in powers.items() if power]
     return f"{' and '.join(shown)} at {names.bus(unit['bus'])}"
 
 

@@ -32,7 +32,7 @@ from rpd.grid.case import Case, prepare
 from rpd.grid.controls import Control, find_controls, setting_notes, without_fixed
 from rpd.grid.controls.base import BranchSteps, Change, Injection
 from rpd.grid.elements import Net, flags
-from rpd.grid.inverters import find_inverters
+from rpd.grid.inverters import curve_notes, find_inverters
 from rpd.grid.notes import control_notes
 from rpd.grid.remote import hold_terminals, states_remote
 from rpd.grid.slack import AS_PANDAPOWER
@@ -128,7 +128,9 @@ def _compile(
             )
         if bands and len(inverters := find_inverters(net)):
             controlled = [control.index for control in found if control.element == "sgen"]
-            model = with_inverters(model, inverters.drop(controlled, errors="ignore"))
+            inverters = inverters.drop(controlled, errors="ignore")
+            model = with_inverters(model, inverters)
+            notes += curve_notes(inverters)
     else:
         model = without_compensator_limits(model)
 

@@ -4,6 +4,7 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from rpd.errors import InputError, listed
 from rpd.grid.controls import BankControl, Control, TapControl
@@ -26,8 +27,14 @@ def band_columns(bus: int, vm_pu: float, width_pu: float) -> dict[str, float]:
     return dict(zip(BAND_COLUMNS, (bus, vm_pu - width_pu / 2, vm_pu + width_pu / 2), strict=True))
 
 
-def has_bands(net: Net, kind: str) -> bool:
-    return any(np.isfinite(numbers(net[table], "regulated_bus")).any() for table in REGULATED[kind])
+def leaves_tap_band(net: Net, lowest: pd.Series, highest: pd.Series) -> bool:
+    """Whether a bus with these extremes of voltage leaves the band of a transformer."""
+    for element in REGULATED["taps"]:
+        table = in_service(net, element)
+        bus, low, high = (numbers(table, column) for column in BAND_COLUMNS)
+        if (lowest.reindex(bus) < low).any() or (highest.reindex(bus) > high).any():
+            return True
+    return False
 
 
 def find_bands(net: Net, regulate: Collection[str]) -> tuple[list[RegulatingDevice], list[str]]:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from rpd.core.arrays import Complexes, Floats
-from rpd.errors import InputError
+from rpd.errors import InputError, counted
 from rpd.grid.elements import Net, assign, in_service, numbers
 
 CURVES = ("volt_var", "cos_phi", "volt_watt")
@@ -158,3 +158,10 @@ def find_inverters(net: Net) -> pd.DataFrame:
         assign(net.sgen, table.index, "sn_mva", rating)
     rating[numbers(table, "scaling", 1) == 0] = 0  # it is off
     return pd.DataFrame({"curves": list(found.values()), "rated_mw": rating}, index=table.index)
+
+
+def curve_notes(inverters: pd.DataFrame) -> list[str]:
+    """Of the table of `find_inverters`."""
+    counts = {name: sum(bool(getattr(c, name)) for c in inverters.curves) for name in CURVES}
+    parts = [f"{name} at {counted(count, 'sgen')}" for name, count in counts.items() if count]
+    return [f"Inverters follow their curves: {', '.join(parts)}."] if parts else []

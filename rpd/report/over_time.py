@@ -1,11 +1,13 @@
 """Pictures of figures that have a value at every step of a period."""
 
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from rpd.core.arrays import Floats
+from rpd.io.tables.profiles import LOAD_CASES
 from rpd.report import plots
 from rpd.report.page import Axes
 
@@ -15,7 +17,18 @@ STEP_HEADINGS = {
     "max_loading_percent": "Highest loading, %",
     "error_pu": "From rpd's, pu",
 }
+CASE_HEADINGS = {
+    "hours": "Cases outside",
+    "hours_above": "Cases above",
+    "hours_below": "Cases below",
+    "time": "Case",
+}
+"""For load cases, each of which counts as an hour."""
 _MOST_ROWS = 96  # of a day; finer steps share a row, which shows their worst
+
+
+def period_headings(inputs: Mapping[str, Any]) -> dict[str, str]:
+    return CASE_HEADINGS if inputs.get("profiles") == LOAD_CASES else {"hours": "Hours outside"}
 
 
 def duration_curves(

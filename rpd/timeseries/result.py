@@ -6,6 +6,7 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
+from rpd.core.formatting import amount
 from rpd.core.result import Result
 from rpd.core.verdict import Verdict, sentences, short_name
 from rpd.core.violations import Breaches
@@ -39,7 +40,7 @@ class TimeSeriesResult(Result):
     regulators: pd.DataFrame
     moves: pd.DataFrame
     has_resting_taps: bool
-    """Whether transformers have a band that they were not asked to keep."""
+    """Whether a bus leaves a band that its transformer was not asked to keep."""
 
     @property
     def solved(self) -> bool:
@@ -71,7 +72,7 @@ class TimeSeriesResult(Result):
         )
 
     def _hours(self, steps: int) -> str:
-        return f"{steps * (self.step_hours or 1):,.6g} h"
+        return f"{amount(steps * (self.step_hours or 1))} h"
 
     def _energy(self) -> str:
         case, loss = short_name(self.inputs), self.steps.loss_mw
@@ -79,7 +80,7 @@ class TimeSeriesResult(Result):
             return f"{case} loses from {loss.min():.6g} to {loss.max():.6g} MW."
         solved = "that have a solution" if self.diverged_steps else ""
         span = sentences(self._hours(int(loss.notna().sum())), solved)
-        return f"{case} loses {loss.sum() * self.step_hours:,.6g} MWh in {span}."
+        return f"{case} loses {amount(loss.sum() * self.step_hours)} MWh in {span}."
 
     def _regulation(self) -> str:
         texts = []
@@ -87,7 +88,7 @@ class TimeSeriesResult(Result):
             made = counted(int(self.regulators.operations.sum()), "operation")
             texts.append(f"Taps and shunts that regulate make {made}.")
         if self.withheld_mwh > 1e-9 and self.step_hours is not None:
-            texts.append(f"Volt-watt curves hold back {self.withheld_mwh:,.5g} MWh.")
+            texts.append(f"Volt-watt curves hold back {amount(self.withheld_mwh)} MWh.")
         return sentences(*texts)
 
     def _advice(self) -> str:

@@ -13,7 +13,7 @@ from rpd.core.study import Arguments, study
 from rpd.errors import InputError, NoSolutionError, bus_list, check_count, listed
 from rpd.flow.evaluator import compile_case
 from rpd.flow.limits import TOLERANCE_PU, Limits
-from rpd.grid.bands import has_bands
+from rpd.grid.bands import leaves_tap_band
 from rpd.grid.inverters import InverterCurves
 from rpd.grid.notes import scaling_notes
 from rpd.grid.sketch import sketch
@@ -99,6 +99,9 @@ def time_series(
     shown = max(
         solutions, key=lambda step: np.nan_to_num(total.excess_pu[step], nan=-np.inf), default=None
     )
+    extremes = tables.bus_table(timeline, total)
+    by_bus = extremes.set_index("bus")
+    leaves_band = leaves_tap_band(loaded.net, by_bus.lowest_vm_pu, by_bus.highest_vm_pu)
     notes = [*evaluator.case.notes, *read.factors.notes, *scaling_notes(loaded.net, ())]
     return TimeSeriesResult(
         energy_loss_mwh=float(total.loss_mw.sum() * read.step_hours) if read.in_order else np.nan,
@@ -110,11 +113,11 @@ def time_series(
         steps=steps.join(voltages) if kept else steps,
         violations=tables.limit_table(timeline, total),
         worst=worst,
-        buses=tables.bus_table(timeline, total),
+        buses=extremes,
         branches=tables.branch_table(timeline, total),
         regulators=regulators,
         moves=moves,
-        has_resting_taps="taps" not in loaded.regulate and has_bands(loaded.net, "taps"),
+        has_resting_taps="taps" not in loaded.regulate and leaves_band,
         inputs=inputs,
         notes=(*notes, *tables.doubts(worst)),
         operating_point=point,

@@ -82,6 +82,15 @@ def test_after_outages_and_together():
     assert is_the_edge(after, list(zip(rows.bus, rows.p_mw, strict=True)))
 
 
+def test_a_limit_that_several_outages_break_counts_once():
+    net = feeder()
+    net.bus.loc[5, "min_vm_pu"] = 1.0
+    result = hosting(net, buses=2, outages=["line 3", "line 4"])
+    verdict = result.verdict()
+    assert len(result.violations) == 3 and "1 undervoltage." in verdict.headline
+    assert ", after line 3:" in verdict.worst
+
+
 def test_one_step_gives_what_the_plain_study_gives():
     options = {"buses": 4, "power_factor": "optimal", "jobs": 1}
     plain, other = (rpd.hosting_capacity(feeder(), together=t, **options) for t in (False, True))

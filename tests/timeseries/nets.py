@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 import pandapower as pp
 import pandas as pd
+from pandapower.control import DiscreteTapControl
 
 
 @cache
@@ -25,6 +26,13 @@ def _feeder():
 
 def feeder():
     return deepcopy(_feeder())
+
+
+def regulated():
+    net = feeder()
+    net.trafo["vk_percent"] = 50.0
+    DiscreteTapControl(net, 0, 0.995, 1.015)
+    return net
 
 
 def shapes(count, per_day=12, seed=0):

@@ -100,6 +100,7 @@ def test_a_time_series_counts_what_volt_watt_holds_back():
     offered = 20 * profiles.solar.to_numpy()
     withheld = (offered - 20 * standard_mw(result.steps.vm_pu_4.to_numpy())).clip(0)
     assert result.withheld_mwh == pytest.approx(2 * withheld.sum(), rel=1e-3) and withheld.any()
+    assert "Inverters follow their curves: volt_watt at 2 sgens." in result.notes
     assert result.worst.error_pu.max() < 1e-7
 
 

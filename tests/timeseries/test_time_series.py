@@ -2,13 +2,13 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from pandapower.control import ConstControl, DiscreteTapControl
+from pandapower.control import ConstControl
 from pandapower.timeseries import DFData
 
 import rpd
 from rpd.errors import InputError, NoSolutionError
 from rpd.timeseries import timeline
-from tests.timeseries.nets import at_step, feeder, loss_mw, solved, table, with_simbench
+from tests.timeseries.nets import at_step, feeder, loss_mw, regulated, solved, table, with_simbench
 
 BUSES = list(range(6))
 
@@ -110,13 +110,6 @@ def test_const_control_equals_pandapowers_own_steps(tmp_path, dated):
     assert results[0].worst.error_pu.max() < 1e-8
 
 
-def regulated():
-    net = feeder()
-    net.trafo["vk_percent"] = 50.0
-    DiscreteTapControl(net, 0, 0.995, 1.015)
-    return net
-
-
 def test_taps_are_carried_as_pandapowers_controller_carries_them():
     net, profiles = regulated(), table(16, per_day=8)
     result = series(net, profiles, regulate="taps", confirm=1)
@@ -132,6 +125,16 @@ def test_taps_are_carried_as_pandapowers_controller_carries_them():
         regulated(), profiles.iloc[:8][::-1].set_axis(profiles.index[:8]), regulate="taps"
     )
     assert alone.positions()["trafo 0"].tolist()[::-1] != taps[:8]
+
+
+def test_regulating_is_advised_only_where_a_band_is_left():
+    net = regulated()
+    net.bus["max_vm_pu"] = 1.0
+    assert "--regulate taps" in series(net, table(8)).verdict().advice
+    wide = net.controller.object[0]
+    wide.vm_lower_pu, wide.vm_upper_pu = 0.9, 1.1
+    result = series(net, table(8))
+    assert not result.feasible and "--regulate" not in result.verdict().advice
 
 
 def test_workers_blocks_and_resuming_change_nothing(monkeypatch, tmp_path):

@@ -17,6 +17,7 @@ from rpd.report.network_views import (
     network_map,
     state_view,
 )
+from rpd.report.over_time import period_headings
 from rpd.report.page import Axes, Page, Picture, Table
 
 _HEADINGS = {
@@ -83,9 +84,11 @@ def page(result: HostingResult) -> Page:
     shown = buses.sort_values(order, kind="stable").drop(columns="step", errors="ignore")
     if not known.q_mvar.any():
         shown = shown.drop(columns="q_mvar")
-    tables = [Table("Buses, smallest capacity first", shown, note, 40, headings=_HEADINGS)]
+    headings = _HEADINGS | period_headings(result.inputs)
+    tables = [Table("Buses, smallest capacity first", shown, note, 40, headings=headings)]
     if len(result.violations):
-        tables.insert(0, Table("Violated without DG", by_kind(result.violations), terminal_rows=10))
+        broken, headings = by_kind(result.violations), period_headings(result.inputs)
+        tables.insert(0, Table("Violated without DG", broken, "", 10, headings=headings))
     return Page(f"Hosting capacity of {short_name(result.inputs)}", facts, pictures, tables)
 
 

@@ -18,7 +18,7 @@ from rpd.report.network_views import (
     network_map,
     profile_picture,
 )
-from rpd.report.over_time import STEP_HEADINGS
+from rpd.report.over_time import STEP_HEADINGS, period_headings
 from rpd.report.page import Axes, Page, Picture, Table
 
 _OBJECTIVES = {
@@ -56,7 +56,8 @@ def page(result: SitingResult) -> Page:
     tables = [Table("Units", _units(units))]
     if len(result.violations):
         note = "An inherited one is there without DG too, and the units do not make it worse."
-        tables.append(Table("Violated limits", by_kind(result.violations), note, 10))
+        broken, headings = by_kind(result.violations), period_headings(result.inputs)
+        tables.append(Table("Violated limits", broken, note, 10, headings=headings))
     if len(result.worst):
         worst = result.worst.drop(columns="step")
         tables.append(

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from rpd.core.formatting import amount
 from rpd.core.verdict import short_name
 from rpd.report import over_time
 from rpd.report.maps.views import View, by_bus, loading_of, violation_marks
@@ -15,7 +16,7 @@ from rpd.report.network_views import (
     violations_table,
     worst_first,
 )
-from rpd.report.over_time import STEP_HEADINGS
+from rpd.report.over_time import CASE_HEADINGS, STEP_HEADINGS
 from rpd.report.page import Page, Picture, Table
 from rpd.timeseries.result import TimeSeriesResult
 
@@ -41,14 +42,7 @@ def page(result: TimeSeriesResult) -> Page:
         *loading_pictures(branches, result.network),
     ]
     beyond = np.fmax(buses.min_vm_pu - buses.lowest_vm_pu, buses.highest_vm_pu - buses.max_vm_pu)
-    headings = _HEADINGS
-    if result.step_hours is None:
-        headings = headings | {
-            "hours": "Cases outside",
-            "hours_above": "Cases above",
-            "hours_below": "Cases below",
-            "time": "Case",
-        }
+    headings = _HEADINGS | (CASE_HEADINGS if result.step_hours is None else {})
     violations = violations_table(result.violations)
     worst = result.worst.drop(columns="step")
     tables = [
@@ -79,9 +73,9 @@ def _facts(result: TimeSeriesResult) -> list[tuple[str, str]]:
     if hours is not None:
         span = f"{len(steps):,} of {60 * hours:.4g} min, from {steps.time.iloc[0]}"
         facts.insert(0, ("Steps", f"{span} to {steps.time.iloc[-1]}"))
-        facts.append(("Energy of loads", f"{steps.load_mw.sum() * hours:,.6g} MWh"))
+        facts.append(("Energy of loads", f"{amount(steps.load_mw.sum() * hours)} MWh"))
         if steps.dg_mw.any():
-            facts.append(("Energy of DG", f"{steps.dg_mw.sum() * hours:,.6g} MWh"))
+            facts.append(("Energy of DG", f"{amount(steps.dg_mw.sum() * hours)} MWh"))
     return facts
 
 
