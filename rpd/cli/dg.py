@@ -145,6 +145,8 @@ def _with_units(options: dict[str, Any]) -> dict[str, Any]:
     """The options with every --unit as the study's `units`."""
     from rpd.io.tables.units import parse_unit
 
+    if (file := options["units"]) and str(file).isdigit() and not file.exists():
+        raise InputError(f"--units takes a file. For that many units, write --count {file}.")
     if not (words := options.pop("unit")):
         return options
     if options["units"] is not None:

@@ -30,7 +30,7 @@ from rpd.reactive.support.options import SupportOptions
 )
 def schedule(
     case: CaseName,
-    profiles: Annotated[str, Argument(metavar="PROFILES", help=PROFILES)],
+    profiles: Annotated[str, Argument(metavar="[PROFILES]", help=PROFILES)] = "own",
     **options: Any,
 ) -> None:
     """Schedule every control over a day, for least energy loss under caps on switching.

@@ -23,6 +23,7 @@ from rpd.flow.limits import TOLERANCE_PU
 from rpd.flow.model import SLACK
 from rpd.flow.points import Points, Units
 from rpd.flow.states import solved_sketch
+from rpd.flow.study import solution_notes
 from rpd.io.cases import CaseLike
 from rpd.io.tables.outages import OutagesLike, outages_name
 from rpd.io.tables.settings import SettingsLike
@@ -100,6 +101,7 @@ def hosting_capacity(
     table = _table(baseline, chosen, nodes, found)
     violations = baseline.limits.violations(baseline.flows)
     notes = [*remarks(table, violations), *_check(baseline, table, verify, pool)]
+    notes += solution_notes(baseline.evaluator, baseline.flows)
     return HostingResult(
         buses=table,
         feasible=violations.empty,

@@ -107,7 +107,7 @@ class SitingResult(Result):
             ),
             before=earlier if "limit" in self.base_violations else "",
             advice=advice,
-            buses=(*broken.buses(), *map(int, self.units.bus[:5])),
+            buses=(*broken.buses(), *map(int, _sized(self.units).bus[:5])),
         )
 
     def apply(self, net: Net) -> Net:
@@ -116,8 +116,12 @@ class SitingResult(Result):
         return net
 
 
+def _sized(units: pd.DataFrame) -> pd.DataFrame:
+    return units[(units.p_mw != 0) | (units.q_mvar != 0)]
+
+
 def _units_text(units: pd.DataFrame, names: Names) -> str:
-    sized = units[(units.p_mw != 0) | (units.q_mvar != 0)]
+    sized = _sized(units)
     if sized.empty:
         return "no unit was found that does any good"
     text = listed((_described(unit, names) for unit in sized.to_dict("records")), 5)

@@ -152,6 +152,12 @@ def _dispatch(task: EconomicProblem, how: _Method, pool: Pool, clock: Clock) -> 
     feasible = bool(abs(fields["balance_error_mw"]) <= BALANCE_MW)
     gap = relative_gap(fields["cost"], optimum.lower_bound) if feasible else math.nan
     runs = _run_table(solutions, optimum.lower_bound)
+    price = marginal_price(task.system, p) if p is not None and gap <= _OPTIMAL_GAP else None
+    if price is not None and any(s.valve_e for unit in task.system.units for s in unit.segments):
+        notes.append(
+            "With valve points, the marginal price is the slope of a ripple: it holds only very "
+            "near this demand, and may be negative."
+        )
     return EconomicDispatch(
         **fields,
         lower_bound=optimum.lower_bound,
@@ -159,9 +165,7 @@ def _dispatch(task: EconomicProblem, how: _Method, pool: Pool, clock: Clock) -> 
         feasible=feasible,
         method=how.name,
         optimal=gap <= _OPTIMAL_GAP,
-        marginal_price=marginal_price(task.system, p)
-        if p is not None and gap <= _OPTIMAL_GAP
-        else None,
+        marginal_price=price,
         nodes=optimum.nodes,
         runs=runs,
         statistics=spread(runs["cost"][runs["feasible"]]),

@@ -53,6 +53,7 @@ def test_no_feasible_placement_exits_with_3(cli, tmp_path):
     [
         (("site", "--count", 1, "--candidates", "4-2"), "no bus or range"),
         (("site", "--unit", "1", "--units", "a.csv"), "exclude each other"),
+        (("site", "--units", "2"), "--count 2"),
         (("compare", "--unit", "one"), "--unit 'one'"),
         (("hosting", "--power-factor", "best"), "'optimal'"),
     ],

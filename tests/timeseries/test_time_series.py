@@ -89,6 +89,12 @@ def test_simbench_profiles_and_load_cases_are_used_directly(tmp_path):
     assert cases.worst.error_pu.max() < 1e-8
 
 
+def test_a_schedule_takes_the_nets_own_profiles_by_default():
+    net = with_simbench(feeder(), count=2)
+    result = rpd.reactive_schedule(net, max_operations=0, jobs=1)
+    assert result.profiles.iloc[:, -1].tolist() == net.profiles["renewables"].WP2.tolist()
+
+
 @pytest.mark.parametrize("dated", [False, True])
 def test_const_control_equals_pandapowers_own_steps(tmp_path, dated):
     net, rng = feeder(), np.random.default_rng(1)

@@ -231,7 +231,7 @@ def _give_tap_types(
     for index in untyped:
         remarks.add(
             "Without a tap_changer_type, pandapower ignores the taps of {}. They stand at neutral "
-            "until they regulate, and are not controls.",
+            "until they regulate, and are no controls unless a set-up's [[taps]] gives their type.",
             f"{element} {index}",
         )
 

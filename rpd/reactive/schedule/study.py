@@ -29,7 +29,7 @@ from rpd.grid.notes import scaling_notes
 from rpd.grid.profiles import Profiles
 from rpd.grid.totals import totals_over
 from rpd.io.cases import CaseLike, load_case
-from rpd.io.tables.profiles import read_profiles
+from rpd.io.tables.profiles import OWN, read_profiles
 from rpd.io.tables.settings import apply_settings
 from rpd.io.tables.table import TableSource
 from rpd.parallel import Pool
@@ -113,7 +113,7 @@ class ScheduleResult(Result):
 @study
 def reactive_schedule(
     case: CaseLike,
-    profiles: TableSource,
+    profiles: TableSource = OWN,
     *,
     period: str | None = None,
     step_minutes: float | None = None,

@@ -46,37 +46,23 @@ def page(result: HostingResult) -> Page:
     ]
     if result.steps is not None:
         facts.insert(0, ("Profile of the units", result.inputs["unit_profile"] or "constant"))
-    # The few buses beside the slack take so much that they would leave one colour for the rest.
-    top = known.p_mw.quantile(0.9)
-    cut = known.p_mw.max() > 2 * top > 0
     present = state_view(result, "Without DG", violations=result.violations)
-    capacity = View(
-        "Hosting capacity",
-        by_bus(known, "p_mw"),
-        "Hosting capacity, MW",
-        loading=present.loading,
-        marks=present.marks,
-        top=top if cut else None,
-    )
+    capacity = _view(known, "p_mw", "Hosting capacity, MW", present)
     others = [
-        View(
-            _HEADINGS[column].partition(",")[0],
-            by_bus(known, column),
-            _HEADINGS[column],
-            marks=present.marks,
-        )
+        _view(known, column, _HEADINGS[column], present)
         for column in known.columns.intersection(["tolerant_p_mw", "curtailed_p_mw"])
     ]
     views = [capacity, *others, present] if present.values else [capacity, *others]
     if others and not known.p_mw.any():
         views = [*others, capacity]
-    caption = f"The scale ends at {top:.4g} MW; a tenth of the buses take more. " if cut else ""
+    caption = ""
+    if top := views[0].top:
+        caption = f"The scale ends at {top:.4g} MW; a tenth of the buses take more. "
     if present.loading:
         caption += "Loadings are those without the new DG."
-    pictures = [
-        network_map(result, "Hosting capacity", views, caption),
-        Picture("What limits each bus", partial(_by_cause, buses=known)),
-    ]
+    pictures = [network_map(result, "Hosting capacity", views, caption)]
+    if known.p_mw.any():
+        pictures.append(Picture("What limits each bus", partial(_by_cause, buses=known)))
     note = "Each figure is for one unit alone; units at several buses share the same headroom."
     if result.total_mw is not None:
         note = "These units are there together."
@@ -88,8 +74,21 @@ def page(result: HostingResult) -> Page:
     tables = [Table("Buses, smallest capacity first", shown, note, 40, headings=headings)]
     if len(result.violations):
         broken, headings = by_kind(result.violations), period_headings(result.inputs)
-        tables.insert(0, Table("Violated without DG", broken, "", 10, headings=headings))
+        tables.insert(0, Table("Violated without DG", broken, "", 10, {"hours": 2}, headings))
     return Page(f"Hosting capacity of {short_name(result.inputs)}", facts, pictures, tables)
+
+
+def _view(buses: pd.DataFrame, column: str, label: str, present: View) -> View:
+    # The few buses beside the slack take so much that they would leave one colour for the rest.
+    top = buses[column].quantile(0.9)
+    return View(
+        label.partition(",")[0],
+        by_bus(buses, column),
+        label,
+        loading=present.loading,
+        marks=present.marks,
+        top=top if buses[column].max() > 2 * top > 0 else None,
+    )
 
 
 def _by_cause(ax: Axes, buses: pd.DataFrame) -> None:

@@ -57,7 +57,7 @@ def page(result: SitingResult) -> Page:
     if len(result.violations):
         note = "An inherited one is there without DG too, and the units do not make it worse."
         broken, headings = by_kind(result.violations), period_headings(result.inputs)
-        tables.append(Table("Violated limits", broken, note, 10, headings=headings))
+        tables.append(Table("Violated limits", broken, note, 10, {"hours": 2}, headings))
     if len(result.worst):
         worst = result.worst.drop(columns="step")
         tables.append(
