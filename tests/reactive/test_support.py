@@ -117,6 +117,14 @@ def test_whole_steps_keep_a_margin_that_lies_in_a_corner_of_the_limits(monkeypat
     assert any("buses 1 and 2 work against" in note for note in plan.notes)
 
 
+def test_every_bank_of_any_size_is_there_for_a_limit():
+    case = rpd.load_case("feeder33")
+    case.net.bus["min_vm_pu"] = 0.95
+    plan = rpd.reactive_support(case)
+    assert plan.feasible and plan.banks.limit.notna().all() and plan.banks.mvar.min() > 1e-4
+    assert plan.total_mvar < 1.05 * plan.lower_bound_mvar
+
+
 def test_settings_come_before_banks_unless_they_are_fixed():
     net = substation(load_mw=22)
     assert not keeps_voltages(deepcopy(net))

@@ -19,6 +19,8 @@ from rpd.stability.direction import energised_nodes
 
 NO_BANK = 1e-5
 """A smaller size is only what Ipopt's barrier leaves of none."""
+_SITE_SHARE = 1e-5
+"""Of the Mvar, what one site fewer is worth, so that a plan does not win by its slivers."""
 _MVAR_PER_MW = 1e-3
 """What the loss is worth. It only decides between settings that need the same banks."""
 _LEAST_UNIT = 1 / 300
@@ -89,7 +91,8 @@ class Sites:
 
     def cost(self, settings: Floats) -> float:
         sizes = settings[self.banks]
-        return float(sizes.sum() + self.site_cost * np.count_nonzero(sizes))
+        per_site = self.site_cost + (0 if self.step else _SITE_SHARE * sizes.sum())
+        return float(sizes.sum() + per_site * np.count_nonzero(sizes))
 
     def value(self, settings: Floats, flows: Flows) -> Floats:
         return settings[:, self.banks].sum(axis=1)

@@ -25,6 +25,8 @@ _SHARE = 0.5
 """Of the controls between steps, or of the sites too many, what one round of a dive settles."""
 _GAIN = 1e-3
 """The least relative gain that the tree is searched for."""
+_SLIVER = 1e-4
+"""Of a plan's Mvar. Ipopt's barrier leaves up to this at a site that is nearly worth a bank."""
 _REPAIRS = 3
 _SITES_TRIED = 4
 """The smallest sites that a dive tries to do without, before it takes the rest as they are."""
@@ -236,7 +238,7 @@ class Tree:
             node = self._choose_sites(node)
         for _ in range(_REPAIRS):
             node = node and self._solve(self._only(node, self._used(node)))
-            node = node and self._round(node, self._banks)
+            node = node and self._round(self._without_slivers(node), self._banks)
             if node and len(self._used(node)) < np.count_nonzero(node.high[self._banks]):
                 node = self._solve(self._only(node, self._used(node)))
             if node is None:
@@ -251,6 +253,15 @@ class Tree:
             node = self._solve(node.with_range(banks, node.low[banks], self._root.high[banks]))
             if node is not None and self._penalty(node):
                 return
+
+    def _without_slivers(self, node: Ranges) -> Ranges:
+        """Banks of any size, less the tiny ones if the others can stand in for them."""
+        used = self._used(node)
+        sizes = node.point.settings[used]
+        if self._sites.step or (kept := sizes > _SLIVER * sizes.sum()).all():
+            return node
+        fewer = self._solve(self._only(node, used[kept]))
+        return fewer if fewer and self._cost(fewer) < self._cost(node) * (1 + _SLIVER) else node
 
     def _explore(self, start: Ranges, effort: int) -> bool:
         """Plunge from the node with the lowest floor, again and again. Say whether any is left."""
