@@ -41,4 +41,20 @@ def by_column(limits: Limits, parts: list[tuple[PricedRows, Floats]]) -> Floats:
             prices[columns] = np.nan_to_num(prices[columns])
             pushing = np.maximum(sign * multipliers, 0)
             np.add.at(prices, columns[part.places], pushing * part.per_unit)
+    _net_opposed(limits, prices)
     return prices
+
+
+def _net_opposed(limits: Limits, prices: Floats) -> None:
+    """An exchange may hold slacks against their own opposite limits, with no room in between.
+
+    The multipliers are then known only up to a common amount, which no room would save.
+    """
+    exchange, reactive = limits.exchange, limits.reactive
+    for k, at in enumerate(exchange.interfaces):
+        if at.branches.size or not np.isin(at.slacks, reactive.nodes).all():
+            continue
+        for name, opposite in zip(exchange.names, reactive.names[::-1], strict=True):
+            own = np.flatnonzero(limits.names == opposite)[np.isin(reactive.nodes, at.slacks)]
+            columns = np.append(own, np.flatnonzero(limits.names == name)[k])
+            prices[columns] -= prices[columns].min()
