@@ -124,6 +124,16 @@ def test_each_price_is_what_a_little_more_room_saves():
         assert saved / abs(step) == pytest.approx(row.price, rel=0.05)
 
 
+def test_an_exchange_that_holds_the_slack_at_its_own_limit_has_true_prices():
+    case, options = rpd.load_case("ieee14"), {"fix": "taps", "method": "nlp"}
+    result = rpd.reactive_dispatch(case, exchange="slack=:0", **options)
+    price = result.binding.set_index("limit").price
+    case.net.ext_grid["min_q_mvar"] = -0.1
+    saved = result.loss_mw - rpd.reactive_dispatch(case, exchange="slack=:0", **options).loss_mw
+    assert price["min_q_mvar"] == pytest.approx(saved / 0.1, rel=0.05)
+    assert price["max_exchange_mvar"] == 0
+
+
 def test_the_price_of_a_rating():
     def dispatched(percent):
         case = rpd.load_case("ieee30-orpd")
@@ -172,3 +182,10 @@ def test_an_infeasible_dispatch_ends_with_the_command_for_its_remedy():
     pp.create_gen(overloaded, 1, 0)
     ending = "`rpd dispatch network --fix slack --objective redispatch` finds the MW to move."
     assert rpd.reactive_dispatch(overloaded, method="nlp", fix="slack").summary().endswith(ending)
+
+
+def test_a_dispatch_without_a_power_flow_names_the_remedy_that_gives_it_one():
+    collapsed = nets.two_bus(100, 600)
+    with pytest.raises(rpd.NoSolutionError, match="`rpd support network --ignore ratings`"):
+        rpd.reactive_dispatch(collapsed, method="nlp", ignore="ratings")
+    assert rpd.reactive_support(collapsed, ignore="ratings").feasible

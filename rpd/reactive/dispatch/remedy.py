@@ -9,6 +9,10 @@ import pandas as pd
 _ACTIVE = ("max_loading_percent", "min_p_mw", "max_p_mw")
 _MOST_OUTAGES = 4
 """That are spelt out in a command."""
+_AT_STORED_OUTPUTS = (
+    " at the case's own outputs; for those of this dispatch, run it on the `network.json` that "
+    "`--out` saves"
+)
 
 
 def remedies(
@@ -28,7 +32,7 @@ def remedies(
     same, active = shlex.join(words), broken.isin(_ACTIVE)
 
     sentences = []
-    if active.any() and inputs.get("objective") not in ("cost", "redispatch"):
+    if active.any() and not _moves_outputs(inputs):
         sentences.append(
             f"`rpd dispatch {same} --objective redispatch`{also} finds the MW to move."
         )
@@ -40,8 +44,21 @@ def remedies(
         if not after_outages:  # the other limits may be broken only to relieve those
             return sentences
     if not active.all():
-        sentences.append(f"`rpd support {same}`{also} finds the Mvar to add.")
+        outputs = _AT_STORED_OUTPUTS if _moves_outputs(inputs) else ""
+        sentences.append(f"`rpd support {same}`{also} finds the Mvar to add{outputs}.")
     return sentences
+
+
+def remedies_without_flow(inputs: Mapping[str, Any]) -> str:
+    same = shlex.join([str(inputs.get("case", "CASE")), *_network_flags(inputs)])
+    text = f"`rpd support {same}` looks for Mvar that give it a solution"
+    if _moves_outputs(inputs):
+        return f"{text}."
+    return f"{text}, and `rpd dispatch {same} --objective redispatch` for MW to move."
+
+
+def _moves_outputs(inputs: Mapping[str, Any]) -> bool:
+    return inputs.get("objective") in ("cost", "redispatch")
 
 
 def _outage_flags(inputs: Mapping[str, Any]) -> list[str]:

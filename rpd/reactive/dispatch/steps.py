@@ -30,6 +30,7 @@ from rpd.reactive.dispatch.options import DispatchOptions
 from rpd.reactive.dispatch.overloads import present_overloads, solve_without_harm
 from rpd.reactive.dispatch.pareto import pareto_front
 from rpd.reactive.dispatch.prices import Pricing, binding_limits, price_limits, unpriced
+from rpd.reactive.dispatch.remedy import remedies_without_flow
 from rpd.reactive.dispatch.result import MOVED_MW, DispatchResult
 from rpd.reactive.dispatch.screening import outage_table
 from rpd.reactive.dispatch.secure import secure_runs
@@ -108,7 +109,9 @@ class DispatchSteps:
             self.notes.append("No swarm ran, and nothing else is random: all runs are the same.")
         return solutions, unsecured
 
-    def verify(self, solutions: list[Solution]) -> tuple[VerifiedDispatch, dict[str, Any]]:
+    def verify(
+        self, solutions: list[Solution], inputs: dict[str, Any]
+    ) -> tuple[VerifiedDispatch, dict[str, Any]]:
         """Solve every run again with pandapower, and choose the best by that."""
         distinct = {solution.x.tobytes(): solution.x for solution in solutions}
         reference, problem = self.evaluator.reference, self.problem
@@ -129,7 +132,7 @@ class DispatchSteps:
             raise NoSolutionError(
                 f"{self.evaluator.case.name}: the power flow did not converge for any settings "
                 "tried. The load may be more than the network can carry: check it, or scale it "
-                "down."
+                f"down. {remedies_without_flow(inputs)}"
             )
         statistics = spread(runs.objective[runs.feasible])
         return best, {"runs": runs, "statistics": statistics, "convergence": convergence(solutions)}

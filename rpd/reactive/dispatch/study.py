@@ -152,7 +152,7 @@ def reactive_dispatch(
     # More threads only spin on the small dense blocks of a power network.
     with clock.watching(hold=True), one_blas_thread():
         solutions, unsecured = dispatch.search()
-        best, figures = dispatch.verify(solutions)
+        best, figures = dispatch.verify(solutions, inputs)
         if secure:
             figures |= dispatch.security(best, unsecured)
         if secure or screen:
@@ -170,8 +170,8 @@ def dispatch_problem(evaluator: Evaluator, goal: Goal) -> DispatchProblem:
     if not evaluator.controls:
         raise InputError(
             f"{case.name}: there is nothing to dispatch: no voltage set-point, tap, bank or DG "
-            "unit is free to move. Declare controls in a set-up file."
-            + "".join(f" {note}" for note in case.notes)
+            "unit is free to move. Declare controls in a set-up file, or let `rpd support` find "
+            "new banks." + "".join(f" {note}" for note in case.notes)
         )
     problem = replace(DispatchProblem.of(evaluator), goal=goal)
     if goal.needs_eigenvalue:
