@@ -198,7 +198,19 @@ def test_an_outage_that_no_bank_secures_is_given_up():
     plan = rpd.reactive_support(radial(300, 0, lines=2), outages="line 0")
     assert not plan.feasible and plan.unsecured == ["line 0"] and plan.violations.empty
     assert "after line 0" in plan.summary()
+    assert plan.summary().startswith("NOT FEASIBLE: not secure against line 0.")
     assert plan.total_mvar == pytest.approx(mvar_for(0.95, 3, 0, 0.2), rel=1e-3)
+
+
+def test_an_outage_given_up_for_its_voltages_does_not_blame_a_reactive_limit():
+    """The bank that one line needs would be too much for two."""
+    net = radial(100, 40, lines=2)
+    net.bus.loc[1, ["min_vm_pu", "max_vm_pu"]] = 0.99, 1.0
+    net.ext_grid["max_q_mvar"] = 20.0
+    plan = rpd.reactive_support(net, outages="line 0")
+    assert mvar_for(0.99, 1, 0.4, 0.4) > mvar_for(1.0, 1, 0.4, 0.2)
+    assert plan.unsecured == ["line 0"] and plan.outages.limit[0] == "max_q_mvar"
+    assert "keep the voltages after line 0" in plan.summary()
 
 
 def test_a_margin_meets_the_closed_form_of_the_nose():
@@ -209,6 +221,7 @@ def test_a_margin_meets_the_closed_form_of_the_nose():
     assert plan.total_mvar == pytest.approx(100 * (1 - 2.5 / 2.75) / 0.2, rel=1e-3)
     assert plan.banks.limit.tolist() == ["min_margin"]
     assert plan.base_max_load_factor == pytest.approx(2.5, rel=1e-5)
+    assert plan.base_violations.limit.tolist() == ["min_margin"] and not plan.base_feasible
     assert rpd.loading_margin(net, settings=plan).max_load_factor >= 2.75
     beyond = rpd.reactive_support(net, min_margin=5)
     assert not beyond.feasible and "min_margin 5" in beyond.summary() and beyond.total_mvar == 0
@@ -225,6 +238,7 @@ def test_an_eigenvalue_takes_the_bank_that_a_root_finder_finds():
 
     plan = rpd.reactive_support(net, min_eigenvalue=3.3)
     assert plan.feasible and plan.banks.limit.tolist() == ["min_eigenvalue"]
+    assert plan.base_violations.limit.tolist() == ["min_eigenvalue"]
     assert plan.total_mvar == pytest.approx(brentq(beyond, 0, 60, xtol=0.01), abs=0.02)
 
 

@@ -52,14 +52,22 @@ def build(
     built = compile_case(case, controls=False)
     problem = replace(DispatchProblem.of(built), goal=Goal(min_eigenvalue=options.min_eigenvalue))
     verified = verify_dispatch(built.reference, problem, NO_SETTINGS)
-    factor, violations = None, verified.violations
-    if (least := options.min_margin) is not None and verified.converged:
+    factor = None
+    if options.min_margin is not None and verified.converged:
         factor = max_load_factor(built.fast, NO_SETTINGS, options.q_limits)
-        if not factor >= least - TOLERANCE_PU:
-            row = ("min_margin", "network", None, None, None, factor, least, least - factor)
-            rows = [row, *violations.itertuples(index=False, name=None)]
-            whole = dict.fromkeys(("index", "bus", "to_bus"), "Int64")
-            violations = pd.DataFrame(rows, columns=violations.columns).astype(whole)
+    violations = with_margin(verified.violations, factor, options.min_margin)
     if options.q_limits:
         problem = problem.with_q_limits()
     return BuiltPlan(built, problem, banks, verified, factor, violations)
+
+
+def with_margin(
+    violations: pd.DataFrame, factor: float | None, least: float | None
+) -> pd.DataFrame:
+    """With a first row for the load factor, if it falls short."""
+    if factor is None or least is None or factor >= least - TOLERANCE_PU:
+        return violations
+    row = ("min_margin", "network", None, None, None, factor, least, least - factor)
+    rows = [row, *violations.itertuples(index=False, name=None)]
+    whole = dict.fromkeys(("index", "bus", "to_bus"), "Int64")
+    return pd.DataFrame(rows, columns=violations.columns).astype(whole)

@@ -18,7 +18,7 @@ from rpd.reactive.dispatch.screening import outage_table
 from rpd.reactive.frozen import frozen_table
 from rpd.reactive.problem import DispatchProblem, Goal
 from rpd.reactive.support.bound import after_outage, mvar_bound
-from rpd.reactive.support.built import NO_SETTINGS, BuiltPlan
+from rpd.reactive.support.built import NO_SETTINGS, BuiltPlan, with_margin
 from rpd.reactive.support.margin import max_load_factor
 from rpd.reactive.support.obstacles import Obstacles, incurable
 from rpd.reactive.support.options import SupportOptions
@@ -53,6 +53,7 @@ class Findings:
         buses = bus_table(self.plan.verified.net)
         buses.insert(2, "base_vm_pu", np.nan)
         figures: dict[str, Any] = {"base_feasible": False, "base_loss_mw": None, "buses": buses}
+        factor = None
         if options.min_margin is not None:
             factor = max_load_factor(problem.fast, problem.present, options.q_limits)
             figures["base_max_load_factor"] = factor
@@ -62,7 +63,7 @@ class Findings:
         problem = replace(problem, goal=Goal(min_eigenvalue=options.min_eigenvalue))
         base = read_dispatch(problem, problem.present, evaluator.case.net, evaluator.base)
         buses["base_vm_pu"] = bus_table(base.net).vm_pu
-        violations = problem.limits.violations(base.flows)
+        violations = with_margin(base.violations, factor, options.min_margin)
         return figures | {
             "base_feasible": violations.empty,
             "base_violations": violations,
@@ -152,19 +153,20 @@ class Findings:
     def _obstacles(
         self, violations: pd.DataFrame, figures: dict[str, Any], chosen: bool
     ) -> Obstacles:
-        search, given_up = self.search, set()
+        search, given_up, dropped = self.search, set(), set()
         outages = figures.get("outages", pd.DataFrame(columns=["name", "status", "limit"]))
         unsecured = outages[outages.name.isin(figures.get("unsecured", []))]
         if search.cuts is not None:
             # What the intact network has given up is not enforced after any outage.
             lost = search.cuts.given_up | (search.room.any() and search.meets_all)
             given_up = {self.enforced[k].name for k in np.flatnonzero(lost)}
+            dropped = {self.enforced[k].name for k in np.flatnonzero(search.cuts.dropped)}
         hopeless = unsecured.name.isin(given_up) | (unsecured.status == "islanded")
         return Obstacles(
             search=search,
             options=self.options,
             violations=violations,
-            unsecured=unsecured.assign(incurable=hopeless),
+            unsecured=unsecured.assign(incurable=hopeless, dropped=unsecured.name.isin(dropped)),
             at_candidates=chosen,
             solved=self.plan.verified.converged,
             collapsed=self.evaluator.base is None,

@@ -37,7 +37,8 @@ class Obstacles:
     options: SupportOptions
     violations: pd.DataFrame
     unsecured: pd.DataFrame
-    """Rows of the table of outages. `incurable` marks those that the search has given up."""
+    """Rows of the table of outages. `incurable` marks those of which the search has given up a
+    limit, and `dropped` those that it has given up as a whole, for their voltages."""
     at_candidates: bool
     solved: bool
     collapsed: bool
@@ -100,8 +101,14 @@ class Obstacles:
         if islanding := hopeless.name[hopeless.status == "islanded"].tolist():
             yield f"No bank brings back what is cut off by {listed(islanding, 5)}."
         if diverged := hopeless.name[hopeless.status == "diverged"].tolist():
-            yield f"{self._none} within the limits gives a power flow after {listed(diverged, 5)}."
-        for limit, rows in hopeless[hopeless.status == "violated"].groupby("limit", sort=False):
+            after = f"after {listed(diverged, 5)}"
+            yield f"{self._none} was found that gives a power flow {after} and keeps the limits."
+        violated = hopeless[hopeless.status == "violated"]
+        # Nothing was spent on a dropped outage, so its worst breach need not be the obstacle.
+        by_the_way = violated.dropped & ~violated.limit.isin(["min_vm_pu", "max_vm_pu"])
+        if by_the_way.any():
+            yield self._broken("the voltages", f"after {listed(violated.name[by_the_way], 5)}")
+        for limit, rows in violated[~by_the_way].groupby("limit", sort=False):
             places = [place(*r) for r in rows_of(rows, "element", "index", "bus")]
             where = f"of {listed(dict.fromkeys(places), 3)} after {listed(rows.name, 5)}"
             yield self._broken(str(limit), where)

@@ -30,7 +30,7 @@ class SupportResult(Result):
     feasible: bool
     """Whether all that was asked for holds: limits, stability, and security."""
     base_feasible: bool
-    """Whether the intact network keeps its limits as it is set."""
+    """Whether the intact network keeps its limits and stability targets as it is set."""
     obstacles: list[str]
     """Why the plan is not feasible."""
     keeps_the_rest: bool
@@ -75,18 +75,31 @@ class SupportResult(Result):
 
     def verdict(self) -> Verdict:
         broken = Breaches(self.violations, self.network)
-        headline = "All limits hold with the plan, as verified by pandapower."
-        if not self.feasible:
-            headline = f"NOT FEASIBLE{': ' if broken else ''}{broken.counts()}."
         return Verdict(
             holds=self.feasible,
-            headline=headline,
+            headline=self._headline(broken),
             worst=broken.worst(),
             answer=sentences(self._answer(), unchecked(self)),
-            before=before_text(self),
+            before=self._before(),
             advice=sentences(*self.obstacles),
             buses=(*broken.buses(), *map(int, self.banks.get("bus", [])[:5])),
         )
+
+    def _headline(self, broken: Breaches) -> str:
+        if not self.feasible:
+            against = f"not secure against {listed(self.unsecured, 5)}" if self.unsecured else ""
+            why = "; ".join(filter(None, (broken.counts() if broken else "", against)))
+            return f"NOT FEASIBLE: {why}." if why else "NOT FEASIBLE."
+        holds = "All limits hold with the plan, as verified by pandapower."
+        if not self.secure:
+            return holds
+        kept, total = int((self.outages.status != "islanded").sum()), len(self.outages)
+        return f"{holds} It is secure against {kept} of {counted(total, 'outage')}."
+
+    def _before(self) -> str:
+        if self.base_feasible and self.secure is not None:
+            return "Before, all limits held in the intact network."
+        return before_text(self)
 
     def _answer(self) -> str:
         case = short_name(self.inputs)
