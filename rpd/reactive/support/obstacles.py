@@ -48,7 +48,9 @@ class Obstacles:
     @property
     def keeps_the_rest(self) -> bool:
         hopeless = self.violations.incurable.all() and self.unsecured.incurable.all()
-        return bool(self.solved and hopeless)
+        # An outage with a limit that is given up may also break one that is not.
+        settled = self.search.meets_all or self.unsecured.empty
+        return bool(self.solved and hopeless and settled)
 
     def sentences(self) -> list[str]:
         if not (self.solved or self.stopped):

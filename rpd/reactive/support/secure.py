@@ -19,6 +19,8 @@ _PLANNED_ROUNDS = 3
 """Of linearising at a plan and planning anew: first by dives, and then by the tree."""
 _PATIENT_ROUNDS = 16
 """The same with few nodes. Near a collapse, each may rule out no more than its own plan."""
+_MOST_SETTLING_ROUNDS = 2 * SETTLING_ROUNDS
+"""Beyond the usual ones, settling goes on only while each round halves the breaches."""
 _SAME_COST = 2e-3
 _MOST_OUTAGE_CONCESSIONS = 25
 _NEAR_MISS_PU = 0.05
@@ -107,14 +109,16 @@ class SecureSearch(SupportSearch):
         """Keep the plan's taps and sites, and move the rest ever less until the limits hold."""
         assert self.cuts is not None
         problem, sites = self.problem, self._sites
-        for done in range(SETTLING_ROUNDS):
+        left = math.inf
+        for done in range(_MOST_SETTLING_ROUNDS):
             low, high = (
                 np.where(problem.integer, self._at, e) for e in (problem.low, problem.high)
             )
             if sites.step:
                 low[sites.banks] = self._at[sites.banks]
             self._aim_higher()
-            program = self._program(self.cuts.at(self._at, _DAMPING * 10.0 ** (done + 1)))
+            damping = _DAMPING * 10.0 ** min(done + 1, SETTLING_ROUNDS)
+            program = self._program(self.cuts.at(self._at, damping))
             built, same_sites = self._at[sites.banks] > 0, high.copy()
             same_sites[sites.banks] *= built
             for most in (
@@ -128,5 +132,8 @@ class SecureSearch(SupportSearch):
             before = self._at
             if self._plan(program, relaxed, 0, (low, most)) is None:
                 return
-            if self.cuts.violation(self._at) == 0 or np.array_equal(self._at, before):
+            last, left = left, self.cuts.violation(self._at)
+            if left == 0 or np.array_equal(self._at, before):
+                return
+            if done + 1 >= SETTLING_ROUNDS and left > last / 2:
                 return
