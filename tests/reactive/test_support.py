@@ -36,6 +36,12 @@ def keeps_voltages(net):
     return np.isfinite(loss_of(net))
 
 
+def test_a_plan_that_leans_on_the_sources_voltage_says_so():
+    net = radial()
+    net.bus.loc[0, "max_vm_pu"] = 1.02
+    assert "from 1.0000 to 1.0200 pu; `--fix slack`" in rpd.reactive_support(net).verdict().answer
+
+
 @pytest.mark.parametrize(
     ("p", "q", "vm"), [(1.0, 0.4, 0.95), (0.2, -0.6, 1.05), (1.1, 1.5, 0.95)], ids=str
 )

@@ -16,6 +16,7 @@ from rpd.grid.new_banks import add_banks
 from rpd.io.tables.settings import apply_settings
 from rpd.reactive.dispatch.result import before_text
 from rpd.reactive.frozen import apply_frozen
+from rpd.reactive.slack_voltage import slack_sentence
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -79,7 +80,9 @@ class SupportResult(Result):
             holds=self.feasible,
             headline=self._headline(broken),
             worst=broken.worst(),
-            answer=sentences(self._answer(), unchecked(self)),
+            answer=sentences(
+                self._answer(), unchecked(self), slack_sentence(self.controls, "after")
+            ),
             before=self._before(),
             advice=sentences(*self.obstacles),
             buses=(*broken.buses(), *map(int, self.banks.get("bus", [])[:5])),
