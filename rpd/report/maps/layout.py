@@ -122,9 +122,11 @@ def _terms(
     second, distance, stands_for = [np.repeat(pivots, count)], [hops.ravel()], [share.ravel()]
 
     if len(pivots) < count:
-        for terms, near in zip((first, second, distance), _near_pairs(graph), strict=True):
-            terms.append(near)
-        stands_for.append(np.full(len(first[-1]), 2.0))
+        here, there, apart = _near_pairs(graph)
+        first.append(here)
+        second.append(there)
+        distance.append(apart)
+        stands_for.append(np.full(len(here), 2.0))
 
     i, j, d, s = map(np.concatenate, (first, second, distance, stands_for))
     kept = np.flatnonzero(i != j)
