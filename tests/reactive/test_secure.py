@@ -9,6 +9,7 @@ from rpd.grid.case import OutageLimits
 from rpd.grid.copies import copy_net
 from tests import reference
 from tests.reactive.small import every_setting, loss_of, substation
+from tests.stability import nets
 
 
 def holds_after(net, element, index, low, high, q_limits=False):
@@ -65,6 +66,19 @@ def test_an_outage_that_cannot_be_secured_is_named_and_the_rest_are_kept(cli):
     assert (failed["from_bus"], failed["to_bus"], failed["confirmed"]) == (28, 27, True)
     assert kept["status"] in ("ok", "binding")
     assert (failed["securable_alone"], kept["securable_alone"]) == (False, None)
+
+
+def test_of_two_rival_outages_one_is_secured():
+    """Keeping both from getting worse would hold the source at 1 pu, and secure neither."""
+    net = nets.grid(range(5))
+    for bus, q_mvar in ((1, 20.0), (3, -24.0)):
+        nets.line(net, 0, bus, 0.24, 0.02), nets.line(net, 0, bus, 0.24, 0.02)
+        nets.line(net, bus, bus + 1, 0.025, 0.002)
+        pp.create_load(net, bus + 1, 5.0, q_mvar)
+    net.bus["min_vm_pu"], net.bus["max_vm_pu"] = 0.95, 1.05
+    result = rpd.reactive_dispatch(net, method="nlp", outages=["line 0", "line 3"])
+    held = [holds_after(result.net, "line", k, 0.95, 1.05) for k in (0, 3)]
+    assert sorted(held) == [False, True] and len(result.unsecured) == 1
 
 
 def test_a_bank_beside_a_generator_counts_once_that_trips():

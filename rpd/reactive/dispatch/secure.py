@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from rpd.core import progress
-from rpd.core.arrays import Bools, Floats
+from rpd.core.arrays import Bools, Floats, Ints
 from rpd.core.clock import Clock, Stopped
 from rpd.flow.limits import TOLERANCE_PU
 from rpd.optimize.runs import best_run
@@ -41,6 +41,8 @@ _DAMPING = 10.0
 """Of the first round, which each next one triples. More settles sooner, further from the best."""
 _NEGLIGIBLE = 1e-2
 """The share of a cut's largest slope below which a slope is dropped. More is quick, but rough."""
+_SHORT_LIST = 10
+"""Of so few outages, each that can be secured alone gets a search with only the secured ones."""
 _NODES_TRIED_ALONE = 1500
 """Over the network's nodes, it is the number of unsecured outages that are tried alone."""
 
@@ -80,13 +82,33 @@ def secure_runs(
         hopeless = [k for k, can in alone.items() if not can]
         if hopeless and any(alone.values()):
             # What was spent on the other limits of those may be what keeps the rest insecure.
-            rest = every.with_outages(np.setdiff1d(np.arange(len(named)), hopeless))
-            trial = _secure(rest, method, plain)
-            after = every.after_outages(best_run(trial).x, retry=True)
-            fewer = np.count_nonzero(after) < np.count_nonzero(left)
-            if fewer and not (np.isinf(after) & np.isfinite(left)).any():
-                runs = trial
+            rest = np.setdiff1d(np.arange(len(named)), hopeless)
+            runs, left = _if_more_secure(every, rest, method, plain, runs, left)
+        if len(named) <= _SHORT_LIST:
+            # A compromise between rivals may secure none of them. The mildest goes first.
+            for k in np.argsort(every.after_outages(best_run(plain).x, retry=True)).tolist():
+                if left[k] and alone.get(k):
+                    chosen = np.union1d(np.flatnonzero(left == 0), [k])
+                    runs, left = _if_more_secure(every, chosen, method, plain, runs, left)
     return Secured(runs, {named[k].name: can for k, can in alone.items()})
+
+
+def _if_more_secure(
+    every: DispatchProblem,
+    chosen: Ints,
+    method: Method,
+    plain: list[Solution],
+    runs: list[Solution],
+    left: Floats,
+) -> tuple[list[Solution], Floats]:
+    """A search for the `chosen` outages alone, with what it leaves violated after each of all;
+    or `runs` and `left`, unless it secures more and loses no power flow."""
+    trial = _secure(every.with_outages(chosen), method, plain)
+    after = every.after_outages(best_run(trial).x, retry=True)
+    fewer = np.count_nonzero(after) < np.count_nonzero(left)
+    if fewer and not (np.isinf(after) & np.isfinite(left)).any():
+        return trial, after
+    return runs, left
 
 
 def _secure(problem: DispatchProblem, method: Method, plain: list[Solution]) -> list[Solution]:
