@@ -178,13 +178,19 @@ def surface(part):
     return found
 
 
+def as_required(word):
+    """An argument that has gained a default can still be given."""
+    return re.sub(r"^\[(argument \d+)\]$|^(\d+: \w+)=.*", r"\1\2", word)
+
+
 @pytest.mark.parametrize("part", PARTS)
 def test_nothing_that_was_released_has_gone(part):
     released = json.loads((HERE / "released_surface.json").read_text("utf-8"))[part]
     present = surface(part)
     gone = [title for title in released if title not in present]
     for title in released.keys() & present.keys():
-        gone += [f"{title}: {word}" for word in released[title] if word not in present[title]]
+        offered = {*present[title], *map(as_required, present[title])}
+        gone += [f"{title}: {word}" for word in released[title] if word not in offered]
     assert [item for item in gone if item not in CORRECTED] == []
 
 
