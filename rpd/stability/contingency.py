@@ -83,6 +83,7 @@ class ContingencyResult(Result):
         rows = self.violations.assign(outage=self.violations.outage.map(label))
         if rows["new"].any():  # one that is there already says little about the outage
             rows = rows[rows["new"]]
+        aside = rows["new"].any() and len(self.base_violations)
         broken = Breaches(rows, self.network, ("after", "outage"))
         lost = f"There is no solution after {listed(labels(unsolved), 3)}." if len(unsolved) else ""
         answer = []
@@ -99,7 +100,9 @@ class ContingencyResult(Result):
         return Verdict(
             holds=holds,
             headline=headline,
-            worst=sentences(lost, broken.worst()),
+            worst=sentences(
+                lost, broken.worst(), "Only new violations count here." if aside else ""
+            ),
             answer=sentences(*answer),
             before=before,
             advice=advice or next_step(self.inputs, self.network, rows, " --secure"),

@@ -56,7 +56,8 @@ class Screen:
         fast = self._engine.name == "fast"
         parts = chunks(len(outages), self._engine.model.size if fast else _CHUNK_VALUES)
         items = [[named.outage for named in outages[part]] for part in parts]
-        done = pool.map(self._solve, items, stage="Outages", threads=fast)
+        counts = [len(item) for item in items]
+        done = pool.map(self._solve, items, stage="Outages", threads=fast, counts=counts)
         columns = {
             name: np.concatenate([m.columns[name] for m in done]) for name in done[0].columns
         }

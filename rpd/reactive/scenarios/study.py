@@ -250,10 +250,11 @@ def _solve(
     """The statistics of all scenarios, and the edges of their histogram of the loss."""
     part = cases.block * -(-cases.count // (cases.block * _MOST_PARTS))
     spans = list(pairwise([*range(0, cases.count, part), cases.count]))
+    counts = [end - first for first, end in spans]
 
     def statistics(low: float, high: float) -> tuple[ScenarioStatistics, Floats]:
         edges = np.linspace(low, max(high, low + 1e-9), BINS + 1)
-        parts = pool.map(partial(cases.statistics, edges), spans, stage="Scenarios")
+        parts = pool.map(partial(cases.statistics, edges), spans, stage="Scenarios", counts=counts)
         return reduce(ScenarioStatistics.merge, parts), edges
 
     # The histogram's range is guessed from the first scenarios. A wrong guess costs a second pass.

@@ -14,6 +14,9 @@ _HEADINGS = {"mean_low_pu": "Mean from, pu", "mean_high_pu": "Mean to, pu", "std
 def page(result: ScenarioResult) -> Page:
     buses, limits = result.buses, result.limits
     facts = [("Scenarios without a solution", str(result.diverged))]
+    if "load_sigma" in (given := result.inputs):
+        spreads = f"load {100 * given['load_sigma']:g} %, DG {100 * given['dg_sigma']:g} %"
+        facts.insert(0, ("Standard deviations", f"{spreads}, correlation {given['correlation']:g}"))
     if result.checked_error_pu is not None:
         facts.append(("Worst scenario", f"pandapower agrees to {result.checked_error_pu:.0e} pu"))
     band = {"Mean": buses.mean_vm_pu, "Lowest": buses.lowest_vm_pu, "Highest": buses.highest_vm_pu}
