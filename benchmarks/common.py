@@ -13,7 +13,8 @@ QUICK = os.environ.get("QUICK", "") not in ("", "0")
 def installed(module, what):
     """Whether a peer is there. If not, a line says what is left out."""
     if find_spec(module) is None:
-        print(f"Left out {what}: {module} is not installed. `make benchmarks` installs it.")
+        where = " on Python 3.12 or later" if module == "p3s" else ""
+        print(f"Left out {what}: {module} is not installed. `make benchmarks` installs it{where}.")
         return False
     return True
 
