@@ -21,7 +21,7 @@ from rpd.parallel.codec import decode, encode
 
 _INPUTS = "inputs.checkpoint.json"
 _LONG = 1000  # rows, from which a table of profiles is hashed without being written out
-_OF_A_CASE = ("regulate", "slack", "fixed", "exchanges")
+_OF_A_CASE = ("regulate", "slack", "fixed", "exchanges", "generation")
 _ITEMS = "*.item.checkpoint.json"
 
 

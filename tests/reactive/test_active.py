@@ -248,6 +248,24 @@ def test_a_table_chooses_the_units_and_their_costs():
     assert rpd.verify(two_buses(200), result, units=units).cost == pytest.approx(result.cost)
 
 
+def test_runs_for_other_costs_are_not_resumed(tmp_path):
+    def run(c1, resume=False):
+        units = pd.DataFrame({"unit": ["Peak"], "c1": [c1]})
+        options = {"method": "pso", "population": 4, "iterations": 2, "runs": 2, "jobs": 1}
+        return rpd.reactive_dispatch(
+            two_buses(200),
+            objective="cost",
+            units=units,
+            checkpoint=tmp_path,
+            resume=resume,
+            **options,
+        )
+
+    assert run(5).cost == run(5, resume=True).cost
+    with pytest.raises(InputError, match="holds runs with other inputs"):
+        run(45, resume=True)
+
+
 @pytest.mark.parametrize(
     ("units", "words"),
     [
