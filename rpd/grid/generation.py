@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rpd.errors import InputError, listed
+from rpd.grid.compensators import limit_exponents
 from rpd.grid.costs import CostCurve
 from rpd.grid.elements import Element, Net, flags, in_service, numbers
 from rpd.grid.sources import has_curve
@@ -58,8 +59,7 @@ def generators(
         if chosen is not None:
             wanted = np.array([(element, index) in chosen for index in table.index], dtype=bool)
         wanted &= ~slack & (scaling > 0)
-        if "compensator" in table:
-            wanted &= ~table.compensator.isin(["svc", "statcom"]).to_numpy()
+        wanted &= limit_exponents(element, table) == 0  # a compensator has no active power
         held = wanted & has_curve(table) & (element == "sgen")
         moves = wanted & np.isfinite(high) & ~held
         unlimited += [f"{element} {index}" for index in table.index[wanted & np.isinf(high)]]

@@ -100,7 +100,8 @@ class Inventory:
             return self._records[element][0]
         kind, index = element
         table = self._net[kind]
-        if kind == "gen" and "compensator" in table and str(table.compensator[index]) == "svc":
+        compensates = kind == "gen" and "compensator" in table
+        if compensates and str(table.compensator[index]).lower() == "svc":
             return "swshunt"
         if kind == "shunt" and table.max_step[index] > 1:
             return "swshunt"

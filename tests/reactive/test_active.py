@@ -9,6 +9,8 @@ import pytest
 
 import rpd
 from rpd.errors import InputError
+from rpd.grid.generation import generators
+from rpd.grid.inventory import Inventory
 from rpd.io.matpower.conversion import empty_net
 
 CASE = """function mpc = four
@@ -264,6 +266,14 @@ def test_runs_for_other_costs_are_not_resumed(tmp_path):
     assert run(5).cost == run(5, resume=True).cost
     with pytest.raises(InputError, match="holds runs with other inputs"):
         run(45, resume=True)
+
+
+@pytest.mark.parametrize("kind", ["svc", "SVC"])
+def test_a_compensator_is_no_unit_and_a_switched_shunt_however_it_is_spelt(kind):
+    net = two_buses(200)
+    added = pp.create_gen(net, 1, 0, max_p_mw=10, controllable=True, compensator=kind)
+    assert not any(unit.moves for unit in generators(net)[0] if unit.element == ("gen", added))
+    assert Inventory(net).section(("gen", added)) == "swshunt"
 
 
 @pytest.mark.parametrize(
