@@ -70,13 +70,17 @@ def refuse_given(options: dict[str, Any], why: str) -> None:
             raise InputError(f"{name}: {why}.")
 
 
-def ignored_kinds(ignore: object, options: Collection[str]) -> list[str]:
-    """The argument `ignore`, checked and sorted: one word or several, or words joined by commas."""
-    given = () if ignore is None else _several(ignore)
+def named_kinds(name: str, value: object, options: Collection[str]) -> list[str]:
+    """An argument, checked and sorted: one word or several, or words joined by commas."""
+    given = () if value is None else _several(value)
     kinds = sorted({kind.strip() for text in given for kind in str(text).split(",")})
     for kind in kinds:
-        check_choice("ignore", kind, options)
+        check_choice(name, kind, options)
     return kinds
+
+
+def ignored_kinds(ignore: object, options: Collection[str]) -> list[str]:
+    return named_kinds("ignore", ignore, options)
 
 
 def bus_list(name: str, buses: object) -> list[int] | None:

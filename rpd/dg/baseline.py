@@ -61,7 +61,7 @@ class Baseline:
 
     @property
     def is_fast(self) -> bool:
-        return self.evaluator.engine is self.evaluator.fast
+        return self.evaluator.is_fast
 
     @property
     def batch_size(self) -> int:

@@ -238,7 +238,7 @@ def _violations(baseline: Baseline, flows: Flows, allowed: Floats) -> pd.DataFra
     limits = baseline.limits
     excess = limits.excess(flows)[0]
     kept = np.flatnonzero((allowed > TOLERANCE_PU) & (excess <= allowed + TOLERANCE_PU))
-    inherited = {limits.describe(flows, 0, column)[:3] for column in kept.tolist()}
+    inherited = {limits.key(column) for column in kept.tolist()}
     table = limits.violations(flows)
     keys = zip(table["limit"], table["element"], table["index"], strict=True)
     return table.assign(inherited=np.array([key in inherited for key in keys], dtype=bool))

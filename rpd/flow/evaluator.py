@@ -66,6 +66,11 @@ class Evaluator:
     def present(self) -> Floats:
         return self.fast.effects.present
 
+    @property
+    def is_fast(self) -> bool:
+        """Whether our own engine solves its points, and not pandapower."""
+        return self.engine is self.fast
+
     def require_model(self, study: str) -> None:
         """For studies that need the equations themselves, not only their solutions."""
         if self.mismatch is not None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from rpd.errors import InputError, check_choice, ignored_kinds, listed
+from rpd.errors import InputError, check_choice, ignored_kinds, listed, named_kinds
 from rpd.grid.bands import REGULATED
 from rpd.grid.controls import (
     Control,
@@ -139,11 +139,7 @@ class Case:
 
 
 def _kinds(option: str, named: str | Collection[str], known: Collection[str]) -> frozenset[str]:
-    given = named if isinstance(named, list | tuple | set | frozenset) else [named]
-    kinds = [kind.strip() for part in given for kind in str(part).split(",")]
-    for kind in kinds:
-        check_choice(option, kind, (*known, "none"))
-    return frozenset(kinds) - {"none"}
+    return frozenset(named_kinds(option, named, (*known, "none"))) - {"none"}
 
 
 def prepare(case: Case) -> Case:

@@ -32,6 +32,8 @@ CONTROL_FLAG = "rpd_control"
 """A column that overrules whether an element is a control. Where it is empty, the default holds."""
 DG_TYPE = "DG"
 """The `type` of the gens and sgens that rpd adds."""
+SWITCH_KINDS = {"line": "l", "trafo": "t", "trafo3w": "t3"}
+"""The `et` of a switch at a branch of this table."""
 
 
 def rated_tables(net: Net) -> tuple[str, ...]:

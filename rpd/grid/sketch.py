@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rpd.grid.elements import BRANCH_BUSES, Net, flags, in_service, numbers, rows_of
+from rpd.grid.elements import BRANCH_BUSES, SWITCH_KINDS, Net, flags, in_service, numbers, rows_of
 
-_SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}
+_SWITCHED = {kind: table for table, kind in SWITCH_KINDS.items()}
 _BRANCH_COLUMNS = "element index from_bus to_bus name circuit ohm in_service open_from open_to"
 
 

@@ -29,6 +29,13 @@ def frozen_table(model: Model, net: Net, *, outputs: bool) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["element", "index", "column", "value"])
 
 
+def apply_regulation(net: Net, frozen: pd.DataFrame, slack: str | None) -> None:
+    """Of a result. A `slack` that its study was given overruled the net's own option."""
+    apply_frozen(net, frozen)
+    if slack is not None:
+        (net.get("user_pf_options") or {}).pop("distributed_slack", None)
+
+
 def apply_frozen(net: Net, frozen: pd.DataFrame) -> None:
     """Elements that the net lacks are passed over, as they hold no setting."""
     if frozen.empty:

@@ -58,8 +58,13 @@ def read_dispatch(
         objective -= goal.stability * eigenvalue
         least = -np.inf if goal.min_eigenvalue is None else goal.min_eigenvalue
         if least - eigenvalue > TOLERANCE_PU:
-            row = ("min_eigenvalue", "network", None, None, None, eigenvalue, least)
-            rows = [(*row, least - eigenvalue), *violations.itertuples(index=False, name=None)]
-            whole = dict.fromkeys(("index", "bus", "to_bus"), "Int64")
-            violations = pd.DataFrame(rows, columns=violations.columns).astype(whole)
+            violations = with_shortfall(violations, "min_eigenvalue", eigenvalue, least)
     return VerifiedDispatch(settings, net, flows, loss, spread, eigenvalue, objective, violations)
+
+
+def with_shortfall(violations: pd.DataFrame, name: str, value: float, least: float) -> pd.DataFrame:
+    """With a first row for a target of the whole network that is missed."""
+    row = (name, "network", None, None, None, value, least, least - value)
+    rows = [row, *violations.itertuples(index=False, name=None)]
+    whole = dict.fromkeys(("index", "bus", "to_bus"), "Int64")
+    return pd.DataFrame(rows, columns=violations.columns).astype(whole)

@@ -228,7 +228,7 @@ def screen_case(case: Case, screening: Screening, pool: Pool) -> ContingencyResu
 
 def _mapped(ranked: pd.DataFrame, evaluator: Evaluator) -> list[int]:
     """The outages whose whole state the report's map gets: the worst of each group."""
-    count = _MAPPED if evaluator.engine is evaluator.fast else 1
+    count = _MAPPED if evaluator.is_fast else 1
     first = ranked.groupby(_group(ranked)).cumcount().to_numpy()
     return ranked.index[first < np.where(_group(ranked) == 2, 3 * count, count)].tolist()
 
@@ -295,7 +295,7 @@ def _confirm(
 ) -> list[str]:
     """Solve these rows by pandapower. Where it disagrees, its figures replace ours."""
     overruled = []
-    for done, row in enumerate(rows if evaluator.engine is evaluator.fast else ()):
+    for done, row in enumerate(rows if evaluator.is_fast else ()):
         progress.report("Confirming with pandapower", done, len(rows))
         point, model = Points(outages=[cases[row].outage]), evaluator.model
         solved = measured.columns["converged"][row]

@@ -1,17 +1,17 @@
 """Shares the steps of a period among workers, although each step starts where the last ended."""
 
 from functools import partial
-from itertools import pairwise
 
 import numpy as np
 
 from rpd.core import progress
 from rpd.core.arrays import Ints
+from rpd.errors import NoSolutionError
 from rpd.parallel import Pool
+from rpd.parallel.spans import spans_of
 from rpd.timeseries.tally import Tally, tally
 from rpd.timeseries.timeline import Timeline
 
-_MOST_PARTS = 32
 _RUN_UP_HOURS = 24
 """Devices that start anywhere have mostly met their true course after this long."""
 
@@ -23,12 +23,10 @@ def tally_all(timeline: Timeline, pool: Pool, watched: Ints | None = None) -> Ta
     be those in which the part before it ends, the part is solved again.
     """
     count, block = len(timeline), timeline.block if timeline.is_fast else 1
-    size = block * -(-count // (block * _MOST_PARTS))
-    spans = list(pairwise([*range(0, count, size), count]))
+    spans, counts = spans_of(count, block)
     guessed: list[Tally] = []
     if not timeline.carries or pool.is_shared or pool.checkpoint is not None:
         work = partial(_part, timeline, watched)
-        counts = [stop - start for start, stop in spans]
         guessed = pool.map(work, spans, stage="Steps", threads=timeline.is_fast, counts=counts)
     if not timeline.carries:
         return Tally.joined(guessed)
@@ -41,6 +39,14 @@ def tally_all(timeline: Timeline, pool: Pool, watched: Ints | None = None) -> Ta
             parts.append(tally(timeline, range(*span), positions, watched=watched))
         positions = parts[-1].positions[1:]
     return Tally.joined(parts)
+
+
+def require_solution(name: str, total: Tally) -> None:
+    if not np.isfinite(total.loss_mw).any():
+        raise NoSolutionError(
+            f"{name}: the power flow converges at no step. Check whether the profiles' "
+            "columns are factors or powers, and their units."
+        )
 
 
 def _part(timeline: Timeline, watched: Ints | None, span: tuple[int, int]) -> Tally:

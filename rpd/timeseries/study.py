@@ -10,7 +10,7 @@ import pandas as pd
 from rpd.core.arrays import Ints
 from rpd.core.options import InverterOptions
 from rpd.core.study import Arguments, study
-from rpd.errors import InputError, NoSolutionError, bus_list, check_count, listed
+from rpd.errors import InputError, bus_list, check_count, listed
 from rpd.flow.evaluator import compile_case
 from rpd.flow.limits import TOLERANCE_PU, Limits
 from rpd.grid.bands import leaves_tap_band
@@ -24,7 +24,7 @@ from rpd.io.tables.settings import SettingsLike, load_with_settings
 from rpd.io.tables.table import TableSource
 from rpd.parallel import Pool
 from rpd.timeseries import tables
-from rpd.timeseries.parts import tally_all
+from rpd.timeseries.parts import require_solution, tally_all
 from rpd.timeseries.result import TimeSeriesResult
 from rpd.timeseries.timeline import Timeline
 
@@ -76,12 +76,8 @@ def time_series(
     pool = Pool.of(arguments, inputs, network=loaded, values=read.factors.values)
 
     total = tally_all(timeline, pool, _nodes(timeline, kept))
+    require_solution(loaded.name, total)
     solved = np.isfinite(total.loss_mw)
-    if not solved.any():
-        raise NoSolutionError(
-            f"{loaded.name}: the power flow converges at no step. Check whether the profiles' "
-            "columns are factors or powers, and their units."
-        )
     worst, solutions = tables.worst_steps(timeline, total, confirm)
     regulators, moves = tables.regulator_tables(timeline, total)
     violated = total.excess_pu > TOLERANCE_PU

@@ -58,7 +58,7 @@ class Timeline:
 
     @property
     def is_fast(self) -> bool:
-        return self.evaluator.engine is self.evaluator.fast
+        return self.evaluator.is_fast
 
     @property
     def block(self) -> int:

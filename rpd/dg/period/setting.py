@@ -14,7 +14,7 @@ from rpd.core.study import Arguments
 from rpd.dg.baseline import Baseline, ignored, load_for_dg, network_limits, violated
 from rpd.dg.options import PeriodOptions
 from rpd.dg.period.background import Background
-from rpd.errors import InputError, NoSolutionError, counted, listed, refuse_given
+from rpd.errors import InputError, counted, listed, refuse_given
 from rpd.flow.evaluator import compile_case
 from rpd.flow.model import DEAD
 from rpd.flow.points import Points
@@ -30,7 +30,7 @@ from rpd.io.tables.profiles import drop_profiles, read_profiles
 from rpd.parallel import Pool
 from rpd.stability.outage_list import resolve_outages
 from rpd.timeseries import tables
-from rpd.timeseries.parts import tally_all
+from rpd.timeseries.parts import require_solution, tally_all
 from rpd.timeseries.timeline import Timeline
 
 PERIOD_OPTIONS = (*PeriodOptions.flags(), *InverterOptions.flags())
@@ -107,16 +107,11 @@ class Period:
             timelines |= self._after(outages, notes)
         for outage, timeline in timelines.items():
             total = tally_all(timeline, replace(pool, cluster=None, checkpoint=None, resume=False))
-            background, after = (
-                Background.of(timeline, total, outage),
-                outage and f" after {outage}",
-            )
+            if not outage:
+                require_solution(self.stated.name, total)
+            background = Background.of(timeline, total, outage)
+            after = f" after {outage}" if outage else ""
             if (unsolved := np.flatnonzero(~background.solved)).size:
-                if not outage and not background.solved.any():
-                    raise NoSolutionError(
-                        f"{self.stated.name}: the power flow converges at no step. Check whether "
-                        "the profiles' columns are factors or powers, and their units."
-                    )
                 times = listed((self.profiles.labels[step] for step in unsolved[:4]), 3)
                 notes.append(
                     f"WARNING: even without new units, the power flow{after} has no solution at "

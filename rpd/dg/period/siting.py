@@ -186,9 +186,7 @@ def _result(
 
     violations, limits = tables.limit_table(timeline, total), timeline.limits
     columns = [breach.column for breach in checker.breaches(best)] if len(violations) else []
-    broken = {
-        (limits.names[column], *limits.place(column)[:2]) for column in columns if column >= 0
-    }
+    broken = {limits.key(column) for column in columns if column >= 0}
     keys = zip(violations["limit"], violations.element, violations["index"], strict=True)
     violations["inherited"] = np.array([key not in broken for key in keys], dtype=bool)
 

@@ -119,6 +119,10 @@ class Limits:
         kind, _, k = self._locate(column)
         return kind.place(k)
 
+    def key(self, column: int) -> tuple[str, str, int]:
+        """Its limit, element and index, by which a table of violations knows it."""
+        return self.names[column], *self.place(column)[:2]
+
     def _locate(self, column: int) -> tuple[Limit, int, int]:
         """Its kind, side and place."""
         for kind in self.kinds:

@@ -7,7 +7,7 @@ import numpy as np
 
 from rpd.core.arrays import Floats, Ints
 from rpd.errors import InputError
-from rpd.flow.limits.kinds import Limit, Linearised, Place
+from rpd.flow.limits.kinds import IntactLimit, Place, intact_ends
 from rpd.flow.model import Flows, Model
 from rpd.grid.case import Case
 from rpd.grid.elements import BRANCH_BUSES, numbers
@@ -15,25 +15,7 @@ from rpd.grid.generation import ANGLE_COLUMNS, Generator
 
 
 @dataclass(frozen=True)
-class _IntactLimit(Limit):
-    places: tuple[Place, ...]
-
-    def place(self, k: int) -> Place:
-        return self.places[k]
-
-    def derivatives(self, point: Linearised, places: Ints) -> tuple[Floats, Floats]:
-        assert not places.size, "only limits after an outage are linearised"
-        return np.zeros((0, 2 * self.model.size)), np.zeros((0, point.surplus_by_control.shape[1]))
-
-
-def _ends(ranges: Floats, post_outage: bool) -> Floats:
-    """After an outage they are open, but keep their columns."""
-    ends = np.reshape(ranges, (-1, 2)).T
-    return np.where(post_outage, [[-np.inf], [np.inf]], ends)
-
-
-@dataclass(frozen=True)
-class SlackLimit(_IntactLimit):
+class SlackLimit(IntactLimit):
     """The output of each slack in `units`, in per unit: `stated + share * balancing`."""
 
     names = ("min_p_mw", "max_p_mw")
@@ -56,7 +38,7 @@ class SlackLimit(_IntactLimit):
         stated = share * np.bincount(column, own)[column]
         ranges = np.array([(unit.low, unit.high) for unit in units]) / model.base_mva
         places = tuple((*unit.element, unit.bus, None) for unit in units)
-        low, high = _ends(ranges, post_outage)
+        low, high = intact_ends(ranges, post_outage)
         return cls(model, low, high, places, units, column, share, stated)
 
     def values(self, flows: Flows) -> Floats:
@@ -70,7 +52,7 @@ class SlackLimit(_IntactLimit):
 
 
 @dataclass(frozen=True)
-class AngleLimit(_IntactLimit):
+class AngleLimit(IntactLimit):
     """The angle across each of `branches`, in degrees. Its unit of excess is the radian."""
 
     names = ANGLE_COLUMNS
@@ -96,7 +78,7 @@ class AngleLimit(_IntactLimit):
             ranges += np.column_stack([low, high])[limited].tolist()
             buses = table.loc[limited, list(BRANCH_BUSES[element])]
             places += [(element, int(i), int(a), int(b)) for i, a, b in buses.itertuples()]
-        low, high = _ends(np.array(ranges), post_outage)
+        low, high = intact_ends(np.array(ranges), post_outage)
         return cls(model, low, high, tuple(places), np.array(branches, dtype=np.int64))
 
     def values(self, flows: Flows) -> Floats:

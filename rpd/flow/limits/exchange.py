@@ -8,7 +8,7 @@ import numpy as np
 from rpd.core.arrays import Floats, Ints
 from rpd.errors import InputError
 from rpd.flow.branch_flows import branch_powers
-from rpd.flow.limits.kinds import Limit, Linearised, Place
+from rpd.flow.limits.kinds import IntactLimit, intact_ends
 from rpd.flow.model import SLACK, Flows, Model
 from rpd.grid.case import Case
 from rpd.grid.exchanges import MvarExchange
@@ -25,8 +25,8 @@ class Interface:
 
 
 @dataclass(frozen=True)
-class ExchangeLimit(Limit):
-    """Of each of `Case.exchanges`. They hold in the intact network only."""
+class ExchangeLimit(IntactLimit):
+    """Of each of `Case.exchanges`."""
 
     names = ("min_exchange_mvar", "max_exchange_mvar")
 
@@ -34,11 +34,11 @@ class ExchangeLimit(Limit):
 
     @classmethod
     def of(cls, case: Case, model: Model, post_outage: bool) -> Self:
-        ranges = [(exchange.min_q_mvar, exchange.max_q_mvar) for exchange in case.exchanges]
-        low, high = np.reshape(ranges, (-1, 2)).T / model.base_mva
-        if post_outage:
-            low, high = np.full(len(low), -np.inf), np.full(len(low), np.inf)
-        return cls(model, low, high, tuple(_interface(model, one) for one in case.exchanges))
+        ranges = np.array([(one.min_q_mvar, one.max_q_mvar) for one in case.exchanges])
+        low, high = intact_ends(ranges / model.base_mva, post_outage)
+        interfaces = tuple(_interface(model, one) for one in case.exchanges)
+        places = tuple(("exchange", k, *at.buses) for k, at in enumerate(interfaces))
+        return cls(model, low, high, places, interfaces)
 
     def values(self, flows: Flows) -> Floats:
         values = np.empty((len(flows.converged), len(self.interfaces)))
@@ -47,13 +47,6 @@ class ExchangeLimit(Limit):
             leaving = powers.imag[:, np.arange(len(at.ends)), at.ends]
             values[:, k] = leaving.sum(axis=1) + flows.q[:, at.slacks].sum(axis=1)
         return values
-
-    def place(self, k: int) -> Place:
-        return "exchange", k, *self.interfaces[k].buses
-
-    def derivatives(self, point: Linearised, places: Ints) -> tuple[Floats, Floats]:
-        assert not places.size  # they are asked for only after an outage
-        return np.empty((0, 2 * self.model.size)), np.empty((0, point.surplus_by_control.shape[1]))
 
     def shown(self, value: float) -> float:
         return value * self.model.base_mva

@@ -213,3 +213,23 @@ class Rating(Limit):
     def by_branch(self) -> Floats:
         """The share of its rating that each branch of the model may carry."""
         return np.append(self.high, np.inf)[self.model.branch_rated] / 100
+
+
+@dataclass(frozen=True)
+class IntactLimit(Limit):
+    """One that does not hold after an outage."""
+
+    places: tuple[Place, ...]
+
+    def place(self, k: int) -> Place:
+        return self.places[k]
+
+    def derivatives(self, point: Linearised, places: Ints) -> tuple[Floats, Floats]:
+        assert not places.size, "only limits after an outage are linearised"
+        return np.zeros((0, 2 * self.model.size)), np.zeros((0, point.surplus_by_control.shape[1]))
+
+
+def intact_ends(ranges: Floats, post_outage: bool) -> Floats:
+    """After an outage they are open, but keep their columns."""
+    ends = np.reshape(ranges, (-1, 2)).T
+    return np.where(post_outage, [[-np.inf], [np.inf]], ends)

@@ -7,7 +7,8 @@ open at only one end.
 import math
 from dataclasses import replace
 
-from rpd.grid.elements import BRANCH_BUSES
+from rpd.grid.elements import BRANCH_BUSES, SWITCH_KINDS
+from rpd.grid.ratings import UNRATED
 from rpd.io.cgmes import taps
 from rpd.io.cgmes.converter import transformer_ends
 from rpd.io.cgmes.limits import PERMANENT, OperationalLimits, emergency_columns
@@ -17,9 +18,6 @@ from rpd.io.cgmes.topology import CimTopology
 from rpd.io.converted.remarks import Remarks
 from rpd.io.converted.tables import Row, Tables
 from rpd.io.converted.transformers import SIDES, TapChanger, Winding, describe, rated_voltages
-from rpd.io.matpower.conversion import UNRATED
-
-_SWITCHED = {"line": "l", "trafo": "t", "trafo3w": "t3"}
 
 
 class CimBranches:
@@ -32,7 +30,7 @@ class CimBranches:
 
     def complete(self) -> None:
         equipment = {found.id: found for found in self._topology.equipment()}
-        for table in _SWITCHED:
+        for table in SWITCH_KINDS:
             for index, row in enumerate(self._tables[table]):
                 branch = equipment[row["origin_id"]]
                 terminals = self._topology.terminals(branch)
@@ -52,7 +50,12 @@ class CimBranches:
         row["in_service"] = any(connected)
         for end, closed in zip(BRANCH_BUSES[table], connected, strict=True):
             if row["in_service"] and not closed:
-                switch = {"bus": row[end], "element": index, "et": _SWITCHED[table], "z_ohm": 0.0}
+                switch = {
+                    "bus": row[end],
+                    "element": index,
+                    "et": SWITCH_KINDS[table],
+                    "z_ohm": 0.0,
+                }
                 self._tables["switch"].append({"name": row["name"], "closed": False, **switch})
 
     def _line(self, row: Row, line: CimObject, terminals: list[CimObject]) -> None:

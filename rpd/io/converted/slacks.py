@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from rpd.core.graphs import islands
-from rpd.grid.elements import BRANCH_BUSES
+from rpd.grid.elements import BRANCH_BUSES, SWITCH_KINDS
 from rpd.io.converted.remarks import Remarks
 from rpd.io.converted.tables import Row, Tables
 
-_SWITCHED = {"line": "l", "trafo": "t", "trafo3w": "t3", "impedance": ""}
+_SWITCHED = SWITCH_KINDS | {"impedance": ""}
 _KEPT = (
     *("name", "bus", "vm_pu", "origin_id", "circuit", "slack_weight"),
     *("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar"),

@@ -9,10 +9,12 @@ from pandapower.converter.pypower.to_ppc import to_ppc
 from rpd.core.arrays import Bools, Floats
 from rpd.core.host import ignoring_warnings
 from rpd.errors import InputError
-from rpd.io.matpower.conversion import UNRATED, empty_net
+from rpd.grid.elements import SWITCH_KINDS
+from rpd.grid.ratings import UNRATED
+from rpd.io.matpower.conversion import empty_net
 from rpd.io.matpower.format import COLUMNS
 
-_SWITCH_KINDS = {"line": "l", "trafo": "t", "trafo3w": "t3", "impedance": ""}
+_SWITCH_KINDS = SWITCH_KINDS | {"impedance": ""}
 
 
 def column(frame: pd.DataFrame, name: str, default: Any) -> Floats:

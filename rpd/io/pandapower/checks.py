@@ -10,7 +10,7 @@ from rpd.core.arrays import Bools, Floats
 from rpd.errors import InputError, listed
 from rpd.grid.bands import BAND_COLUMNS
 from rpd.grid.compensators import EXPONENTS
-from rpd.grid.elements import numbers
+from rpd.grid.elements import SWITCH_KINDS, numbers
 from rpd.io.matpower.format import MAX_BUS_NUMBER, MAX_BUSES
 
 _POWER = "p_mw q_mvar scaling"
@@ -61,7 +61,7 @@ _OPTIONAL = re.compile(
 )
 _OPEN_ENDED = ("min_", "max_", "tap_min", "tap_max", "in_ka")
 _NUMBER = (int, float, np.number, np.bool_)
-_SWITCHED = {"b": "bus", "l": "line", "t": "trafo", "t3": "trafo3w"}
+_SWITCHED = {"b": "bus"} | {kind: table for table, kind in SWITCH_KINDS.items()}
 
 
 def check_network(net: Any, *, name: str = "the network") -> None:

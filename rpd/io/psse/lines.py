@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from rpd.core.arrays import Bools, Complexes, Floats, Ints
-from rpd.io.matpower.conversion import UNRATED
+from rpd.grid.ratings import UNRATED
 from rpd.io.psse.draft import Draft
 from rpd.io.psse.records import Records
 

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from rpd.core.arrays import Bools, Complexes, Floats, Ints
-from rpd.io.matpower.conversion import UNRATED, short_circuit_percents, transformer_columns
+from rpd.grid.ratings import UNRATED
+from rpd.io.matpower.conversion import short_circuit_percents, transformer_columns
 from rpd.io.psse.draft import Draft
 from rpd.io.psse.lines import LEAST_REACTANCE_PU, emergency_percents, note_doubts, rated_in_mva
 from rpd.io.psse.records import Records

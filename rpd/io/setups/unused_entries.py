@@ -14,8 +14,7 @@ from rpd.grid.case import Case
 from rpd.grid.controls import VoltageControl
 from rpd.grid.elements import Element, Net, flags, in_service, numbers
 from rpd.grid.power import rated_power
-from rpd.grid.ratings import SIZES
-from rpd.io.matpower.conversion import UNRATED
+from rpd.grid.ratings import SIZES, UNRATED
 from rpd.io.setups import schema
 
 Rows: TypeAlias = dict[str, Any]

@@ -7,12 +7,12 @@ from pathlib import Path
 
 from rpd.errors import InputError
 from rpd.grid.elements import Net
+from rpd.grid.ratings import UNRATED
 from rpd.io.converted.remarks import Remarks
 from rpd.io.converted.running import converting
 from rpd.io.converted.slacks import Candidate, choose_slacks
 from rpd.io.converted.tables import Row, Tables, net_of, tables_of
 from rpd.io.converted.transformers import Winding, describe
-from rpd.io.matpower.conversion import UNRATED
 from rpd.io.text import PathLike, read_text
 from rpd.io.ucte.records import Record, read_records
 from rpd.io.ucte.taps import tabulated, tap_changers

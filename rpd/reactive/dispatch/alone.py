@@ -44,10 +44,7 @@ def _in_rounds(problem: DispatchProblem, settings: Floats, clock: Clock) -> bool
         before, least = least, np.max(cuts.slopes @ point.settings - cuts.most, initial=0)
         if least > _BACK_OFF_PU and abs(before - least) < _SETTLED * least:
             return False
-        if intact.integer.any():
-            steps = np.where(intact.integer, intact.nearest(point.settings), np.nan)
-            point = program.solve(steps, point) or point
-        settings = intact.nearest(point.settings)
+        settings = program.on_steps(point)
         if problem.score(settings[None], retry=True)[1][0] == 0:
             return True
     return None

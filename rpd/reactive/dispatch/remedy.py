@@ -6,6 +6,8 @@ from typing import Any
 
 import pandas as pd
 
+from rpd.reactive.dispatch.options import ACTIVE_OBJECTIVES
+
 _ACTIVE = ("max_loading_percent", "min_p_mw", "max_p_mw")
 _MOST_OUTAGES = 4
 """That are spelt out in a command."""
@@ -58,7 +60,7 @@ def remedies_without_flow(inputs: Mapping[str, Any]) -> str:
 
 
 def _moves_outputs(inputs: Mapping[str, Any]) -> bool:
-    return inputs.get("objective") in ("cost", "redispatch")
+    return inputs.get("objective") in ACTIVE_OBJECTIVES
 
 
 def _outage_flags(inputs: Mapping[str, Any]) -> list[str]:

@@ -12,7 +12,7 @@ from rpd.errors import counted, listed
 from rpd.flow.advice import unchecked
 from rpd.io.tables.settings import apply_settings
 from rpd.reactive.dispatch.remedy import remedies
-from rpd.reactive.frozen import apply_frozen
+from rpd.reactive.frozen import apply_regulation
 from rpd.reactive.slack_voltage import slack_sentence
 
 MOVED_MW = 1e-3
@@ -95,9 +95,7 @@ class DispatchResult(Result):
     def apply(self, net: Any) -> Any:
         """Write the settings into `net`, in place. For a set-up, that is `load_case(...).net`."""
         apply_settings(net, self.controls)
-        apply_frozen(net, self.frozen)
-        if self.inputs.get("slack") is not None:  # it overruled the net's own option
-            (net.get("user_pf_options") or {}).pop("distributed_slack", None)
+        apply_regulation(net, self.frozen, self.inputs.get("slack"))
         return net
 
     def verdict(self) -> Verdict:

@@ -249,7 +249,7 @@ class DispatchSteps:
         limits, table = self.problem.limits, best.violations
         excess = limits.excess(best.flows)[0]
         kept = np.flatnonzero((self._overloads > 0) & (excess <= self._overloads + TOLERANCE_PU))
-        inherited = {limits.describe(best.flows, 0, column)[:3] for column in kept.tolist()}
+        inherited = {limits.key(column) for column in kept.tolist()}
         keys = zip(table["limit"], table["element"], table["index"], strict=True)
         return table.assign(inherited=np.array([key in inherited for key in keys], dtype=bool))
 

@@ -172,6 +172,14 @@ class NonlinearProgram:
                 return optimum
             start, warm = end, True
 
+    def on_steps(self, point: LocalOptimum) -> Floats:
+        """Its settings with the taps on their nearest steps, and all else made up for it."""
+        problem = self.problem
+        if problem.integer.any():
+            steps = np.where(problem.integer, problem.nearest(point.settings), np.nan)
+            point = self.solve(steps, point) or point
+        return problem.nearest(point.settings)
+
     def probe(self) -> tuple[LocalOptimum, bool]:
         """A few steps towards the optimum of the first working set, and whether they reach it.
 

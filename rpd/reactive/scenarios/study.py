@@ -4,7 +4,6 @@ import os
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import partial, reduce
-from itertools import pairwise
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -34,14 +33,13 @@ from rpd.io.tables.profiles import read_scenarios
 from rpd.io.tables.settings import SettingsLike, load_with_settings
 from rpd.io.tables.table import TableSource
 from rpd.parallel import Pool
+from rpd.parallel.spans import spans_of
 from rpd.reactive.scenarios.options import SamplingOptions
 from rpd.reactive.scenarios.statistics import BINS, ScenarioStatistics, wilson
 
 if TYPE_CHECKING:
     from rpd.flow.reference.engine import PandapowerEngine
 
-_MOST_PARTS = 32
-"""Work is split into a fixed number of parts, so that memory does not grow with the samples."""
 _BLOCK_VALUES = 40_000  # scenarios times nodes in one solve: more falls out of the cache
 
 
@@ -248,9 +246,7 @@ def _solve(
     evaluator: Evaluator, cases: _Scenarios, pool: Pool
 ) -> tuple[ScenarioStatistics, Floats]:
     """The statistics of all scenarios, and the edges of their histogram of the loss."""
-    part = cases.block * -(-cases.count // (cases.block * _MOST_PARTS))
-    spans = list(pairwise([*range(0, cases.count, part), cases.count]))
-    counts = [end - first for first, end in spans]
+    spans, counts = spans_of(cases.count, cases.block)
 
     def statistics(low: float, high: float) -> tuple[ScenarioStatistics, Floats]:
         edges = np.linspace(low, max(high, low + 1e-9), BINS + 1)

@@ -15,7 +15,7 @@ from rpd.reactive.problem import DispatchProblem, Goal
 from rpd.reactive.support.margin import max_load_factor
 from rpd.reactive.support.options import SupportOptions
 from rpd.reactive.support.sites import Sites
-from rpd.reactive.verified import VerifiedDispatch, verify_dispatch
+from rpd.reactive.verified import VerifiedDispatch, verify_dispatch, with_shortfall
 
 NO_SETTINGS = np.empty(0)
 
@@ -67,7 +67,4 @@ def with_margin(
     """With a first row for the load factor, if it falls short."""
     if factor is None or least is None or factor >= least - TOLERANCE_PU:
         return violations
-    row = ("min_margin", "network", None, None, None, factor, least, least - factor)
-    rows = [row, *violations.itertuples(index=False, name=None)]
-    whole = dict.fromkeys(("index", "bus", "to_bus"), "Int64")
-    return pd.DataFrame(rows, columns=violations.columns).astype(whole)
+    return with_shortfall(violations, "min_margin", factor, least)

@@ -25,8 +25,7 @@ _KEPT = {
 
 def incurable(search: SupportSearch, plan: BuiltPlan) -> Bools:
     """For each of the plan's violations, whether the search had to give that limit up."""
-    limits, flows = plan.problem.limits, plan.verified.flows
-    given_up = {limits.describe(flows, 0, k)[:3] for k in np.flatnonzero(search.room).tolist()}
+    given_up = {plan.problem.limits.key(k) for k in np.flatnonzero(search.room).tolist()}
     keys = rows_of(plan.violations, "limit", "element", "index")
     return np.array([key in given_up or key[0] in search.out_of_reach for key in keys], bool)
 

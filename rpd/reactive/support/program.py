@@ -40,14 +40,6 @@ class SupportProgram(NonlinearProgram):
             return self.solve(fixed)
         return point
 
-    def on_steps(self, point: LocalOptimum) -> Floats:
-        """Its settings with the taps on their nearest steps, and all else made up for it."""
-        problem = self.problem
-        if problem.integer.any():
-            steps = np.where(problem.integer, problem.nearest(point.settings), np.nan)
-            point = self.solve(steps, point) or point
-        return problem.nearest(point.settings)
-
     @contextmanager
     def drawn_in(self, room_pu: float) -> Iterator[None]:
         """Meanwhile, every limit is this much tighter, but keeps half of its range."""

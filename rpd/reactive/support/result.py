@@ -15,7 +15,7 @@ from rpd.grid.elements import rows_of
 from rpd.grid.new_banks import add_banks
 from rpd.io.tables.settings import apply_settings
 from rpd.reactive.dispatch.result import before_text
-from rpd.reactive.frozen import apply_frozen
+from rpd.reactive.frozen import apply_regulation
 from rpd.reactive.slack_voltage import slack_sentence
 
 
@@ -69,9 +69,7 @@ class SupportResult(Result):
         if len(self.controls):
             apply_settings(net, self.controls)
         add_banks(net, self.banks)
-        apply_frozen(net, self.frozen)
-        if self.inputs.get("slack") is not None:  # it overruled the net's own option
-            (net.get("user_pf_options") or {}).pop("distributed_slack", None)
+        apply_regulation(net, self.frozen, self.inputs.get("slack"))
         return net
 
     def verdict(self) -> Verdict:

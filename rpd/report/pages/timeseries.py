@@ -1,5 +1,6 @@
 """The page of a time series."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -46,7 +47,7 @@ def page(result: TimeSeriesResult) -> Page:
     violations = violations_table(result.violations)
     worst = result.worst.drop(columns="step")
     tables = [
-        Table(violations.title, violations.frame, violations.note, 15, {"hours": 2}, headings),
+        replace(violations, decimals={"hours": 2}, headings=headings),
         Table("Worst steps, as pandapower solves them", worst, headings=STEP_HEADINGS),
         Table("Taps and shunts that regulate", result.regulators, terminal_rows=15),
         Table(
