@@ -1,7 +1,7 @@
-"""What programs written against release 0.1.0 rely on. Later releases may add to it, never take.
+"""What programs written against a release rely on. Later releases may add to it, never take.
 
-released_surface.json is what this file prints when it is run on that release:
-`PYTHONPATH=<a checkout of 93878f8> python tests/test_released_surface.py`.
+released/ has what this file printed for each release, under the name of its commit:
+`PYTHONPATH=<a checkout of that commit> python tests/test_released_surface.py`.
 """
 
 import inspect
@@ -21,7 +21,7 @@ from rpd.report.document import full_document
 
 HERE = Path(__file__).parent
 SETUP = HERE / "stored" / "1" / "setup.toml"
-# The release drew one sign for a whole particle, which is not the papers' method.
+# The first release drew one sign for a whole particle, which is not the papers' method.
 CORRECTED = {"rpd.optimize.QPSO(): one_sign=True", "rpd.optimize.DQPSO(): one_sign=True"}
 
 
@@ -100,6 +100,10 @@ def choices():
         (rpd.reactive_dispatch, SETUP, "objective", {}),
         (rpd.reactive_dispatch, SETUP, "engine", {}),
         (rpd.reactive_dispatch, SETUP, "ignore", {}),
+        (rpd.reactive_dispatch, SETUP, "fix", {}),
+        (rpd.reactive_dispatch, SETUP, "slack", {}),
+        (rpd.reactive_dispatch, SETUP, "overloads", {}),
+        (rpd.power_flow, SETUP, "regulate", {}),
         (rpd.site_dg, SETUP, "method", {"count": 1}),
         (rpd.site_dg, SETUP, "objective", {"count": 1}),
         (rpd.screen_contingencies, SETUP, "order", {}),
@@ -121,6 +125,7 @@ def one_result_of_each_kind():
     dispatch = rpd.reactive_dispatch(SETUP, method="nlp", bound=True, outages=["2-3"], jobs=1)
     econ = rpd.economic_dispatch("valve3", method="pso", **swarm)
     day = pd.DataFrame({"hour": [0, 1], "load": [0.9, 1.0]})
+    units = pd.DataFrame({"bus": [1, 2], "p_min_mw": 0, "p_max_mw": 300, "c1": [20, 25]})
     return [
         dispatch,
         econ,
@@ -138,6 +143,12 @@ def one_result_of_each_kind():
         rpd.scenario_risk(SETUP, samples=20, jobs=1),
         rpd.economic_dispatch("valve3", demand=[800, 850]),
         rpd.verify("valve3", econ),
+        rpd.reactive_dispatch("ieee14", method="nlp", objective="cost", units=units, jobs=1),
+        rpd.reactive_dispatch("ieee14", method="nlp", objective="reserve", screen=True, jobs=1),
+        rpd.reactive_support("feeder33", candidates=[18, 33], outages=["6-26"]),
+        rpd.time_series(SETUP, day, buses=[14], jobs=1),
+        rpd.site_dg("feeder33", count=1, profiles=day, jobs=1),
+        rpd.hosting_capacity("feeder33", buses=[18, 33], profiles=day, together=True, jobs=1),
         rpd.compare_methods("valve3", methods=["pso", "qpso"], runs=2, evaluations=100, jobs=1),
     ]
 
@@ -185,12 +196,13 @@ def as_required(word):
 
 @pytest.mark.parametrize("part", PARTS)
 def test_nothing_that_was_released_has_gone(part):
-    released = json.loads((HERE / "released_surface.json").read_text("utf-8"))[part]
-    present = surface(part)
-    gone = [title for title in released if title not in present]
-    for title in released.keys() & present.keys():
-        offered = {*present[title], *map(as_required, present[title])}
-        gone += [f"{title}: {word}" for word in released[title] if word not in offered]
+    present, gone = surface(part), []
+    for release in ("93878f8", "0652287"):
+        released = json.loads((HERE / "released" / f"{release}.json").read_text("utf-8"))[part]
+        gone += [title for title in released if title not in present]
+        for title in released.keys() & present.keys():
+            offered = {*present[title], *map(as_required, present[title])}
+            gone += [f"{title}: {word}" for word in released[title] if word not in offered]
     assert [item for item in gone if item not in CORRECTED] == []
 
 

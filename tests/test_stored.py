@@ -1,8 +1,11 @@
 """Files that users stored with a release. Never change them: every later release opens them."""
 
 import json
+import shutil
+from functools import partial
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import rpd
@@ -44,3 +47,33 @@ def test_a_stored_set_up_means_what_it_meant():
     check = rpd.verify(setup, STORED / "1" / "dispatch.json")
     assert check.feasible
     assert check.loss_mw == pytest.approx(dispatch.loss_mw, abs=1e-6)
+
+
+def test_a_stored_set_up_that_regulates_means_what_it_meant():
+    folder = STORED / "0652287"
+    flow, checked = (rpd.load_result(folder / f"{name}.json") for name in ("flow", "verify"))
+    again = rpd.power_flow(folder / "setup.toml", q_limits=True)
+    assert again.buses.vm_pu.tolist() == pytest.approx(flow.buses.vm_pu.tolist(), abs=1e-7)
+    check = rpd.verify(folder / "setup.toml", folder / "dispatch.json")
+    assert check.feasible
+    assert check.loss_mw == pytest.approx(checked.loss_mw, abs=1e-6)
+
+
+DAY = pd.DataFrame({"hour": [0, 1], "load": [0.9, 1.0]})
+SWARM = {"method": "pso", "runs": 2, "population": 6, "iterations": 3}
+CHECKPOINTED = {
+    "dispatch": partial(rpd.reactive_dispatch, "ieee14-orpd", **SWARM),
+    "contingency": partial(rpd.screen_contingencies, "ieee14"),
+    "schedule": partial(rpd.reactive_schedule, "ieee14-orpd", DAY, max_operations=0),
+    "timeseries": partial(rpd.time_series, "ieee14", DAY),
+}
+
+
+@pytest.mark.parametrize("name", CHECKPOINTED)
+def test_a_stored_checkpoint_resumes_with_all_its_items(name, tmp_path, monkeypatch):
+    shutil.copytree(STORED / "checkpoints" / name, tmp_path, dirs_exist_ok=True)
+    monkeypatch.setattr(
+        "rpd.parallel.checkpoint.Checkpoint.save", lambda *_: pytest.fail("computed again")
+    )
+    resumed = CHECKPOINTED[name](jobs=1, checkpoint=tmp_path, resume=True)
+    assert resumed.summary() == CHECKPOINTED[name](jobs=1).summary()
