@@ -111,7 +111,12 @@ def _run(study: Any, arguments: tuple[Any, ...], options: dict[str, Any]) -> Res
             raise
     if watch.count and result.stop_reason != "interrupt":
         note = "The study was interrupted, and this is its result so far."
-        result = dataclasses.replace(result, notes=(*result.notes, note), stop_reason="interrupt")
+        result = dataclasses.replace(
+            result,
+            notes=(note, *result.notes),
+            warnings=(note, *result.warnings),
+            stop_reason="interrupt",
+        )
     return result
 
 
@@ -126,8 +131,8 @@ def _show(result: Result, as_text: Callable[[Any], str] | None) -> None:
         show(result)
         return
     write(as_text(result), sys.stdout)
-    for note in result.notes:
-        say(f"Note: {note}", aside=True)
+    for rank, text in result.labelled_notes():
+        say(f"{rank}: {text}", aside=True)
 
 
 def _save(result: Result, out: Path, replace: bool, xlsx: bool) -> None:

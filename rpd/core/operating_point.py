@@ -1,11 +1,12 @@
 """The load and generation at which a network was studied."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from rpd.core.arrays import Floats
-from rpd.errors import counted
+from rpd.errors import counted, listed
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,6 +31,10 @@ class OperatingPoint:
     max_load_mw: float | None = None
     min_dg_mw: float | None = None
     max_dg_mw: float | None = None
+    unsupplied_mw: float | None = None
+    """Load that no slack supplies; over profiles or scenarios, its peak. None if not recorded."""
+    unsupplied_buses: tuple[int, ...] = ()
+    """The buses in service that no slack supplies, with or without load."""
 
     def over(self, **totals: Floats) -> "OperatingPoint":
         """With each step's `load_mw` and `dg_mw`, and any other of the first five totals."""
@@ -64,6 +69,22 @@ class OperatingPoint:
             units = counted(self.zeroed_dg_units, "unit")
             text += f" {_amount(self.zeroed_dg_mw)} MW of DG, in {units}, is scaled to zero."
         return text
+
+    def lack_of_supply(self) -> str:
+        """The sentence that leads every verdict if load has no supply. Mostly empty."""
+        if not self.unsupplied_mw:
+            return ""
+        peak = "" if self.max_load_mw is None else "up to "
+        load = "MW, the whole load," if self.is_dark else "MW"
+        return (
+            f"LOAD WITHOUT SUPPLY: {peak}{_amount(self.unsupplied_mw)} {load} is cut off from "
+            f"every slack, at bus {listed(self.unsupplied_buses, 4)}."
+        )
+
+    @property
+    def is_dark(self) -> bool:
+        """Whether no load at all has a supply."""
+        return math.isclose(self.unsupplied_mw or math.nan, self.max_load_mw or self.load_mw)
 
     def warning(self) -> str:
         """For the summary of a study whose answer hangs on the DG that is there. Mostly empty."""

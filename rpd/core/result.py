@@ -2,7 +2,9 @@
 
 import math
 import os
-from dataclasses import dataclass, field, fields, is_dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields, is_dataclass, replace
+from functools import wraps
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -12,11 +14,16 @@ import pandas as pd
 
 from rpd.core.clock import StopReason
 from rpd.core.operating_point import OperatingPoint
-from rpd.core.verdict import Verdict
+from rpd.core.verdict import Verdict, sentences
 from rpd.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_RESUPPLY = (
+    "Close the branch or switch that should feed the load without supply, give its island a "
+    "slack, or take that load out of service."
+)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -32,7 +39,9 @@ class Result:
     inputs: dict[str, Any] = field(default_factory=dict)
     """The arguments that repeat the study."""
     notes: tuple[str, ...] = ()
-    """Assumptions made and warnings."""
+    """Assumptions made and warnings. The warnings come first."""
+    warnings: tuple[str, ...] = ()
+    """Those of `notes` that may change the answer."""
     stop_reason: StopReason | None = None
     """'time_limit' or 'interrupt' if that cut the study short; None if it ran to its end."""
     operating_point: OperatingPoint | None = None
@@ -41,6 +50,11 @@ class Result:
     """A sketch of the network, with its names and solved states, for the report."""
     net: Any = None
     """The solved pandapower net with the result applied. It is saved as a file of its own."""
+
+    def __init_subclass__(cls) -> None:
+        """No study's verdict can pass over load that has no supply."""
+        if own := vars(cls).get("verdict"):
+            cls.verdict = _minding_supply(own)  # type: ignore[assignment]
 
     @property
     def solved(self) -> bool:
@@ -57,6 +71,11 @@ class Result:
         """The verdict as one paragraph."""
         return str(self.verdict())
 
+    def labelled_notes(self) -> list[tuple[str, str]]:
+        """Each note after its rank, 'Warning' or 'Note'."""
+        warned = [("Warning", text.removeprefix("WARNING: ")) for text in self.warnings]
+        return warned + [("Note", text) for text in self.notes if text not in self.warnings]
+
     def apply(self, net: Any) -> Any:
         """Write the result's settings and units into `net`, in place, and return it."""
         raise InputError(f"A result of kind '{self.kind}' changes nothing in a network.")
@@ -64,7 +83,7 @@ class Result:
     def to_dict(self) -> dict[str, Any]:
         """The result as JSON types. Numbers that are not finite become None."""
         own = [f.name for f in fields(self) if f.name not in Result.__dataclass_fields__]
-        names = [*own, "operating_point", "stop_reason", "notes", "inputs"]
+        names = [*own, "operating_point", "stop_reason", "notes", "warnings", "inputs"]
         return {"kind": self.kind} | {name: plain(getattr(self, name)) for name in names}
 
     def save(
@@ -85,6 +104,28 @@ class Result:
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self.summary()}>"
+
+
+def _minding_supply(judge: Callable[[Any], Verdict]) -> Callable[[Any], Verdict]:
+    """A study's own verdict, led by the load that has no supply, if there is any."""
+
+    @wraps(judge)
+    def verdict(result: Result) -> Verdict:
+        own, point = judge(result), result.operating_point
+        if point is None or not point.unsupplied_mw:
+            return own
+        headline = point.lack_of_supply()
+        if not (point.is_dark and own.holds):  # limits that hold without any load say nothing
+            headline += f" In the part that has supply: {own.headline}"
+        return replace(
+            own,
+            holds=False,
+            headline=headline,
+            advice=sentences(_RESUPPLY, own.advice),
+            buses=(*point.unsupplied_buses[:4], *own.buses),
+        )
+
+    return verdict
 
 
 def source_name(source: object) -> str | None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Mapping
 from contextvars import ContextVar
-from dataclasses import fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import wraps
 from numbers import Real
 from typing import Any, ParamSpec, TypeVar
@@ -12,6 +12,7 @@ import pandas as pd
 
 from rpd.core.host import guarded
 from rpd.core.labels import has_ids, labelled
+from rpd.core.notes import Info, ranked
 from rpd.core.operating_point import OperatingPoint
 from rpd.core.options import Options, ParallelOptions
 from rpd.core.result import Result, source_name
@@ -20,61 +21,110 @@ P = ParamSpec("P")
 T = TypeVar("T")
 Group = TypeVar("Group", bound=Options)
 
-_collected: ContextVar[list[str] | None] = ContextVar("notes", default=None)
-_loaded: ContextVar[list[Any] | None] = ContextVar("nets", default=None)
-_points: ContextVar[list[tuple[Any, OperatingPoint]] | None] = ContextVar("points", default=None)
+LoadAt = Callable[[Collection[int]], float]
+"""Gives the MW of load at some buses."""
+
+
+@dataclass
+class _Record:
+    """What the readers and the evaluator have told one running study."""
+
+    notes: list[str] = field(default_factory=list)
+    informing: set[str] = field(default_factory=set)
+    """The notes that only inform in the results of the studies that it called."""
+    net: Any = None
+    """The first net that a study which it called gave back."""
+    point: tuple[Any, OperatingPoint] | None = None
+    dark_buses: tuple[int, ...] | None = None
+    load_at: LoadAt | None = None
+
+
+_running: ContextVar[_Record | None] = ContextVar("study", default=None)
+
+
+def _record() -> _Record:
+    """Outside a study, whatever is recorded is dropped."""
+    return _running.get() or _Record()
 
 
 def note(text: str) -> None:
     """Tell the running study what a reader had to assume."""
-    if (notes := _collected.get()) is not None:
-        notes.append(text)
+    _record().notes.append(text)
 
 
 def state_point(net: Any, point: OperatingPoint) -> None:
     """Tell the running study the operating point of a net. It keeps that of its first net."""
-    points = _points.get()
-    if points is not None and (not points or points[0][0] is net):
-        points[:] = [(net, point)]
+    record = _record()
+    if record.point is None or record.point[0] is net:
+        record.point = (net, point)
+
+
+def state_supply(dark_buses: Collection[int], load_at: LoadAt) -> None:
+    """Tell the running study which buses no slack supplies.
+
+    It keeps those of the first case that it compiles: later ones may have outages.
+    """
+    record = _record()
+    if record.dark_buses is None:
+        record.dark_buses = tuple(map(int, dark_buses))
+        record.load_at = record.load_at or load_at
+
+
+def state_varying_load(peak_at: LoadAt) -> None:
+    """Tell the running study that its load follows profiles or scenarios, with these peaks."""
+    _record().load_at = peak_at
 
 
 def study(function: Callable[P, T]) -> Callable[P, T]:
-    """Guard a public function, and put its readers' notes first in its Result or Case.
+    """Guard a public function, and add its readers' notes to its Result or Case.
 
-    A result's tables get the names and ids of its network, or of the first case that it loaded.
-    Unless the result has an operating point, it gets the one that this case was loaded with.
+    A result's notes are ranked. Its tables get the names and ids of its network, or of the first
+    case that it loaded. Unless it has an operating point, it gets the one that this case was
+    loaded with. Either is completed by the load that has no supply.
     """
 
     @wraps(function)
     def run(*arguments: P.args, **options: P.kwargs) -> T:
-        notes: list[str] = []
-        nets: list[Any] = []
-        points: list[tuple[Any, OperatingPoint]] = []
-        token, nets_token = _collected.set(notes), _loaded.set(nets)
-        points_token = _points.set(points)
+        record = _Record()
+        token = _running.set(record)
         try:
             answer: Any = function(*arguments, **options)
         finally:
-            _collected.reset(token)
-            _loaded.reset(nets_token)
-            _points.reset(points_token)
-        if points:
-            state_point(*points[0])  # for a study that called this one
-            if isinstance(answer, Result) and answer.operating_point is None:
-                answer = replace(answer, operating_point=points[0][1])
-        own = getattr(answer, "net", None)
-        net = own if own is not None else next(iter(nets), None)
-        if (outer := _loaded.get()) is not None and not outer and net is not None:
-            outer.append(net)
-        if isinstance(answer, Result) and net is not None and has_ids(net):
-            answer = _with_labels(answer, net)
-        for text in notes:
-            note(text)  # for a study that called this one
-        if not notes:
-            return answer
-        return replace(answer, notes=tuple(dict.fromkeys([*notes, *answer.notes])))
+            _running.reset(token)
+        if (own := getattr(answer, "net", None)) is not None:
+            record.net = own
+        notes = [*record.notes, *answer.notes]
+        record.informing |= {text for text in notes if isinstance(text, Info)}
+        _tell_caller(record)
+        if not isinstance(answer, Result):
+            return replace(answer, notes=tuple(dict.fromkeys(notes))) if record.notes else answer
+        if record.net is not None and has_ids(record.net):
+            answer = _with_labels(answer, record.net)
+        changes: dict[str, Any] = ranked(notes, record.informing)
+        return replace(answer, operating_point=_operating_point(answer, record), **changes)
 
     return guarded(run)
+
+
+def _tell_caller(record: _Record) -> None:
+    """Pass the record on to the study that called this one."""
+    outer = _record()
+    outer.notes += record.notes
+    outer.informing |= record.informing
+    if outer.net is None:
+        outer.net = record.net
+    if record.point is not None:
+        state_point(*record.point)
+    if record.dark_buses is not None and record.load_at is not None:
+        state_supply(record.dark_buses, record.load_at)
+
+
+def _operating_point(result: Result, record: _Record) -> OperatingPoint | None:
+    point = result.operating_point or (record.point[1] if record.point else None)
+    if point is None or record.dark_buses is None or record.load_at is None:
+        return point
+    dark_mw = record.load_at(record.dark_buses) if record.dark_buses else 0.0
+    return replace(point, unsupplied_mw=dark_mw, unsupplied_buses=record.dark_buses)
 
 
 def _with_labels(result: Result, net: Any) -> Result:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from rpd.core.arrays import Ints
+from rpd.core.notes import Info
 from rpd.dg.capacity_search import NO_LIMIT, NO_SOLUTION
 from rpd.errors import listed
 from rpd.flow.limits import Limits
@@ -71,5 +72,5 @@ def confirmation(buses: Sequence[int], held: Sequence[bool], everything: bool) -
     if failed := [bus for bus, holds in zip(buses, held, strict=True) if not holds]:
         return [f"pandapower does not confirm the capacity of bus {listed(failed)}."]
     if everything:
-        return [f"pandapower confirms that the limits hold at all {len(held)} capacities."]
+        return [Info(f"pandapower confirms that the limits hold at all {len(held)} capacities.")]
     return []

@@ -11,6 +11,7 @@ import pandas as pd
 from rpd.core import progress
 from rpd.core.clock import Clock
 from rpd.core.labels import Names
+from rpd.core.notes import Info
 from rpd.core.result import Result, plain
 from rpd.core.study import Arguments, study
 from rpd.core.verdict import Verdict, short_name
@@ -184,7 +185,7 @@ def _placed(
         return units, []
     sited = site_dg(case, count=count, units=units, seed=seed, q_limits=q_limits, runners_up=0)
     how = "for the least loss" if units is None else "one by one, for the least voltage deviation"
-    return read_units(sited), [f"The units were sited {how}."]
+    return read_units(sited), [Info(f"The units were sited {how}.")]
 
 
 def _as_pq(unit: DG, control: bool) -> DG:
@@ -265,7 +266,7 @@ class _Variants:
             fast = evaluator.fast.solve(Points(), q_limits=self._q_limits, retry=True)
             eigenvalue = critical_eigenvalues(model, fast)[0]
         else:
-            self.notes.append(f"There are no eigenvalues, because {evaluator.mismatch}.")
+            self.notes.append(Info(f"There are no eigenvalues, because {evaluator.mismatch}."))
         figures = (flows.loss_mw[0], deviation_percent(model, flows)[0], vm.min(), vm.max())
         row |= dict(zip(_FIGURES, map(float, (*figures, eigenvalue)), strict=True))
         row |= {"feasible": violations.empty, "converged": True}

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from rpd.core.arrays import Ints
+from rpd.core.notes import Info
 from rpd.dg.scoring import Placement, Scorer
 from rpd.dg.search import Run
 from rpd.flow.limits import TOLERANCE_PU
@@ -60,7 +61,9 @@ def remarks(scorer: Scorer, best: Placement, inputs: dict[str, Any]) -> list[str
             "Allow more or larger units or reactive power, or use --ignore existing."
         )
     if idle := int((np.abs(sizes.power(best.x)) < 1e-9 * sizes.reach).sum()):
-        notes.append(f"No power goes to {idle} of the units: it would not help at any bus tried.")
+        notes.append(
+            Info(f"No power goes to {idle} of the units: it would not help at any bus tried.")
+        )
     capped = inputs["max_mw"] or inputs["max_mvar"] or np.isfinite(sizes.total)
     if not capped and (np.abs(best.x) > sizes.high * (1 - 1e-6)).any():
         notes.append(

@@ -11,6 +11,7 @@ import pandas as pd
 
 from rpd.core.arrays import Ints
 from rpd.core.clock import Clock
+from rpd.core.notes import Info
 from rpd.core.options import NetworkOptions, SearchOptions
 from rpd.core.result import plain
 from rpd.core.study import Arguments, study
@@ -256,11 +257,13 @@ def _candidates(
             "bus is none. Ask for fewer units, or add candidates."
         )
     check_count("count", count, 1, MAX_UNITS)
-    notes = []
+    notes: list[str] = []
     if unused := [bus for bus in named or () if bus not in buses]:
         notes.append(
-            f"Left out of the candidates: bus {listed(unused)}. A unit there has no effect, "
-            "or a closed switch joins it to another candidate."
+            Info(
+                f"Left out of the candidates: bus {listed(unused)}. A unit there has no effect, "
+                "or a closed switch joins it to another candidate."
+            )
         )
     return buses, notes
 

@@ -13,6 +13,7 @@ import pandas as pd
 
 from rpd.core import progress
 from rpd.core.clock import Clock
+from rpd.core.notes import Info
 from rpd.core.options import SearchOptions
 from rpd.core.result import plain
 from rpd.core.study import Arguments, study
@@ -155,8 +156,10 @@ def _dispatch(task: EconomicProblem, how: _Method, pool: Pool, clock: Clock) -> 
     price = marginal_price(task.system, p) if p is not None and gap <= _OPTIMAL_GAP else None
     if price is not None and any(s.valve_e for unit in task.system.units for s in unit.segments):
         notes.append(
-            "With valve points, the marginal price is the slope of a ripple: it holds only very "
-            "near this demand, and may be negative."
+            Info(
+                "With valve points, the marginal price is the slope of a ripple: it holds "
+                "only very near this demand, and may be negative."
+            )
         )
     return EconomicDispatch(
         **fields,

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from rpd.core.notes import Info
 from rpd.core.study import note
 from rpd.economic.system import Label, Segment, Unit
 from rpd.errors import InputError
@@ -41,8 +42,10 @@ def matpower_units(path: Any) -> tuple[dict[Label, Unit], float]:
             segments.append(Segment(ends[k], ends[k + 1], c0, c1, c2, 0.0, 0.0, ends[k]))
         units[row + 1] = Unit(row + 1, tuple(segments), (1,) * len(segments))
     note(
-        "Units are named by their rows in the gen table. The network, with its loss and its "
-        "limits, is left out: 'rpd dispatch --objective cost' has it."
+        Info(
+            "Units are named by their rows in the gen table. The network, with its loss and its "
+            "limits, is left out: 'rpd dispatch --objective cost' has it."
+        )
     )
     if len(costs) > len(on):
         note("The cost of reactive power is not counted.")

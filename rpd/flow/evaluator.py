@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from rpd.core.arrays import Floats
+from rpd.core.notes import Info
 from rpd.errors import InputError, check_choice, listed
 from rpd.flow.build import build_model
 from rpd.flow.effects import compile_effects
@@ -97,7 +98,9 @@ def compile_case(
     check_choice("engine", engine, ENGINES)
     check_tabulated(case.net)
     if bands is None and controls and case.regulate:
-        case = case.regulating("none").noting("Taps and shunts are controls, and keep no band.")
+        case = case.regulating("none").noting(
+            Info("Taps and shunts are controls, and keep no band.")
+        )
     if "shunts" in case.regulate:
         aim_compensators(case.net)
     obstacle, bands = _unmodelled(case.net), bands or not controls
@@ -164,7 +167,7 @@ def _compile(
         raise InputError(f"engine: 'fast' cannot be used, because {mismatch}. Use 'auto'.")
     notes = [*control_remarks, *notes, *remarks]
     if mismatch and engine == "auto":
-        notes.append(f"pandapower solves every candidate, which is slow, because {mismatch}.")
+        notes.append(Info(f"pandapower solves every candidate, which is slow, because {mismatch}."))
     notes += model_notes(case, model)
     chosen = reference if mismatch or engine == "pandapower" else fast
     return Evaluator(case.noting(*notes), moving, fast, reference, chosen, mismatch, base)

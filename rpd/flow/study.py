@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from rpd.core.labels import Names
+from rpd.core.notes import Info
 from rpd.core.options import InverterOptions
 from rpd.core.result import Result
 from rpd.core.study import Arguments, study
@@ -143,8 +144,10 @@ def solution_notes(evaluator: Evaluator, flows: Flows) -> list[str]:
     limited = buses[(batch.kind[0] == PQ) & (evaluator.model.base.kind[0] == PV)]
     if limited.size:
         notes.append(
-            f"Generators at bus {listed(np.sort(limited))} stand at a reactive limit. In the "
-            "solved network, the voltage that they reach is their set-point."
+            Info(
+                f"Generators at bus {listed(np.sort(limited))} stand at a reactive limit. In the "
+                "solved network, the voltage that they reach is their set-point."
+            )
         )
     return notes + regulation_notes(evaluator.fast, flows)
 

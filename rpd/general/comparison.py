@@ -16,6 +16,7 @@ from rpd.core.clock import Clock, StopReason
 from rpd.core.options import SearchOptions
 from rpd.core.result import Result
 from rpd.core.study import Arguments, study
+from rpd.core.verdict import Verdict
 from rpd.economic.catalogue import is_economic
 from rpd.economic.options import ModelOptions
 from rpd.errors import check_count, counted, listed
@@ -58,7 +59,10 @@ class MethodComparison(Result):
         case = self.inputs.get("case")
         return case if isinstance(case, str) else "the units"
 
-    def summary(self) -> str:
+    def verdict(self) -> Verdict:
+        return Verdict(holds=None if self.solved else False, headline=self._headline())
+
+    def _headline(self) -> str:
         ranked = self.methods[~self.methods["reference"]]
         first, others = ranked.iloc[0], list(ranked["method"][1:])
         name, count = first["method"], int(first["runs"])

@@ -7,6 +7,7 @@ from typing import ClassVar
 
 import pandas as pd
 
+from rpd.core.notes import Info
 from rpd.core.result import Result
 from rpd.economic.catalogue import bundled_systems
 from rpd.io.catalogue import DATA, bundled
@@ -28,7 +29,7 @@ def list_cases() -> Listing:
     return Listing(
         cases=pd.DataFrame(rows, columns=["name", "description"]),
         systems=bundled_systems(),
-        notes=(f"The files, with their origin, are in {DATA}.",),
+        notes=(Info(f"The files, with their origin, are in {DATA}."),),
     )
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from rpd.core.notes import Info
 from rpd.errors import InputError, check_choice, ignored_kinds, listed, named_kinds
 from rpd.grid.bands import REGULATED
 from rpd.grid.controls import (
@@ -198,8 +199,10 @@ def _raise_base(net: Net) -> list[str]:
         return []
     net.sn_mva = float(needed)
     return [
-        f"A branch has almost no impedance, so the base power was raised to {needed:g} MVA for "
-        "the power flow to converge. A closed bus-bus switch would model it better."
+        Info(
+            f"A branch has almost no impedance, so the base power was raised to {needed:g} MVA for "
+            "the power flow to converge. A closed bus-bus switch would model it better."
+        )
     ]
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from rpd.core.arrays import Complexes, Floats
+from rpd.core.notes import Info
 from rpd.errors import InputError, counted
 from rpd.grid.elements import Net, assign, in_service, numbers
 
@@ -164,4 +165,4 @@ def curve_notes(inverters: pd.DataFrame) -> list[str]:
     """Of the table of `find_inverters`."""
     counts = {name: sum(bool(getattr(c, name)) for c in inverters.curves) for name in CURVES}
     parts = [f"{name} at {counted(count, 'sgen')}" for name, count in counts.items() if count]
-    return [f"Inverters follow their curves: {', '.join(parts)}."] if parts else []
+    return [Info(f"Inverters follow their curves: {', '.join(parts)}.")] if parts else []

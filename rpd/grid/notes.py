@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from rpd.core.notes import Info
 from rpd.errors import listed
 from rpd.grid.controls import Control, ReactiveControl
 from rpd.grid.elements import CONTROL_FLAG, Net, flags, in_service, numbers
@@ -26,8 +27,10 @@ def statement_notes(net: Net) -> list[str]:
         )
     if wider := _wider_curves(net):
         notes.append(
-            f"The capability curves of {listed(wider, 4)} hold in place of their narrower "
-            "min_q_mvar and max_q_mvar, as in pandapower."
+            Info(
+                f"The capability curves of {listed(wider, 4)} hold in place of their narrower "
+                "min_q_mvar and max_q_mvar, as in pandapower."
+            )
         )
     rating = numbers(net.switch, "in_ka")
     if len(rated := net.switch.index[(rating > 0) & np.isfinite(rating)]):
@@ -100,9 +103,11 @@ def _voltage_ranges(net: Net) -> list[str]:
             unmet.append(f"{element} {index}")
         elif own_low > net.bus.min_vm_pu.iloc[row] or own_high < net.bus.max_vm_pu.iloc[row]:
             narrowing.append(f"{element} {index}")
-    notes = []
+    notes: list[str] = []
     if narrowing:
-        notes.append(f"The own voltage range of {listed(narrowing, 4)} narrows its bus's limits.")
+        notes.append(
+            Info(f"The own voltage range of {listed(narrowing, 4)} narrows its bus's limits.")
+        )
     if unmet:
         notes.append(
             f"The own voltage range of {listed(unmet, 4)} is not used, since no voltage in it "

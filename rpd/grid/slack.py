@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from rpd.core.notes import Info
 from rpd.errors import InputError, listed
 from rpd.grid.elements import Net, flags, in_service, numbers
 from rpd.grid.power import rated_power
@@ -37,11 +38,11 @@ def sharing_units(net: Net, slack: str) -> tuple[pd.DataFrame, list[str]]:
         parts += [pd.DataFrame(part)] if len(table) else []
     units = pd.concat(parts, ignore_index=True)
     _check(units)
-    notes = []
+    notes: list[str] = []
     if slack == AS_PANDAPOWER:
         units["min_p_mw"], units["max_p_mw"] = -np.inf, np.inf
     elif (units.weight[~units.slack] > 0).any():
-        notes.append("The slack is shared by slack_weight, within the units' active limits.")
+        notes.append(Info("The slack is shared by slack_weight, within the units' active limits."))
     else:
         notes += _weigh_by_capacity(units)
     if len(unscheduled := units["index"][units.p_mw.isna()]) and slack != AS_PANDAPOWER:
@@ -55,12 +56,12 @@ def _weigh_by_capacity(units: pd.DataFrame) -> list[str]:
     capacity = units.max_p_mw.clip(0).where(rated, 0)
     if not capacity.any():
         if units.slack.sum() > 1 and units.weight.any():
-            return ["The slack is shared by slack_weight, within the units' active limits."]
+            return [Info("The slack is shared by slack_weight, within the units' active limits.")]
         raise InputError(
             "slack: no unit can share it. Give the generators a slack_weight or a max_p_mw."
         )
     units["weight"] = capacity
-    notes = ["The slack is shared by max_p_mw, within the units' active limits."]
+    notes: list[str] = [Info("The slack is shared by max_p_mw, within the units' active limits.")]
     lacking = units[~rated & (units.element != "xward")]
     if len(lacking):
         names = listed((f"{e} {i}" for e, i in zip(lacking.element, lacking["index"], strict=True)))

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from rpd.core.arrays import Floats
+from rpd.core.notes import Info
 from rpd.errors import InputError, listed
 from rpd.grid.elements import Net, flags, in_service, numbers
 
@@ -83,6 +84,8 @@ def separate_tap_tables(net: Net) -> list[str]:
     if not separated:
         return []
     return [
-        f"A shared tap table was copied for {listed(separated, 4)}. Plain runpp gives all "
-        "transformers that share one the same ratio, whatever their positions."
+        Info(
+            f"A shared tap table was copied for {listed(separated, 4)}. Plain runpp gives all "
+            "transformers that share one the same ratio, whatever their positions."
+        )
     ]

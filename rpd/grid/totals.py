@@ -1,6 +1,7 @@
 """A net's total load and generation, as it stands or under factors."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,11 +9,13 @@ import pandas as pd
 
 from rpd.core.arrays import Bools, Complexes, Floats
 from rpd.core.operating_point import OperatingPoint
+from rpd.core.study import state_varying_load
 from rpd.grid.elements import DG_TYPE, LOADS, Net, flags, in_service, numbers
 from rpd.grid.power import rated_power
 from rpd.grid.scaling import Scaling
 
 _TOTALS = ("load_mw", "load_mvar", "dg_mw", "generation_mw", "storage_mw")
+_AS_IT_STANDS = Scaling((), np.empty((1, 0)))
 
 
 class _Group(NamedTuple):
@@ -27,14 +30,36 @@ class _Group(NamedTuple):
 
 
 def operating_point(net: Net) -> OperatingPoint:
-    return _point(list(_groups(net)), Scaling((), np.empty((1, 0))))
+    return _point(list(_groups(net)), _AS_IT_STANDS)
 
 
 def totals_over(net: Net, scaling: Scaling) -> tuple[OperatingPoint, dict[str, Floats]]:
     """The means and ranges over steps or scenarios, and the totals at each of them."""
     groups = list(_groups(net))
     totals = _totals(groups, scaling)
+    state_varying_load(partial(peak_load_mw, net, scaling=scaling))
     return _point(groups, scaling).over(**totals), totals
+
+
+def peak_load_mw(net: Net, buses: Collection[int], scaling: Scaling = _AS_IT_STANDS) -> float:
+    """The most that the loads and wards at these buses draw together.
+
+    One that feeds in does not offset the others: without a slack, it supplies nothing.
+    """
+    drawn = np.zeros(len(scaling.factors))
+    for group in _groups(net):
+        if group.total == "load_mw":
+            there = group._replace(rows=group.rows[group.rows.bus.isin(buses)])
+            for drawing in (there.power.real >= 0, there.power.real < 0):
+                part = there._replace(rows=there.rows[drawing])
+                drawn += _totals([part], scaling)["load_mw"].clip(min=0)
+    for element in ("ward", "xward"):
+        wards = in_service(net, element)
+        mw = numbers(wards, "ps_mw", 0) + numbers(wards, "pz_mw", 0)
+        # A ward that is a transformer's magnetising branch is no customer's load.
+        is_load = wards.bus.isin(buses) & np.isnan(numbers(wards, "magnetises_trafo3w"))
+        drawn += mw[is_load].clip(min=0).sum()
+    return float(drawn.max())
 
 
 def _point(groups: list[_Group], scaling: Scaling) -> OperatingPoint:

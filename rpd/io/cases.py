@@ -8,6 +8,7 @@ from typing import TypeAlias
 
 import pandapower as pp
 
+from rpd.core.notes import Info
 from rpd.core.study import state_point, study
 from rpd.errors import InputError, did_you_mean
 from rpd.grid.case import Case, prepare
@@ -28,7 +29,7 @@ _TAPS_ASSUMED = (
     "MATPOWER data has no tap ranges: transformers with an off-nominal ratio may move from "
     "0.9 to 1.1 in steps of 0.0125."
 )
-_SHUNTS_ASSUMED = "MATPOWER data has no shunt steps: its shunts stay fixed."
+_SHUNTS_ASSUMED = Info("MATPOWER data has no shunt steps: its shunts stay fixed.")
 
 
 @study

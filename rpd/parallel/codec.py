@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from rpd.core.notes import Info
+
 
 def encode(value: Any) -> Any:
     """`value` in JSON types: a scalar, or a list that starts with a tag. May raise TypeError."""
@@ -18,6 +20,8 @@ def encode(value: Any) -> Any:
         return [kind.__name__, [encode(item) for item in value]]
     if kind is dict:
         return ["dict", [[encode(key), encode(item)] for key, item in value.items()]]
+    if kind is Info:
+        return ["info", str(value)]
     if kind is complex:
         return ["complex", value.real, value.imag]
     if isinstance(value, np.generic):
@@ -41,6 +45,8 @@ def decode(data: Any) -> Any:
             return tuple(map(decode, items))
         case ["dict", pairs]:
             return {decode(key): decode(item) for key, item in pairs}
+        case ["info", str(text)]:
+            return Info(text)
         case ["complex", real, imag]:
             return complex(real, imag)
         case ["scalar", array]:

@@ -68,7 +68,8 @@ def _answer(result: Result, page: Page) -> dict[str, Any]:
         "labels": LABELS,
         "tone": {True: "holds", False: "broken", None: "neutral"}[verdict.holds],
         "point": result.operating_point.sentence() if result.operating_point else "",
-        "notes": result.notes,
+        "warnings": [text for rank, text in result.labelled_notes() if rank == "Warning"],
+        "notes": [text for rank, text in result.labelled_notes() if rank == "Note"],
         "sections": [*first, *tables[:1], *pictures, *tables[1:]],
     }
 

@@ -14,7 +14,7 @@ _GAP = "  "
 
 
 def terminal_text(result: Result, width: int | None = None, *, bold: bool = False) -> str:
-    """The verdict, facts, notes and tables. Without a `width`, no line is wrapped."""
+    """The verdict, warnings, facts, notes and tables. Without a `width`, no line is wrapped."""
     page = page_of(result)
 
     def strong(lines: list[str]) -> list[str]:
@@ -23,6 +23,10 @@ def terminal_text(result: Result, width: int | None = None, *, bold: bool = Fals
     headline, *rest = result.verdict().parts().values()
     blocks = [strong(_wrapped(headline, width))]
     blocks[0] += [line for text in rest for line in _wrapped(text, width)]
+    noted: dict[str, list[str]] = {"Warning": [], "Note": []}
+    for rank, text in result.labelled_notes():
+        noted[rank] += _wrapped(text, width, f"{rank}: ")
+    blocks.append(noted["Warning"])
     if result.operating_point:
         blocks.append(_wrapped(result.operating_point.sentence(), width))
     labels = [harmless(label) for label, _ in page.facts]
@@ -34,7 +38,7 @@ def terminal_text(result: Result, width: int | None = None, *, bold: bool = Fals
             for line in _wrapped(value, width, _GAP + _padded(label, room, False) + _GAP)
         ]
     )
-    blocks.append([line for note in result.notes for line in _wrapped(note, width, "Note: ")])
+    blocks.append(noted["Note"])
     for table in page.tables:
         if table.terminal_rows and (len(table.frame) or table.note):
             blocks.append(strong(_wrapped(table.title, width)) + list(_table(table, width)))

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 from openpyxl import Workbook
 from openpyxl.cell import WriteOnlyCell
-from openpyxl.styles import Alignment, Font
+from openpyxl.styles import Alignment, Font, PatternFill
 from openpyxl.utils import get_column_letter
 
 from rpd.core.formatting import cell, harmless
@@ -24,6 +24,7 @@ MOST_ROWS = 1_048_575  # Excel's limit, less the headings; further rows go on in
 _LONGEST_TITLE = 31  # Excel's limit too
 _UNWRITABLE = re.compile("[\ufffe\uffff]")  # XML forbids these beside the control characters
 _BOLD = Font(bold=True)
+_AMBER = PatternFill("solid", fgColor="FFF3D6")
 
 
 def workbook_bytes(result: Result) -> bytes:
@@ -48,15 +49,19 @@ def _verdict_sheet(sheet: Any, result: Result) -> None:
     page = page_of(result)
     rows = [("Study", page.title)]
     rows += [(LABELS[name], text) for name, text in result.verdict().parts().items()]
+    notes = result.labelled_notes()
+    rows += [row for row in notes if row[0] == "Warning"]
     if result.operating_point:
         rows.append(("Operating point", result.operating_point.sentence()))
-    rows += [*page.facts, *(("Note", note) for note in result.notes)]
+    rows += [*page.facts, *(row for row in notes if row[0] == "Note")]
     sheet.column_dimensions["A"].width, sheet.column_dimensions["B"].width = 28, 120
     for label, text in rows:
         cells = [_text(sheet, label), _text(sheet, text)]
         cells[0].font = _BOLD
         for own in cells:
             own.alignment = Alignment(wrap_text=True, vertical="top")
+            if label == "Warning":
+                own.fill = _AMBER
         sheet.append(cells)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from rpd.core import progress
+from rpd.core.notes import Info
 from rpd.core.options import OutageOptions
 from rpd.core.result import Result
 from rpd.core.study import Arguments, study
@@ -358,7 +359,9 @@ def _notes(
         for o in named
         if o.outage.new_slack is not None and o.outage.islanded
     ]:
-        notes.append(f"Where the slack is cut off, a generator takes over: {listed(moved, 4)}.")
+        notes.append(
+            Info(f"Where the slack is cut off, a generator takes over: {listed(moved, 4)}.")
+        )
     if len(stranded := table["name"][(table.status == "islanded") & ~table.converged]):
         notes.append(f"What is left after {listed(stranded)} has no solution.")
     if len(negative := table["name"][table.min_eigenvalue < 0]):
@@ -368,11 +371,15 @@ def _notes(
         )
     if thinned := [o.name for o in named if o.outage.solved_as.thinned]:
         notes.append(
-            f"Parallel circuits stay in service after {listed(thinned, 4)}. "
-            "To take out all of them, add 'all', as in 'line 4 all'."
+            Info(
+                f"Parallel circuits stay in service after {listed(thinned, 4)}. "
+                "To take out all of them, add 'all', as in 'line 4 all'."
+            )
         )
     if stopping := [o.name for o in named if _stops_a_dc_line(o.outage.solved_as)]:
-        notes.append(f"A DC line stops after {listed(stopping, 4)}, as one of its ends is cut off.")
+        notes.append(
+            Info(f"A DC line stops after {listed(stopping, 4)}, as one of its ends is cut off.")
+        )
     if evaluator.mismatch:
-        notes.append("There are no eigenvalues, which need rpd's own model.")
+        notes.append(Info("There are no eigenvalues, which need rpd's own model."))
     return notes

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from rpd.core.labels import Names
+from rpd.core.notes import Info
 from rpd.core.result import Result
 from rpd.core.study import Arguments, study
 from rpd.core.verdict import Verdict, sentences, short_name
@@ -146,9 +147,9 @@ def loading_margin(
         net, flows = solve_intact(evaluator, q_limits)
         notes += solution_notes(evaluator, flows)
     except NoSolutionError:
-        notes.append(f"The trace starts from the load factor {1 + trace.upper[0].t:g}.")
+        notes.append(Info(f"The trace starts from the load factor {1 + trace.upper[0].t:g}."))
         if probed:
-            notes.append("There are no Q-V curves, as the present load has no power flow.")
+            notes.append(Info("There are no Q-V curves, as the present load has no power flow."))
     qv_curves, reactive_margins = _qv(evaluator, [] if net is None else probed, q_limits)
     shown = [*buses.bus[:_CURVES], buses.bus[buses.collapse_vm_pu.idxmin()], *probed]
     return MarginResult(
@@ -271,19 +272,24 @@ def _qv(
 
 
 def _notes(evaluator: Evaluator, trace: PVCurve, q_limits: bool) -> list[str]:
-    model, last, notes = evaluator.model, trace.upper[-1], []
+    model, last = evaluator.model, trace.upper[-1]
+    notes: list[str] = []
     if last.turn == "limit" and last.event:
         notes.append(
-            f"The collapse is limit-induced: once the generator at bus "
-            f"{model.node_buses()[last.event[0]]} {_EVENTS[last.event[1]]}, no higher load has a "
-            "solution. Voltages give no warning of it."
+            Info(
+                f"The collapse is limit-induced: once the generator at bus "
+                f"{model.node_buses()[last.event[0]]} {_EVENTS[last.event[1]]}, no higher "
+                "load has a solution. Voltages give no warning of it."
+            )
         )
     if not q_limits and (_can_be_pq(model, True) != _can_be_pq(model, False)).any():
         notes.append("Without --q-limits generators are unlimited, so the margin is optimistic.")
     if evaluator.fast.regulated and last.turn:
         notes.append(
-            "The network regulates, so the load was raised in steps up to the last solution. "
-            "The curves have no lower part."
+            Info(
+                "The network regulates, so the load was raised in steps up to the last solution. "
+                "The curves have no lower part."
+            )
         )
     curved = [index for element, index in model.capabilities if element == "gen"]
     if q_limits and curved:

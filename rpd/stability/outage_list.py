@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rpd.core import progress
+from rpd.core.notes import Info
 from rpd.core.study import note
 from rpd.errors import InputError, counted, listed
 from rpd.flow.evaluator import Evaluator
@@ -58,7 +59,7 @@ def resolve_outages(
         }
         if not chosen:
             raise InputError(f"none of the outages is in {region}. Widen the choice.")
-        note(f"Outages are limited to {region}: {len(chosen):,} of {total:,}.")
+        note(Info(f"Outages are limited to {region}: {len(chosen):,} of {total:,}."))
     named = []
     for (name, *_), out in chosen.items():
         named.append(resolver.named(str(name), out))

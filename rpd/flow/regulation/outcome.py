@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from rpd.core.notes import Info
 from rpd.errors import counted, listed
 from rpd.flow.fast import FastEngine
 from rpd.flow.model import DEAD, SLACK, Flows, Model
@@ -68,10 +69,11 @@ def _devices(engine: RegulatedEngine, flows: Flows) -> list[tuple]:
 def regulation_notes(engine: FastEngine, flows: Flows) -> list[str]:
     if not isinstance(engine, RegulatedEngine) or not flows.converged[0]:
         return []
-    notes, devices = [], pd.DataFrame(_devices(engine, flows), columns=_COLUMNS)
+    notes: list[str] = []
+    devices = pd.DataFrame(_devices(engine, flows), columns=_COLUMNS)
     if len(devices):
         moved = int((devices.before != devices.after).sum())
-        notes.append(f"{moved} of {counted(len(devices), 'regulating device')} moved.")
+        notes.append(Info(f"{moved} of {counted(len(devices), 'regulating device')} moved."))
     for status, rows in devices[devices.status != _IN_BAND].groupby("status"):
         names = listed(rows.element + " " + rows["index"].astype(str), 4)
         notes.append(f"These do not reach their band ({status}): {names}.")
@@ -96,7 +98,9 @@ def _slack_notes(model: Model, flows: Flows) -> list[str]:
     output = flows.batch.output[0]
     running = np.isfinite(output) & (flows.batch.kind[0, units.node] != DEAD)
     moved = (output - model.base.output[0])[running].sum() * model.base_mva
-    notes = [f"The distributed slack changes the scheduled generation by {moved:+.6g} MW."]
+    notes: list[str] = [
+        Info(f"The distributed slack changes the scheduled generation by {moved:+.6g} MW.")
+    ]
     full = (output >= units.high - _OFF_PU) if moved >= 0 else (output <= units.low + _OFF_PU)
     sharing = running & (units.weight > 0)
     if sharing.any() and full[sharing].all():

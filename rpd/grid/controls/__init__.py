@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from rpd.core.arrays import Floats, Ints
+from rpd.core.notes import Info
 from rpd.errors import listed
 from rpd.grid.controls.active import ActiveControl, active_controls
 from rpd.grid.controls.banks import BankControl
@@ -116,8 +117,10 @@ def split_notes(net: Net, controls: Sequence[Control], settings: Sequence[Floats
     if not split:
         return []
     return [
-        f"Parallel transformers stand on different taps: {listed(split, 3)}. "
-        "--gang-taps keeps them on one."
+        Info(
+            f"Parallel transformers stand on different taps: {listed(split, 3)}. "
+            "--gang-taps keeps them on one."
+        )
     ]
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+from rpd.core.notes import Info
 from rpd.errors import InputError
 from rpd.io.cgmes.rdf import CimObject
 from rpd.io.cgmes.topology import CimTopology
@@ -107,7 +108,7 @@ class _Input:
         kv, other_kv = topology.kv[start], topology.kv[end]
         if start == end:
             if branch.kind not in SWITCHES:
-                self._remarks.add("Left out, as both ends are on one bus: {}.", branch)
+                self._remarks.add(Info("Left out, as both ends are on one bus: {}."), branch)
             return
         if branch.kind in SWITCHES:
             kind = branch.kind if branch.kind in _KNOWN_SWITCHES else "Switch"
@@ -137,8 +138,10 @@ class _Input:
             self._add(branch, "ACLineSegment", length=length if length > 0 else 1.0)
         else:
             self._remarks.add(
-                "These lines join buses of different nominal voltages, and so are transformers "
-                "with a ratio of 1: {}.",
+                Info(
+                    "These lines join buses of different nominal voltages, and so are transformers "
+                    "with a ratio of 1: {}."
+                ),
                 branch,
             )
             self._add_transformer(branch, terminals)
@@ -163,4 +166,4 @@ class _Input:
             self.rows["PowerTransformerEnd"].append({"PowerTransformer": equipment.id, **end})
 
 
-_EQUAL_PER_UNIT = "These switches join different nominal voltages, as equal in per unit: {}."
+_EQUAL_PER_UNIT = Info("These switches join different nominal voltages, as equal in per unit: {}.")

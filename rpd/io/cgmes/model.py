@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 
+from rpd.core.notes import Info
 from rpd.errors import InputError, listed
 from rpd.io.cgmes.archives import Unpacker, is_wanted
 from rpd.io.cgmes.rdf import MAX_OBJECTS, CimObject, Document, read_document
@@ -96,12 +97,14 @@ def read_model(paths: Sequence[Path], notes: list[str]) -> CimModel:
     parts = {document.id: document.file.name for document in documents if "EQ" in document.profiles}
     if len(parts) > 1:
         notes.append(
-            f"{len(parts)} EQ files are assembled as one model: {listed(parts.values(), 3)}."
+            Info(f"{len(parts)} EQ files are assembled as one model: {listed(parts.values(), 3)}.")
         )
     if "boundary" not in profiles and (lacking := _lacking(documents)):
         for neighbour, boundary in _boundaries_beside(paths[0], set(lacking)):
             documents += boundary
-            notes.append(f"The boundary set is taken from {neighbour.name}, beside the model.")
+            notes.append(
+                Info(f"The boundary set is taken from {neighbour.name}, beside the model.")
+            )
     return CimModel(name, documents)
 
 

@@ -10,6 +10,7 @@ from collections import Counter, defaultdict
 import numpy as np
 
 from rpd.core.graphs import islands
+from rpd.core.notes import Info
 from rpd.grid.elements import BRANCH_BUSES
 from rpd.io.cgmes.rdf import CimObject
 from rpd.io.cgmes.regulation import Regulation, Target
@@ -212,8 +213,10 @@ class Sources:
                 for row in rows:
                     row["in_service"] = False
                 self._remarks.add(
-                    "Both sides of these boundary nodes are in the model, so their equivalent "
-                    "injections are switched off: {}.",
+                    Info(
+                        "Both sides of these boundary nodes are in the model, so their equivalent "
+                        "injections are switched off: {}."
+                    ),
                     f"'{tables['bus'][bus]['name']}'",
                 )
 

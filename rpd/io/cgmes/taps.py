@@ -6,6 +6,7 @@ pandapower's converter keeps one for each winding, and has no formulas for phase
 import math
 from dataclasses import replace
 
+from rpd.core.notes import Info
 from rpd.grid.controls.base import MAX_POSITIONS
 from rpd.io.cgmes.model import CimModel
 from rpd.io.cgmes.rdf import CimObject
@@ -59,8 +60,10 @@ def tap_changer(
     if changer.kind == "RatioTapChanger" and not changer.flag("ltcFlag", True):
         band = {}
         remarks.add(
-            "These taps cannot move under load. They never regulate, but a dispatch may set "
-            "them: {}.",
+            Info(
+                "These taps cannot move under load. They never regulate, but a dispatch may set "
+                "them: {}."
+            ),
             changer,
         )
     return TapChanger(winding, position, neutral, steps, percent, band)

@@ -9,6 +9,7 @@ import pandapower as pp
 import pandas as pd
 
 from rpd.core.arrays import Bools, Complexes, Floats, Ints
+from rpd.core.notes import Info
 from rpd.errors import InputError, listed
 from rpd.grid.copies import copy_net
 from rpd.grid.generation import ANGLE_COLUMNS
@@ -75,8 +76,10 @@ def _add_buses(net: pp.pandapowerNet, case: MatpowerCase) -> None:
     if unknown.any():
         which = "its buses" if unknown.all() else f"bus {listed(numbers[unknown])}"
         net["rpd_notes"].append(
-            f"The file gives no base voltage for {which}, so {PLACEHOLDER_KV:g} kV stands in. "
-            "Only values in kV, kA and ohms depend on it."
+            Info(
+                f"The file gives no base voltage for {which}, so {PLACEHOLDER_KV:g} kV stands in. "
+                "Only values in kV, kA and ohms depend on it."
+            )
         )
     fill_table(
         net,
@@ -148,8 +151,10 @@ def _add_generators(net: pp.pandapowerNet, case: MatpowerCase) -> None:
     if not len(slacks):
         slacks = firsts[:1]
         net["rpd_notes"].append(
-            "No reference bus has a generator in service. As in MATPOWER, the first PV bus, "
-            f"{net.bus.index[at[slacks[0]]]}, is the reference."
+            Info(
+                "No reference bus has a generator in service. As in MATPOWER, the first PV bus, "
+                f"{net.bus.index[at[slacks[0]]]}, is the reference."
+            )
         )
     slack = np.isin(np.arange(len(at)), slacks)
     shared: dict[str, Any] = {

@@ -14,6 +14,7 @@ import pandapower as pp
 import pandas as pd
 
 from rpd.core.arrays import Floats
+from rpd.core.notes import Info
 from rpd.grid.bands import BAND_COLUMNS
 from rpd.grid.elements import BRANCH_BUSES, CONTROL_FLAG, Net, assign, flags, numbers
 from rpd.grid.sources import reactive_limits
@@ -109,7 +110,10 @@ def _tap(net: Net, controller: Controller, remarks: Remarks) -> None:
     _give_bands(net, element, rows.index, rows[f"{controller.get('side')}_bus"], low, high, remarks)
     if controller.kind == "ContinuousTapControl":
         remarks.add(
-            "Taps move in whole steps, so these keep a band of one step round their set-point: {}.",
+            Info(
+                "Taps move in whole steps, so these keep a band of one step round their "
+                "set-point: {}."
+            ),
             controller,
         )
 
@@ -186,7 +190,9 @@ def _as_gens(net: Net, sgens: pd.DataFrame, vm_pu: float, remarks: Remarks) -> l
         net.sgen.at[sgen.Index, "in_service"] = False
         gens.append(int(gen))
         remarks.add(
-            "To hold the voltage of their station controller, sgens are replaced by gens: {}.",
+            Info(
+                "To hold the voltage of their station controller, sgens are replaced by gens: {}."
+            ),
             f"sgen {sgen.Index} by gen {gen}",
         )
     return gens
@@ -213,7 +219,9 @@ def _auto_taps(net: Net, element: str, remarks: Remarks) -> None:
     rows = rows[usable]
     _give_bands(net, element, rows.index, buses, low[usable], high[usable], remarks)
     for index in rows.index:
-        remarks.add("autoTap gives {} a band of one step round autoTapSetp.", f"{element} {index}")
+        remarks.add(
+            Info("autoTap gives {} a band of one step round autoTapSetp."), f"{element} {index}"
+        )
     _give_tap_types(table, element, rows, remarks)
 
 

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import replace
 
+from rpd.core.notes import Info
 from rpd.core.study import note
 from rpd.errors import InputError, listed
 from rpd.grid.elements import LOADS
@@ -187,5 +188,7 @@ def _told_apart(outages: list[OutageSpec], path: str) -> list[OutageSpec]:
         named.append(replace(outage, name=name))
     if repeated:
         labels = listed(dict.fromkeys(repeated))
-        note(f"{path}: these labels are used again, and then have their line added: {labels}.")
+        note(
+            Info(f"{path}: these labels are used again, and then have their line added: {labels}.")
+        )
     return named

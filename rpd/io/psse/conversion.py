@@ -6,6 +6,7 @@ import numpy as np
 import pandapower as pp
 
 from rpd.core.arrays import Floats
+from rpd.core.notes import Info
 from rpd.errors import counted
 from rpd.io.matpower.conversion import PLACEHOLDER_KV
 from rpd.io.psse.converters import add_converters
@@ -56,8 +57,10 @@ def _add_buses(draft: Draft) -> None:
         start_va_degree=draft.va,
     )
     draft.note(
-        f"The file gives no base voltage for bus {{}}, so {PLACEHOLDER_KV:g} kV stands in. "
-        "Only values in kV, kA and ohms depend on it.",
+        Info(
+            f"The file gives no base voltage for bus {{}}, so {PLACEHOLDER_KV:g} kV stands in. "
+            "Only values in kV, kA and ohms depend on it."
+        ),
         draft.number[~draft.has_kv],
     )
     differ = (np.abs(buses.limits("evlo", low) - low) > 0) | (
@@ -147,8 +150,11 @@ def _note_unused(draft: Draft) -> None:
     )
     if len(file["msline"]):
         draft.notes.append(
-            f"The file groups branches into {counted(len(file['msline']), 'multi-section line')}. "
-            "Here each section is a branch of its own, in outages too."
+            Info(
+                f"The file groups branches into "
+                f"{counted(len(file['msline']), 'multi-section line')}. "
+                "Here each section is a branch of its own, in outages too."
+            )
         )
     if len(file["sub"]):
         draft.notes.append(
@@ -156,4 +162,4 @@ def _note_unused(draft: Draft) -> None:
             "Each bus is taken whole, as the bus data has it."
         )
     unused = [f"{TITLES[name]} data" for name in ("iatrans", "owner") if len(file[name])]
-    draft.note("Not used, and without effect on a power flow: the file's {}.", unused)
+    draft.note(Info("Not used, and without effect on a power flow: the file's {}."), unused)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from rpd.core.arrays import Bools, Complexes, Floats, Ints
+from rpd.core.notes import Info
 from rpd.grid.ratings import UNRATED
 from rpd.io.matpower.conversion import short_circuit_percents, transformer_columns
 from rpd.io.psse.draft import Draft
@@ -183,7 +184,7 @@ def _add_three_winding(draft: Draft, records: Records, corrections: Corrections)
         psse_record=records.keys("magnetising"),
     )
     draft.note(
-        "The no-load loss of transformer {} is drawn at its bus I, but is not in loss_mw.",
+        Info("The no-load loss of transformer {} is drawn at its bus I, but is not in loss_mw."),
         draft.label(on & closed[0] & (y.real != 0), circuits, *ends),
     )
 

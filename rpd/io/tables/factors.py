@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from rpd.core.arrays import Bools, Floats, Ints, side_by_side
+from rpd.core.notes import Info
 from rpd.core.study import note
 from rpd.errors import InputError, did_you_mean, listed
 from rpd.grid.elements import Element, Net
@@ -274,5 +275,7 @@ def _weights(
         steady = (q_owner[own] == STAYS) & (power[own].real != 0)  # in their power factor
         mvar[own[steady]] = share[steady] * power[own[steady]].imag / power[own[steady]].real
     if partial:
-        notes.append(f"{listed(partial)} holds the total of only those that no other column sets.")
+        notes.append(
+            Info(f"{listed(partial)} holds the total of only those that no other column sets.")
+        )
     return mw, mvar

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from rpd.core.arrays import Floats, Ints, copy_columns
+from rpd.core.notes import Info
 from rpd.core.study import note
 from rpd.errors import InputError, listed
 from rpd.io.tables.cells import (
@@ -105,8 +106,10 @@ class InputTable:
         tiny = (values < 0) & (values >= -_ROUNDING)
         if tiny.any():
             note(
-                f"{self.name}: tiny negative values of {column}, down to "
-                f"{values[tiny].min():.3g}, are read as 0."
+                Info(
+                    f"{self.name}: tiny negative values of {column}, down to "
+                    f"{values[tiny].min():.3g}, are read as 0."
+                )
             )
         return np.where(tiny, 0.0, values)
 
@@ -174,7 +177,7 @@ class InputTable:
                 "may be per unit already. Give them in per unit, and remove the unit."
             )
         if factor != 1:
-            note(f"{self.name}: {column} is converted from {stated} to {unit}.")
+            note(Info(f"{self.name}: {column} is converted from {stated} to {unit}."))
         with np.errstate(over="ignore"):
             return values * factor if factor >= 1 else values / round(1 / factor)
 

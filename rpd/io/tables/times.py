@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from rpd.core.arrays import Floats
+from rpd.core.notes import Info
 from rpd.core.study import note
 from rpd.errors import InputError
 from rpd.io.tables.cells import CLOCK_DAY, to_times
@@ -36,8 +37,11 @@ def read_times(table: InputTable, column: str) -> tuple[pd.DatetimeIndex, Floats
     hours, changes = elapsed_hours(times, local=local)
     for i in changes:
         note(
-            f"{table.where(i + 1)}: the jump from {times[i]:%Y-%m-%d %H:%M} to "
-            f"{times[i + 1]:%H:%M} is read as a clock change for summer time, and lasts one step."
+            Info(
+                f"{table.where(i + 1)}: the jump from {times[i]:%Y-%m-%d %H:%M} to "
+                f"{times[i + 1]:%H:%M} is read as a clock change for summer time, and lasts "
+                "one step."
+            )
         )
     return times, hours
 
@@ -125,8 +129,10 @@ def _of_numbers(table: InputTable, column: str) -> list[dt.datetime]:
     times = [zero + dt.timedelta(seconds=second) for second in seconds]
     last = f"{times[-1]:%H:%M}" if zero == CLOCK_DAY else f"{times[-1]:%Y-%m-%d %H:%M}"
     note(
-        f"{table.name}: the numbers under '{table.headers[column]}' are read as a spreadsheet's "
-        f"serial times, in days: {days[-1]:.10g} is {last}."
+        Info(
+            f"{table.name}: the numbers under '{table.headers[column]}' are read as a "
+            f"spreadsheet's serial times, in days: {days[-1]:.10g} is {last}."
+        )
     )
     return times
 

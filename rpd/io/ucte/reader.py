@@ -5,6 +5,7 @@ import tempfile
 from collections import defaultdict
 from pathlib import Path
 
+from rpd.core.notes import Info
 from rpd.errors import InputError
 from rpd.grid.elements import Net
 from rpd.grid.ratings import UNRATED
@@ -84,7 +85,7 @@ def _complete_lines(tables: Tables, records: list[Record], remarks: Remarks) -> 
             record = _named(row, records)
             if kv[row[ends[0]]] != kv[row[ends[1]]]:
                 remarks.add(
-                    "These lines join different voltage levels, as equal in per unit: {}.",
+                    Info("These lines join different voltage levels, as equal in per unit: {}."),
                     f"'{record.key}'",
                 )
             if table == "line":

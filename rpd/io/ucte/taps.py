@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 
+from rpd.core.notes import Info
 from rpd.grid.bands import band_columns
 from rpd.io.converted.remarks import Remarks
 from rpd.io.converted.transformers import (
@@ -25,7 +26,9 @@ def tap_changers(
         band = {}
         if 0.5 < (vm_pu := get("U") / bus_kv) < 1.5:
             band = band_columns(bus, vm_pu, abs(get("du")) / 100)
-            remarks.add("Under regulation, {} keep a band of one step round their target.", name)
+            remarks.add(
+                Info("Under regulation, {} keep a band of one step round their target."), name
+            )
         elif get("U"):
             remarks.add("The voltage target of {} is not between 0.5 and 1.5 pu: not used.", name)
         if abs(get("du")) * count >= 100:

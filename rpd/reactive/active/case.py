@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from rpd.core.notes import Info
 from rpd.errors import InputError, listed
 from rpd.grid.case import Case
 from rpd.grid.costs import CostCurve, cost_curves
@@ -56,7 +57,7 @@ def with_generation(case: Case, table: TableSource | None, *, needs_costs: bool)
 
     options = net.get("user_pf_options") or {}
     if case.slack == "distributed" or (case.slack is None and options.get("distributed_slack")):
-        notes.append("Every output is dispatched, so the slack is not distributed.")
+        notes.append(Info("Every output is dispatched, so the slack is not distributed."))
         case = case.regulating(slack="single")
     kept = tuple(note for note in case.notes if note != ANGLES_UNUSED)
     return replace(case, generation=tuple(units), notes=kept).noting(*notes)

@@ -8,6 +8,7 @@ import numpy as np
 
 from rpd.core import progress
 from rpd.core.clock import Clock
+from rpd.core.notes import Info
 from rpd.flow.evaluator import Evaluator
 from rpd.flow.limits import Limits
 from rpd.reactive.bound.affine import Affine
@@ -101,17 +102,17 @@ def loss_bound(
                 best, method = found, stage[0]
 
     if best == math.inf:
-        return Bound(best, method, "The relaxation proves that no dispatch meets the limits.")
+        return Bound(best, method, Info("The relaxation proves that no dispatch meets the limits."))
     if stopped and best <= 0:
         return _no_bound("its search was stopped too early")
     if best == -math.inf:
         return _no_bound("the conic solver failed")
-    note = "The search for a lower bound was stopped early; the bound holds but may be weak."
+    note = Info("The search for a lower bound was stopped early; the bound holds but may be weak.")
     return Bound(best, method, note if stopped else "")
 
 
 def _no_bound(reason: str) -> Bound:
-    return Bound(None, "soc", f"There is no lower bound, because {reason}.")
+    return Bound(None, "soc", Info(f"There is no lower bound, because {reason}."))
 
 
 def _narrowed(circuit: Circuit, best_loss_mw: float | None, stop: Callable[[int], bool]) -> Circuit:

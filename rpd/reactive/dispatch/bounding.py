@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 from rpd.core.clock import Clock
+from rpd.core.notes import Info
 from rpd.flow.evaluator import Evaluator
 from rpd.flow.limits import Limits
 from rpd.reactive.active.outputs import OutputCost
@@ -30,7 +31,9 @@ class Bounding:
         best, limits = self.best, replace(self.problem.limits, rating=searched.rating)
         known = best.loss_mw if limits.violations(best.flows).empty else None
         if known is not None and not best.feasible:
-            self.notes.append("The lower bound is of the dispatches that inherit these overloads.")
+            self.notes.append(
+                Info("The lower bound is of the dispatches that inherit these overloads.")
+            )
         found = self._relax(limits, best_loss_mw=known)
         if found.loss_mw is None or found.loss_mw == math.inf:
             return {}
@@ -38,7 +41,9 @@ class Bounding:
 
     def of_outputs(self, term: OutputCost, *, never_negative: bool) -> dict[str, Any]:
         if term.segments.coefficients[:, 3:].any():
-            self.notes.append("There is no lower bound, because a cost is of a degree above two.")
+            self.notes.append(
+                Info("There is no lower bound, because a cost is of a degree above two.")
+            )
             return {}
         known, limits = self.best.objective if self.best.feasible else None, self.problem.limits
         found = self._relax(

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from rpd.core.notes import Info
 from rpd.errors import listed
 from rpd.flow.evaluator import Evaluator
 from rpd.flow.model import PQ
@@ -24,7 +25,7 @@ def leave_idle_banks(
     if not idle.size or any(solution.violation for solution in solutions):
         return solutions
     names = listed((evaluator.controls[k].name for k in idle), 4)
-    notes.append(f"These banks change neither a voltage nor the loss: {names}.")
+    notes.append(Info(f"These banks change neither a voltage nor the loss: {names}."))
     staying = np.isin(np.arange(len(problem.low)), idle)
     rest = problem.nearest(problem.present)
     return [replace(solution, x=np.where(staying, rest, solution.x)) for solution in solutions]

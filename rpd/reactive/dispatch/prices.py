@@ -10,6 +10,7 @@ from scipy import sparse
 from rpd.core import progress
 from rpd.core.arrays import Floats
 from rpd.core.clock import Clock, Stopped
+from rpd.core.notes import Info
 from rpd.flow.limits import BINDING_PU, TOLERANCE_PU
 from rpd.reactive.dispatch.methods import Method
 from rpd.reactive.nlp.cuts import outage_cuts
@@ -63,13 +64,15 @@ def price_limits(
         return Pricing(prices)
     return Pricing(
         prices,
-        "The prices are those of the best voltages for these taps and banks, which would improve "
-        f"the objective by {'about ' if outages else ''}{gain:.3g}.",
+        Info(
+            "The prices are those of the best voltages for these taps and banks, which would "
+            f"improve the objective by {'about ' if outages else ''}{gain:.3g}."
+        ),
     )
 
 
 def unpriced(because: str) -> Pricing:
-    return Pricing(None, f"The limits have no prices, because {because}.")
+    return Pricing(None, Info(f"The limits have no prices, because {because}."))
 
 
 def _as_secured(

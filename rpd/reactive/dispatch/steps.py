@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from rpd.core.arrays import Floats
+from rpd.core.notes import Info
 from rpd.errors import NoSolutionError
 from rpd.flow.evaluator import Evaluator
 from rpd.flow.limits import TOLERANCE_PU
@@ -106,7 +107,9 @@ class DispatchSteps:
             solutions = leave_idle_banks(self.evaluator, self.problem, unsecured, self.notes)
         distinct = {(solution.evaluations, solution.x.tobytes()) for solution in solutions}
         if self.solver.keeps_start and len(distinct) == 1 < len(solutions):
-            self.notes.append("No swarm ran, and nothing else is random: all runs are the same.")
+            self.notes.append(
+                Info("No swarm ran, and nothing else is random: all runs are the same.")
+            )
         return solutions, unsecured
 
     def verify(
@@ -185,7 +188,7 @@ class DispatchSteps:
 
     def bound(self, best: VerifiedDispatch) -> dict[str, Any]:
         if self.solver.clock.expired():
-            self.notes.append("No time was left for the lower bound.")
+            self.notes.append(Info("No time was left for the lower bound."))
             return {}
         bounding = Bounding(self.evaluator, self.problem, best, self.solver.clock, self.notes)
         if self.output_cost:

@@ -8,6 +8,7 @@ from loky import cpu_count
 
 from rpd.core.clock import Clock
 from rpd.core.host import one_blas_thread
+from rpd.core.notes import Info
 from rpd.core.options import SearchOptions
 from rpd.core.study import Arguments, study
 from rpd.errors import (
@@ -188,7 +189,9 @@ def _q_limit_notes(options: DispatchOptions, ignored: Collection[str]) -> list[s
     if not options.q_limits:
         return []
     if not (options.secure or options.screen):
-        return ["--q-limits concerns outages, so it changes nothing without --secure or --screen."]
+        return [
+            Info("--q-limits concerns outages, so it changes nothing without --secure or --screen.")
+        ]
     if "q-limits" in ignored:
         return [
             "Reactive limits are ignored in the intact network, but with --q-limits the "

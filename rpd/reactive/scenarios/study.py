@@ -11,6 +11,7 @@ import pandas as pd
 
 from rpd.core.arrays import Floats
 from rpd.core.labels import Names
+from rpd.core.notes import Info
 from rpd.core.result import Result
 from rpd.core.study import Arguments, study
 from rpd.core.verdict import Verdict, sentences
@@ -239,7 +240,7 @@ def _sampler(net: Net, options: SamplingOptions) -> tuple[_Sampler, tuple[str, .
     elements = elements_of(members)
     sigma = np.where(is_dg, options.dg_sigma, options.load_sigma)
     sampler = _Sampler(elements, is_dg, sigma, most, options.correlation, options.seed)
-    return sampler, () if is_dg.any() else ("The case has no DG unit: only its load varies.",)
+    return sampler, () if is_dg.any() else (Info("The case has no DG unit: only its load varies."),)
 
 
 def _solve(

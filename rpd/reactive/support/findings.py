@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from rpd.core.clock import Clock
+from rpd.core.notes import Info
 from rpd.errors import listed
 from rpd.flow.evaluator import Evaluator
 from rpd.flow.states import solved_sketch
@@ -98,7 +99,7 @@ class Findings:
         search, sites, total = self.search, self.sites, self.plan.banks.mvar.abs().sum()
         solved, largest = self.plan.verified.converged, sites.largest * sites.unit_mvar
         if self.clock.expired():
-            self.notes.append("No time was left for the lower bound.")
+            self.notes.append(Info("No time was left for the lower bound."))
             return {}
         if search.room.any() or not solved:
             proof = mvar_bound(self.evaluator, strict.limits, sites.buses, largest, self.clock)
@@ -119,9 +120,9 @@ class Findings:
             return {}
         self.notes += filter(None, [found.note])
         if search.room.any():
-            self.notes.append("The lower bound is for the limits that can be kept.")
+            self.notes.append(Info("The lower bound is for the limits that can be kept."))
         if self.options.min_eigenvalue or self.options.min_margin:
-            self.notes.append("The lower bound knows nothing of stability.")
+            self.notes.append(Info("The lower bound knows nothing of stability."))
         least, method = max(found.loss_mw, 0.0), found.method
         for one in self._deciding_outages():
             own = after_outage(self.evaluator, one.outage, q_limits=self.options.q_limits)
@@ -181,7 +182,7 @@ class Findings:
         feasible = solved and violations.empty and figures.get("secure", True)
         total = round(float(banks.mvar.abs().sum()), 12)
         if options.q_limits and not (options.secure or options.min_margin):
-            self.notes.append("--q-limits changes nothing without --secure or --min-margin.")
+            self.notes.append(Info("--q-limits changes nothing without --secure or --min-margin."))
         if search.margin and not options.min_margin:
             self.notes.append(
                 "Fewer Mvar would leave the network at its collapse, so the plan keeps a load "

@@ -1,0 +1,23 @@
+"""The two ranks of a result's notes: warnings, which may change the answer, and the rest.
+
+A note is a warning unless it is marked as `Info`, so one that nobody ranked is never buried.
+"""
+
+from collections.abc import Collection, Iterable
+
+
+class Info(str):
+    """A note that only informs: the answer is right, whatever the reader makes of it."""
+
+    __slots__ = ()
+
+    def format(self, *args: object, **kwargs: object) -> "Info":
+        return Info(super().format(*args, **kwargs))
+
+
+def ranked(notes: Iterable[str], informing: Collection[str]) -> dict[str, tuple[str, ...]]:
+    """A result's fields `notes` and `warnings`, as plain strings and without repeats."""
+    texts = list(dict.fromkeys(map(str, notes)))
+    warnings = tuple(text for text in texts if text not in informing)
+    rest = tuple(text for text in texts if text in informing)
+    return {"notes": warnings + rest, "warnings": warnings}
