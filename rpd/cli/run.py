@@ -3,6 +3,7 @@
 import dataclasses
 import sys
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from json import dumps
 from pathlib import Path
 from typing import Any
@@ -12,9 +13,11 @@ import typer
 import rpd
 from rpd.cli.console import quiet_libraries, say, show, showing_progress, write
 from rpd.core import interrupts, progress
+from rpd.core.reading import listening
 from rpd.core.result import Result
 from rpd.errors import InputError, NoSolutionError, RpdError
 from rpd.parallel import checkpoint
+from rpd.report import store
 from rpd.report.document import answer_document
 
 _FAILED, _NO_SOLUTION, _INTERRUPTED = 1, 3, 130
@@ -39,19 +42,26 @@ def run_study(
 
     `as_text` gives the whole of standard output, for a command with a format of its own.
     """
-    replace = _check_out(out, force, options.get("resume", False))
-    if xlsx:
-        _check_workbook(out, replace)
+    resume = options.get("resume", False)
+    if out is None and resume:
+        raise InputError("--resume needs --out, the folder of the interrupted experiment.")
+    if out is None and xlsx:
+        raise InputError("--xlsx needs --out, the folder to write the workbook in.")
     if "resume" in options and out is not None:
         options["checkpoint"] = out / _RUNS
     try:
-        with rpd.file_encoding(encoding):
-            result = _run(study, arguments, options)
-        try:
-            _show(result, _json_text if json else as_text)
-        finally:
+        with nullcontext() if out is None else store.holding(out):
+            sparing: AbstractContextManager[None] = nullcontext()
             if out is not None:
-                _save(result, out, replace, xlsx)
+                resume = _check_runs(out, force, resume)
+                sparing = _check_files(out, study, force=force, resume=resume, xlsx=xlsx)
+            with rpd.file_encoding(encoding), sparing:
+                result = _run(study, arguments, options)
+            try:
+                _show(result, _json_text if json else as_text)
+            finally:
+                if out is not None:
+                    _save(result, out, force=force, resume=resume, xlsx=xlsx)
         if result.stop_reason == "interrupt":
             raise KeyboardInterrupt
     except (InputError, NoSolutionError):
@@ -66,15 +76,8 @@ def run_study(
         raise typer.Exit(_NO_SOLUTION)
 
 
-def _check_out(out: Path | None, force: bool, resume: bool) -> bool:
-    """Refuse an `out` that would fail after the work. Say whether its result may be replaced."""
-    if out is None:
-        if resume:
-            raise InputError("--resume needs --out, the folder of the interrupted experiment.")
-        return False
-    from rpd.report.store import RESULT_FILE, check_folder
-
-    check_folder(out, force=True)
+def _check_runs(out: Path, force: bool, resume: bool) -> bool:
+    """Refuse to lose saved runs, or to resume what is finished. Say if runs are resumed."""
     if resume and checkpoint.is_started(out / _RUNS):
         return True
     if not force and checkpoint.has_items(out / _RUNS):
@@ -82,29 +85,32 @@ def _check_out(out: Path | None, force: bool, resume: bool) -> bool:
             f"{out} holds the saved runs of an unfinished experiment. "
             "Continue it with --resume, or start again with --force."
         )
-    if not force and resume and (out / RESULT_FILE).exists():
+    if not force and resume and (out / store.RESULT_FILE).exists():
         raise InputError(
             f"{out} holds a finished result, so there is nothing to resume. "
             "Choose another folder, or replace it with --force."
         )
-    check_folder(out, force=force)
-    return force
+    return False
 
 
-def _check_workbook(out: Path | None, replace: bool) -> None:
-    from rpd.report.store import WORKBOOK_FILE, check_folder
+def _check_files(
+    out: Path, study: Any, *, force: bool, resume: bool, xlsx: bool
+) -> AbstractContextManager[None]:
+    """Refuse before the work what saving would refuse after it. Inputs count as they are read."""
+    with quiet_libraries():
+        names = store.expected_files(_function(study)) + ([store.WORKBOOK_FILE] if xlsx else [])
+    store.check_folder(out, [*names, *store.NETWORK_FILES], force=force, resume=resume)
+    return listening(lambda file: store.spare_input(out, names, file.path))
 
-    if out is None:
-        raise InputError("--xlsx needs --out, the folder to write the workbook in.")
-    check_folder(out, force=replace, names=[WORKBOOK_FILE])
+
+def _function(study: Any) -> Callable[..., Result]:
+    return getattr(rpd, study) if isinstance(study, str) else study
 
 
 def _run(study: Any, arguments: tuple[Any, ...], options: dict[str, Any]) -> Result:
-
     with quiet_libraries(), showing_progress(), interrupts.watching() as watch:
         try:
-            function = getattr(rpd, study) if isinstance(study, str) else study
-            result = function(*arguments, **options)
+            result = _function(study)(*arguments, **options)
         except Exception:
             if watch.count:  # compiled code turns Ctrl-C into errors of its own
                 raise KeyboardInterrupt from None
@@ -135,17 +141,17 @@ def _show(result: Result, as_text: Callable[[Any], str] | None) -> None:
         say(f"{rank}: {text}", aside=True)
 
 
-def _save(result: Result, out: Path, replace: bool, xlsx: bool) -> None:
-    from rpd.report.store import REPORT_FILE, write_result
-
+def _save(result: Result, out: Path, *, force: bool, resume: bool, xlsx: bool) -> None:
     with quiet_libraries(), showing_progress():
         progress.report("Saving")
-        remarks = write_result(result, out, force=replace, xlsx=xlsx, command=_command())
+        remarks = store.write_result(
+            result, out, force=force, resume=resume, xlsx=xlsx, command=_command()
+        )
     if result.stop_reason != "interrupt":
         checkpoint.remove(out / _RUNS)
     for remark in remarks:
         say(f"Note: {remark}", aside=True)
-    say(f"Saved in {out}; open {out / REPORT_FILE}", aside=True)
+    say(f"Saved in {out}; open {out / store.REPORT_FILE}", aside=True)
 
 
 def _how_to_resume(out: Path | None) -> str:

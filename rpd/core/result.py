@@ -14,6 +14,7 @@ import pandas as pd
 
 from rpd.core.clock import StopReason
 from rpd.core.operating_point import OperatingPoint
+from rpd.core.reading import FileRead
 from rpd.core.verdict import Verdict, sentences
 from rpd.errors import InputError
 
@@ -50,6 +51,8 @@ class Result:
     """A sketch of the network, with its names and solved states, for the report."""
     net: Any = None
     """The solved pandapower net with the result applied. It is saved as a file of its own."""
+    files_read: tuple[FileRead, ...] = ()
+    """The user's files that the study read. `save` never replaces or deletes one."""
 
     def __init_subclass__(cls) -> None:
         """No study's verdict can pass over load that has no supply."""

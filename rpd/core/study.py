@@ -1,9 +1,11 @@
 """What every study does around its own steps: it records its arguments and its readers' notes."""
 
 from collections.abc import Callable, Collection, Mapping
+from contextlib import ExitStack
 from contextvars import ContextVar
 from dataclasses import dataclass, field, fields, replace
 from functools import wraps
+from inspect import signature
 from numbers import Real
 from typing import Any, ParamSpec, TypeVar
 
@@ -15,6 +17,7 @@ from rpd.core.labels import has_ids, labelled
 from rpd.core.notes import Info, ranked
 from rpd.core.operating_point import OperatingPoint
 from rpd.core.options import Options, ParallelOptions
+from rpd.core.reading import FileRead, announce, listening
 from rpd.core.result import Result, source_name
 
 P = ParamSpec("P")
@@ -26,9 +29,19 @@ LoadAt = Callable[[Collection[int]], float]
 
 
 @dataclass
-class _Record:
-    """What the readers and the evaluator have told one running study."""
+class StudyRecord:
+    """One running study: how it was called, and what its readers and evaluator have told it."""
 
+    name: str = ""
+    """That of its function. It is empty outside a study."""
+    arguments: dict[str, Any] = field(default_factory=dict)
+    """Those that it was given, other than at their defaults."""
+    defaulted: frozenset[str] = frozenset()
+    """The names of all the others."""
+    files: dict[FileRead, None] = field(default_factory=dict)
+    """The user's files that it has read so far, in order."""
+    cleanup: ExitStack = field(default_factory=ExitStack)
+    """It is closed when the study ends."""
     notes: list[str] = field(default_factory=list)
     informing: set[str] = field(default_factory=set)
     """The notes that only inform in the results of the studies that it called."""
@@ -39,22 +52,22 @@ class _Record:
     load_at: LoadAt | None = None
 
 
-_running: ContextVar[_Record | None] = ContextVar("study", default=None)
+_running: ContextVar[StudyRecord | None] = ContextVar("study", default=None)
 
 
-def _record() -> _Record:
+def running_study() -> StudyRecord:
     """Outside a study, whatever is recorded is dropped."""
-    return _running.get() or _Record()
+    return _running.get() or StudyRecord()
 
 
 def note(text: str) -> None:
     """Tell the running study what a reader had to assume."""
-    _record().notes.append(text)
+    running_study().notes.append(text)
 
 
 def state_point(net: Any, point: OperatingPoint) -> None:
     """Tell the running study the operating point of a net. It keeps that of its first net."""
-    record = _record()
+    record = running_study()
     if record.point is None or record.point[0] is net:
         record.point = (net, point)
 
@@ -64,7 +77,7 @@ def state_supply(dark_buses: Collection[int], load_at: LoadAt) -> None:
 
     It keeps those of the first case that it compiles: later ones may have outages.
     """
-    record = _record()
+    record = running_study()
     if record.dark_buses is None:
         record.dark_buses = tuple(map(int, dark_buses))
         record.load_at = record.load_at or load_at
@@ -72,11 +85,11 @@ def state_supply(dark_buses: Collection[int], load_at: LoadAt) -> None:
 
 def state_varying_load(peak_at: LoadAt) -> None:
     """Tell the running study that its load follows profiles or scenarios, with these peaks."""
-    _record().load_at = peak_at
+    running_study().load_at = peak_at
 
 
 def study(function: Callable[P, T]) -> Callable[P, T]:
-    """Guard a public function, and add its readers' notes to its Result or Case.
+    """Guard a public function, and add its readers' notes and files to its Result or Case.
 
     A result's notes are ranked. Its tables get the names and ids of its network, or of the first
     case that it loaded. Unless it has an operating point, it gets the one that this case was
@@ -85,19 +98,23 @@ def study(function: Callable[P, T]) -> Callable[P, T]:
 
     @wraps(function)
     def run(*arguments: P.args, **options: P.kwargs) -> T:
-        record = _Record()
+        record = _begin(function, arguments, options)
         token = _running.set(record)
         try:
-            answer: Any = function(*arguments, **options)
+            with record.cleanup, listening(record.files.setdefault):
+                answer: Any = function(*arguments, **options)
+                for file in answer.files_read:  # of a case that was loaded earlier
+                    announce(file)
         finally:
             _running.reset(token)
+        answer = replace(answer, files_read=tuple(record.files))
         if (own := getattr(answer, "net", None)) is not None:
             record.net = own
         notes = [*record.notes, *answer.notes]
         record.informing |= {text for text in notes if isinstance(text, Info)}
         _tell_caller(record)
         if not isinstance(answer, Result):
-            return replace(answer, notes=tuple(dict.fromkeys(notes))) if record.notes else answer
+            return replace(answer, notes=tuple(dict.fromkeys(notes)))
         if record.net is not None and has_ids(record.net):
             answer = _with_labels(answer, record.net)
         changes: dict[str, Any] = ranked(notes, record.informing)
@@ -106,9 +123,26 @@ def study(function: Callable[P, T]) -> Callable[P, T]:
     return guarded(run)
 
 
-def _tell_caller(record: _Record) -> None:
+def _begin(function: Callable[..., Any], arguments: tuple[Any, ...], options: Any) -> StudyRecord:
+    parameters = signature(function).parameters
+    given = dict(zip(parameters, arguments, strict=False)) | options
+    stated = {
+        name: value
+        for name, value in given.items()
+        if name not in parameters or not _is_default(value, parameters[name].default)
+    }
+    return StudyRecord(function.__name__, stated, frozenset(parameters) - set(stated))
+
+
+def _is_default(value: Any, default: Any) -> bool:
+    if isinstance(value, list | tuple) and not value:  # as a flag that is not repeated
+        return default in (None, ())
+    return value is default or (isinstance(value, str | Real) and bool(value == default))
+
+
+def _tell_caller(record: StudyRecord) -> None:
     """Pass the record on to the study that called this one."""
-    outer = _record()
+    outer = running_study()
     outer.notes += record.notes
     outer.informing |= record.informing
     if outer.net is None:
@@ -119,7 +153,7 @@ def _tell_caller(record: _Record) -> None:
         state_supply(record.dark_buses, record.load_at)
 
 
-def _operating_point(result: Result, record: _Record) -> OperatingPoint | None:
+def _operating_point(result: Result, record: StudyRecord) -> OperatingPoint | None:
     point = result.operating_point or (record.point[1] if record.point else None)
     if point is None or record.dark_buses is None or record.load_at is None:
         return point

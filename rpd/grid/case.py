@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from rpd.core.notes import Info
+from rpd.core.reading import FileRead
 from rpd.errors import InputError, check_choice, ignored_kinds, listed, named_kinds
 from rpd.grid.bands import REGULATED
 from rpd.grid.controls import (
@@ -85,6 +86,8 @@ class Case:
     """What was assumed."""
     control_notes: tuple[str, ...] = ()
     """What was assumed about the controls, for the studies that move them."""
+    files_read: tuple[FileRead, ...] = ()
+    """The user's files that it was loaded from."""
 
     @property
     def controls(self) -> tuple[Control, ...]:

@@ -10,8 +10,10 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import TypeAlias
 
+from rpd.core.reading import record_read
 from rpd.core.study import note
 from rpd.errors import InputError
+from rpd.io.catalogue import DATA
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
@@ -51,7 +53,7 @@ def file_encoding(encoding: str | None) -> Iterator[None]:
 
 
 def read_bytes(path: PathLike) -> bytes:
-    """The content of a file of at most MAX_FILE_BYTES."""
+    """The content of a file of at most MAX_FILE_BYTES. Every reader opens its files by this."""
     try:
         with Path(path).expanduser().open("rb") as file:
             # A pipe has no size, so the read is bounded too.
@@ -69,7 +71,8 @@ def read_bytes(path: PathLike) -> bytes:
             f"{path} is larger than the limit of {MAX_FILE_BYTES // 2**20} MB. "
             "Check that it is the right file, or split it."
         )
-    return data
+    is_bundled = Path(path).is_relative_to(DATA)  # a release may reword these files' comments
+    return data if is_bundled else record_read(path, data)
 
 
 def read_text(path: PathLike) -> str:

@@ -17,6 +17,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from rpd.core.arrays import Floats
+from rpd.core.reading import record_read
 from rpd.core.result import plain
 from rpd.errors import InputError, check_choice, did_you_mean, listed
 from rpd.optimize.methods import METHODS, make_algorithm
@@ -200,7 +201,8 @@ def _script(text: str) -> tuple[AlgorithmFile, str]:
         raise InputError(f"method: '{text}': give each argument once, as name=value.")
     path = Path(f"{stem}.py")
     try:
-        script = AlgorithmFile(path, path.read_bytes(), call.func.id, arguments, keywords)
+        source = record_read(path, path.read_bytes())
+        script = AlgorithmFile(path, source, call.func.id, arguments, keywords)
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
     return script, ast.unparse(call) if arguments or keywords else script.name

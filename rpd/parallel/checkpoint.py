@@ -1,8 +1,6 @@
 """Finished items on disk, so that an interrupted experiment can go on."""
 
-import hashlib
 import json
-import os
 import re
 import warnings
 from collections.abc import Mapping, Sequence
@@ -10,19 +8,18 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
 from rpd import __version__
 from rpd.core.atomic import write_files
-from rpd.core.result import plain
+from rpd.core.lock import locked
+from rpd.core.study import running_study
 from rpd.errors import InputError, listed
 from rpd.parallel.codec import decode, encode
+from rpd.parallel.fingerprint import changes, describe, digest, table_digests
+from rpd.parallel.releases import objection
 
 _INPUTS = "inputs.checkpoint.json"
-_LONG = 1000  # rows, from which a table of profiles is hashed without being written out
-_OF_A_CASE = ("regulate", "slack", "fixed", "exchanges", "generation")
 _ITEMS = "*.item.checkpoint.json"
+_VERSION, _FILES, _TABLES = "rpd's version", "files read", "tables given"
 
 
 def is_started(folder: Path) -> bool:
@@ -47,15 +44,22 @@ class Checkpoint:
     """The folder of one experiment. A stage names one call of `Pool.map` in it."""
 
     def __init__(self, folder: Path, fingerprint: Mapping[str, Any], resume: bool) -> None:
-        self._folder = folder
-        self._resume = resume
-        inputs = _describe(fingerprint)
-        if resume and (is_started(folder) or has_items(folder)):
-            self._check_unchanged(inputs)
-            return
-        remove(folder)
+        self._folder, self._study = folder, running_study()
+        self._inputs, self._tables = describe(fingerprint), table_digests(self._study.arguments)
+        self._saved: dict[str, Any] = {}
+        self._can_save = True
+        self._unrecorded_since: float | None = None
+        """When the runs began, if a release began them that did not record the files it read."""
         try:
-            write_files(folder, {_INPUTS: json.dumps(inputs, indent=1).encode()})
+            if self._study.name:  # only a study has an end, at which to let go
+                self._study.cleanup.enter_context(locked(folder))
+            self._resume = resume and (is_started(folder) or has_items(folder))
+            if self._resume:
+                self._read_inputs()
+                self._check_unchanged(fingerprint)
+            else:
+                remove(folder)
+                self._write_inputs()
         except OSError as error:
             raise InputError(
                 f"{folder}: runs cannot be saved here ({error.strerror}). Choose another folder."
@@ -63,6 +67,14 @@ class Checkpoint:
 
     def load(self, stage: str, items: Sequence[Any]) -> dict[int, Any]:
         """The saved results by index. One that is damaged, or of another item, is left out."""
+        # A study may read further files, such as its outages, after its checkpoint has begun.
+        self._refuse_changes(self._changed_files())
+        if len(self._study.files) > len(self._saved.get(_FILES, ())):
+            try:
+                self._write_inputs()
+            except OSError as error:
+                self._can_save = False  # nothing would tie the items to those files
+                _warn_unsaved(error)
         found = {}
         for index, item in enumerate(items if self._resume else ()):
             with suppress(Exception):
@@ -72,97 +84,97 @@ class Checkpoint:
         return found
 
     def save(self, stage: str, index: int, item: Any, result: Any) -> None:
+        if not self._can_save:
+            return
         try:
             body = json.dumps(encode(result))
             text = f"{json.dumps(_seal(item, body))}\n{body}"
             write_files(self._folder, {_file(stage, index): text.encode()}, sync=False)
         except (OSError, TypeError) as error:  # the work itself can still succeed
-            warnings.warn(f"Finished items are not saved for resuming: {error}", stacklevel=1)
+            _warn_unsaved(error)
 
-    def _check_unchanged(self, inputs: dict[str, Any]) -> None:
+    def _write_inputs(self) -> None:
+        files = [[file.path.name, file.digest] for file in self._study.files]
+        record = self._inputs | {_VERSION: __version__, _FILES: files, _TABLES: self._tables}
+        write_files(self._folder, {_INPUTS: json.dumps(record, indent=1).encode()})
+        self._saved = record
+
+    def _read_inputs(self) -> None:
+        path = self._folder / _INPUTS
         try:
-            saved = dict(json.loads((self._folder / _INPUTS).read_bytes()))
-        except (OSError, ValueError, TypeError, RecursionError):
+            saved = dict(json.loads(path.read_bytes()))
+            if _FILES not in saved:
+                self._unrecorded_since = path.stat().st_mtime
+            self._saved = saved | {
+                _VERSION: str(saved[_VERSION]),
+                _FILES: [[name, of_file] for name, of_file in saved.get(_FILES, ())],
+                _TABLES: dict(saved.get(_TABLES, self._tables)),
+            }
+        except (OSError, ValueError, TypeError, KeyError, RecursionError):
             raise InputError(
-                f"{self._folder / _INPUTS} is missing or damaged, so the saved runs cannot be "
+                f"{path} is missing or damaged, so the saved runs cannot be "
                 "used. Start again with --force in place of --resume."
             ) from None
-        changes = [
-            _change(name, saved.get(name), inputs.get(name))
-            for name in saved | inputs
-            if _without_notes(saved.get(name)) != _without_notes(inputs.get(name))
-        ]
-        if changes:
+
+    def _check_unchanged(self, fingerprint: Mapping[str, Any]) -> None:
+        saved = {k: v for k, v in self._saved.items() if k not in (_VERSION, _FILES, _TABLES)}
+        changed = changes(saved, self._inputs, self._study.defaulted)
+        if (release := self._saved[_VERSION]) != __version__ and (
+            why := objection(release, self._study, saved, fingerprint, changed)
+        ):
+            raise self._of_another_release(why)
+        tables = changes(self._saved[_TABLES], self._tables, changed)
+        texts = [*changed.values(), *(f"{name} changed" for name in tables if name not in changed)]
+        self._refuse_changes(texts or self._changed_files())
+
+    def _changed_files(self) -> list[str]:
+        """The same inputs read the same files in the same order, wherever those lie now."""
+        if self._unrecorded_since is not None:
+            self._check_listed_files(self._unrecorded_since)
+        pairs = zip(self._study.files, self._saved[_FILES], strict=False)
+        return [f"the file {file.path} changed" for file, (_, was) in pairs if file.digest != was]
+
+    def _check_listed_files(self, begun: float) -> None:
+        """rpd 0.1.0 kept no digest of a file in a list, so only its time can tell a change."""
+        lists = [value for value in self._inputs.values() if isinstance(value, list)]
+        names = {Path(item).name for items in lists for item in items if isinstance(item, str)}
+        for path, of_file in self._study.files:
+            if path.name in names and of_file not in self._inputs.values():
+                with suppress(OSError):
+                    if path.stat().st_mtime > begun:
+                        raise self._of_another_release(
+                            f"it did not record the contents of {path}, which has been written "
+                            "since the runs began"
+                        )
+
+    def _refuse_changes(self, texts: list[str]) -> None:
+        if texts:
             raise InputError(
-                f"{self._folder} holds runs with other inputs: {listed(changes)}. "
+                f"{self._folder} holds runs with other inputs: {listed(texts)}. "
                 "Give the same inputs, or start again with --force in place of --resume."
             )
 
-
-def _describe(fingerprint: Mapping[str, Any]) -> dict[str, Any]:
-    inputs = {name: plain(_brief(value)) for name, value in fingerprint.items()}
-    for name, value in list(inputs.items()):
-        if isinstance(value, str) and os.path.isfile(value):  # noqa: PTH113 (any text is safe)
-            with suppress(OSError), Path(value).open("rb") as file:
-                inputs[f"the contents of {name}"] = hashlib.file_digest(file, "sha256").hexdigest()
-    return inputs | {"rpd's version": __version__}
+    def _of_another_release(self, why: str) -> InputError:
+        return InputError(
+            f"{self._folder} holds runs of rpd {self._saved[_VERSION]}, which rpd {__version__} "
+            f"cannot resume: {why}. They are left as they are. Start again in another folder, or "
+            "with --force in place of --resume."
+        )
 
 
-def _brief(value: Any) -> Any:
-    """A table, a pandapower net or a case as a digest of its data; anything else as it is."""
-    net = getattr(value, "net", None)
-    if isinstance(net, dict):
-        always = [value.name, _brief(value.ignore), value.post_outage]
-        stated = {name: _brief(own) for name in _OF_A_CASE if (own := getattr(value, name))}
-        return [*always, stated, _brief(net)] if stated else [*always, _brief(net)]
-    if isinstance(value, pd.DataFrame):
-        if len(value) < _LONG or value.dtypes.eq(object).sum() > 1:
-            return _digest(value.to_csv())
-        return [_brief(pd.util.hash_pandas_object(value).to_numpy()), plain(list(value.columns))]
-    if isinstance(value, np.ndarray):
-        return hashlib.sha256(np.ascontiguousarray(value).data).hexdigest()
-    if (
-        isinstance(value, dict)
-        and value
-        and all(isinstance(v, pd.DataFrame) for v in value.values())
-    ):
-        return {name: _brief(table) for name, table in value.items()}
-    if isinstance(value, dict) and isinstance(value.get("bus"), pd.DataFrame):
-        given = {
-            name: _brief(item)
-            for name, item in value.items()
-            if not name.startswith(("_", "res_", "converged"))
-        }
-        return _digest(json.dumps(plain(given), sort_keys=True))
-    return sorted(value) if isinstance(value, set | frozenset) else value
-
-
-def _without_notes(value: Any) -> Any:
-    """The first release saved a case's notes too. They change no result."""
-    match value:
-        case [str(name), list(ignore), dict(limits), list(), list(), str(net)]:
-            return [name, ignore, limits, net]
-    return value
-
-
-def _change(name: str, before: Any, now: Any) -> str:
-    brief = max(len(repr(before)), len(repr(now))) <= 40
-    return f"{name} was {before!r} and is now {now!r}" if brief else f"{name} changed"
+def _warn_unsaved(error: Exception) -> None:
+    warnings.warn(f"Finished items are not saved for resuming: {error}", stacklevel=1)
 
 
 def _file(stage: str, index: int) -> str:
     word = re.sub(r"[^a-z0-9]+", "-", stage.lower())[:30]
-    return _ITEMS.replace("*", f"{word}-{_digest(stage)[:8]}.{index}")
+    return _ITEMS.replace("*", f"{word}-{digest(stage)[:8]}.{index}")
 
 
 def _seal(item: Any, body: str) -> dict[str, str | None]:
     """Ties a saved result to its item, and shows damage."""
     try:
-        of_item = _digest(json.dumps(encode(item)))
+        of_item = digest(json.dumps(encode(item)))
     except TypeError:
         of_item = None
-    return {"item": of_item, "result": _digest(body)}
-
-
-def _digest(text: str) -> str:
-    return hashlib.sha256(text.encode(errors="backslashreplace")).hexdigest()
+    return {"item": of_item, "result": digest(body)}

@@ -48,7 +48,7 @@ class Pool(ParallelOptions):
     fingerprint: dict[str, Any] = field(default_factory=dict)
     """The study's inputs. Resuming is refused when they have changed.
 
-    A case, a net, a table or the name of a file counts by its contents.
+    A case, a net or a table counts by its contents, and so does every file that the study reads.
     """
     _history: _History = field(default_factory=_History, init=False, repr=False, compare=False)
 

@@ -6,6 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from rpd.core.notes import Info
+from rpd.core.reading import unrecorded
 from rpd.errors import InputError, listed
 from rpd.io.cgmes.archives import Unpacker, is_wanted
 from rpd.io.cgmes.rdf import MAX_OBJECTS, CimObject, Document, read_document
@@ -148,7 +149,8 @@ def _boundaries_beside(path: Path, wanted: set[str]) -> Iterator[tuple[Path, lis
     taken: set[str] = set()
     for neighbour in _neighbours(path):
         try:
-            files = Unpacker().files(neighbour)
+            with unrecorded():
+                files = Unpacker().files(neighbour)
             headers = [read_document(file, header_only=True) for file in files]
         except InputError:
             continue  # it was not asked for, so its faults are not this model's
