@@ -58,7 +58,7 @@ def test_the_nose_of_the_curve():
     result = rpd.hosting_capacity(two_buses(r, x, (0.1, 1.5)))
     assert last(result).limited_by == "convergence"
     assert last(result).p_mw == pytest.approx(1 / (2 * (np.hypot(r, x) - r)), rel=1e-4)
-    assert "edge of collapse" in result.notes[-1]
+    assert "edge of collapse" in result.warnings[-1]
 
 
 def test_a_network_that_takes_any_power():

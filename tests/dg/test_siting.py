@@ -174,7 +174,7 @@ def test_a_time_limit_returns_the_best_so_far():
     result = rpd.site_dg(meshed(), count=2, runs=3, jobs=1, time_limit=1e-9)
     assert len(result.units) == 2
     assert result.runs.seed.tolist() == [0] and result.stop_reason == "time_limit"
-    assert "time limit" in result.notes[-1]
+    assert "time limit" in result.warnings[-1]
 
 
 def test_limits_that_cannot_be_met():
