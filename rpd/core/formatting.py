@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rpd.core.headings import heading, term
+from rpd.core.headings import heading, in_words, term
 
 _MISSING = "-"
 _UNIT_DECIMALS = {
@@ -17,7 +17,8 @@ _UNIT_DECIMALS = {
     "kw": 2, "kvar": 2, "cost": 2, "seconds": 2,
 }  # fmt: skip
 _POWERS = {"mw", "mvar", "mva", "mwh"}
-_KEYED = ("limit", "control")  # columns whose cells are keys, such as "max_vm_pu"
+_KEYED = {"limit": term, "control": term} | dict.fromkeys(("element", "event", "status"), in_words)
+"""The columns whose cells are keys, such as 'max_vm_pu', or have some in them."""
 _NUMERAL = re.compile(r"[-+]?([\d.,]*(e[-+]\d+)?|inf)")  # pages also give numbers as text
 
 # Terminal controls, line separators, marks that reorder text, and halves of surrogate pairs.
@@ -49,7 +50,7 @@ class Table:
     """For columns whose key does not turn into the right words."""
     places: pd.DataFrame | None = None
     """Row for row, the buses or branch to find on the map, if `frame` does not have them. Its
-    column `view` may name a view of the map to switch to."""
+    column `view` may name a view of the map to switch to. Of one that it lacks, the map says so."""
 
 
 @dataclass(frozen=True)
@@ -79,7 +80,7 @@ def _cells(name: str, series: pd.Series, decimals: int | None) -> list[str]:
     known = np.flatnonzero(series.notna().to_numpy())
     values = series.iloc[known].tolist()
     if name in _KEYED:
-        words = {value: term(value) for value in set(map(str, values))}
+        words = {value: _KEYED[name](value) for value in set(map(str, values))}
         values = [words[value] if isinstance(value, str) else value for value in values]
     if series.dtype.kind in "iu":
         texts = list(map(str, values))

@@ -9,7 +9,8 @@ _UNITS = {
 }  # fmt: skip
 _WORDS = {
     "vm": "voltage", "va": "angle", "vn": "rated voltage", "p": "P", "q": "Q", "dg": "DG",
-    "pq": "PQ", "pv": "PV", "std": "deviation", "none": "no DG",
+    "pq": "PQ", "pv": "PV", "std": "deviation", "none": "no DG", "hv": "HV",
+    "mv": "MV", "lv": "LV",
 }  # fmt: skip
 _TERMS = {
     "alone_feasible": "feasible alone",
@@ -28,6 +29,11 @@ _TERMS = {
     "seconds": "CPU time, s",
     "tap_pos": "tap position",
 }
+_IN_TEXTS = {
+    "ext_grid": "external grid",
+    "max_q_mvar": "its upper reactive limit",
+    "min_q_mvar": "its lower reactive limit",
+}
 _KEY = re.compile(r"[a-z][a-z0-9_]+")  # others are words already
 
 
@@ -39,12 +45,19 @@ def term(key: str) -> str:
         return _qualified(key.removeprefix("base_"), "before")
     if key.endswith("_against"):
         return _qualified(key.removesuffix("_against"), "(against)")
+    if at_bus := re.fullmatch(r"(vm_pu)_(\d+)", key):
+        return _qualified(at_bus[1], f"at bus {at_bus[2]}")
     if key.endswith("bus_name"):
         return {"from_bus_name": "from name", "to_bus_name": "to name"}.get(key, "bus name")
     *words, last = key.split("_")
     if words and last in _UNITS:
         return f"{' '.join(_WORDS.get(word, word) for word in words)}, {_UNITS[last]}"
     return " ".join(_WORDS.get(word, word) for word in (*words, last))
+
+
+def in_words(text: str) -> str:
+    """A text of rpd's own with words for its keys, as in 'reaches its upper reactive limit'."""
+    return re.sub(r"\b[a-z]+(_[a-z]+)+\b", lambda key: _IN_TEXTS.get(key[0]) or term(key[0]), text)
 
 
 def heading(key: str) -> str:

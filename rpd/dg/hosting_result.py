@@ -14,6 +14,8 @@ from rpd.dg.period.hosting import NUDGE_PU
 from rpd.errors import counted
 from rpd.io.tables.profiles import LOAD_CASES
 
+_OUTLIER = 10  # times the median capacity
+
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class HostingResult(Result):
@@ -42,10 +44,14 @@ class HostingResult(Result):
         elif len(p) and not p.any():
             answer = "no bus can take any power within the limits"
         elif len(p):
-            answer = (
-                f"one bus at a time can take from {p.min():.5g} MW at {names.bus(p.idxmin())} "
-                f"to {p.max():.5g} MW at {names.bus(p.idxmax())}"
-            )
+            answer = f"one bus at a time can take from {p.min():.5g} MW at {names.bus(p.idxmin())}"
+            if _has_outliers(p):
+                answer += f", with a median of {p.median():.5g} MW"
+            else:
+                answer += f" to {p.max():.5g} MW at {names.bus(p.idxmax())}"
+        pointed_out = [p.idxmin(), p.idxmax()] if p.any() else []
+        if _has_outliers(p):
+            del pointed_out[1]
         headline = f"{short_name(self.inputs)}: {answer}{self._conditions()}."
         if broken:
             headline = f"LIMITS VIOLATED without DG: {broken.counts()}. {headline}"
@@ -61,7 +67,7 @@ class HostingResult(Result):
             advice="`--ignore existing` drops the limits that are broken already."
             if self.buses.limited_by.str.startswith("existing").any()
             else "",
-            buses=(*broken.buses(), *map(int, [p.idxmin(), p.idxmax()] if p.any() else [])),
+            buses=(*broken.buses(), *map(int, pointed_out)),
         )
 
     def _breaches(self) -> Breaches:
@@ -115,4 +121,11 @@ class HostingResult(Result):
             return ""
         if self.total_mw is not None or len(p) == 1:
             return f"{p.sum():.5g} MW"
+        if _has_outliers(p):
+            return f"from {p.min():.5g} MW, with a median of {p.median():.5g} MW"
         return f"{p.min():.5g} to {p.max():.5g} MW"
+
+
+def _has_outliers(sizes: pd.Series) -> bool:
+    """Beside the slack, a bus without a rated branch takes so much that the figure misleads."""
+    return bool(sizes.max() > _OUTLIER * sizes[sizes > 0].quantile(0.5, interpolation="lower"))

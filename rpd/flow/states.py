@@ -10,6 +10,8 @@ from rpd.flow.model import Flows, Model
 from rpd.grid.elements import Net, rows_of
 from rpd.grid.sketch import sketch
 
+_DECIMALS = 6  # of a loading, which is shown with one or two: fewer would round it twice
+
 
 def solved_sketch(net: Net, model: Model, **points: Flows | None) -> dict[str, Any]:
     """The sketch, with each point that has a solution under its name in `states`."""
@@ -29,7 +31,7 @@ def states_of(network: dict[str, Any], model: Model, flows: Flows) -> list[dict[
     branches = np.array([rated.get(key, -1) for key in keys], dtype=np.int64)
     buses = pd.Index(model.buses).get_indexer(network["buses"])
     return [
-        {"vm_pu": _listed(vm, buses, 4), "loading_percent": _listed(loading, branches, 2)}
+        {"vm_pu": _listed(vm, buses, 4), "loading_percent": _listed(loading, branches, _DECIMALS)}
         if converged
         else {}
         for vm, loading, converged in zip(

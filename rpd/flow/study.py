@@ -23,6 +23,7 @@ from rpd.flow.operating_point import SAME_STATE_PU, SPURIOUS_VM_PU
 from rpd.flow.points import Points
 from rpd.flow.regulation.outcome import regulation_notes, regulator_table
 from rpd.flow.states import solved_sketch
+from rpd.grid.compensators import limit_exponents
 from rpd.grid.elements import BRANCH_BUSES, Net, numbers
 from rpd.grid.inverters import InverterCurves
 from rpd.grid.sources import reactive_limits, voltage_limits
@@ -191,7 +192,10 @@ def _generators(net: Net) -> pd.DataFrame:
     for element in ("ext_grid", "gen", "sgen", "svc", "ssc"):
         table = net[element][net[element].in_service]
         results = net[f"res_{element}"].loc[table.index]
-        limits = (np.where(np.isinf(q), np.nan, q) for q in reactive_limits(net, element, table))
+        # A compensator's limits are stated at 1 pu, and go with its voltage.
+        scale = net.res_bus.vm_pu[table.bus].to_numpy() ** limit_exponents(element, table)
+        stated = reactive_limits(net, element, table)
+        limits = (np.where(np.isinf(q), np.nan, q) * scale for q in stated)
         # pandapower counts what a compensator draws, and gives it no active power.
         supplied = -results.q_mvar if element in ("svc", "ssc") else results.q_mvar
         columns = (

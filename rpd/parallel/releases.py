@@ -78,7 +78,8 @@ def objection(
         return "that release is newer, and may compute them differently"
     if set(changed) - _NETWORKS - {"algorithm"}:
         return ""  # the user has changed an input, which is the first thing to say
-    if changed and is_of_first_release(saved):
+    lacks_swarm = "algorithm" in changed and "algorithm" not in saved
+    if lacks_swarm or (changed and is_of_first_release(saved)):
         return (
             "they are of the first release with that number, which prepared networks and swarms "
             "differently"

@@ -15,7 +15,7 @@ import jinja2
 
 from rpd.core.formatting import columns_of, harmless
 from rpd.core.result import Result, plain
-from rpd.core.verdict import LABELS
+from rpd.core.verdict import LABELS, sentences
 from rpd.report import scripts
 from rpd.report.figures import picture_png
 from rpd.report.maps.drawing import Drawing
@@ -80,12 +80,13 @@ def _main_map(page: Page) -> Picture | None:
 
 def _picture(picture: Picture, *, is_map: bool = False) -> dict[str, Any]:
     views = picture.map.views if picture.map else ()
+    first_caption = [view.caption for view in views[:1]]
     return {
         "kind": "map" if is_map else "picture",
         "title": picture.title,
         "png": base64.b64encode(picture_png(picture)).decode(),
         "note": picture.caption,
-        "shown": f"Shown: {views[0].name}. {views[0].caption}" if len(views) > 1 else "",
+        "shown": sentences(f"Shown: {views[0].name}." if len(views) > 1 else "", *first_caption),
     }
 
 
@@ -107,7 +108,7 @@ def _live_data(page: Page) -> dict[str, Any]:
     drawing = Drawing(shown.network) if shown else None
     views = {view.name: k for k, view in enumerate(shown.views)} if shown else {}
     return {
-        "map": map_data(shown, drawing) if shown and drawing else None,
+        "map": map_data(shown, drawing, main.title) if main and shown and drawing else None,
         "tables": [_whole(table, drawing, views) for table in page.tables if len(table.frame)],
     }
 
@@ -119,7 +120,7 @@ def _whole(table: Table, drawing: Drawing | None, views: dict[str, int]) -> dict
     return {
         "columns": [vars(column) for column in columns],
         "places": list(map(drawing.places, records(located))) if drawing else [],
-        "views": list(map(views.get, frame["view"])) if "view" in frame else [],
+        "views": [views.get(name, harmless(name)) for name in frame.get("view", ())],
     }
 
 

@@ -71,13 +71,13 @@ def before_and_after(
     return views
 
 
-def before_and_after_tables(result: Any) -> list[Table]:
+def before_and_after_tables(result: Any, view_before: str = "Before") -> list[Table]:
     """For the same results. They are for the report; the terminal leaves them out."""
     before = violations_table(result.base_violations, "Limits that were violated before")
     return [
         buses_table(result.buses),
         Table("Branches, most loaded first", branch_loadings(result.network), terminal_rows=0),
-        replace(before, note="", terminal_rows=0),
+        replace(before, note="", terminal_rows=0, places=before.frame.assign(view=view_before)),
     ]
 
 

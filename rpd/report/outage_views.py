@@ -1,29 +1,54 @@
-"""The views of a contingency screening's map: all outages together, and each of the worst."""
+"""The views of outages on a map: all together, and each with what it breaks."""
+
+import re
+from collections import defaultdict
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from rpd.core.violations import noun_of, size_text
+from rpd.core.violations import by_kind, noun_of, size_text
 from rpd.errors import counted
-from rpd.report.maps.views import VOLTAGE, Mark, View, records, violation_marks, voltages_of
+from rpd.report.maps.views import VOLTAGE, Mark, View, records, violation_mark, voltages_of
 from rpd.report.network_views import state_view
 from rpd.stability.contingency import ContingencyResult
 
-_MOST = 60  # outages of each status; more make the choice unwieldy
+INTACT = "Intact, with its own violations"
+_BRANCH = re.compile(r"(line|trafo|trafo3w|impedance|dcline|switch) (\d+)")
 
 
 def outage_views(result: ContingencyResult, outages: pd.DataFrame) -> list[View]:
     """`outages` is the result's table with each one's label in `outage`, which names its view."""
-    stored = (result.network or {}).get("outages", {})
-    failing = outages[outages.status != "ok"].groupby("status").head(_MOST)
-    chosen = outages[outages.index.isin(failing.index) | outages["name"].isin(stored)]
-    broken = result.violations[result.violations.outage.isin(chosen["name"])]
-    by_outage = dict(list(broken.groupby("outage")))
+    broken = defaultdict(list)
+    for row in records(by_kind(result.violations)):
+        broken[row.pop("outage")].append(violation_mark(row))
     return [
         _overview(result, outages),
-        state_view(result, "Intact, with its own violations", violations=result.base_violations),
-        *(_after(result, row, by_outage.get(row["name"], broken[:0])) for row in records(chosen)),
+        state_view(result, INTACT, violations=result.base_violations),
+        *(_after(result, row, broken[row["name"]]) for row in records(outages)),
     ]
+
+
+def tightest_limit_views(outages: pd.DataFrame) -> list[View]:
+    """A view for each outage of a secure dispatch or plan, which keeps one limit of each."""
+    views = []
+    for row in records(outages):
+        marks = [Mark("outage", _ends(row), f"Taken out: {row['name']}")]
+        if row["status"] == "diverged":
+            said = "the power flow has no solution."
+        elif row["status"] in ("ok", "binding"):
+            said = "the limits hold."
+        elif row["status"] == "islanded":
+            said = "a part of the network is cut off."
+        elif row["status"] == "violated":
+            limit = {key: row[key] for key in ("limit", "element", "index", "value", "bound")}
+            marks.append(violation_mark(limit))
+            said = f"the red sign marks the limit that it breaks most. {marks[-1].text}."
+        else:
+            said = f"its status is '{row['status']}'."
+        caption = f"After {row['name']}: {said} Its voltages and loadings are not kept."
+        views.append(View(row["name"], {}, marks=marks, caption=caption, focused=True))
+    return views
 
 
 def _overview(result: ContingencyResult, outages: pd.DataFrame) -> View:
@@ -57,22 +82,28 @@ def worst_violations_first(violations: pd.DataFrame) -> pd.DataFrame:
     return violations.iloc[np.lexsort(keys)]
 
 
-def _after(result: ContingencyResult, row: dict, broken: pd.DataFrame) -> View:
+def _after(result: ContingencyResult, row: dict[str, Any], broken: list[Mark]) -> View:
     state = (result.network or {}).get("outages", {}).get(row["name"], {})
     text = f"Taken out: {row['outage']}"
-    places = [{"element": kind, "index": index} for kind, index in state.get("elements", ())]
+    named = filter(None, map(_BRANCH.fullmatch, str(row["element"]).split(" + ")))
+    elements = state.get("elements") or [(found[1], int(found[2])) for found in named]
+    places = [{"element": kind, "index": index} for kind, index in elements]
     if not places or pd.isna(row["to_bus"]):  # otherwise they tell parallel branches apart
         places.append(_ends(row))
-    marks = [*(Mark("outage", place, text) for place in places), *violation_marks(broken)]
+    marks = [*(Mark("outage", place, text) for place in places), *broken]
     voltages = voltages_of(result.network, state)
     said = [f"After {row['outage']}:"]
     if not row["converged"]:
         said.append("the power flow has no solution.")
+    elif not row["violations"]:
+        said.append("no limit is broken.")
     else:
         said.append(f"{counted(int(row['violations']), 'limit')} broken,")
         said.append(f"{int(row['new_violations']):,} newly.")
-        if len(broken):
+        if broken:
             said.append(f"Red signs mark the {len(broken)} that it breaks or worsens most.")
+        else:
+            said.append(f"It worsens none: the view '{INTACT}' has them.")
     if row["status"] == "islanded":
         load, generation = row["cut_load_mw"], row["cut_generation_mw"]
         said.append(f"It cuts off {load:.5g} MW of load and {generation:.5g} MW of generation.")

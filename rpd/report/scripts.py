@@ -8,7 +8,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import NamedTuple
 
-_OWN = ("elements.js", "figure.js", "map.js", "finder.js", "tables.js", "report.js")
+_OWN = ("elements", "filters", "figure", "map", "finder", "export", "tables", "report")
 
 
 class Script(NamedTuple):
@@ -35,7 +35,9 @@ def datatables_script() -> Script:
 @cache
 def own_script() -> Script:
     folder = Path(__file__).with_name("js")
-    return _script("\n".join((folder / name).read_text("utf-8") for name in _OWN), module=True)
+    return _script(
+        "\n".join((folder / f"{name}.js").read_text("utf-8") for name in _OWN), module=True
+    )
 
 
 def _packaged(package: str, path: str) -> str:

@@ -35,6 +35,7 @@ class Report:
         context = browser.new_context(
             viewport={"width": 1200, "height": 900}, offline=True, java_script_enabled=scripts
         )
+        context.grant_permissions(["clipboard-read", "clipboard-write"])
         self.page, self.faults = context.new_page(), []
         address = (folder / "report.html").as_uri()
         self.page.on("console", lambda message: self.faults.append(message.text))
@@ -56,6 +57,18 @@ class Report:
     def search(self, text):
         self.page.locator(".finder input").fill(text)
         self.page.keyboard.press("Enter")
+
+    def press(self, *keys):
+        """The text, or else the label, of what has the focus after these keys."""
+        for key in keys:
+            self.page.keyboard.press(key)
+        return self.page.evaluate("(own => own.ariaLabel ?? own.innerText)(document.activeElement)")
+
+    def clipboard(self):
+        return self.page.evaluate("navigator.clipboard.readText()")
+
+    def heading(self):
+        return self.page.locator("section.map h2").inner_text()
 
     def chosen(self):
         return self.page.locator(".chosen").inner_text()

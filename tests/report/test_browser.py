@@ -1,6 +1,9 @@
 """The report as its reader meets it. The figures are held against pandapower's own."""
 
+import csv
+
 import pandapower as pp
+import pandas as pd
 import pytest
 
 import rpd
@@ -116,6 +119,110 @@ def test_choosing_a_row_finds_it_on_the_map_and_leads_back(flow):
     table.get_by_label("Filter by Bus").fill("")
 
 
+def test_the_keyboard_moves_through_a_table_to_the_map_and_back(flow):
+    table = flow.table("Branches")
+    rows = table.locator("tr.findable").all_inner_texts()
+    table.locator("tr.findable").first.focus()
+    assert flow.press("Tab") == rows[1] and flow.press("ArrowDown") == rows[2]
+    assert flow.press("Shift+Tab", "ArrowUp") == rows[0]
+    flow.press("Control+c")
+    headings, cells = flow.clipboard().splitlines()
+    assert headings.startswith("Element\tIndex") and cells.split("\t")[:2] == rows[0].split()[:2]
+
+    assert (
+        flow.press("Enter") == "Back to the table"
+        and flow.chosen().split()[:2] == rows[0].split()[:2]
+    )
+    assert flow.press("Enter") == rows[0]
+    assert flow.press("Enter", "Escape") == rows[0]
+    assert flow.press("Enter", "Tab", "Enter") == "Map"  # closed, without losing the focus
+    wide = flow.width()
+    flow.press("+")
+    assert flow.width() < wide
+
+    table.locator("tr.findable").last.focus()
+    assert flow.press("ArrowDown") not in rows and flow.press("ArrowUp") == rows[-1]
+    assert flow.press("Tab") == "1"  # out of the table, to its pages
+
+
+def test_the_keyboard_moves_through_the_search_list(flow):
+    flow.page.locator(".finder input").fill("farm 1")
+    first, second, *_ = flow.page.locator(".matches button").all_inner_texts()
+    assert flow.press("ArrowDown") == first and flow.press("Tab") == second
+    assert flow.press("Escape").startswith("Find a name")
+    assert flow.page.locator(".matches button").count() == 0
+    assert flow.press("ArrowDown", "ArrowDown", "Enter").startswith("Find a name")
+    assert flow.chosen().startswith(second)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "line 120-121",
+        "Line 121-120 circuit 1",
+        "line 120-121 '1'",
+        "line 121 (120-121)",
+        "line 121 from bus 120 (Farm (old) 20) to 121",
+    ],
+)
+def test_search_takes_the_names_that_the_page_uses(flow, name):
+    flow.search("140")
+    flow.search(name)
+    assert flow.chosen().startswith("line 121 from bus 120")
+
+
+def test_filters_take_phrases_units_and_ranges_and_say_what_they_cannot(flow, solved):
+    table, loading = flow.table("Branches"), solved.res_line.loading_percent
+    words, status = table.get_by_label("Filter the rows"), table.locator(".status")
+    for text, wanted in ("farm  1", {"101", "102"}), ("line 120-121", {"121"}):
+        words.fill(text)
+        assert set(flow.column("Branches", "Index")) == wanted
+    words.fill(">100")
+    assert "in the box of their column" in status.inner_text()
+    words.fill("")
+    field, between = table.get_by_label("Filter by Loading, %"), loading.between(20, 25)
+    for text in "20-25", "25 % to 20 %", "≥20% <=25,0":
+        field.fill(text)
+        assert set(map(int, flow.column("Branches", "Index"))) == set(loading.index[between])
+    for text in "high", ">20 MW":
+        field.fill(text)
+        assert "is not used" in status.inner_text()
+    field.fill("")
+
+
+def test_a_filtered_table_is_copied_saved_and_printed_whole(flow, solved):
+    table, field = flow.table("Buses"), flow.table("Buses").get_by_label("Filter by Bus")
+    field.fill(">=140")
+    wanted = {str(bus) for bus in solved.bus.index if bus >= 140}
+    table.get_by_role("button", name="Copy").click()
+    assert flow.until(lambda: "Copied 40 rows" in table.locator(".status").inner_text())
+    with flow.page.expect_download() as saving:
+        table.get_by_role("button", name="Save as CSV").click()
+    saved = list(csv.reader(saving.value.path().read_text("utf-8-sig").splitlines()))
+    assert saved == list(csv.reader(flow.clipboard().splitlines(), delimiter="\t"))
+    assert saved[0][:3] == ["Bus", "Name", "Voltage, pu"]
+    assert {row[0] for row in saved[1:]} == wanted
+    names = [f"'{name}" if name[0] in "=+-@" else name for name in HOSTILE]
+    assert [row[1] for row in saved[1:]][: len(HOSTILE)] == names != HOSTILE
+    assert all(float(row[3]) < 0 for row in saved[1:])  # a negative angle stays a number
+
+    flow.page.emulate_media(media="print")
+    assert set(flow.column("Buses", "Bus")) == wanted
+    assert "Filtered by “>=140” in “Bus”: 40 of 81 rows." in table.inner_text()
+    flow.page.emulate_media(media="screen")
+    field.fill("")
+
+
+def test_a_wide_table_closes_up_before_it_scrolls(flow):
+    table = flow.table("Branches").locator(".live table")
+    room = round(table.bounding_box()["width"]) - 30
+    flow.page.set_viewport_size({"width": room, "height": 900})
+    assert flow.until(lambda: table.bounding_box()["width"] < room - 30)
+    flow.page.set_viewport_size({"width": 400, "height": 900})
+    assert flow.until(flow.table("Branches").get_by_text("scroll it sideways").is_visible)
+    flow.page.set_viewport_size({"width": 1200, "height": 900})
+
+
 def test_names_stay_text(flow):
     assert flow.column("Buses", "Name")[: len(HOSTILE)] == HOSTILE
     words = flow.table("Buses").get_by_label("Filter the rows")
@@ -164,6 +271,7 @@ def test_a_dispatch_switches_between_before_and_after(browser, tmp_path):
     assert f"{bus.vm_pu:.4f} (After)\nVoltage, pu: 1.0900 (Before)" in report.chosen()
     assert "Moved gen" in report.chosen()
     report.page.get_by_role("button", name="Before", exact=True).click()
+    assert report.heading() == "Voltages and loading: Before"
     assert "Overvoltage: 1.0900 pu against 1.06 pu" in report.chosen()
     assert len(report.points("hexagon-open")) == 0 and report.faults == []
 
@@ -179,6 +287,7 @@ def test_an_outage_shows_what_it_breaks(browser, tmp_path):
 
     report.table("Other outages").locator("tr.findable").click()
     assert "Taken out: line 112" in report.hover(*report.points("x-thin-open"))
+    assert report.heading().startswith("After the outage of line 112")
     label = report.hover(*report.points("diamond"))
     assert label.startswith("line 500")
     assert f"Loading: {net.res_line.loading_percent[500]:.1f} % (after the outage)" in label
@@ -187,3 +296,13 @@ def test_an_outage_shows_what_it_breaks(browser, tmp_path):
     report.search("177")
     assert "after the outage" not in report.chosen() and "(intact)" in report.chosen()
     assert report.faults == []
+
+
+def test_a_row_whose_outage_has_no_view_says_so(browser, tmp_path):
+    settings = pd.DataFrame({"control": ["vm_pu"], "bus": [1], "value": [1.05]})
+    result = rpd.compare_dispatches("ieee14", settings=settings, outages=["1-2", "2-3"], confirm=0)
+    report = Report(browser, result.save(tmp_path))
+    assert report.points("x-thin-open")
+    report.table("Voltages, loading").locator("tr.findable").first.click()
+    assert report.heading().startswith("No view of the outage of line")
+    assert not report.points("x-thin-open") and report.faults == []

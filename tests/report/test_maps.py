@@ -7,9 +7,11 @@ from scipy.spatial import Delaunay
 from scipy.spatial.distance import pdist
 
 import rpd
+from rpd.core.formatting import columns_of
 from rpd.grid.sketch import sketch
 from rpd.report.maps import layout, style
 from rpd.report.maps.drawing import Drawing
+from rpd.report.maps.live import map_data
 from rpd.report.page import page_of
 from tests.report.nets import feeder
 
@@ -75,3 +77,45 @@ def test_long_trunk_lines_do_not_fold_a_large_grid():
     true = layout.layout(400, edges, lengths(edges) / np.median(lengths(edges)))
     assert crossings(true, edges) < 0.6 * crossings(plain, edges)
     assert np.corrcoef(pdist(true), pdist(sites))[0, 1] > 0.9
+
+
+def test_every_outage_has_a_view_with_its_own_violations():
+    net = feeder()
+    net.switch.closed, net.trafo.sn_mva, net.line.max_i_ka = True, 20.0, 0.1
+    result = rpd.screen_contingencies(net, confirm=0, jobs=1)
+    assert len(result.outages) > 60 and result.violations.outage.nunique() > 16
+    views = page_of(result).pictures[0].map.views[2:]
+    for name, view in zip(result.outages["name"], views, strict=True):
+        own = result.violations[result.violations.outage == name]
+        marked = [mark.at["index"] for mark in view.marks if mark.kind == "violation"]
+        assert view.name.startswith(name) and sorted(marked) == sorted(own["index"])
+
+
+def test_hosting_neither_leads_with_the_buses_at_the_slack_nor_scales_by_them():
+    result = rpd.hosting_capacity("feeder69", jobs=1)
+    sizes = result.buses.p_mw
+    assert f"{sizes.max():.5g}" not in result.summary()
+    assert f"median of {sizes.median():.5g} MW" in result.summary()
+    views = page_of(result).pictures[0].map.views
+    assert style.scale_of(views[0], views) == (sizes.min(), 2 * sizes.median())
+
+
+def test_a_loading_is_rounded_once_for_hovering():
+    net = feeder()
+    pp.runpp(net, numba=False)
+    net.line.loc[101, "max_i_ka"] *= net.res_line.loading_percent[101] / 80.149  # not 80.15, 80.2
+    shown = page_of(rpd.power_flow(net)).pictures[0].map
+    assert map_data(shown, Drawing(shown.network))["views"][0]["loading"][0] == 80.1
+
+
+@pytest.mark.parametrize(("kind", "exponent"), [("statcom", 1), ("svc", 2)])
+def test_a_compensators_row_has_its_limits_at_its_voltage_and_no_keys(kind, exponent):
+    net = feeder()
+    pp.create_gen(net, 179, 0, 1.0, min_q_mvar=-0.5, max_q_mvar=0.5, compensator=kind)
+    result = rpd.power_flow(net, q_limits=True)
+    row = result.generators.set_index("element").loc["gen"]
+    assert row.max_q_mvar == pytest.approx(0.5 * result.buses.vm_pu.iloc[-1] ** exponent)
+    assert row.q_mvar == pytest.approx(row.max_q_mvar)
+    columns = [own for table in page_of(result).tables for own in columns_of(table, 5)]
+    cells = {cell for column in columns for cell in column.cells}
+    assert {"external grid", "at its upper reactive limit"} <= cells

@@ -16,6 +16,15 @@ function button(label, onclick, title = "") {
   return element("button", { type: "button", onclick, title }, label);
 }
 
+/** Run an action for each of these keys. All other keys, and shortcuts, stay the browser's. */
+function onKeys(target, actions) {
+  target.addEventListener("keydown", (event) => {
+    if (event.ctrlKey || event.metaKey || event.altKey || !Object.hasOwn(actions, event.key)) return;
+    event.preventDefault();
+    actions[event.key]();
+  });
+}
+
 function clamp(value, low, high) {
   return Math.min(Math.max(value, low), high);
 }

@@ -105,7 +105,7 @@ class Figure {
     const { palette } = this.map;
     const [cmin, cmax] = this.view.scale;
     const colorscale = palette.map((color, k) => [k / (palette.length - 1), color]);
-    const title = { text: escaped(this.view.label), side: "right" };
+    const title = { text: escaped(this.view.label + (this.view.capped ? " (the top colour: this and more)" : "")), side: "right" };
     const colorbar = { title, x: 1, thickness: 13, len: 0.8, outlinewidth: 0, exponentformat: "none" };
     const marker = { color: [cmin], cmin, cmax, colorscale, colorbar, showscale: true };
     return [{ x: [null], y: [null], mode: "markers", marker }];

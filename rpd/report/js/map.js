@@ -7,24 +7,29 @@ const NEIGHBOURS = 30; // buses around a chosen place that stay in sight
 
 class NetworkMap {
   constructor(section, data) {
-    Object.assign(this, { section, data, view: data.views[0], chosen: [], origin: null });
-    this.plot = element("div", { className: "plot" });
+    Object.assign(this, { section, data, view: data.views[0], chosen: [], back: null });
+    this.plot = element("div", { className: "plot", tabIndex: 0, role: "application", ariaLabel: "Map" });
     this.legend = element("div", { className: "key" });
     this.tip = element("div", { className: "tip", hidden: true });
-    this.panel = element("div", { className: "chosen", hidden: true, role: "status" });
+    this.facts = element("div", { role: "status" });
+    // These buttons are made once, so that drawing again does not take the focus from them.
+    this.backButton = button("Back to the table", () => this.back());
+    const close = button("Close", () => this.close());
+    this.panel = element("div", { className: "chosen", hidden: true }, this.facts, this.backButton, close);
+    this.heading = element("span", { className: "shown" });
     this.caption = element("p", { className: "aside caption" });
     const bar = element(
       "div",
       { className: "bar" },
-      finder(data, (place) => this.find([place])),
+      finder(data, (places, view) => this.find(places, view)),
       ...this.switcher(),
       button("+", () => this.zoom(0.5), "Zoom in"),
       button("−", () => this.zoom(2), "Zoom out"),
       button("Whole network", () => this.draw(this.whole())),
     );
     const help =
-      "Drag to move. To zoom, scroll after a click on the map, or with Ctrl. Hollow buses have " +
-      "no value. Choose a row of a table to find it here.";
+      "Drag or use the arrow keys to move. To zoom, press + or −, or scroll after a click on the map or with " +
+      "Ctrl. Hollow buses have no value. Choose a row of a table to find it here; Escape leads back.";
     const stage = element("div", { className: "stage" }, this.plot, this.legend, this.tip, this.panel);
     const aside = element("p", { className: "aside" }, help);
     this.root = element("div", { className: "live" }, bar, this.caption, stage, aside);
@@ -33,16 +38,32 @@ class NetworkMap {
   async start() {
     this.section.querySelector(".still").before(this.root);
     await this.draw(this.whole());
+    const title = this.section.querySelector("h2");
+    title.dataset.printed = title.textContent; // the first view is what is printed
+    title.replaceChildren(this.heading);
+    this.listenToKeys();
     this.plot.on("plotly_relayout", () => this.moved());
     this.plot.on("plotly_hover", (hover) => this.showTip(hover));
     this.plot.on("plotly_unhover", () => (this.tip.hidden = true));
-    this.plot.on("plotly_click", ({ points }) => this.choose([points[0].customdata], null));
+    this.plot.on("plotly_click", ({ points }) => this.choose([this.placeAt(points[0])], null));
     // The wheel scrolls the page past the map, until the reader takes hold of it.
     let held = false;
     this.plot.addEventListener("pointerdown", () => (held = true));
     addEventListener("scroll", () => (held = false));
     const guard = (event) => held || event.ctrlKey || event.stopPropagation();
     this.plot.addEventListener("wheel", guard, { capture: true, passive: true });
+  }
+
+  listenToKeys() {
+    onKeys(this.plot, {
+      ArrowLeft: () => this.pan("x", -1),
+      ArrowRight: () => this.pan("x", 1),
+      ArrowDown: () => this.pan("y", -1),
+      ArrowUp: () => this.pan("y", 1),
+      "+": () => this.zoom(0.5),
+      "-": () => this.zoom(2),
+    });
+    onKeys(this.plot.parentElement, { Escape: () => (this.back ? this.back() : this.close()) });
   }
 
   switcher() {
@@ -70,19 +91,37 @@ class NetworkMap {
     return this.view.focused ? [...of("outage"), ...of("overload"), ...of("violation")] : [];
   }
 
-  /** Go to these places, in the view `k` if there is one. `origin` is the row that asked. */
-  find(places, k = null, origin = null) {
-    if (k !== null) this.view = this.data.views[k];
-    else if (this.view.focused && origin) this.view = this.data.views[0];
-    if (places.length) this.box = this.around([...places, ...this.affected()]);
-    else if (this.view.focused) this.box = this.around(this.affected());
-    if (origin) this.section.scrollIntoView();
-    return this.choose(places, origin);
+  /**
+   * Go to these places. `view` is the number of the view to show, or the name of one that the
+   * result lacks, or null. `back` leads to the row that asked.
+   */
+  find(places, view = null, back = null) {
+    if (typeof view === "string") this.view = this.blank(view);
+    else if (view !== null) this.view = this.data.views[view];
+    else if (this.view.focused && back) this.view = this.data.views[0];
+    if (places.length || this.view.focused) this.box = this.around([...places, ...this.affected()]);
+    const drawn = this.choose(places, back);
+    if (back) {
+      this.section.scrollIntoView();
+      this.backButton.focus({ preventScroll: true });
+    }
+    return drawn;
   }
 
-  choose(places, origin) {
-    Object.assign(this, { chosen: places, origin });
+  /** The bare network: the colours and signs of any other view would be taken for this one's. */
+  blank(name) {
+    const caption = `The result has no view of ${name}. The map shows only where the row is; its figures are in the table.`;
+    return { name, heading: `No view of ${name}`, caption, focused: true, values: [], loading: [], marks: [], scale: [0, 1] };
+  }
+
+  choose(places, back) {
+    Object.assign(this, { chosen: places, back });
     return this.draw(this.box);
+  }
+
+  close() {
+    if (this.panel.contains(document.activeElement)) this.plot.focus({ preventScroll: true });
+    return this.choose([], null);
   }
 
   async draw(box) {
@@ -91,6 +130,7 @@ class NetworkMap {
     const shown = this.data.views.indexOf(this.view);
     this.buttons.forEach((own, k) => own.setAttribute("aria-pressed", k === shown));
     if (this.list) this.list.selectedIndex = shown;
+    this.heading.textContent = this.view.heading;
     this.caption.textContent = this.view.caption;
     this.caption.hidden = !this.view.caption;
     this.showChosen();
@@ -109,6 +149,12 @@ class NetworkMap {
   zoom(factor) {
     const scaled = ([low, high]) => [-1, 1].map((side) => (low + high + side * factor * (high - low)) / 2);
     return this.draw({ x: scaled(this.box.x), y: scaled(this.box.y) });
+  }
+
+  pan(axis, direction) {
+    const [low, high] = this.box[axis];
+    const shift = 0.2 * direction * (high - low);
+    return this.draw({ ...this.box, [axis]: [low + shift, high + shift] });
   }
 
   whole() {
@@ -140,10 +186,19 @@ class NetworkMap {
     return { x, y };
   }
 
+  /** The place that the mouse is on. A branch that passes under a bus does not hide it. */
+  placeAt({ x, y, customdata }) {
+    const { buses, points } = this.data;
+    if (customdata < buses.length) return customdata;
+    const near = (2 * (this.box.x[1] - this.box.x[0])) / this.plot.offsetWidth; // two pixels
+    const over = buses.findIndex((_, k) => Math.hypot(points[0][k] - x, points[1][k] - y) < near);
+    return over < 0 ? customdata : over;
+  }
+
   showTip({ points, event }) {
     const stage = this.plot.getBoundingClientRect();
     const [x, y] = [event.clientX - stage.left, event.clientY - stage.top];
-    this.tip.textContent = this.described(points[0].customdata);
+    this.tip.textContent = this.described(this.placeAt(points[0]));
     this.tip.hidden = false;
     const [width, height] = [this.tip.offsetWidth, this.tip.offsetHeight];
     this.tip.style.left = `${Math.max(x + width + 14 > stage.width ? x - width - 14 : x + 14, 0)}px`;
@@ -151,17 +206,11 @@ class NetworkMap {
   }
 
   showChosen() {
-    const { origin, chosen } = this;
-    const back = () => {
-      origin.scrollIntoView({ block: "center" });
-      origin.focus();
-    };
-    this.panel.replaceChildren(
-      ...chosen.slice(0, 3).map((place) => element("p", {}, this.described(place))),
-      ...(origin ? [button("Back to the table", back)] : []),
-      button("Close", () => this.choose([], null)),
-    );
-    this.panel.hidden = !chosen.length && !origin;
+    const { back, chosen } = this;
+    const texts = chosen.slice(0, 3).map((place) => this.described(place));
+    if (texts.join("") !== this.facts.textContent) this.facts.replaceChildren(...texts.map((text) => element("p", {}, text)));
+    this.backButton.hidden = !back;
+    this.panel.hidden = !chosen.length && !back;
   }
 
   described(place) {
@@ -188,14 +237,15 @@ class NetworkMap {
   compared() {
     const { views } = this.data;
     if (this.view.focused) return [this.view, views[0]];
-    const others = views.filter((view) => view !== this.view && view.label === this.view.label);
-    const few = others.length < MOST_COMPARED && !others.some((view) => view.focused);
-    return few ? [this.view, ...others] : [this.view];
+    const others = views.filter((view) => view !== this.view && view.label === this.view.label && !view.focused);
+    const few = others.length < MOST_COMPARED;
+    // Two views of one state differ in their signs only.
+    return few ? [this.view, ...others.filter((view) => String(view.values) !== String(this.view.values))] : [this.view];
   }
 
   suffix(view) {
     if (this.compared().length === 1) return "";
-    if (this.view.focused) return view.focused ? " (after the outage)" : " (intact)";
+    if (this.view.focused) return view.focused ? " (after the outage)" : ` (${this.view.label ? "intact" : view.name})`;
     return ` (${view.name})`;
   }
 }

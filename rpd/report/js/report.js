@@ -41,6 +41,6 @@ const map =
   }));
 if (data.tables.length) defineOrders();
 for (const [k, table] of data.tables.entries()) {
-  await attempt(tableSections[k], () => liveTable(tableSections[k], table, map));
+  await attempt(tableSections[k], () => new LiveTable(tableSections[k], table, map).start());
 }
 document.body.dataset.ready = "";

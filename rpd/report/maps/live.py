@@ -14,7 +14,8 @@ _SHADES = 32
 _EXTENT = 1e6  # whole numbers up to this place a bus finely enough for any zoom
 
 
-def map_data(shown: NetworkViews, drawing: Drawing) -> dict[str, Any]:
+def map_data(shown: NetworkViews, drawing: Drawing, title: str = "") -> dict[str, Any]:
+    """`title` is the heading of the first view."""
     from matplotlib import colormaps, colors
 
     low = drawing.points.min(axis=0)
@@ -33,12 +34,16 @@ def map_data(shown: NetworkViews, drawing: Drawing) -> dict[str, Any]:
         "kv": shown.network.get("vn_kv", []),
         "sources": _sources(drawing),
         "branches": _branch_names(drawing),
+        "keys": [
+            [harmless("" if value is None else value) for value in drawing.branches[key]]
+            for key in ("element", "index", "circuit")
+        ],
         "equipment": style.equipment(drawing),
         "palette": [colors.to_hex(color) for color in palette],
         "strokes": [stroke._asdict() for stroke in style.STROKES],
         "signs": {kind: sign._asdict() for kind, sign in style.SIGNS.items()},
         "unloaded": style.strokes_of(drawing, View("", {})).tolist(),
-        "views": [_view(drawing, view, shown) for view in shown.views],
+        "views": [_view(drawing, view, shown, title) for view in shown.views],
     }
 
 
@@ -60,21 +65,24 @@ def _sources(drawing: Drawing) -> dict[int, list[str]]:
     return at_place
 
 
-def _view(drawing: Drawing, view: View, shown: NetworkViews) -> dict[str, Any]:
+def _view(drawing: Drawing, view: View, shown: NetworkViews, title: str) -> dict[str, Any]:
+    """Loadings have the digits that hovering shows; values so many that it rounds them but once."""
     loaded = len(view.loading) > 0
     return {
         "name": harmless(view.name),
+        "heading": harmless(title if view is shown.views[0] else view.heading),
         "label": harmless(view.label),
         "caption": harmless(view.caption),
         "focused": view.focused,
-        "scale": style.scale_of(view, shown.views),
-        "values": _numbers(style.shades(drawing, view)) if view.values else [],
-        "loading": _numbers(style.loadings(drawing, view)) if loaded else [],
+        "scale": style.scale_of(view, shown.views) if view.values else (0, 1),
+        "capped": view.top is not None,
+        "values": _numbers(style.shades(drawing, view), ".10g") if view.values else [],
+        "loading": _numbers(style.loadings(drawing, view), ".1f") if loaded else [],
         "strokes": style.strokes_of(drawing, view).tolist() if loaded else None,
         "marks": style.placed_marks(drawing, view),
     }
 
 
-def _numbers(values: Floats) -> list[float | None]:
+def _numbers(values: Floats, digits: str) -> list[float | None]:
     known = zip(values.tolist(), np.isfinite(values).tolist(), strict=True)
-    return [float(f"{value:.6g}") if finite else None for value, finite in known]
+    return [float(format(value, digits)) if finite else None for value, finite in known]

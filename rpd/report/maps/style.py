@@ -80,8 +80,10 @@ def shades(drawing: Drawing, view: View) -> Floats:
 
 def scale_of(view: View, views: Sequence[View]) -> tuple[float, float]:
     """The ends of the colour scale. Two views share one, so that they can be compared."""
-    same = [other for other in views if other.label == view.label]
-    shared = same if len(same) <= 6 else [same[0], view]  # one collapse must not pale all others
+    same = [other for other in views if other.label == view.label and other.values]
+    # One collapse must not pale all other views.
+    few = [other for other in same if other is view or not other.focused]
+    shared = few if len(few) <= 6 else [same[0], view]
     values = np.array([value for other in shared for value in other.values.values()], dtype=float)
     values = values[np.isfinite(values)]
     if not len(values):

@@ -7,7 +7,6 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
-from rpd.core.formatting import cell
 from rpd.core.headings import term
 from rpd.core.violations import by_kind, noun_of, size_text
 
@@ -44,6 +43,17 @@ class View:
     focused: bool = False
     """Whether choosing it zooms to its outages and violations, and compares it with the first."""
 
+    @property
+    def heading(self) -> str:
+        """What stands over the map while it is shown."""
+        if self.focused:
+            return f"After the outage of {self.name}"
+        quantity = self.label.partition(",")[0]
+        if self.label == VOLTAGE:
+            quantity = "Voltages and loading" if len(self.loading) else "Voltages"
+        says_it = quantity.partition(" ")[0].removesuffix("s").lower() in self.name.lower()
+        return self.name if says_it else f"{quantity}: {self.name}"
+
 
 @dataclass(frozen=True)
 class NetworkViews:
@@ -79,11 +89,15 @@ def bus_marks(kind: MarkKind, buses: Iterable[int]) -> list[Mark]:
 
 
 def violation_marks(violations: pd.DataFrame) -> list[Mark]:
-    marks = []
-    for row in records(by_kind(violations)):
-        size = size_text(row["limit"], row["value"], row["bound"])
-        marks.append(Mark("violation", row, f"{noun_of(row['limit']).capitalize()}: {size}"))
-    return marks
+    return list(map(violation_mark, records(by_kind(violations))))
+
+
+def violation_mark(row: Mapping[str, Any]) -> Mark:
+    """It names the row's time and outage, if it has any: the view may be of another state."""
+    pairs = (("at", row.get("time")), ("after", row.get("outage")))
+    when = "".join(f", {word} {text}" for word, text in pairs if isinstance(text, str) and text)
+    size = size_text(row["limit"], row["value"], row["bound"])
+    return Mark("violation", row, f"{noun_of(row['limit']).capitalize()}{when}: {size}")
 
 
 def moved_marks(controls: pd.DataFrame) -> list[Mark]:
@@ -91,7 +105,7 @@ def moved_marks(controls: pd.DataFrame) -> list[Mark]:
     marks = []
     for row in records(controls):
         if abs(row["after"] - row["before"]) > _MOVED:
-            change = f"{cell(round(row['before'], 4))} to {cell(round(row['after'], 4))}"
+            change = " to ".join(f"{round(row[key], 4):z.12g}" for key in ("before", "after"))
             text = f"Moved {row['element']} {row['index']} ({term(row['control'])}): {change}"
             marks.append(Mark("moved", row, text))
     return marks

@@ -8,7 +8,7 @@ from rpd.core.verdict import short_name
 from rpd.core.violations import by_kind
 from rpd.report import plots
 from rpd.report.network_views import network_map
-from rpd.report.outage_views import outage_views, worst_violations_first
+from rpd.report.outage_views import INTACT, outage_views, worst_violations_first
 from rpd.report.page import Axes, Page, Picture, Table
 from rpd.stability.contingency import ContingencyResult, labels
 from rpd.stability.screening import MOST_VIOLATIONS
@@ -37,6 +37,7 @@ def page(result: ContingencyResult) -> Page:
     islanded = ~unsolved & (table.status == "islanded")
     solved, cut = table[~unsolved], ["cut_load_mw", "cut_generation_mw"]
     state = ["min_eigenvalue", "weakest_bus", "min_vm_pu", "max_vm_pu", "max_loading_percent"]
+    standing = by_kind(result.base_violations)
     tables = [
         _violations(result, table),
         _table("Outages that leave no solution", table[unsolved], ["status", *cut], 10),
@@ -49,8 +50,9 @@ def page(result: ContingencyResult) -> Page:
         ),
         Table(
             "Limits that the intact network breaks",
-            by_kind(result.base_violations),
+            standing,
             terminal_rows=0,
+            places=standing.assign(view=INTACT),
         ),
     ]
     left_out = f"Not shown: {unsolved.sum():,} without a solution." if unsolved.any() else ""

@@ -1,5 +1,6 @@
 """How hosting capacities are shown."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -55,11 +56,7 @@ def page(result: HostingResult) -> Page:
     views = [capacity, *others, present] if present.values else [capacity, *others]
     if others and not known.p_mw.any():
         views = [*others, capacity]
-    caption = ""
-    if top := views[0].top:
-        caption = f"The scale ends at {top:.4g} MW; a tenth of the buses take more. "
-    if present.loading:
-        caption += "Loadings are those without the new DG."
+    caption = "Loadings are those without the new DG." if present.loading else ""
     pictures = [network_map(result, "Hosting capacity", views, caption)]
     if known.p_mw.any():
         pictures.append(Picture("What limits each bus", partial(_by_cause, buses=known)))
@@ -79,16 +76,15 @@ def page(result: HostingResult) -> Page:
 
 
 def _view(buses: pd.DataFrame, column: str, label: str, present: View) -> View:
-    # The few buses beside the slack take so much that they would leave one colour for the rest.
-    top = buses[column].quantile(0.9)
-    return View(
-        label.partition(",")[0],
-        by_bus(buses, column),
-        label,
-        loading=present.loading,
-        marks=present.marks,
-        top=top if buses[column].max() > 2 * top > 0 else None,
-    )
+    # The buses beside the slack take so much that they would leave one colour for the rest.
+    sizes = buses[column][buses[column] > 0]
+    top = min(sizes.quantile(0.9), 2 * sizes.median())
+    name, values = label.partition(",")[0], by_bus(buses, column)
+    view = View(name, values, label, loading=present.loading, marks=present.marks)
+    if not sizes.max() > 2 * top:
+        return view
+    caption = f"The scale ends at {top:.4g} MW: {(sizes > top).sum()} of the buses take more."
+    return replace(view, top=top, caption=caption)
 
 
 def _by_cause(ax: Axes, buses: pd.DataFrame) -> None:

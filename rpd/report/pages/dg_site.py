@@ -79,7 +79,7 @@ def page(result: SitingResult) -> Page:
             Picture("Runs", partial(plots.spread, values_by_label=values, ylabel=label))
         )
         tables.append(Table("Runs", result.runs))
-    tables += before_and_after_tables(result)
+    tables += before_and_after_tables(result, "Without DG")
     return Page(f"DG siting in {short_name(result.inputs)}", facts, pictures, tables)
 
 

@@ -24,6 +24,7 @@ from rpd.report.network_views import (
     profile_picture,
     violations_table,
 )
+from rpd.report.outage_views import tightest_limit_views
 from rpd.report.page import Axes, Page, Picture, Table
 
 _OBJECTIVES = {
@@ -156,7 +157,7 @@ def _tables(result: DispatchResult) -> list[Table]:
 
 
 def unsecured_views(outages: pd.DataFrame, intact: View) -> list[View]:
-    """One view of what the outages break, if they break anything."""
+    """One view of what the outages break, if they break anything, and then one of each."""
     marks = []
     for row in records(outages):
         if row["status"] in ("violated", "diverged"):
@@ -174,13 +175,13 @@ def unsecured_views(outages: pd.DataFrame, intact: View) -> list[View]:
         [replace(intact, name="Intact, with outages", marks=marks, caption=caption)]
         if marks
         else []
-    )
+    ) + tightest_limit_views(outages)
 
 
 def outages_table(outages: pd.DataFrame, terminal_rows: int) -> Table:
     """Each outage with its tightest limit."""
     headings = {"name": "Outage", "limit": "Tightest limit"}
-    ends = outages[["from_bus", "to_bus"]]
+    ends = outages[["from_bus", "to_bus"]].assign(view=outages["name"])
     return Table("Outages, worst first", outages, "", terminal_rows, headings=headings, places=ends)
 
 

@@ -18,7 +18,8 @@ def page(result: DispatchComparison) -> Page:
     table.insert(0, "outage", labels(result.outages))
     main = ["outage", "status", "status_against", "min_eigenvalue", "min_eigenvalue_against"]
     rest = table.drop(columns=[*main[1:], "eigenvalue_gain"]).dropna(axis=1, how="all")
-    ends = result.outages[["from_bus", "to_bus"]]
+    # The result keeps no state after an outage, which the map says of a row that asks for one.
+    ends = result.outages[["from_bus", "to_bus"]].assign(view="the outage of " + table.outage)
     return Page(
         f"Two dispatches of {short_name(result.inputs)} under outages",
         [("Order", result.order)],
