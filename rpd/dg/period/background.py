@@ -19,7 +19,8 @@ ROUNDING_PU = 1e-8
 """A check forgives this much, which is the power flow's own tolerance."""
 
 
-class Moment(NamedTuple):
+@dataclass(frozen=True, order=True)
+class Moment:
     """A step, with the positions that the regulating devices come from."""
 
     step: int

@@ -4,9 +4,8 @@ Few steps decide it. So the capacity is searched at those, and then all steps ar
 any that fail join the few, until none does.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -38,7 +37,8 @@ class Site:
     shares: Floats
 
 
-class Firm(NamedTuple):
+@dataclass(frozen=True)
+class Firm:
     p_mw: float
     ratio: float
     """Mvar for each MW."""
@@ -80,7 +80,7 @@ class FirmSearch:
             shared = self.backgrounds[place].moments([moment.step for moment in new])
             self._known[place] = list(dict.fromkeys([*self._known[place], *shared]))
             # Taps that come another way, or a start further off, can fail where the search passed.
-            lower = self._stopped_by(firm, found)._replace(p_mw=failing * max(1 - margin, 0))
+            lower = replace(self._stopped_by(firm, found), p_mw=failing * max(1 - margin, 0))
             firm = min(self._search(site, moments), lower, key=lambda one: one.p_mw)
             margin *= 4
         if self.backgrounds[0].timeline.carries and 0 < firm.p_mw < self.most_mw:
@@ -103,7 +103,8 @@ class FirmSearch:
                     limit = int(each.column[k]), bool(each.existing[k]), place, own[k]
                     firm = Firm(float(each.p_mw[k]), firm.ratio, *limit)
             found[firm.ratio] = firm
-            return Capacities(*(np.array([value]) for value in firm[:4]))
+            figures = firm.p_mw, firm.ratio, firm.column, firm.existing
+            return Capacities(*(np.array([value]) for value in figures))
 
         return found[float(best_of_ratios(least, self._ratios).ratio[0])]
 
@@ -138,8 +139,8 @@ class FirmSearch:
         growth, check = ACCURACY, partial(self._check, site)
         while firm.p_mw * (1 + ACCURACY) < failing and firm.p_mw < self.most_mw:
             size = min(firm.p_mw * (1 + growth), (firm.p_mw + failing) / 2, self.most_mw)
-            if found := check(firm._replace(p_mw=size)):
+            if found := check(replace(firm, p_mw=size)):
                 firm, failing = self._stopped_by(firm, found), size
             else:
-                firm, growth = firm._replace(p_mw=size), 8 * growth
+                firm, growth = replace(firm, p_mw=size), 8 * growth
         return Firm(firm.p_mw, firm.ratio) if firm.p_mw >= self.most_mw else firm

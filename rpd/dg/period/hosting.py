@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,8 @@ second figure lets the existing violations grow by this much."""
 _SITES_AT_ONCE = 6  # that learn from each other; fewer spread better over workers
 
 
-class Hosted(NamedTuple):
+@dataclass(frozen=True)
+class Hosted:
     firm: Firm
     withheld: float
     """The share of its energy that a volt-watt curve holds back."""
