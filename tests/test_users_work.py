@@ -5,14 +5,17 @@ import os
 import shutil
 import subprocess
 import sys
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 
+import pandapower as pp
 import pandas as pd
 import pytest
 
 import rpd
 from rpd.core.lock import locked
+from rpd.core.study import study
 from rpd.io.catalogue import DATA
 from rpd.parallel import Pool
 
@@ -29,7 +32,7 @@ def in_a_new_folder(tmp_path, monkeypatch):
 
 def write(name, text):
     Path(name).parent.mkdir(exist_ok=True)
-    Path(name).write_text(text)
+    Path(name).write_bytes(text.encode())
     return name
 
 
@@ -72,6 +75,13 @@ def test_profiles_with_other_headings_are_not_resumed():
         series(DAY.rename(columns={"load": "gen"}), resume=True)
 
 
+def test_hosting_over_a_period_saves_its_buses(monkeypatch):
+    host = partial(rpd.hosting_capacity, "feeder33", profiles=DAY, buses=[18], checkpoint="runs")
+    first = host(jobs=1)
+    monkeypatch.setattr("rpd.dg.period.hosting.Hosting._hosted", pytest.fail)
+    assert host(jobs=1, resume=True).to_dict() == first.to_dict()
+
+
 def test_an_experiment_resumes_after_its_folder_has_moved(monkeypatch):
     Path("here").mkdir()
     monkeypatch.chdir("here")
@@ -87,7 +97,7 @@ def test_an_input_is_spared_before_the_work(cli, words):
     write("c/outages.csv", "from_bus,to_bus\n1,2\n")
     refused = cli("contingency", "ieee14", *words, "--out", "c", "--force")
     assert (refused.status, refused.out) == (2, "") and "is an input of this study" in refused.err
-    assert Path("c/outages.csv").read_text() == "from_bus,to_bus\n1,2\n"
+    assert contents("c") == {Path("c/outages.csv"): b"from_bus,to_bus\n1,2\n"}
 
 
 @pytest.mark.parametrize("load", [str, rpd.load_case])
@@ -180,6 +190,39 @@ def test_runs_that_a_release_has_outdated_are_refused_by_its_name_and_left_whole
     with pytest.raises(rpd.InputError, match=rf"holds runs of rpd 0\.1\.0.*{why}"):
         screen(confirm=3, resume=True)
     assert contents("runs") == before
+
+
+def rate_a_switch(net):
+    pp.create_switch(net, 1, 0, "l", in_ka=0.4)
+
+
+def fix_a_generator(net):
+    net.gen["rpd_control"] = [0.0, 1.0, 1.0, 1.0]
+
+
+@pytest.mark.parametrize(
+    ("change", "method", "why"),
+    [
+        (len, "hybrid", None),
+        (fix_a_generator, "pso", None),
+        (fix_a_generator, "hybrid", "lets a generator that is no control stand at its limit"),
+        (rate_a_switch, "pso", "checks the ratings of switches"),
+    ],
+)
+def test_a_correction_refuses_only_the_runs_that_it_spoils(change, method, why):
+    case = rpd.load_case("ieee14")
+    change(case.net)
+    fingerprint = {"method": method, "network": case}
+
+    @study
+    def reactive_dispatch(resume):
+        Pool(1, None, "runs", resume, fingerprint)
+        return case
+
+    reactive_dispatch(resume=False)
+    as_of_release("0.1.0")
+    with pytest.raises(rpd.InputError, match=why) if why else nullcontext():
+        reactive_dispatch(resume=True)
 
 
 def test_a_changed_input_is_named_rather_than_the_release():

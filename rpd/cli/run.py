@@ -2,8 +2,8 @@
 
 import dataclasses
 import sys
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from json import dumps
 from pathlib import Path
 from typing import Any
@@ -55,7 +55,7 @@ def run_study(
             if out is not None:
                 resume = _check_runs(out, force, resume)
                 sparing = _check_files(out, study, force=force, resume=resume, xlsx=xlsx)
-            with rpd.file_encoding(encoding), sparing:
+            with rpd.file_encoding(encoding), sparing, _no_trace_of_bad_input(out):
                 result = _run(study, arguments, options)
             try:
                 _show(result, _json_text if json else as_text)
@@ -101,6 +101,18 @@ def _check_files(
         names = store.expected_files(_function(study)) + ([store.WORKBOOK_FILE] if xlsx else [])
     store.check_folder(out, [*names, *store.NETWORK_FILES], force=force, resume=resume)
     return listening(lambda file: store.spare_input(out, names, file.path))
+
+
+@contextmanager
+def _no_trace_of_bad_input(out: Path | None) -> Iterator[None]:
+    """A checkpoint that was begun for it would pass for an experiment that can be resumed."""
+    was_started = out is not None and checkpoint.is_started(out / _RUNS)
+    try:
+        yield
+    except InputError:
+        if out is not None and not was_started and not checkpoint.has_items(out / _RUNS):
+            checkpoint.remove(out / _RUNS)
+        raise
 
 
 def _function(study: Any) -> Callable[..., Result]:

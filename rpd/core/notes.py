@@ -5,6 +5,9 @@ A note is a warning unless it is marked as `Info`, so one that nobody ranked is 
 
 from collections.abc import Collection, Iterable
 
+INFORMING = "rpd_informing"
+"""The key under which a saved net lists those of its notes that only inform."""
+
 
 class Info(str):
     """A note that only informs: the answer is right, whatever the reader makes of it."""

@@ -51,7 +51,9 @@ class FlowResult(Result):
             f"{names.bus(vm.idxmin())} to {vm.max():.4f} pu at {names.bus(vm.idxmax())}."
         )
         loading = self.branches.loading_percent
-        if loading.notna().any() and "max_loading_percent" not in set(self.violations.limit):
+        if loading.notna().any() and "max_loading_percent" not in set(
+            self.violations.get("limit", ())
+        ):
             most = names.element(self.branches.loc[loading.idxmax()].to_dict())
             answer += f" The highest loading is {loading.max():.1f} %, on {most}."
         headline = f"{case} keeps its limits."

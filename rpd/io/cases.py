@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 import pandapower as pp
 
-from rpd.core.notes import Info
+from rpd.core.notes import INFORMING, Info
 from rpd.core.study import state_point, study
 from rpd.errors import InputError, did_you_mean
 from rpd.grid.case import Case, prepare
@@ -97,7 +97,9 @@ def _read(path: Path, parents: tuple[Path, ...], boundary: Sequence[Path] = ()) 
 
 
 def _of_net(name: str, net: Net) -> Case:
-    case = Case(name=name, net=net, notes=tuple(net.get("rpd_notes") or ()))
+    informing = net.get(INFORMING) if isinstance(net.get(INFORMING), list) else ()
+    notes = (Info(text) if text in informing else text for text in net.get("rpd_notes") or ())
+    case = Case(name=name, net=net, notes=tuple(notes))
     case = case.noting(*follow_regulation(net))
     from_matpower = any("matpower_branch" in net[table] for table in ("line", "trafo"))
     if not from_matpower or CONTROL_FLAG in net.shunt:

@@ -1,5 +1,6 @@
 """The folder that holds a result: checking it, writing it and reading it back."""
 
+import copy
 import csv
 import inspect
 import io
@@ -20,6 +21,7 @@ import pandas as pd
 from rpd.core.atomic import write_files
 from rpd.core.host import guarded
 from rpd.core.lock import locked
+from rpd.core.notes import INFORMING, Info
 from rpd.core.result import Result, plain
 from rpd.errors import InputError, listed
 from rpd.io.documents import read_result
@@ -120,7 +122,7 @@ def write_result(
         from rpd.io.psse.reader import SOURCE
         from rpd.io.psse.writer import psse_file
 
-        files["network.json"] = to_json(result.net)
+        files["network.json"] = to_json(_with_ranks(result.net))
         try:
             files["network.m"] = matpower_text(result.net)
         except InputError as error:
@@ -182,6 +184,15 @@ def rebuild_report(path: Path, folder: Path | None, *, force: bool, xlsx: bool =
             raise damaged(path, error) from error
         _write(target.parent, files)
     return target
+
+
+def _with_ranks(net: Any) -> Any:
+    """JSON has plain strings only, so the net gets a list of its notes that only inform."""
+    informing = [text for text in net.get("rpd_notes") or () if isinstance(text, Info)]
+    if informing:
+        net = copy.deepcopy(net)
+        net[INFORMING] = informing
+    return net
 
 
 def _workbook(result: Result) -> bytes:

@@ -129,6 +129,20 @@ def test_warnings_come_first_and_stand_apart_everywhere():
     assert rows.index(("Warning", result.warnings[0])) < rows.index(("Note", "For the record."))
 
 
+def test_a_saved_network_keeps_the_ranks_of_its_notes(tmp_path, monkeypatch):
+    monkeypatch.setattr("rpd.report.html.report_html", lambda *_: "")
+    net = town()
+    net["rpd_notes"] = [Info("For the record."), "Something was left out."]
+    first = rpd.power_flow(net)
+    again = rpd.power_flow(first.save(tmp_path) / "network.json")
+    assert (again.notes, again.warnings) == (first.notes, first.warnings)
+
+
+def test_the_json_of_a_flow_without_violations_opens(tmp_path, cli):
+    (tmp_path / "flow.json").write_text(cli("flow", "feeder33", "--json").out)
+    assert rpd.load_result(tmp_path / "flow.json").verdict().holds is True
+
+
 def test_a_note_keeps_its_rank_in_a_template_and_in_a_checkpoint():
     assert isinstance(decode(encode(Info("Bus {}.").format(4))), Info)
 
