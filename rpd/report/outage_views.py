@@ -41,8 +41,8 @@ def tightest_limit_views(outages: pd.DataFrame) -> list[View]:
         elif row["status"] == "islanded":
             said = "a part of the network is cut off."
         elif row["status"] == "violated":
-            limit = {key: row[key] for key in ("limit", "element", "index", "value", "bound")}
-            marks.append(violation_mark(limit))
+            # The row's two ends are the outage's, and `bus` is the limit's.
+            marks.append(violation_mark(row | {"from_bus": None, "to_bus": None}))
             said = f"the red sign marks the limit that it breaks most. {marks[-1].text}."
         else:
             said = f"its status is '{row['status']}'."

@@ -2,6 +2,7 @@ import json
 
 import numpy as np
 import pandapower as pp
+import pandas as pd
 import pytest
 from scipy.spatial import Delaunay
 from scipy.spatial.distance import pdist
@@ -12,6 +13,7 @@ from rpd.grid.sketch import sketch
 from rpd.report.maps import layout, style
 from rpd.report.maps.drawing import Drawing
 from rpd.report.maps.live import map_data
+from rpd.report.outage_views import tightest_limit_views
 from rpd.report.page import page_of
 from tests.report.nets import feeder
 
@@ -89,6 +91,18 @@ def test_every_outage_has_a_view_with_its_own_violations():
         own = result.violations[result.violations.outage == name]
         marked = [mark.at["index"] for mark in view.marks if mark.kind == "violation"]
         assert view.name.startswith(name) and sorted(marked) == sorted(own["index"])
+
+
+def test_each_outage_of_a_secure_dispatch_shows_the_limit_that_it_breaks_most():
+    network = rpd.power_flow("ieee14").network
+    outage = {"from_bus": 1, "to_bus": 2, "status": "violated", "value": 120.0, "bound": 100.0}
+    limits = [
+        {"name": "a", "limit": "max_q_mvar", "element": "gen", "index": 1, "bus": 3},
+        {"name": "b", "limit": "max_loading_percent", "element": "line", "index": 1, "bus": 1},
+    ]
+    views = tightest_limit_views(pd.DataFrame([outage | limit for limit in limits]))
+    placed = [[mark[:2] for mark in style.placed_marks(Drawing(network), view)] for view in views]
+    assert placed == [[("outage", 14), ("violation", 2)], [("outage", 14), ("overload", 15)]]
 
 
 def test_hosting_neither_leads_with_the_buses_at_the_slack_nor_scales_by_them():

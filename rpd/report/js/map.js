@@ -238,9 +238,11 @@ class NetworkMap {
     const { views } = this.data;
     if (this.view.focused) return [this.view, views[0]];
     const others = views.filter((view) => view !== this.view && view.label === this.view.label && !view.focused);
-    const few = others.length < MOST_COMPARED;
+    if (others.length >= MOST_COMPARED) return [this.view];
     // Two views of one state differ in their signs only.
-    return few ? [this.view, ...others.filter((view) => String(view.values) !== String(this.view.values))] : [this.view];
+    const all = [this.view, ...others];
+    const states = all.map((view) => `${view.values} ${view.loading}`);
+    return all.filter((_, k) => states.indexOf(states[k]) === k);
   }
 
   suffix(view) {

@@ -94,7 +94,7 @@ class LiveTable {
   }
 
   linkToMap(row, k) {
-    if (!this.map || !(this.places[k]?.length > 0 || this.views[k] != null)) return;
+    if (!this.map || !(this.places[k]?.length > 0 || Number.isInteger(this.views[k]))) return;
     Object.assign(row, { tabIndex: 0, title: "Find it on the map" });
     row.classList.add("findable");
     row.addEventListener("click", () => getSelection().isCollapsed && this.pick(row, k)); // not while text is being marked
