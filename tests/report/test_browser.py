@@ -128,6 +128,10 @@ def test_the_keyboard_moves_through_a_table_to_the_map_and_back(flow):
     flow.press("Control+c")
     headings, cells = flow.clipboard().splitlines()
     assert headings.startswith("Element\tIndex") and cells.split("\t")[:2] == rows[0].split()[:2]
+    flow.page.evaluate("getSelection().selectAllChildren(document.activeElement.cells[1])")
+    flow.press("Control+c")
+    assert flow.clipboard().strip() == rows[0].split()[1]  # what is marked goes before the row
+    flow.page.evaluate("getSelection().empty()")
 
     assert (
         flow.press("Enter") == "Back to the table"
