@@ -7,8 +7,8 @@ from rpd.core.arrays import Bools, Floats, Ints
 from rpd.flow.extract import InternalModel
 from rpd.flow.model import Batch, Model
 from rpd.flow.reference.runpp import zip_shares
+from rpd.grid.dc_links import dc_links, is_converter
 from rpd.grid.elements import (
-    BRANCH_BUSES,
     DG_TYPE,
     LOADS,
     Element,
@@ -17,8 +17,8 @@ from rpd.grid.elements import (
     numbers,
     rated_tables,
 )
-from rpd.grid.power import dc_losses_mw, present_shunt_powers, rated_power
-from rpd.grid.ratings import UNRATED, has_emergency_rating
+from rpd.grid.power import present_shunt_powers, rated_power
+from rpd.grid.ratings import RATED_ENDS, SIZES, UNRATED, end_shares, has_emergency_rating
 from rpd.grid.sources import capabilities, voltage_sources
 
 
@@ -65,7 +65,7 @@ def build_model(net: Net, internal: InternalModel) -> Model:
         branches=internal.branches[["element", "index"]],
         windings=internal.branches.winding.to_numpy(dtype=np.int64),
         counted=~internal.branches.element.isin(["xward", "ssc"]).to_numpy(),
-        dc_lines=_dc_lines(net, node_of),
+        dc_links=dc_links(net),
         rated=rated,
         branch_rated=branch_rated,
         per_rating=per_rating,
@@ -85,21 +85,6 @@ def build_model(net: Net, internal: InternalModel) -> Model:
             for index, count in net[element].parallel[net[element].parallel >= 2].items()
         },
     )
-
-
-def _dc_lines(net: Net, node_of: pd.Series) -> pd.DataFrame:
-    """A node of -1 is an end without supply."""
-    lines = net.dcline[flags(net.dcline, "in_service")]
-    power, loss = numbers(lines, "p_mw"), dc_losses_mw(lines)
-    sent, received = -np.abs(power), np.abs(power) - loss
-    columns = {
-        "from_node": node_of[lines.from_bus].to_numpy(),
-        "to_node": node_of[lines.to_bus].to_numpy(),
-        "from_mw": np.where(power > 0, sent, received),
-        "to_mw": np.where(power > 0, received, sent),
-        "loss_mw": loss,
-    }
-    return pd.DataFrame(columns, index=lines.index)
 
 
 def _shunts(net: Net, node_of: pd.Series) -> dict[Element, tuple[int, complex]]:
@@ -134,6 +119,7 @@ def _powers(net: Net, node_of: pd.Series) -> pd.DataFrame:
             "per_shunt": -sign * (z_p - 1j * z_q) / net.sn_mva,
             "dg": (table.reindex(columns=["type"]).type.to_numpy(object, na_value="") == DG_TYPE)
             | (element == "sgen"),
+            "converter": is_converter(table),
             "max_p_mw": numbers(table, "max_p_mw"),
         }
         kept = flags(table, "in_service") & (node >= 0)
@@ -150,12 +136,14 @@ def _ratings(net: Net, internal: InternalModel) -> tuple[pd.DataFrame, Ints, Flo
     apparent = np.zeros(len(branches), bool)
     branch_rated = np.full(len(branches), -1)
     rated: list[tuple[str, int, int, int, float]] = []
-    for element in rated_tables(net):
-        rows = np.flatnonzero(branches.element == element)
+    for element in (*rated_tables(net), "switch"):
+        if not (rows := np.flatnonzero(branches.element == element)).size:
+            continue
         table = net[element].loc[branches["index"].iloc[rows]]
         share = numbers(table, "parallel", 1) * numbers(table, "df", 1)
-        if element == "line":
-            size = numbers(table, "max_i_ka", 0) * share
+        own = end_shares(net, element)[net[element].index.get_indexer(table.index)]
+        if element in ("line", "switch"):
+            size = numbers(table, SIZES[element], 0) * share
             mva[rows] = np.sqrt(3) * size[:, None] * end_kv[rows]
         elif element == "impedance":
             size = numbers(table, "rating_mva", 0) * share
@@ -169,14 +157,18 @@ def _ratings(net: Net, internal: InternalModel) -> tuple[pd.DataFrame, Ints, Flo
             kv = table[["vn_hv_kv", "vn_mv_kv", "vn_lv_kv"]].to_numpy(float)[each, winding]
             outer = np.minimum(winding, 1)
             mva[rows, outer] = size * end_kv[rows, outer] / kv
-        apparent[rows] = in_mva = flags(table, "rating_is_mva") & (element != "trafo3w")
+            own = np.where(np.isfinite(mva[rows]), own[each, winding, None], np.inf)
+        apparent[rows] = in_mva = flags(table, "rating_is_mva")
         # A rating in MVA is the same at both ends, whatever their rated voltages.
-        mva[rows[in_mva]] = (mva[rows, 0] if element == "line" else size)[in_mva, None]
+        same = mva[rows, 0] if element in ("line", "switch") else size
+        mva[rows[in_mva]] = same[in_mva, None]
+        mva[rows] = np.where(mva[rows] > 0, mva[rows], np.inf) * own
+        size = np.where(size > 0, size, np.inf) * own.min(axis=1)
 
         limit = numbers(table, "max_loading_percent", 100)
-        known = (size > 0) & (size < UNRATED) & ((limit > 0) | has_emergency_rating(table))
+        known = (size < UNRATED) & ((limit > 0) | has_emergency_rating(table))
         limit[limit <= 0] = np.inf
-        first, *_, last = BRANCH_BUSES[element]
+        first, *_, last = RATED_ENDS[element]
         places: dict[int, int] = {}
         cells = zip(rows, table.index, table[first], table[last], limit, known, strict=True)
         for row, index, bus, to_bus, percent, is_rated in cells:

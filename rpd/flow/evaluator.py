@@ -32,12 +32,14 @@ from rpd.grid.bands import aim_compensators, find_bands
 from rpd.grid.case import Case, prepare
 from rpd.grid.controls import Control, find_controls, setting_notes, without_fixed
 from rpd.grid.controls.base import BranchSteps, Change, Injection
+from rpd.grid.dc_links import follow_island_slacks, stop_dark_links, stop_dark_vscs
 from rpd.grid.elements import Net, flags
 from rpd.grid.inverters import curve_notes, find_inverters
 from rpd.grid.notes import control_notes
 from rpd.grid.remote import hold_terminals, states_remote
 from rpd.grid.slack import AS_PANDAPOWER
 from rpd.grid.step_tables import check_tabulated
+from rpd.grid.switches import measure_switches
 
 ENGINES = ("auto", "fast", "pandapower")
 _AGREEMENT_PU = 1e-6  # less would reject rounding; more would pass a wrong model
@@ -103,6 +105,8 @@ def compile_case(
         )
     if "shunts" in case.regulate:
         aim_compensators(case.net)
+    if stopped := stop_dark_vscs(case.net):
+        case = case.noting(f"An end of their DC link has no supply, so {listed(stopped)} stop.")
     obstacle, bands = _unmodelled(case.net), bands or not controls
     has_inverters = not find_inverters(case.net).empty
     if has_inverters and not bands:
@@ -121,11 +125,13 @@ def _compile(
 ) -> Evaluator:
     """With an `obstacle` to rpd's own model, pandapower solves the net as it understands it."""
     net = case.net
+    if "ratings" not in case.ignore:
+        measure_switches(net)
     stated, notes = find_bands(net, case.regulate) if bands else ([], [])
     found, control_remarks = _controls(case, controls)
     extractor, model, stopped = _modelled(net)
     if stopped:
-        notes.append(f"An end of dcline {listed(stopped)} has no supply, so it does not run.")
+        notes.append(f"An end of {listed(stopped)} has no supply, so the DC link does not run.")
     if obstacle is None:
         model, stranded, remarks = regulated_model(case, model)
         notes += remarks
@@ -212,16 +218,17 @@ def _unregulated(case: Case, obstacle: str, inverters: bool) -> Case:
     return prepare(case).noting(note)
 
 
-def _modelled(net: Net) -> tuple[Extractor, Model, list[int]]:
-    """Solve and model the net. DC lines with a dead end are switched off in it, and returned."""
-    extractor = Extractor(net, runpp.solve(net))
+def _modelled(net: Net) -> tuple[Extractor, Model, list[str]]:
+    """Solve and model the net. DC links with a dead end are switched off in it, and returned."""
+    solved = runpp.solve(net)
+    if solved and follow_island_slacks(net):
+        solved = runpp.solve(net)
+    extractor = Extractor(net, solved)
     model = build_model(net, extractor.internal())
-    lines = model.dc_lines
-    stopped = lines.index[(lines.from_node < 0) | (lines.to_node < 0)].tolist()
-    if not stopped:
+    if not model.dc_links or not (stopped := stop_dark_links(net, set(model.buses.tolist()))):
         return extractor, model, []
-    net.dcline.loc[stopped, "in_service"] = False
-    return *_modelled(net)[:2], stopped
+    extractor, model, more = _modelled(net)
+    return extractor, model, stopped + more
 
 
 def _at_operating_point(net: Net, newton: Newton) -> Newton:

@@ -14,6 +14,7 @@ import pandas as pd
 from rpd.core.arrays import Bools, Complexes, Floats, Ints
 from rpd.flow.devices import CompensatorLaws, InverterUnits, RemoteGroups, SharingUnits
 from rpd.grid.capability import Capability
+from rpd.grid.dc_links import Terminal, link_loss_mw
 from rpd.grid.elements import Element
 
 if TYPE_CHECKING:
@@ -96,8 +97,8 @@ class Model:
     """Which of those three a branch is; 0 for other elements."""
     counted: Bools
     """Whether a branch's loss is part of the network's; that inside an equivalent is not."""
-    dc_lines: pd.DataFrame
-    """By index: from_node, to_node, the MW injected there as from_mw and to_mw, and loss_mw."""
+    dc_links: dict[str, list[Terminal]]
+    """Those that run, by name."""
 
     rated: pd.DataFrame
     """The rated lines and transformers: element, index, bus, to_bus, max_loading_percent."""
@@ -136,7 +137,7 @@ class Model:
 
     @cached_property
     def fixed_loss_mw(self) -> float:
-        return float(self.dc_lines.loss_mw.to_numpy().sum())
+        return float(sum(map(link_loss_mw, self.dc_links.values())))
 
     @cached_property
     def slack_nodes(self) -> Ints:

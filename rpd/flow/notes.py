@@ -9,7 +9,9 @@ from rpd.core.study import state_supply
 from rpd.errors import listed
 from rpd.flow.model import Model
 from rpd.flow.reference import runpp
+from rpd.flow.unchecked import unchecked_ratings
 from rpd.grid.case import Case
+from rpd.grid.dc_links import link_warnings
 from rpd.grid.elements import LOADS, Net, flags, in_service, numbers, rated_tables
 from rpd.grid.notes import statement_notes
 from rpd.grid.power import rated_power
@@ -20,8 +22,9 @@ _AT_A_BUS = (*LOADS, "gen", "sgen", "storage")
 
 def model_notes(case: Case, model: Model) -> list[str]:
     net = case.net
-    notes = _unsupplied(net, model)
-    notes += [] if "ratings" in case.ignore else _missing_ratings(net, model)
+    notes = _unsupplied(net, model) + link_warnings(net)
+    if "ratings" not in case.ignore:
+        notes += _missing_ratings(net, model) + unchecked_ratings(net, model)
     notes += [] if "q-limits" in case.ignore else _missing_q_limits(model)
     notes += statement_notes(net)
     if runpp.has_zip_loads(net):
@@ -38,13 +41,14 @@ def model_notes(case: Case, model: Model) -> list[str]:
 
 def _missing_ratings(net: Net, model: Model) -> list[str]:
     total = int(model.branches.drop_duplicates().element.isin(rated_tables(net)).sum())
+    rated = model.rated[model.rated.element != "switch"]
     unstated = sum(
         np.isnan(numbers(net[element].loc[rows["index"]], "max_loading_percent")).sum()
-        for element, rows in model.rated.groupby("element")
+        for element, rows in rated.groupby("element")
         if "matpower_branch" not in net[element]  # there, the rating is the limit
     )
     notes = []
-    if unrated := total - int(np.isfinite(model.rated.max_loading_percent.to_numpy(float)).sum()):
+    if unrated := total - int(np.isfinite(rated.max_loading_percent.to_numpy(float)).sum()):
         notes.append(f"{unrated} of {total} branches lack a rating: no limit is assumed.")
     if unstated:
         notes.append(

@@ -11,6 +11,7 @@ from rpd.core.arrays import Floats, Ints
 from rpd.core.graphs import bridges, islands
 from rpd.flow.model import PQ, PV, SLACK, Model
 from rpd.flow.points import CircuitOutage, Drawn, Outage, SourceChange
+from rpd.grid.dc_links import Terminal, link_loss_mw
 from rpd.grid.elements import LOADS, WINDINGS, Element, rows_of
 
 _DRAWING = (*LOADS, "ward")
@@ -37,7 +38,7 @@ class Topology:
 
         self._at_node: dict[int, list[_Source]] = defaultdict(list)
         self._feeds: dict[Element, dict[int, complex]] = defaultdict(dict)
-        """What each generator and DC line injects, by node."""
+        """What each generator and converter injects, by node."""
         columns = ("element", "index", "node", *_Source._fields[1:])
         for kind, index, node, *rest in rows_of(model.sources, *columns):
             self._at_node[node].append(_Source((kind, index), *rest))
@@ -47,13 +48,13 @@ class Topology:
         ):
             if element[0] in ("gen", "sgen"):
                 self._feeds[element][node] = power
-        self._dc_lines = [("dcline", index) for index in model.dc_lines.index.tolist()]
+        self._converters = {end.element for ends in model.dc_links.values() for end in ends}
         dc_power = np.zeros(model.size)
-        for end in ("from", "to"):
-            terminals = rows_of(model.dc_lines, f"{end}_node", f"{end}_mw")
-            for line, (node, mw) in zip(self._dc_lines, terminals, strict=True):
-                self._feeds[line][node] += mw / model.base_mva
-                dc_power[node] += mw / model.base_mva
+        for end in (end for ends in model.dc_links.values() for end in ends):
+            if end.element[0] in ("dcline", "ward"):  # the others are generators too
+                feeds, node = self._feeds[end.element], self._bus_node[end.bus]
+                feeds[node] = feeds.get(node, 0j) + end.fed / model.base_mva
+                dc_power[node] += end.fed.real / model.base_mva
         self._load, self._generation = _load_and_generation(model, dc_power)
         self._real = model.node_buses() >= 0
         self._slacks = set(np.flatnonzero(model.base.kind[0] == SLACK).tolist())
@@ -123,12 +124,18 @@ class Topology:
             island, new_slack = self._largest_island(dead, removed, rows, elements)
             dead -= island
         stopped = self._stopped(dead, elements)
-        fed |= {node for line in stopped for node in self._feeds[line]}
-        out = list(dict.fromkeys([*elements, *stopped]))
-        changes = {node: self._remaining(node, out) for node in sorted(fed)}
+        stranded = tuple(link for link in stopped if link not in self._stopped(set(), elements))
+        converters = dict.fromkeys(end.element for ends in stopped.values() for end in ends)
+        others = [converter for converter in converters if converter not in elements]
+        if any(kind == "ext_grid" for kind, _ in others):  # its island goes dark in turn
+            outage = self.outage([*named, *others])
+            return outage._replace(stranded_links=stranded + outage.stranded_links)
+        fed |= {node for converter in others for node in self._feeds[converter]}
+        elements = (*elements, *others)
+        changes = {node: self._remaining(node, elements) for node in sorted(fed)}
         if new_slack is not None:
             (node,) = self._feeds["gen", new_slack]
-            changes[node] = (node, SLACK, *self._remaining(node, out)[2:])
+            changes[node] = (node, SLACK, *self._remaining(node, elements)[2:])
 
         # Where all units share the slack, its machine is lost like any other.
         shared = bool(self._model.sharing) and lost_slacks == self._slacks
@@ -145,7 +152,8 @@ class Topology:
             cut_load_mw=float(self._load[nodes].sum()),
             cut_generation_mw=float(self._generation[nodes].sum()),
             thinned=thinned,
-            dc_lines=tuple(index for _, index in stopped),
+            dc_loss_mw=sum(map(link_loss_mw, stopped.values())),
+            stranded_links=stranded,
             drawn=tuple(drawn for drawn in self._drawn_by(elements) if drawn[0] not in dead),
         )
 
@@ -154,7 +162,8 @@ class Topology:
         return [row for node in nodes for other, row in self._links[node] if other != root]
 
     def _drawn_by(self, elements: Sequence[Element]) -> list[Drawn]:
-        return [self._drawn[element] for element in elements if element[0] in (*_DRAWING, "shunt")]
+        elements = [element for element in elements if element[0] in (*_DRAWING, "shunt")]
+        return [self._drawn[element] for element in elements if element in self._drawn]
 
     def _split(
         self, named: Sequence[Element], removed: set[int]
@@ -172,9 +181,13 @@ class Topology:
                 whole.append(element)
         return tuple(dict.fromkeys(whole + hanging)), tuple(thinned)
 
-    def _stopped(self, dead: set[int], out: Sequence[Element]) -> list[Element]:
-        """A DC line needs a supply at both ends."""
-        return [line for line in self._dc_lines if line in out or dead & self._feeds[line].keys()]
+    def _stopped(self, dead: set[int], out: Sequence[Element]) -> dict[str, list[Terminal]]:
+        """A DC link needs all its converters, and a supply at each."""
+        return {
+            link: ends
+            for link, ends in self._model.dc_links.items()
+            if any(end.element in out or self._bus_node[end.bus] in dead for end in ends)
+        }
 
     def _fed(self, elements: Sequence[Element], nodes: set[int]) -> complex:
         feeds = (self._feeds.get(element, {}).items() for element in elements)
@@ -211,13 +224,15 @@ class Topology:
         island = set(np.flatnonzero(labels == largest).tolist())
         powers = self._model.powers
         gens = powers[powers.index.get_level_values("element") == "gen"]
-        gens = gens[gens.node.isin(island) & ~gens.dg & ~gens.index.isin(out)]
+        gens = gens[gens.node.isin(island) & ~gens.dg & ~gens.converter & ~gens.index.isin(out)]
         base = self._model.base_mva
         output = gens.injection.to_numpy().real * base
         capacity = np.fmax(gens.max_p_mw, output)
         stopped = self._stopped(dead - island, out)
-        running = [line for line in self._dc_lines if line not in stopped]
-        lost = self._fed([e for e in out if e not in stopped], island) - self._fed(running, island)
+        running = (ends for link, ends in self._model.dc_links.items() if link not in stopped)
+        out = [element for element in out if element not in self._converters]
+        lost = self._fed(out, island)
+        lost -= self._fed(list({end.element for ends in running for end in ends}), island)
         for element in out:
             if element[0] in _DRAWING and self._drawn[element][0] in island:
                 _, injection, current, shunt = self._drawn[element]
@@ -240,7 +255,8 @@ def _load_and_generation(model: Model, dc_power: Floats) -> tuple[Floats, Floats
     drawn = (current + shunt - injection).real * model.base_mva
     is_load = np.array([kind in LOADS for kind, _ in model.powers.index], dtype=bool)
     load = np.bincount(node, np.where(is_load, drawn, 0), model.size)
-    generation = np.bincount(node, np.where(is_load, 0, -drawn), model.size)
+    is_plant = ~is_load & ~model.powers.converter.to_numpy(bool)
+    generation = np.bincount(node, np.where(is_plant, -drawn, 0), model.size)
     # Wards are the rest of each node's power.
     rest = model.base.injection[0].real - np.bincount(node, injection.real, model.size)
     rest = ((rest - dc_power) * model.base_mva).round(9)

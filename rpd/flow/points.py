@@ -48,8 +48,10 @@ class Outage(NamedTuple):
     cut_generation_mw: float = 0.0
     thinned: tuple[CircuitOutage, ...] = ()
     """`elements` leaves these out, since some of their circuits stay in service."""
-    dc_lines: tuple[int, ...] = ()
-    """Those that stop: among `elements`, or because an end is cut off."""
+    dc_loss_mw: float = 0.0
+    """The loss of the DC links that stop. All their converters are among `elements`."""
+    stranded_links: tuple[str, ...] = ()
+    """The DC links that stop only because an end is cut off."""
     drawn: tuple[Drawn, ...] = ()
     """The loads and shunts among `elements` whose nodes stay, a bank at its present step."""
     split: "Split | None" = None

@@ -222,5 +222,11 @@ def _branches(net: Net, model: Model, flows: Flows) -> pd.DataFrame:
         flow = (numbers(results, name) for name in (f"p_{end}_mw", f"q_{end}_mvar", "pl_mw"))
         for index, *row in zip(table.index, table[first], table[last], *flow, strict=True):
             rows.append((element, index, *row, loading.get((element, index), np.nan)))
+    switches = net.switch.loc[model.rated["index"][model.rated.element == "switch"]]
+    results = net.res_switch.reindex(switches.index)
+    sent, received = numbers(results, "p_from_mw"), numbers(results, "p_to_mw")
+    powers = sent, numbers(results, "q_from_mvar"), sent + received
+    for index, *row in zip(switches.index, switches.bus, switches.element, *powers, strict=True):
+        rows.append(("switch", index, *row, loading["switch", index]))
     names = "element index from_bus to_bus p_from_mw q_from_mvar loss_mw loading_percent"
     return pd.DataFrame(rows, columns=names.split())

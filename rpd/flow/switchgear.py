@@ -13,6 +13,7 @@ from rpd.flow.outages import Topology
 from rpd.flow.points import Outage
 from rpd.flow.reference.engine import PandapowerEngine
 from rpd.flow.splits import Split
+from rpd.grid.dc_links import is_converter
 from rpd.grid.elements import CONTROL_FLAG, Element, assign, flags, numbers, rows_of
 
 _TIE_PU = 1e-4
@@ -23,6 +24,7 @@ def _topology(evaluator: Evaluator) -> Topology:
     model, table, wards = evaluator.model, evaluator.case.net.ward, {}
     if len(table):
         table = table[flags(table, "in_service") & table.bus.isin(model.buses)]
+        table = table[~is_converter(table)]
         nodes, base = model.nodes_of(table.bus.to_numpy()).tolist(), model.base_mva
         powers = rows_of(table, "ps_mw", "qs_mvar", "pz_mw", "qz_mvar")
         for index, node, (ps, qs, pz, qz) in zip(table.index, nodes, powers, strict=True):
@@ -69,7 +71,7 @@ class Switchgear:
         # The whole model solves it as no outage at all, and its results are then replaced.
         none = np.empty(0, np.int64)
         return split.outage._replace(
-            branches=none, dead=none, sources=(), drawn=(), thinned=(), dc_lines=(), split=split
+            branches=none, dead=none, sources=(), drawn=(), thinned=(), dc_loss_mw=0.0, split=split
         )
 
     def _part_a_node(self, opened: set[int]) -> bool:
@@ -82,6 +84,7 @@ class Switchgear:
         whole = self._evaluator
         case = replace(whole.case, net=whole.reference.net).copy()
         net = case.net
+        assign(net.switch, list(self._ties), "in_ka", np.nan)  # the whole model does not rate them
         kv = net.bus.vn_kv[net.switch.bus[opened]].to_numpy()
         assign(net.switch, opened, "z_ohm", _TIE_PU * kv**2 / net.sn_mva / whole.model.power_unit)
         # A generator that only followed another one's set-point must still do so when parted.

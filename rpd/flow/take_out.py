@@ -43,8 +43,8 @@ def take_out_moves(
 def correct_results(flows: Flows, outages: Sequence[Outage], model: Model) -> None:
     """For what a batch does not hold: the loss of DC lines, and the number of circuits."""
     for point, outage in enumerate(each(outages, len(flows.converged))):
-        if outage.dc_lines:
-            flows.loss_mw[point] -= model.dc_lines.loss_mw[list(outage.dc_lines)].sum()
+        if outage.dc_loss_mw:
+            flows.loss_mw[point] -= outage.dc_loss_mw
         for thinned in outage.thinned:
             if (rated := model.branch_rated[thinned.branch]) >= 0:
                 flows.loading[point, rated] /= thinned.share

@@ -26,6 +26,7 @@ from rpd.grid.remote import agree_on_remote_buses
 from rpd.grid.slack import SLACKS
 from rpd.grid.sources import voltage_sources
 from rpd.grid.step_tables import separate_tap_tables
+from rpd.grid.switches import unmeasure_switches
 
 DEFAULT_VM_PU = (0.9, 1.1)
 _MOST_ADMITTANCE_PU = 1e7  # beyond it, rounding in a branch's flow nears the tolerance
@@ -151,6 +152,7 @@ def prepare(case: Case) -> Case:
     net = case.net
     try:
         _fill_gaps(net)
+        unmeasure_switches(net)
         net.gen = net.gen.drop(columns="scheduled_vm_pu", errors="ignore")  # of an earlier solve
         _follow_transformers(net)
         notes = _complete_voltage_limits(net) + _raise_base(net)

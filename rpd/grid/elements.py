@@ -34,6 +34,8 @@ DG_TYPE = "DG"
 """The `type` of the gens and sgens that rpd adds."""
 SWITCH_KINDS = {"line": "l", "trafo": "t", "trafo3w": "t3"}
 """The `et` of a switch at a branch of this table."""
+PART_OF = "part_of_bus"
+"""A column of the bus table: for a bus that a reader added, the file's bus that it belongs to."""
 
 
 def rated_tables(net: Net) -> tuple[str, ...]:
@@ -75,6 +77,15 @@ def in_service(net: Net, element: str, *ends: str) -> pd.DataFrame:
     buses = ends or BRANCH_BUSES.get(element, ("bus",))
     connected = np.all([np.isin(table[bus].to_numpy(), live) for bus in buses], axis=0)
     return table[flags(table, "in_service") & connected]
+
+
+def whole_buses(net: Net, buses: Any) -> np.ndarray:
+    """These buses as their file numbers them: a part of a bus has the number of the whole."""
+    buses = np.asarray(buses, dtype=np.int64)
+    if PART_OF not in net.bus:
+        return buses
+    whole = numbers(net.bus, PART_OF)[net.bus.index.get_indexer(buses.ravel())].reshape(buses.shape)
+    return np.where(np.isnan(whole), buses, whole).astype(np.int64)
 
 
 def electrical_buses(net: Net) -> pd.Series:

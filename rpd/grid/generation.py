@@ -4,11 +4,14 @@ from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
+from rpd.core.arrays import Bools, Floats
 from rpd.errors import InputError, listed
 from rpd.grid.compensators import limit_exponents
 from rpd.grid.costs import CostCurve
-from rpd.grid.elements import Element, Net, flags, in_service, numbers
+from rpd.grid.dc_links import is_converter
+from rpd.grid.elements import CONTROL_FLAG, Element, Net, flags, in_service, numbers
 from rpd.grid.sources import has_curve
 
 GENERATORS = ("ext_grid", "gen", "sgen")
@@ -58,7 +61,7 @@ def generators(
             wanted |= np.isfinite(numbers(table, "matpower_gen"))
         if chosen is not None:
             wanted = np.array([(element, index) in chosen for index in table.index], dtype=bool)
-        wanted &= ~slack & (scaling > 0)
+        wanted &= ~slack & (scaling > 0) & ~is_converter(table)
         wanted &= limit_exponents(element, table) == 0  # a compensator has no active power
         held = wanted & has_curve(table) & (element == "sgen")
         moves = wanted & np.isfinite(high) & ~held
@@ -80,6 +83,23 @@ def generators(
     if curved:
         notes.append(f"Sgen {listed(curved, 4)} has a capability curve, and keeps its output.")
     return units, notes
+
+
+def is_dispatchable_load(table: pd.DataFrame) -> Bools:
+    """MATPOWER states one as a generator whose output is at most zero."""
+    at_most_zero = (numbers(table, "min_p_mw") < 0) & (numbers(table, "max_p_mw") == 0)
+    return at_most_zero & np.isfinite(numbers(table, "matpower_gen"))
+
+
+def load_mvar_per_mw(sgens: pd.DataFrame) -> Floats:
+    """The ratio that each dispatchable load keeps; NaN for other sgens.
+
+    As in MATPOWER, one of its reactive limits is 0, and the other is its Mvar at full load. With a
+    range on both sides, or with its Mvar as a control, it has no fixed power factor.
+    """
+    low, high = numbers(sgens, "min_q_mvar"), numbers(sgens, "max_q_mvar")
+    tied = is_dispatchable_load(sgens) & ((low == 0) | (high == 0)) & ~flags(sgens, CONTROL_FLAG)
+    return (low + high) / np.where(tied, numbers(sgens, "min_p_mw"), np.nan)
 
 
 def _idle_notes(net: Net) -> list[str]:

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from rpd.grid.elements import BRANCH_BUSES, LOADS, WINDINGS, Element, Net, numbers
+from rpd.grid.dc_links import CONVERTER_TABLES, link_labels
+from rpd.grid.elements import BRANCH_BUSES, LOADS, PART_OF, WINDINGS, Element, Net, numbers
 
-DC_SECTIONS = ("twotermdc", "vscdc", "ntermdc")
 _SECTIONS = {
     **dict.fromkeys(("line", "impedance"), "acline"),
     **dict.fromkeys(("trafo", "trafo3w"), "transformer"),
@@ -19,7 +19,7 @@ _SECTIONS = {
     **{"dcline": "twotermdc", "shunt": "fixshunt", "switch": "sysswd"},
 }
 # A record's main element is its first in this order.
-_RECORDED = (*BRANCH_BUSES, "switch", "load", "ext_grid", "gen", "sgen", "ward", "shunt")
+_RECORDED = (*BRANCH_BUSES, "switch", "load", "ext_grid", "gen", "sgen", "ward", "shunt", "bus")
 _BUS_COLUMNS = BRANCH_BUSES | {"switch": ("bus", "element")}
 _PLAIN_ID = re.compile(r"[^\s+.]+")  # others could not be typed in a list of outages
 
@@ -53,11 +53,22 @@ class Inventory:
             return (self.table("trafo3w")[index][WINDINGS.index(kind)],)
         return self.table(kind)[index]
 
+    def known_buses(self, element: Element) -> set[int]:
+        """Its buses, and for each that is part of a bus, the number that lists know that by."""
+        return {own for bus in self.buses(element) for own in (bus, self.whole(bus))}
+
+    def whole(self, bus: int) -> int:
+        return self._wholes.get(bus, bus)
+
+    @cached_property
+    def _wholes(self) -> dict[int, int]:
+        return {bus: int(whole) for bus, whole in self._cells("bus", PART_OF)}
+
     def at(self, bus: int, kinds: Sequence[str]) -> list[Element]:
         for kind in set(kinds) - set(self._at_bus):
             self._at_bus[kind] = defaultdict(list)
-            for index, buses in self.table(kind).items():
-                for own in set(buses):
+            for index in self.table(kind):
+                for own in self.known_buses((kind, index)):
                     self._at_bus[kind][own].append((kind, index))
         return [element for kind in kinds for element in self._at_bus[kind].get(bus, ())]
 
@@ -76,8 +87,16 @@ class Inventory:
 
     @cached_property
     def _records(self) -> dict[Element, tuple[str, ...]]:
-        """For an element from a RAW file, the section and the number of its record."""
-        return {
+        """For an element from a RAW file, the section and the number of its record.
+
+        The converters of a DC link from another file count as one such record.
+        """
+        converters = {
+            (kind, index): ("vscdc", label)
+            for kind in CONVERTER_TABLES
+            for index, label in link_labels(self._net[kind]).to_dict().items()
+        }
+        return converters | {
             (kind, index): tuple(str(text).split()[:2])
             for kind in _RECORDED
             for index, text in self._cells(kind, "psse_record")
@@ -113,16 +132,14 @@ class Inventory:
         """All elements that model the same device, the main one first.
 
         A RAW file's load may be several, a transformer has a magnetising shunt, and a DC line may
-        be its two converters. The generation at a load can also go out alone.
+        be its two converters. The generation at a load can also go out alone. A bus has its parts.
         """
+        if element[0] == "bus" and element not in self._records:
+            parts = (bus for bus, whole in self._wholes.items() if whole == element[1])
+            return [element, *(("bus", bus) for bus in parts)]
         if element not in self._records or element[0] == "sgen" or self.section(element) == "bus":
             return [element]
         return self._by_record[self._records[element]]
-
-    def dc_links(self) -> list[list[Element]]:
-        """The DC lines that are modelled as separate converters."""
-        links = (own for record, own in self._by_record.items() if record[0] in DC_SECTIONS)
-        return [converters for converters in links if len(converters) > 1]
 
     def in_file_order(self, elements: Sequence[Element]) -> list[Element]:
         """A MATPOWER file has one table for what are several in pandapower."""

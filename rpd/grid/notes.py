@@ -32,9 +32,6 @@ def statement_notes(net: Net) -> list[str]:
                 "min_q_mvar and max_q_mvar, as in pandapower."
             )
         )
-    rating = numbers(net.switch, "in_ka")
-    if len(rated := net.switch.index[(rating > 0) & np.isfinite(rating)]):
-        notes.append(f"The ratings (in_ka) of switch {listed(rated, 4)} are not checked.")
     return notes
 
 

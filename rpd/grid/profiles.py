@@ -10,6 +10,7 @@ import pandas as pd
 from rpd.core.arrays import Floats, Ints
 from rpd.errors import InputError, did_you_mean, listed
 from rpd.grid.controls import VoltageControl
+from rpd.grid.dc_links import is_converter
 from rpd.grid.elements import DG_TYPE, LOADS, Element, Net, flags, in_service, numbers
 from rpd.grid.power import rated_power
 from rpd.grid.scaling import Followers, Scaling
@@ -119,13 +120,13 @@ def as_it_stands() -> Profiles:
 
 
 def scalable(net: Net) -> pd.DataFrame:
-    """Every load and generator in service but the slacks, with its group and its own power."""
+    """Every load and generator in service but slacks and converters, with group and power."""
     parts = []
     for element in SCALABLE:
         if net[element].empty:
             continue
         table = in_service(net, element)
-        table = table[~flags(table, "slack")]
+        table = table[~flags(table, "slack") & ~is_converter(table)]
         name, kind, profile = (_texts(table, column) for column in ("name", "type", "profile"))
         group = "load" if element in LOADS else "dg" if element == "sgen" else element
         part = {

@@ -5,6 +5,7 @@ import pandas as pd
 
 from rpd.core.notes import Info
 from rpd.errors import InputError, listed
+from rpd.grid.dc_links import is_converter
 from rpd.grid.elements import Net, flags, in_service, numbers
 from rpd.grid.power import rated_power
 
@@ -19,6 +20,8 @@ def sharing_units(net: Net, slack: str) -> tuple[pd.DataFrame, list[str]]:
     parts = []
     for element in ("ext_grid", "gen", "xward"):
         table = in_service(net, element)
+        if element == "gen":
+            table = table[~is_converter(table)]
         if element == "ext_grid":
             output = numbers(table, "scheduled_p_mw")
         elif element == "gen":

@@ -10,6 +10,7 @@ import pandas as pd
 from rpd.core.arrays import Bools, Complexes, Floats
 from rpd.core.operating_point import OperatingPoint
 from rpd.core.study import state_varying_load
+from rpd.grid.dc_links import is_converter
 from rpd.grid.elements import DG_TYPE, LOADS, Net, flags, in_service, numbers
 from rpd.grid.power import rated_power
 from rpd.grid.scaling import Scaling
@@ -95,6 +96,7 @@ def _groups(net: Net) -> Iterator[_Group]:
             yield _Group(total, element, rows)
     if len(net.gen):
         gens = in_service(net, "gen")
+        gens = gens[~is_converter(gens)]
         added: Bools = gens.type.isin([DG_TYPE]).to_numpy()
         for total, chosen in (("dg_mw", added), ("generation_mw", ~added & ~flags(gens, "slack"))):
             if chosen.any():

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, field
 
+from rpd.grid.dc_links import CONVERTER_TABLES, DC_SECTIONS
 from rpd.grid.elements import LOADS
-from rpd.grid.inventory import DC_SECTIONS
 from rpd.grid.regions import Region
 
 BRANCHES = ("line", "trafo", "trafo3w", "impedance")
@@ -51,7 +51,7 @@ class ElementSpec:
 FIXED_SHUNT = ElementSpec(("shunt",), sections=("fixshunt", "bus"))  # "bus" in revision 30
 SWITCHED_SHUNT = ElementSpec(("shunt", "gen"), sections=("swshunt",))
 ANY_SHUNT = ElementSpec(SWITCHED_SHUNT.kinds, sections=(*FIXED_SHUNT.sections, "swshunt"))
-DC_LINK = ElementSpec(("dcline", "ward", "gen"), sections=DC_SECTIONS)
+DC_LINK = ElementSpec(("dcline", *CONVERTER_TABLES), sections=DC_SECTIONS)
 
 
 @dataclass(frozen=True)

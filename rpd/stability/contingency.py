@@ -341,10 +341,6 @@ def _max_load_factor(evaluator: Evaluator, outage: Outage, q_limits: bool) -> fl
     return 1 + trace.upper[-1].t if trace.upper[-1].turn else np.nan
 
 
-def _stops_a_dc_line(outage: Outage) -> bool:
-    return any(("dcline", index) not in outage.elements for index in outage.dc_lines)
-
-
 def _notes(
     evaluator: Evaluator, named: Sequence[NamedOutage], table: pd.DataFrame, intact: pd.Series
 ) -> list[str]:
@@ -376,7 +372,7 @@ def _notes(
                 "To take out all of them, add 'all', as in 'line 4 all'."
             )
         )
-    if stopping := [o.name for o in named if _stops_a_dc_line(o.outage.solved_as)]:
+    if stopping := [o.name for o in named if o.outage.stranded_links]:
         notes.append(
             Info(f"A DC line stops after {listed(stopping, 4)}, as one of its ends is cut off.")
         )

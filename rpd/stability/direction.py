@@ -52,7 +52,8 @@ def direction_of(
     added, total = _drawn(growing), _drawn(loads).sum()
     scheduled: Floats | float = 0.0
     if pickup == "generators" and total > 0:
-        output = _by_node(model, powers[kinds.isin(["gen", "sgen"])], "injection").real
+        is_plant = kinds.isin(["gen", "sgen"]) & ~powers.converter.to_numpy(bool)
+        output = _by_node(model, powers[is_plant], "injection").real
         injection += output * added.sum() / total
         if model.sharing:
             is_gen = model.sharing.units.get_level_values("element") == "gen"

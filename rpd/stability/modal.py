@@ -106,7 +106,8 @@ def modal_analysis(
     arguments = Arguments(locals())
     check_count("modes", modes, 1, _MOST_MODES)
     loaded = load_with_settings(case, settings).regulating(regulate, slack)
-    evaluator = compile_case(loaded, controls=False)
+    # A switch whose rating is checked parts its node, which would change the eigenvalues.
+    evaluator = compile_case(loaded.ignoring("ratings"), controls=False)
     evaluator.require_model("modal analysis")
     net, flows = solve_intact(evaluator, q_limits)
     case, model = evaluator.case, evaluator.model

@@ -57,7 +57,7 @@ class Finder:
             near = []
         else:
             near = inventory.at(part.buses[0], kinds)
-        return [element for element in near if set(part.buses) <= set(inventory.buses(element))]
+        return [element for element in near if set(part.buses) <= inventory.known_buses(element)]
 
     def _in_sections(self, matches: list[Element], sections: Sequence[str]) -> list[Element]:
         inventory = self._inventory
@@ -94,6 +94,8 @@ class Finder:
 
     def _winding(self, element: Element, bus: int, where: str) -> Element:
         buses = self._inventory.buses(element)
+        if bus not in buses:
+            buses = tuple(map(self._inventory.whole, buses))
         if element[0] != "trafo3w" or bus not in buses:
             raise InputError(
                 f"{where}: {self._inventory.name(element)} is no three-winding transformer with a "

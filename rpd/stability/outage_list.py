@@ -4,8 +4,6 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from rpd.core import progress
 from rpd.core.notes import Info
 from rpd.core.study import note
@@ -13,8 +11,9 @@ from rpd.errors import InputError, counted, listed
 from rpd.flow.evaluator import Evaluator
 from rpd.flow.points import Outage
 from rpd.flow.switchgear import Switchgear
+from rpd.grid.dc_links import CONVERTER_TABLES, DC_SECTIONS
 from rpd.grid.elements import Element, rows_of
-from rpd.grid.inventory import DC_SECTIONS, Inventory
+from rpd.grid.inventory import Inventory
 from rpd.grid.regions import Region
 from rpd.io.outage_specs import GROUPS, OutageSpec
 from rpd.io.tables.outages import OutagesLike, read_outages
@@ -73,7 +72,7 @@ class _Resolver:
         self._net, self._circuits = evaluator.case.net, evaluator.model.circuits
         self._switchgear, self._inventory = Switchgear(evaluator), Inventory(self._net)
         self._finder = Finder(self._net, self._inventory, self._switchgear.knows)
-        self._model, self._dc_links = evaluator.model, self._inventory.dc_links()
+        self._model = evaluator.model
         sources = rows_of(evaluator.model.sources, "slack", "element", "index")
         slacks = [row[1:] for row in sources if row[0]]
         self._only_slack = slacks[0] if len(slacks) == 1 else None
@@ -163,29 +162,22 @@ class _Resolver:
             text, outage = self._text(elements), self._outage(elements)
             if len(set(elements)) > 1:
                 return NamedOutage(name or text, text, outage, None, None)
-        elif self._dc_links or len(inventory.device(first)) > 1:
+        elif len(inventory.device(first)) > 1:
             text, outage = inventory.name(first), self._outage(elements)
         else:  # most of N-1
             text, outage = inventory.name(first), self._switchgear.single(first)
-        if not name and first[0] == "ward" and inventory.section(first) in DC_SECTIONS:
-            name = f"dcline {self._net.ward.name[first[1]]}"
+        if not name and first[0] in CONVERTER_TABLES and inventory.section(first) in DC_SECTIONS:
+            name = f"dcline {self._net[first[0]].name[first[1]]}"
         buses = inventory.buses(first)
         to_bus = buses[-1] if len(buses) > 1 else None
         return NamedOutage(name or text, text, outage, buses[0], to_bus, inventory.circuit(first))
 
     def _outage(self, named: Sequence[Element]) -> Outage:
-        """With the other elements of each one's device, and of DC lines that lose an end."""
+        """With the other elements of each one's device."""
         switchgear, parts = self._switchgear, (self._inventory.device(e) for e in named)
         others = (e for own in parts for e in own if e not in named and switchgear.knows(e))
         out = [*named, *dict.fromkeys(e for e in others if e not in self._dispatched)]
-        outage = switchgear.single(out[0]) if len(out) == 1 else switchgear.outage(out)
-        if self._dc_links and (dead := outage.solved_as.dead).size:
-            model = outage.split.fast.model if outage.split else self._model
-            dark = set(model.buses[np.isin(model.bus_node, dead)].tolist())
-            stopping = [link[0] for link in self._dc_links if self.at(dark, link)]
-            if more := [converter for converter in stopping if converter not in out]:
-                return self._outage([*named, *more])
-        return outage
+        return switchgear.single(out[0]) if len(out) == 1 else switchgear.outage(out)
 
     def _text(self, elements: Sequence[Element]) -> str:
         words = []

@@ -57,7 +57,8 @@ def check(evaluator, outages, settings=None, q_limits=False, engines=("fast", "r
         net = switched_off(intact, one.element)
         if one.outage.new_slack is not None:
             net.gen.at[one.outage.new_slack, "slack"] = True
-        net.dcline.loc[list(one.outage.solved_as.dc_lines), "in_service"] = False
+        for link in one.outage.stranded_links:
+            net.dcline.at[int(link.removeprefix("dcline ")), "in_service"] = False
         vm = nets.runpp(net, q_limits)[model.buses]
         tables = ("line", "trafo3w", "impedance", "dcline")
         loss = sum(net[f"res_{table}"].pl_mw.sum() for table in tables)

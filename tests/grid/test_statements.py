@@ -106,7 +106,7 @@ def test_wishes_about_controls_that_are_not_met_are_named():
     assert "'controllable' is true for sgen 0, but" in notes
     assert "rpd_control has no effect on load 0" in notes
     assert "gen 1 moves although rpd_control is false" in notes
-    assert "switch 0 are not checked" in notes
+    assert "that of line 0 is the switch's" in notes
 
 
 def test_feasible_settings_are_never_said_to_be_out_of_reach():

@@ -226,6 +226,10 @@ def order(revision):
     names = "bus load fixshunt generator acline sysswd transformer area twotermdc vscdc impcor "
     names = (names + "ntermdc msline zone iatrans owner facts swshunt gne indmach sub").split()
     later = {"fixshunt": 31, "gne": 32, "indmach": 33, "sysswd": 34, "sub": 34}
+    if revision == 36:
+        names.insert(names.index("generator"), "voltagedroop")
+        names.insert(names.index("acline"), "swdratset")
+        names[-1:-1] = ["loadtype", "interface", "interfaceelement"]
     if revision == 30:
         names.remove("swshunt")
         names.insert(names.index("impcor"), "swshunt")

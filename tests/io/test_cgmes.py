@@ -291,5 +291,36 @@ def test_islands_borders_and_dc_links(tmp_path):
     circuit.line("X", "D")
     circuit.supplies(B=0, X=0, D=11 + 4j)
     assert flow.net.res_ext_grid.p_mw[1] == pytest.approx(25)
-    for words in ("generator is taken: 'Isle'", "switched off: 'X'", "DC network is left out"):
+    for words in ("generator is taken: 'Isle'", "switched off: 'X'", "link is not in the model"):
         assert words in notes(flow)
+
+
+def test_a_regulating_equivalent_is_off_where_its_neighbour_is_in_the_model(tmp_path):
+    cim = with_border(small())
+    cim.line("XA", "X", "A")
+    state = {"p": -19, "q": 0, "regulationStatus": True, "regulationTarget": 240}
+    cim.equipment("EquivalentInjection", "Home", "X", state, regulationCapability=True)
+    flow = rpd.power_flow(cim.save(tmp_path))
+    circuit = circuit_of_small(flow)
+    circuit.line("B", "X")
+    circuit.line("X", "A")
+    circuit.supplies(X=0)
+
+
+@pytest.mark.parametrize(
+    ("version", "sizes", "mvar", "words"),
+    [(3, (1, 2, 3), 3, "as totals"), (2, (1, 2, 3), 6, "added up"), (3, (2, 2, 1), 5, "added up")],
+)
+def test_a_note_says_how_the_points_of_a_shunt_are_taken(tmp_path, version, sizes, mvar, words):
+    cim = small(version)
+    cim.equipment(
+        "NonlinearShuntCompensator", "C1", "C", {"sections": 3}, maximumSections=3, nomU=100
+    )
+    for k, size in enumerate(sizes, 1):
+        point = {"NonlinearShuntCompensator": "C1", "sectionNumber": k, "b": size * 1e-4}
+        cim.add("NonlinearShuntCompensatorPoint", f"p{k}", **point)
+    flow = rpd.power_flow(cim.save(tmp_path))
+    circuit = circuit_of_small(flow)
+    circuit.shunt("C", mvar * 1e-4j)
+    circuit.supplies(C=80 + 30j)
+    assert words in " ".join(flow.warnings)

@@ -223,18 +223,15 @@ def test_facts_devices(tmp_path):
 def test_no_section_is_skipped_silently(tmp_path):
     more = {
         "area": "1,1,50",
-        "ntermdc": "'MT',1,1,1\n2,1\n1,2\n1,2",
         "msline": "1,2,'&1',1,3",
         "iatrans": "1,2,'A',5",
         "owner": "1,'US'",
         "gne": "'GN','MODEL',1,2,11,1,0\n0,1,2\n0,0,0,0,0,0,0,0,0,0\n0\n0",
         "indmach": "2,'1',1",
-        "sub": "1,'SUB'\n1,'N',1,1\n0\n1,2,'1'\n0\n1,1,'M','1'\n0",
     }
     said = notes(rpd.load_case(small(tmp_path, 35, **more)))
-    for words in ("area 1", "'MT'", "multi-section", "inter-area", "owner", "'GN'", "induction"):
+    for words in ("area 1", "multi-section", "inter-area", "owner", "'GN'", "induction"):
         assert words in said
-    assert "1 substation" in said
 
 
 def test_an_emergency_rating_alone_holds_only_after_an_outage(tmp_path):
@@ -277,3 +274,54 @@ def test_an_isolated_tertiary_and_a_regulated_bus_that_is_gone(tmp_path):
     g.units[4].stat = 3
     assert voltages(result) == pytest.approx(solve(g), abs=1e-8)
     assert "41-20 '1' is set to hold a voltage, but its CONT" in notes(result)
+
+
+def test_revision_36_has_names_rating_sets_and_further_sections(tmp_path):
+    more = {
+        "bus": "3,,100",
+        "load": "3,'1',1,1,1,30,0,0,0,0,0,1,1,0,0,0,0,'HOMES','THE TOWN'",
+        "voltagedroop": "'D',1,0,10,-50,100,0.97,1.03,0.95,1.05",
+        "swdratset": "'SET','BREAKERS',60,70,80,90",
+        "sysswd": "2,3,'@1',0.0001,'SET',1,1,1,2,'CB'\n2,3,'@2',0.0001,'LOST',0",
+        "swshunt": "3,'1',0,0,1,1.05,0.95,3,0,100,' ',8,'BANK',1,2,4",
+        "loadtype": "'HOMES','TEXT'",
+        "interface": "'CUT',1,1,500",
+        "interfaceelement": "'CUT',1,1,2,0,'1',1,1,1.0",
+    }
+    result = rpd.power_flow(small(tmp_path, 36, **more))
+    assert result.net.shunt[["q_mvar", "step", "max_step"]].values.tolist() == [[-4, 2, 2]]
+    vm = result.buses.vm_pu[2]
+    assert result.branches.loading_percent[1] == pytest.approx(abs(30 - 8j * vm**2) / vm / 0.6)
+    for words in ("1 interface are not", "1 further rating", "lacks the rating set", "load type"):
+        assert words in notes(result)
+
+
+def test_a_comment_may_follow_a_record(tmp_path):
+    more = {"bus": "3,'A @! B',100@! it's new", "load": "2,@1,,,,40,15 @! was 12\n2,'2'@! none"}
+    net = read_network(small(tmp_path, **more))
+    assert (net.bus.name[3], net.bus.vn_kv[3]) == ("A @! B", 100)
+    assert net.load[["circuit", "q_mvar"]].values.tolist() == [["@1", 15], ["2", 0]]
+
+
+def test_a_repeated_id_gets_a_warning(tmp_path):
+    twice = dict.fromkeys(("load", "fixshunt", "generator"), "2,'A'\n2,'B'\n2,'A '")
+    said = " ".join(rpd.power_flow(small(tmp_path, **twice)).warnings)
+    for what in ("Load", "Fixed shunt", "Machine"):
+        assert f"{what} 'A' at bus 2 is in the file more than once" in said
+
+
+@pytest.mark.parametrize("tapped", range(3))
+def test_a_correction_may_make_the_reactance_between_two_windings_negative(tmp_path, tapped):
+    windings = ["1", "1.02", "0.98,0,0,0,0,0,0,0,1.1,0.9,1.1,0.9,17,1"]
+    windings[tapped] = windings[tapped].split(",")[0] + ",0,0,0,0,0,-1,0,1.1,0.9,1.1,0.9,17,"
+    windings[tapped] += str(int(tapped == 2))
+    unit = "\n".join(["2,3,4", "0.002,0.10,100,0.002,0.24,100,0.002,0.12,100", *windings])
+    more = {"bus": "3,,100\n4,,100", "load": "3,,,,,50,20\n4,,,,,10,5", "transformer": unit}
+    path = small(tmp_path, impcor="1,-30,1.0,0,0.02,30,1.0", **more)
+    v = voltages(rpd.power_flow(path))
+    inner = np.array([v[2], v[3] / 1.02, v[4] / 0.98])
+    legs = np.array([0.001 - 0.01j, 0.001 + 0.11j, 0.02 * (0.001 + 0.13j)])
+    star = (inner / legs).sum() / (1 / legs).sum()
+    assert (inner * ((star - inner) / legs).conj())[1:] == pytest.approx([0.5 + 0.2j, 0.1 + 0.05j])
+    rows = rpd.screen_contingencies(path, outages=["branches", "trafo3w 2-3-4 winding 4"]).outages
+    assert sorted(rows.cut_load_mw) == pytest.approx([10, 60, 60])

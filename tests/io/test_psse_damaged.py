@@ -116,3 +116,25 @@ def test_fuzzed_files_are_read_or_refused(tmp_path, revision):
         with suppress(rpd.InputError):
             read += len(read_network(saved(tmp_path, mutated(text, rng), name)).bus) > 0
     assert 0 < read < 25
+
+
+@pytest.mark.parametrize("after", [1, 2, 3])
+def test_a_blank_line_within_a_record_is_blamed_itself(tmp_path, after):
+    lines = raw(grid()).split("\n")
+    first = lines.index("0 / that was acline") + 1
+    lines.insert(first + after, " ")
+    with pytest.raises(rpd.InputError, match=rf"line {first + after + 1}: a blank line"):
+        read_network(saved(tmp_path, "\n".join(lines)))
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        "1 3 0.0 0.0 0.0 0.0 1 1.06 0.0 'ONE' 138.0 1\n0",
+        "1,'A',138.0,3,0.0,0.0,1,1,1.0,0.0,1\n2,'B',138.0,1,0.0,0.0,1,1,1.0,0.0,1\n0\n0\n1\n0\n"
+        "1,2,'1',0.01,0.1,0.0,0.0,0.0,0.0,,,0.0,0.0,0.0,0.0,1,0.0,1,1.0\n0\n0\nQ",
+    ],
+)
+def test_an_old_revision_is_recognised(tmp_path, data):
+    with pytest.raises(rpd.InputError, match="seems to be of a revision before 30"):
+        read_network(saved(tmp_path, f"0 100.0\n\n\n{data}\n"))

@@ -10,7 +10,8 @@ import pandas as pd
 from rpd.core.arrays import Floats, Ints
 from rpd.flow.limits.active import AngleLimit, SlackLimit
 from rpd.flow.limits.exchange import ExchangeLimit
-from rpd.flow.limits.kinds import Limit, Linearised, Place, Rating, ReactiveLimit, VoltageLimit
+from rpd.flow.limits.kinds import Limit, Linearised, Place, ReactiveLimit, VoltageLimit
+from rpd.flow.limits.rating import Rating
 from rpd.flow.model import Flows, Model
 from rpd.grid.case import Case
 
@@ -110,9 +111,8 @@ class Limits:
     ) -> tuple[str, str, int, int, int | None, float, float]:
         """A column of `excess` as limit, element, index, bus, to_bus, value and bound."""
         kind, side, k = self._locate(column)
-        flows = flows[point]
-        bound = kind.bounds(flows.batch, flows.vm)[side - len(kind.names)][0, k]
-        figures = kind.shown(kind.values(flows)[0, k]), kind.shown(bound)
+        values, *bounds = kind.measured(flows[point])
+        figures = kind.shown(values[0, k]), kind.shown(bounds[side - len(kind.names)][0, k])
         return kind.names[side], *kind.place(k), *figures
 
     def place(self, column: int) -> Place:

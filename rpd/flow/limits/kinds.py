@@ -9,7 +9,6 @@ from scipy import sparse
 from rpd.core.arrays import Complexes, Floats, Ints
 from rpd.flow.model import Batch, Flows, Model
 from rpd.grid.case import Case
-from rpd.grid.ratings import EMERGENCY_COLUMNS, emergency_percent
 from rpd.grid.sources import voltage_limits
 
 Place: TypeAlias = tuple[str, int, int, int | None]
@@ -65,9 +64,13 @@ class Limit:
         """In the unit that `names` say."""
         return value
 
+    def measured(self, flows: Flows) -> tuple[Floats, Floats, Floats]:
+        """The values of solved points, and the lower and upper bounds that they are held to."""
+        return self.values(flows), *self.bounds(flows.batch, flows.vm)
+
     def excess(self, flows: Flows) -> list[Floats]:
         """For each of `names`, in per unit."""
-        values, (low, high) = self.values(flows), self.bounds(flows.batch, flows.vm)
+        values, low, high = self.measured(flows)
         sides: list[Floats] = [values - high]
         if len(self.names) == 2:
             sides.insert(0, low - values)
@@ -149,70 +152,6 @@ class ReactiveLimit(Limit):
 
     def shown(self, value: float) -> float:
         return value * self.model.base_mva
-
-
-class Rating(Limit):
-    """Of each row of `model.rated`; infinite when ratings are ignored."""
-
-    names = ("max_loading_percent",)
-    one_pu = 100.0
-
-    @classmethod
-    def of(cls, case: Case, model: Model, post_outage: bool) -> Self:
-        high = model.rated.max_loading_percent.to_numpy(dtype=float, copy=True)
-        if "ratings" in case.ignore:
-            high[:] = np.inf
-        elif post_outage:
-            high = cls._after_an_outage(case, model, high)
-        return cls(model, np.zeros(len(high)), high)
-
-    @staticmethod
-    def _after_an_outage(case: Case, model: Model, normal: Floats) -> Floats:
-        percent, rating = case.post_outage.max_loading_percent, case.post_outage.rating
-        high = normal if percent is None else np.where(np.isfinite(normal), percent, normal)
-        if rating in EMERGENCY_COLUMNS:
-            for element, rows in model.rated.groupby("element").indices.items():
-                table = case.net[element].loc[model.rated["index"].to_numpy()[rows]]
-                emergency = emergency_percent(table, rating) * ((percent or 100) / 100)
-                high[rows] = np.where(np.isnan(emergency), high[rows], emergency)
-        return high
-
-    def values(self, flows: Flows) -> Floats:
-        return flows.loading
-
-    def place(self, k: int) -> Place:
-        element, index, bus, to_bus, _ = self.model.rated.iloc[k]
-        return element, int(index), int(bus), int(to_bus)
-
-    def derivatives(self, point: Linearised, places: Ints) -> tuple[Floats, Floats]:
-        """Those of the end that is loaded most."""
-        model, size = self.model, self.model.size
-        by_state = np.zeros((len(places), 2 * size))
-        by_control = np.zeros((len(places), point.surplus_by_control.shape[1]))
-        for row, k in enumerate(places):
-            branches = np.flatnonzero(model.branch_rated == k)
-            v = point.flows.voltage[0, model.ends[branches]]
-            terms = point.stamps[branches].reshape(-1, 2, 2) * v[:, None]
-            current = terms.sum(axis=2)
-            flow = current * np.where(model.apparent[branches, None], v, 1)
-            b, end = divmod(int(np.abs(flow * model.per_rating[branches]).argmax()), 2)
-            if current[b, end] == 0:
-                continue
-            per_current, nodes = (
-                point.flows.loading[0, k] / current[b, end],
-                model.ends[branches[b]],
-            )
-            by_state[row, nodes] = (1j * terms[b, end] * per_current).real
-            by_state[row, size + nodes] = (terms[b, end] * per_current).real / np.abs(v[b])
-            if model.apparent[branches[b]]:
-                by_state[row, size + nodes[end]] += point.flows.loading[0, k] / abs(v[b, end])
-            tapped = point.currents_by_control[[2 * branches[b] + end]].toarray()[0]
-            by_control[row] = (tapped * per_current).real
-        return by_state, by_control
-
-    def by_branch(self) -> Floats:
-        """The share of its rating that each branch of the model may carry."""
-        return np.append(self.high, np.inf)[self.model.branch_rated] / 100
 
 
 @dataclass(frozen=True)

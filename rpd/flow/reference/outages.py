@@ -14,7 +14,6 @@ def switch_off(net: Net, outage: Outage) -> None:
         else:
             net[element].at[index, "closed" if element == "switch" else "in_service"] = False
     net.res_switch = net.res_switch * np.nan  # runpp leaves the old results of one that is open
-    net.dcline.loc[list(outage.dc_lines), "in_service"] = False
     for thinned in outage.thinned:
         element, index = thinned.element
         net[element].at[index, "parallel"] = thinned.circuits_left

@@ -8,8 +8,9 @@ import pandas as pd
 from rpd.core.arrays import Bools, Complexes, Floats
 from rpd.flow.model import Model
 from rpd.flow.reference.start import BRANCH_ENDS
-from rpd.grid.elements import BRANCH_BUSES, Net, electrical_buses, flags, in_service, numbers
-from rpd.grid.power import dc_losses_mw
+from rpd.grid.dc_links import dc_links, link_loss_mw
+from rpd.grid.elements import BRANCH_BUSES, Net, electrical_buses, flags, numbers
+from rpd.grid.ratings import end_shares
 from rpd.grid.sources import voltage_sources
 
 _LOSSY = ("line", "trafo", "trafo3w", "impedance", "tcsc", "line_dc")
@@ -23,11 +24,11 @@ _REACTIVE_RESULTS = {
 
 
 def loss_mw(net: Net) -> float:
-    """The active loss in all branches."""
+    """The active loss in all branches and DC links."""
     loss = sum(np.nansum(numbers(net[f"res_{element}"], "pl_mw")) for element in _LOSSY)
     switches = net.res_switch[(net.switch.et == "b").reindex(net.res_switch.index).to_numpy(bool)]
     in_switches = np.nansum(numbers(switches, "p_from_mw") + numbers(switches, "p_to_mw"))
-    return float(loss + in_switches + dc_losses_mw(in_service(net, "dcline")).sum())
+    return float(loss + in_switches + sum(map(link_loss_mw, dc_links(net).values())))
 
 
 def node_voltages(net: Net, model: Model) -> tuple[Complexes, Floats]:
@@ -88,8 +89,12 @@ def loading_percent(net: Net, model: Model) -> Floats:
     for element, rows in model.rated.groupby("element").indices.items():
         index = model.rated["index"].to_numpy()[rows]
         table, results = net[element].loc[index], net[f"res_{element}"].loc[index]
-        apparent = flags(table, "rating_is_mva") & (element != "trafo3w")
-        for bus in BRANCH_BUSES[str(element)]:
+        apparent = flags(table, "rating_is_mva")
+        if element == "switch":
+            loading[0, rows] = _switch_loading(net, table, results, apparent)
+            continue
+        shares = end_shares(net, str(element))[net[element].index.get_indexer(index)]
+        for bus, share in zip(BRANCH_BUSES[str(element)], shares.T, strict=True):
             end = bus.removesuffix("_bus")
             if element == "line":
                 kv = net.bus.vn_kv[table.from_bus].to_numpy()
@@ -108,9 +113,21 @@ def loading_percent(net: Net, model: Model) -> Floats:
                 vm = net.res_bus.vm_pu[table[bus]].to_numpy()
             # Only an end without a voltage has no current, and it carries nothing.
             dead = np.isnan(vm) | (power == 0)
-            percent = np.where(dead, 0, 100 * mva / rating)
+            percent = np.where(dead, 0, 100 * mva / (rating * share))
             loading[0, rows] = np.maximum(loading[0, rows], percent)
     return loading
+
+
+def _switch_loading(net: Net, table: pd.DataFrame, results: pd.DataFrame, in_mva: Bools) -> Floats:
+    mva = np.fmax(
+        *(
+            np.hypot(numbers(results, f"p_{e}_mw"), numbers(results, f"q_{e}_mvar"))
+            for e in ("from", "to")
+        )
+    )
+    ka = np.where(in_mva, mva / np.sqrt(3) / net.bus.vn_kv[table.bus], numbers(results, "i_ka"))
+    dead = ~flags(table, "closed") | np.isnan(net.res_bus.vm_pu[table.bus].to_numpy() + ka)
+    return np.where(dead, 0, 100 * ka / (numbers(table, "in_ka") * numbers(table, "df", 1)))
 
 
 def share_reactive_power(net: Net) -> None:

@@ -1,17 +1,18 @@
-"""Completes the converter's lines and transformers.
+"""Completes the converter's lines, transformers and switches.
 
 It drops the sign of a reactance, takes any limit for the rating, and switches off a branch that is
 open at only one end.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 from rpd.grid.elements import BRANCH_BUSES, SWITCH_KINDS
-from rpd.grid.ratings import UNRATED
+from rpd.grid.ratings import EMERGENCY_COLUMNS, UNRATED
 from rpd.io.cgmes import taps
 from rpd.io.cgmes.converter import transformer_ends
-from rpd.io.cgmes.limits import PERMANENT, OperationalLimits, emergency_columns
+from rpd.io.cgmes.limits import PERMANENT, OperationalLimits, RatedEnd
 from rpd.io.cgmes.rdf import CimObject
 from rpd.io.cgmes.regulation import Regulation
 from rpd.io.cgmes.topology import CimTopology
@@ -30,6 +31,10 @@ class CimBranches:
 
     def complete(self) -> None:
         equipment = {found.id: found for found in self._topology.equipment()}
+        for row in self._tables["switch"]:
+            self._switch(row, equipment[row["origin_id"]])
+        for row in self._tables["impedance"]:
+            self._equivalent(row, equipment[row["origin_id"]])
         for table in SWITCH_KINDS:
             for index, row in enumerate(self._tables[table]):
                 branch = equipment[row["origin_id"]]
@@ -63,14 +68,38 @@ class CimBranches:
         row["r_ohm_per_km"], row["x_ohm_per_km"] = line.number("r") / km, line.number("x") / km
         row["c_nf_per_km"] = 1e9 * line.number("bch", 0) / (2 * math.pi * 50) / km
         row["g_us_per_km"] = 1e6 * line.number("gch", 0) / km
+        self._rate_in_ka(row, "max_i_ka", terminals, ("from", "to"), kv)
+
+    def _rate_in_ka(
+        self, row: Row, column: str, terminals: list[CimObject], sides: Sequence[str], kv: float
+    ) -> None:
         ratings = [self._limits.ratings(terminal, kv) for terminal in terminals]
+        one_ka = math.sqrt(3) * kv
         mva = min(end.get(PERMANENT, math.inf) for end in ratings)
-        row["max_i_ka"] = UNRATED
-        if mva < math.inf:
-            row["max_i_ka"] = mva / (math.sqrt(3) * kv)
-            row.update(emergency_columns([(end, mva) for end in ratings]))
-        if self._limits.only_in_mva(terminals):
-            row["rating_is_mva"] = True
+        row[column] = min(mva / one_ka, UNRATED)
+        pairs = zip(terminals, sides, strict=True)
+        ends = [RatedEnd(*pair, kv, row[column] * one_ka) for pair in pairs]
+        row.update(self._limits.rating_columns(ends))
+
+    def _switch(self, row: Row, switch: CimObject) -> None:
+        """Its rated current counts where it has no permanent limit, as a transformer's power."""
+        terminals, kv = self._topology.terminals(switch), self._topology.kv[row["bus"]]
+        stated = [self._limits.ratings(terminal, kv) for terminal in terminals]
+        amperes = switch.number("ratedCurrent", math.nan)
+        if any(stated):
+            self._rate_in_ka(row, "in_ka", terminals, ("", ""), kv)
+        if 0 < amperes < UNRATED and not any(PERMANENT in own for own in stated):
+            for column in row.keys() & EMERGENCY_COLUMNS.values():
+                row[column] *= UNRATED / (amperes / 1e3)
+            row["in_ka"] = amperes / 1e3
+
+    def _equivalent(self, row: Row, branch: CimObject) -> None:
+        terminals = self._topology.terminals(branch)
+        kvs = [self._topology.kv[row[end]] for end in BRANCH_BUSES["impedance"]]
+        if any(ratings := list(map(self._limits.ratings, terminals, kvs))):
+            mva = min(end.get(PERMANENT, UNRATED) for end in ratings)
+            ends = list(map(RatedEnd, terminals, ("from", "to"), kvs, (mva, mva)))
+            row.update(self._limits.rating_columns(ends), rating_mva=mva, max_loading_percent=100.0)
 
     def _line_as_transformer(self, row: Row, line: CimObject, terminals: list[CimObject]) -> None:
         """A pandapower line would hold both ends at the same per-unit voltage, not the same kV."""
@@ -99,6 +128,11 @@ class CimBranches:
             windings[0] = replace(windings[0], mva=min(limits))
         self._vector_group(row, ends)
         describe(row, windings, changers, self._tables, self._remarks)
+        if len(ends) == 3 and min(row[f"vk_{side}_percent"] for side in SIDES[3]) < 0:
+            raise self._model.need(ends[0], "PowerTransformer").error(
+                "the reactance between two of its windings is negative, which pandapower cannot "
+                "model. Check the x of its ends, or enter three two-winding units."
+            )
         self._rate(row, terminals)
 
     def _taps(self, ends: list[CimObject], windings: list[Winding]) -> list[TapChanger]:
@@ -143,9 +177,8 @@ class CimBranches:
             rated = abs(row["sn_mva"])
             mva = min((end[PERMANENT] for end in ratings if PERMANENT in end), default=rated)
             row["df"], sizes = mva / rated, [mva, mva]
-            if self._limits.only_in_mva(terminals):
-                row["rating_is_mva"] = True
-        row.update(emergency_columns(list(zip(ratings, sizes, strict=True))))
+        kvs = [row[f"vn_{side}_kv"] for side in sides]
+        row.update(self._limits.rating_columns(list(map(RatedEnd, terminals, sides, kvs, sizes))))
 
 
 def _winding(end: CimObject) -> Winding:

@@ -4,6 +4,7 @@ It gets checked tables in one form, that of a bus-branch model of CGMES 2.4.15, 
 had. Left to itself it drops all switches for one that is faulty, and loses `inService` of 3.0.
 """
 
+import math
 from collections import defaultdict
 from typing import Any
 
@@ -108,7 +109,11 @@ class _Input:
         kv, other_kv = topology.kv[start], topology.kv[end]
         if start == end:
             if branch.kind not in SWITCHES:
-                self._remarks.add(Info("Left out, as both ends are on one bus: {}."), branch)
+                self._remarks.add("Left out, as both ends are on one bus: {}.", branch)
+            elif branch.number("ratedCurrent", math.nan) > 0:
+                self._remarks.add(
+                    "The rated currents of switches within one bus are not checked: {}.", branch
+                )
             return
         if branch.kind in SWITCHES:
             kind = branch.kind if branch.kind in _KNOWN_SWITCHES else "Switch"
@@ -118,9 +123,7 @@ class _Input:
             return
         r, x = branch.number("r"), branch.number("x")
         if abs(complex(r, x)) < _LEAST_OHM_PER_KV2 * kv**2:
-            self._remarks.add(
-                "These have no impedance, and are switches without a rating: {}.", branch
-            )
+            self._remarks.add("These have no impedance, and are switches: {}.", branch)
             self._add(branch, "Switch", open=False)
             if kv != other_kv:
                 self._remarks.add(_EQUAL_PER_UNIT, branch)

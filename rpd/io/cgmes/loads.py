@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from rpd.core.arrays import Complexes
+from rpd.core.notes import Info
 from rpd.grid.controls.base import MAX_POSITIONS
 from rpd.io.cgmes.model import CimModel
 from rpd.io.cgmes.rdf import CimObject
@@ -27,7 +29,7 @@ def complete_loads(topology: CimTopology, tables: Tables, remarks: Remarks) -> N
         shunt = equipment[row["origin_id"]]
         kv = shunt.number("nomU", 0)
         row["vn_kv"] = kv if kv > 0 else topology.kv[row["bus"]]
-        _sections(topology.model, shunt, row, tables)
+        _sections(topology.model, shunt, row, tables, remarks)
         row.update(regulation.band(shunt, "RegulatingControl", _SHUNT_BAND_PU))
 
 
@@ -54,7 +56,31 @@ def _shares(
     return parts[1] / sum(parts), parts[2] / sum(parts)
 
 
-def _sections(model: CimModel, shunt: CimObject, row: Row, tables: Tables) -> None:
+def _totals(
+    model: CimModel, shunt: CimObject, points: Complexes, step: int, remarks: Remarks
+) -> Complexes:
+    """The MVA with each number of sections in. The versions of CIM differ on what a point is."""
+    summed = np.cumsum(points)
+    if len(points) <= 2:
+        return summed
+    # Totals grow with each section. Points that do not can only be meant as single sections.
+    growing = (np.diff(np.abs(points)) > 0).all()
+    if model.is_cim100 and growing:
+        remarks.add(
+            "The points of nonlinear shunts are taken as totals, as CGMES 3.0 defines them. Some "
+            "programs add them up: {}.",
+            f"{shunt} has {points[step].imag:.4g} Mvar, not {summed[step].imag:.4g}",
+        )
+        return points
+    text = "The points of nonlinear shunts are taken as single sections, and added up: {}."
+    doubt = f"{shunt} has {summed[step].imag:.4g} Mvar, not {points[step].imag:.4g}"
+    remarks.add(text if growing or model.is_cim100 else Info(text), doubt)
+    return summed
+
+
+def _sections(
+    model: CimModel, shunt: CimObject, row: Row, tables: Tables, remarks: Remarks
+) -> None:
     most = round(shunt.number("maximumSections"))
     step = shunt.number("sections" if "sections" in shunt.fields else "normalSections")
     if not 0 <= step <= most < MAX_POSITIONS:
@@ -71,7 +97,8 @@ def _sections(model: CimModel, shunt: CimObject, row: Row, tables: Tables) -> No
     each = {p.number("sectionNumber"): complex(p.number("g", 0), p.number("b")) for p in points}
     if lacking := [section for section in range(1, most + 1) if section not in each]:
         raise shunt.error(f"it has no point for section {lacking[0]}. Add it.")
-    totals = np.cumsum([0j, *(each[k + 1] for k in range(most))]) * row["vn_kv"] ** 2
+    stated = np.array([0j, *(each[k + 1] for k in range(most))]) * row["vn_kv"] ** 2
+    totals = _totals(model, shunt, stated, round(step), remarks)
     table = tables["shunt_characteristic_table"]
     number = table[-1]["id_characteristic"] + 1 if table else 0
     for section, mva in enumerate(totals):

@@ -22,6 +22,7 @@ class CimModel:
     def __init__(self, name: str, documents: list[Document]) -> None:
         self.name = name
         self.profiles = {profile for document in documents for profile in document.profiles}
+        self.is_cim100 = any(document.is_cim100 for document in documents)
         self._lacking = _lacking(documents)
         self._objects: dict[str, CimObject] = {}
         self._kinds: dict[str, list[CimObject]] = defaultdict(list)

@@ -82,6 +82,8 @@ class Document:
     depends_on: set[str] = field(default_factory=set)
     objects: list[CimObject] = field(default_factory=list)
     is_cim: bool = True
+    is_cim100: bool = False
+    """Whether it is of CGMES 3.0."""
 
 
 def read_document(file: XmlFile, *, header_only: bool = False, room: int = MAX_OBJECTS) -> Document:
@@ -158,6 +160,7 @@ class _XmlReader:
                     "there are more kinds of element than CGMES has. Is it the right file?"
                 )
             space, _, local = tag.rpartition(" ")
+            self.document.is_cim100 |= "CIM100" in space
             standard = any(host in space for host in _STANDARD)
             name = self._names[tag] = intern(local.rpartition(".")[2]) if standard else ""
         return name

@@ -55,5 +55,5 @@ def read_cgmes(paths: Sequence[PathLike]) -> Net:
     if "q_capability_curve_table" in net:
         with ignoring_warnings():
             create_q_capability_characteristics_object(net)
-    net["rpd_notes"] = notes + remarks.notes()
+    net["rpd_notes"] = notes + remarks.notes() + limits.notes()
     return net

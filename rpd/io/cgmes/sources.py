@@ -11,7 +11,10 @@ import numpy as np
 
 from rpd.core.graphs import islands
 from rpd.core.notes import Info
+from rpd.grid.dc_links import LINK
 from rpd.grid.elements import BRANCH_BUSES
+from rpd.io.cgmes import dc
+from rpd.io.cgmes.converter import transformer_ends
 from rpd.io.cgmes.rdf import CimObject
 from rpd.io.cgmes.regulation import Regulation, Target
 from rpd.io.cgmes.topology import CimTopology
@@ -20,10 +23,9 @@ from rpd.io.converted.slacks import Candidate, choose_slacks
 from rpd.io.converted.tables import Row, Tables
 
 _MACHINES = ("ExternalNetworkInjection", "SynchronousMachine", "PowerElectronicsConnection")
-_DC = ("VsConverter", "CsConverter")
 KINDS = (
     *(*_MACHINES, "AsynchronousMachine", "EnergySource"),
-    *("EquivalentInjection", "EquivalentShunt", "StaticVarCompensator", *_DC),
+    *("EquivalentInjection", "EquivalentShunt", "StaticVarCompensator", *dc.KINDS),
 )
 _AT_ANGLE_REFERENCE = 1e9  # a priority behind every stated one
 
@@ -36,6 +38,7 @@ class Sources:
         closed = [s for s in tables["switch"] if s["et"] == "b" and s["closed"]]
         pairs = np.array([(s["bus"], s["element"]) for s in closed], dtype=int).reshape(-1, 2)
         self._electrical_bus = islands(len(topology.nodes), pairs)
+        self._exchanges = dc.DcNetwork(topology, remarks).exchanges()
         machines = self._model.all("SynchronousMachine")
         self._placeholders = not any(map(self._has_range, machines))
 
@@ -49,7 +52,8 @@ class Sources:
             if table == "ward" or "compensator" in row:
                 continue
             if table == "gen" or source.kind in _MACHINES:
-                otherwise = _AT_ANGLE_REFERENCE if row["bus"] in references else math.inf
+                at_reference = row["bus"] in references and LINK not in row
+                otherwise = _AT_ANGLE_REFERENCE if at_reference else math.inf
                 priority = source.number("referencePriority", 0)
                 candidates.append(Candidate(table, row, priority if priority > 0 else otherwise))
         self._join_borders()
@@ -65,10 +69,12 @@ class Sources:
             mva = complex(source.number("g", 0), -source.number("b")) * self._topology.kv[bus] ** 2
             return "ward", row | {"ps_mw": 0, "qs_mvar": 0, "pz_mw": mva.real, "qz_mvar": mva.imag}
         drawn = self._drawn(source, terminal)
+        if source in self._exchanges and (link := self._exchanges[source].link):
+            row[LINK] = link
         target = (
             self._target(source, bus) if row["in_service"] or source.kind in _MACHINES else None
         )
-        if not target and source.kind in ("EquivalentInjection", *_DC):
+        if not target and source.kind in ("EquivalentInjection", *dc.KINDS):
             return "ward", row | {
                 "ps_mw": drawn.real,
                 "qs_mvar": drawn.imag,
@@ -77,6 +83,8 @@ class Sources:
             }
         row.update(p_mw=0.0 - drawn.real, sn_mva=source.number("ratedS", math.nan))
         row.update(self._active_limits(source))
+        if source.kind in dc.KINDS:
+            row.update(min_p_mw=row["p_mw"], max_p_mw=row["p_mw"])
         row.update(self._reactive_limits(source, row, regulating=bool(target)))
         if not target:
             row.pop("slack_weight")
@@ -100,14 +108,37 @@ class Sources:
             return 1j * source.number("q", 0)
         if source.kind == "EnergySource":
             return self._topology.power(source, "activePower", "reactivePower")
-        if source.kind not in _DC:
+        if source.kind not in dc.KINDS:
             return self._topology.power(source)
-        self._remarks.add(
-            "The DC network is left out. Its converters exchange their stored power: {}.", source
+        if source not in self._exchanges:  # it is disconnected
+            return 0j
+        mw = self._exchanges[source].mw
+        drawn = complex(mw, dc.drawn_mvar(source, mw))
+        return drawn - self._lost_after_pcc(source, terminal, drawn)
+
+    def _lost_after_pcc(self, converter: CimObject, terminal: CimObject, drawn: complex) -> complex:
+        """The MVA that a converter's transformer takes of what its targets ask at the PCC."""
+        topology, pcc = self._topology, self._model.get(converter, "PccTerminal")
+        own, far = topology.bus_of(terminal), topology.bus_of(pcc)
+        if own is None or far is None or self._electrical_bus[own] == self._electrical_bus[far]:
+            return 0j
+        branch = self._model.need(pcc or terminal, "ConductingEquipment")
+        buses = [topology.bus_of(end) or 0 for end in topology.terminals(branch)]
+        direct = len(buses) == 2 and self._electrical_bus[own] in self._electrical_bus[buses]
+        ends = transformer_ends(topology, branch)
+        if not (direct and ends):
+            self._remarks.add(
+                "The MW and Mvar of these converters are met at their own terminal, not at their "
+                "PccTerminal: {}.",
+                converter,
+            )
+            return 0j
+        ohm_per_kv2 = sum(
+            complex(end.number("r", 0), end.number("x")) / end.positive("ratedU") ** 2
+            for end in ends
         )
-        solved = self._model.children(terminal, "SvPowerFlow", "Terminal")
-        state = solved[0] if solved else source
-        return complex(state.number("p") or source.number("targetPpcc", 0), state.number("q"))
+        stored = topology.stored_voltage(far)[0]
+        return ohm_per_kv2 * abs(drawn) ** 2 / (stored if stored > 0 else 1) ** 2
 
     def _target(self, source: CimObject, bus: int) -> Target | None:
         regulation = self._regulation
@@ -115,7 +146,9 @@ class Sources:
             if source.flag("regulationCapability", True):
                 return regulation.at(source, bus, source.number("regulationTarget", math.nan))
         elif source.kind == "VsConverter" and source.fields.get("qPccControl") == "voltagePcc":
-            return regulation.at(source, bus, source.number("targetUpcc", math.nan))
+            pcc = self._topology.bus_of(self._model.get(source, "PccTerminal"))
+            kv = source.number("targetUpcc", math.nan)
+            return regulation.at(source, bus if pcc is None else pcc, kv)
         elif source.kind == "EnergySource" and source.number("voltageMagnitude", 0) > 0:
             # It is also used for small generators, whose voltage is only data for short circuits.
             if not self._model.all("ExternalNetworkInjection", "SynchronousMachine"):
@@ -201,15 +234,17 @@ class Sources:
         """An injection at a boundary node stands for the neighbour, unless that is there too."""
         tables = self._tables
         ends: Counter[int] = Counter()
-        for table, columns in (*BRANCH_BUSES.items(), ("switch", ("bus", "element"))):
-            live = [row for row in tables[table] if row.get("in_service", row.get("closed"))]
-            ends.update(row[column] for row in live for column in columns)
+        for table, columns in BRANCH_BUSES.items():
+            ends.update(row[column] for row in tables[table] for column in columns)
+        ties = [row for row in tables["switch"] if row["et"] == "b"]
+        ends.update(row[column] for row in ties for column in ("bus", "element"))
+        equivalents = {source.id for source in self._model.all("EquivalentInjection")}
         at_border = defaultdict(list)
-        for row in tables["ward"]:
-            if row["in_service"] and self._topology.is_border(row["bus"]) and ends[row["bus"]] > 1:
+        for row in (*tables["ward"], *tables["gen"]):
+            if row["origin_id"] in equivalents and row["in_service"] and ends[row["bus"]] > 1:
                 at_border[row["bus"]].append(row)
         for bus, rows in at_border.items():
-            if len(rows) > 1:
+            if len(rows) > 1 and self._topology.is_border(bus):
                 for row in rows:
                     row["in_service"] = False
                 self._remarks.add(

@@ -7,13 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from rpd.core.graphs import islands
+from rpd.grid.dc_links import LINK
 from rpd.grid.elements import BRANCH_BUSES, SWITCH_KINDS
 from rpd.io.converted.remarks import Remarks
 from rpd.io.converted.tables import Row, Tables
 
 _SWITCHED = SWITCH_KINDS | {"impedance": ""}
 _KEPT = (
-    *("name", "bus", "vm_pu", "origin_id", "circuit", "slack_weight"),
+    *("name", "bus", "vm_pu", "origin_id", "circuit", "slack_weight", LINK),
     *("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar"),
 )
 
@@ -62,10 +63,10 @@ def _draws(row: Row) -> bool:
     return bool(row["ps_mw"]) if "ps_mw" in row else bool(row["p_mw"])
 
 
-def _merit(candidate: Candidate) -> tuple[float, bool, float]:
+def _merit(candidate: Candidate) -> tuple[float, bool, bool, float]:
     row = candidate.row
     # Limits of 9999 MW stand for none, so the output is the surer sign of size.
-    return candidate.priority, candidate.table != "gen", -row["p_mw"]
+    return candidate.priority, candidate.table != "gen", LINK in row, -row["p_mw"]
 
 
 def _as_slack(row: Row, bus: Row, remarks: Remarks) -> Row:
@@ -81,6 +82,8 @@ def _as_slack(row: Row, bus: Row, remarks: Remarks) -> Row:
             "A slack holds its own bus, although the file does not say so: {}.",
             f"'{row['name']}' at {slack['vm_pu']:.4f} pu",
         )
+    if LINK in row:  # its power follows the island
+        slack.update(min_p_mw=math.nan, max_p_mw=math.nan)
     angle = bus.get("start_va_degree", math.nan)
     return slack | {"va_degree": 0.0 if math.isnan(angle) else angle, "scheduled_p_mw": row["p_mw"]}
 

@@ -11,6 +11,7 @@ from rpd.core.graphs import islands
 from rpd.errors import InputError, listed
 from rpd.grid.elements import Element
 from rpd.grid.sources import has_curve, reactive_limits, voltage_limits
+from rpd.grid.switches import MEASURED
 from rpd.io.matpower.branches import branch_sections, column
 from rpd.io.matpower.costs import gencost_table
 from rpd.io.matpower.format import COLUMNS, ISOLATED, PQ, PV, REF, MatpowerCase
@@ -67,6 +68,7 @@ def _refuse_what_cannot_be_held(net: Any) -> None:
     tabulated = column(net.shunt, "step_dependency_table", 0) != 0
     refuse("shunt", net.shunt.in_service & tabulated, "shunts with tabulated steps")
     resistive = (net.switch.et == "b") & (column(net.switch, "z_ohm", 0) > 0)
+    resistive &= column(net.switch, MEASURED, 0) == 0
     refuse("switch", net.switch.closed & resistive, "switches with an impedance")
     unequal = (net.impedance.rft_pu != net.impedance.rtf_pu) | (
         net.impedance.xft_pu != net.impedance.xtf_pu

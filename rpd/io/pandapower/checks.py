@@ -57,7 +57,8 @@ _OPTIONAL = re.compile(
     r"|tap2?_(pos|neutral|min|max|step_percent|step_degree)|rpd_control|rating_is_mva|vm_pu"
     r"|leakage_\w+_ratio_hv|shift_[ml]v_degree|[gb][ft]_pu|temperature_degree_celsius|alpha"
     r"|slack_weight|id_q_capability_characteristic|id_characteristic_table|in_ka|parallel"
-    r"|regulated_(bus|vm_pu)|regulation_share|scheduled_p_mw|rate_[bc]_percent|autoTap(Setp)?"
+    r"|regulated_(bus|vm_pu)|regulation_share|scheduled_p_mw|autoTap(Setp)?|part_of_bus"
+    r"|rate_[abc]_(\w+_)?percent|dc_least_vm_pu"
 )
 _OPEN_ENDED = ("min_", "max_", "tap_min", "tap_max", "in_ka")
 _NUMBER = (int, float, np.number, np.bool_)
@@ -178,7 +179,9 @@ def _check_regulation(elements: _TableCheck, buses: pd.Index) -> None:
         kinds = frame.compensator.astype(object).where(frame.compensator.notna(), "")
         known = kinds.astype(str).str.lower().isin(["", *EXPONENTS]).to_numpy()
         refuse(~known, "compensator", "is not known. Give svc or statcom, or leave it empty.")
-    for column in ("regulation_share", "rate_b_percent", "rate_c_percent"):
+    for column in filter(
+        re.compile(r"regulation_share|rate_[abc]_\w*percent").fullmatch, map(str, frame)
+    ):
         refuse(numbers(frame, column) < 0, column, "is negative. Correct it.")
     bus = numbers(frame, "regulated_bus")
     if elements.table == "gen":

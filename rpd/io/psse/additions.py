@@ -79,7 +79,7 @@ class _Adding:
         for block, done in zip(BLOCKS, range(0, steps, _STEPS_IN_A_BLOCK), strict=False):
             count = min(steps - done, _STEPS_IN_A_BLOCK)
             values |= {f"s{block}": 1, f"n{block}": count, f"b{block}": mvar}
-        if self._revision == 35:
+        if self._revision >= 35:
             values["nreg"] = 0
         return values
 
@@ -129,7 +129,7 @@ class _Adding:
             **{"ireg": 0 if bus == gen["bus"] else bus, "mbase": job.base.sn_mva},
             **{"zr": 0.0, "zx": 1.0, "rt": 0.0, "xt": 0.0, "gtap": 1.0},
         }
-        if self._revision == 35:
+        if self._revision >= 35:
             values |= {"nreg": 0, "baslod": 0}
         return self._add("generator", gen, **values, rmpct=share or 100.0, o1=1, f1=1.0)
 

@@ -8,19 +8,23 @@ import pandapower as pp
 from rpd.core.arrays import Floats
 from rpd.core.notes import Info
 from rpd.errors import counted
+from rpd.grid.elements import PART_OF
 from rpd.io.matpower.conversion import PLACEHOLDER_KV
-from rpd.io.psse.converters import add_converters
+from rpd.io.psse.dc import add_dc_lines
 from rpd.io.psse.draft import Draft, limit
+from rpd.io.psse.facts import add_facts
 from rpd.io.psse.layout import TITLES
 from rpd.io.psse.lines import add_lines
 from rpd.io.psse.machines import add_machines
+from rpd.io.psse.ratings import further_ratings, unread_ratings
 from rpd.io.psse.records import PsseFile, Records
 from rpd.io.psse.shunts import add_shunts
+from rpd.io.psse.substations import with_bus_sections
 from rpd.io.psse.transformers import add_transformers
 
 
 def to_net(file: PsseFile) -> pp.pandapowerNet:
-    draft = Draft(file)
+    draft = Draft(with_bus_sections(file))
     # A value that is of no use may be anything, and `check_network` refuses what is left.
     with np.errstate(all="ignore"):
         _add_buses(draft)
@@ -29,8 +33,10 @@ def to_net(file: PsseFile) -> pp.pandapowerNet:
         add_shunts(draft, held)
         add_lines(draft)
         add_transformers(draft)
-        add_converters(draft)
+        add_dc_lines(draft)
+        add_facts(draft)
     _note_unused(draft)
+    draft.notes += further_ratings(file) + unread_ratings(file)
     return draft.net()
 
 
@@ -39,6 +45,7 @@ def _add_buses(draft: Draft) -> None:
     low, high = (limit(buses.limits(name, np.nan)) for name in ("nvlo", "nvhi"))
     buses.refuse((low > high) & (high > 0), "nvlo", "is above NVHI. Swap or correct them.")
     high[high <= 0] = np.nan
+    is_part = draft.file_number != draft.number
     area, zone = buses.whole("area", 1), buses.whole("zone", 1)
     draft.add(
         "bus",
@@ -55,6 +62,7 @@ def _add_buses(draft: Draft) -> None:
         max_vm_pu=high,
         start_vm_pu=draft.vm,
         start_va_degree=draft.va,
+        **({PART_OF: np.where(is_part, draft.file_number, np.nan)} if is_part.any() else {}),
     )
     draft.note(
         Info(
@@ -82,6 +90,7 @@ def _add_loads(draft: Draft) -> None:
     loads = draft.file["load"]
     at = draft.buses(loads, "ibus")
     on = loads.in_service() & draft.live[at]
+    draft.note_repeats("Load", at, loads.text("loadid", "1"))
     shared = {"bus": draft.number[at], "circuit": loads.text("loadid", "1"), "scaling": 1.0}
     # Constant power, current and admittance. YQ is a susceptance: negative where it draws.
     p = np.array([loads.numbers(name, 0) for name in ("pl", "ip", "yp")])
@@ -133,11 +142,10 @@ def _note_unused(draft: Draft) -> None:
     file = draft.file
     if file["caseid"].whole("ic", 0)[0] == 1:
         draft.notes.append("The file is marked as a change (IC 1), but is read as a whole case.")
-    for section, what in (("ntermdc", "Multi-terminal DC line"), ("gne", "GNE device")):
-        draft.note(
-            f"{what} {{}} is left out, with its power. Enter its terminals as loads.",
-            [f"'{name}'" for name in file[section].text("name")],
-        )
+    draft.note(
+        "GNE device {} is left out, with its power. Enter its terminals as loads.",
+        [f"'{name}'" for name in file["gne"].text("name")],
+    )
     machines = file["indmach"]
     draft.note(
         "The induction machines at bus {} are left out. To include them, enter them as loads.",
@@ -156,10 +164,7 @@ def _note_unused(draft: Draft) -> None:
                 "Here each section is a branch of its own, in outages too."
             )
         )
-    if len(file["sub"]):
-        draft.notes.append(
-            f"The nodes and breakers of {counted(len(file['sub']), 'substation')} are left out. "
-            "Each bus is taken whole, as the bus data has it."
-        )
-    unused = [f"{TITLES[name]} data" for name in ("iatrans", "owner") if len(file[name])]
+    unused = [
+        f"{TITLES[name]} data" for name in ("iatrans", "owner", "loadtype") if len(file[name])
+    ]
     draft.note(Info("Not used, and without effect on a power flow: the file's {}."), unused)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from rpd.errors import listed
 from rpd.grid.elements import Net
+from rpd.grid.switches import MEASURED
 from rpd.io.psse.draft import RECORD
 
 TABLES = (
@@ -19,7 +20,7 @@ TABLES = (
 # Labels, what only a study needs, and what a solve leaves behind.
 _NOT_DATA = {
     *("name", "geo", "type", "std_type", "controllable", "rpd_control", "area_name", "zone_name"),
-    *("start_vm_pu", "start_va_degree", "scheduled_vm_pu", "scheduled_p_mw"),
+    *("start_vm_pu", "start_va_degree", "scheduled_vm_pu", "scheduled_p_mw", MEASURED),
 }
 
 

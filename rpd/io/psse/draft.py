@@ -11,6 +11,7 @@ import pandas as pd
 
 from rpd.core.arrays import Bools, Floats, Ints
 from rpd.errors import InputError, listed
+from rpd.grid.elements import PART_OF
 from rpd.io.matpower.conversion import PLACEHOLDER_KV, empty_net, fill_table
 from rpd.io.matpower.format import ISOLATED, MAX_BUS_NUMBER, MAX_BUSES, PQ, PV, REF
 from rpd.io.psse.records import PsseFile, Records
@@ -33,8 +34,10 @@ class Draft:
         self.number = buses.whole("ibus")
         unusable = (self.number < 1) | (self.number > MAX_BUS_NUMBER)
         buses.refuse(unusable, "ibus", f"is no bus number. Give one from 1 to {MAX_BUS_NUMBER:,}.")
-        self._index = pd.Index(self.number)
+        self._index = self._all_buses = pd.Index(self.number)
         buses.refuse(self._index.duplicated(), "ibus", "is there twice. Renumber or remove one.")
+        self.file_number = buses.whole("parent") if "parent" in buses.given else self.number
+        """For a part of a bus, the number of the whole."""
         self.kind = buses.codes("ide", PQ, (PQ, PV, REF, ISOLATED))
         self.live = self.kind != ISOLATED
         kv = buses.numbers("baskv", 0)
@@ -94,6 +97,17 @@ class Draft:
             part[name] = values[rows]
         self._parts[table].append(part)
 
+    def add_inner_bus(self, row: int, **columns: Any) -> int:
+        """The number of a new bus without voltage limits, within a device at the bus `row`."""
+        number = int(self._all_buses.max()) + 1
+        self._all_buses = self._all_buses.append(pd.Index([number]))
+        own: dict[str, Any] = {
+            name: values[[row]] for name, values in self._parts["bus"][0].items()
+        }
+        own |= {"min_vm_pu": 0.01, "max_vm_pu": 1.99, PART_OF: float(self.file_number[row])}
+        self.add("bus", np.ones(1, dtype=bool), **(own | columns))
+        return number
+
     def count(self, table: str) -> int:
         return sum(len(next(iter(part.values()))) for part in self._parts[table])
 
@@ -120,6 +134,16 @@ class Draft:
         """A note with the items in place of its {}, if there are any."""
         self._listings[text].update(dict.fromkeys(items))
 
+    def note_repeats(self, what: str, at: Ints, ids: np.ndarray) -> None:
+        """PSS/E would keep only one of the records with the same bus and id."""
+        again = pd.MultiIndex.from_arrays([self.file_number[at], ids]).duplicated()
+        pairs = zip(ids[again], self.number[at[again]], strict=True)
+        self.note(
+            f"{what} {{}} is in the file more than once. Each record counts: remove one, or give "
+            "it another id.",
+            [f"'{own}' at bus {bus}" for own, bus in pairs],
+        )
+
     def label(self, chosen: Bools, circuits: np.ndarray, *ends: Ints) -> list[str]:
         """What notes call the chosen branches."""
         buses = np.column_stack([self.number[end[chosen]] for end in ends]).tolist()
@@ -139,7 +163,7 @@ class Draft:
                 net[table] = pd.DataFrame(columns)
             else:
                 fill_table(net, table, np.ones(self.count(table), dtype=bool), **columns)
-        net.bus.index = self._index
+        net.bus.index = self._all_buses
         return net
 
 

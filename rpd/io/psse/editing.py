@@ -5,8 +5,8 @@ import json
 import re
 from collections.abc import Mapping, Sequence
 
-from rpd.io.psse.layout import TITLES, layout, sections
-from rpd.io.psse.raw import FIELD, RawText
+from rpd.io.psse.layout import RAWX_REVISION, TITLES, layout, sections
+from rpd.io.psse.raw import COMMENTS, FIELD, RawText
 from rpd.io.psse.rawx import RawxText
 from rpd.io.psse.reader import Source, parsed
 from rpd.io.psse.records import Edits, Values, written
@@ -14,7 +14,6 @@ from rpd.io.text import wide_encoding
 
 _LINE_END = re.compile(r"(\r\n|\r|\n)")
 _MARKS = ("\ufeff", codecs.BOM_UTF8.decode("latin-1"))
-_RAWX_FIELDS = 35  # the revision whose records a RAWX table has
 
 Patch = tuple[int, int, str]
 """Where a piece of text starts and ends, and what takes its place."""
@@ -84,7 +83,7 @@ class Original:
             if section in rawx.tables:
                 patches += self._table_patches(rawx, section, changed, added)
                 continue
-            names = layout(section, _RAWX_FIELDS)[0]
+            names = layout(section, RAWX_REVISION)[0]
             table = {"fields": names, "data": [[row.get(name) for name in names] for row in added]}
             end = list(rawx.items(rawx.span("network")[0]))[-1][1]
             patches.append((end, end, f',{self._line_end}"{section}":{json.dumps(table)}'))
@@ -131,7 +130,7 @@ def _json_cell(value: float | str | None) -> str:
 
 def _with_fields(line: str, cells: dict[int, str]) -> str:
     """The line with new text in these fields. Omitted ones before them stay at their default."""
-    spans = [found.span(1) for found in FIELD.finditer(line) if not found[1].startswith("/")]
+    spans = [found.span(1) for found in FIELD.finditer(line) if not found[1].startswith(COMMENTS)]
     patches = [(*spans[k], cell) for k, cell in cells.items() if k < len(spans)]
     if beyond := [cells.get(k, "") for k in range(len(spans), max(cells) + 1)]:
         end = spans[-1][1] if spans else 0

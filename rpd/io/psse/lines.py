@@ -8,38 +8,22 @@ import pandas as pd
 from rpd.core.arrays import Bools, Complexes, Floats, Ints
 from rpd.grid.ratings import UNRATED
 from rpd.io.psse.draft import Draft
+from rpd.io.psse.ratings import branch_ratings, emergency_percents, rated_in_mva
 from rpd.io.psse.records import Records
 
 LEAST_REACTANCE_PU = 1e-6  # with less, rounding keeps a power flow from converging
 
 
 def add_lines(draft: Draft) -> None:
-    lines, devices = draft.file["acline"], draft.file["sysswd"]
-    _add(draft, lines, lines.in_service())
-    _add(draft, devices, devices.codes("stat", 1, (0, 1, 2)) != 0)  # 2 is stuck closed
-
-
-def ratings(records: Records, prefix: str = "") -> Floats:
-    """Ratings A, B and C in MVA, each as a row; NaN for none."""
-    mva = np.array([records.limits(f"{prefix}rate{k}", 0) for k in (1, 2, 3)])
-    return np.where((mva > 0) & (mva < UNRATED), mva, np.nan)
-
-
-def emergency_percents(mva: Floats, stand_in: Floats | float = np.nan) -> dict[str, Floats]:
-    """`stand_in` is the rating that the net gives a branch without rating A."""
-    normal = np.where(np.isnan(mva[0]), stand_in, mva[0])
-    return {"rate_b_percent": 100 * (mva[1] / normal), "rate_c_percent": 100 * (mva[2] / normal)}
-
-
-def rated_in_mva(draft: Draft, unit_field: str, default: int, count: int) -> np.ndarray:
-    """The column rating_is_mva. If the field is positive, ratings are currents, as MVA at 1 pu."""
-    in_mva = bool(draft.file["caseid"].numbers(unit_field, default)[0] <= 0)
-    # As objects, because pandapower cannot add rows to a table with a bool column of ours.
-    return np.full(count, in_mva, dtype=object)
+    _add(draft, draft.file["acline"], draft.file["acline"].in_service())
+    for devices in (draft.file["sysswd"], draft.file["subswd"]):
+        _add(draft, devices, devices.codes("stat", 1, (0, 1, 2)) != 0)  # 2 is stuck closed
 
 
 def note_doubts(draft: Draft, mva: Floats, circuits: np.ndarray, *ends: Ints) -> None:
-    only_emergency = np.isnan(mva[0]) & np.isfinite(mva[1:]).any(axis=0)
+    """`mva` has the ratings of one winding, or of each."""
+    mva = mva.reshape(3, -1, len(circuits))
+    only_emergency = (np.isnan(mva[0]) & np.isfinite(mva[1:]).any(axis=0)).any(axis=0)
     draft.note(
         "Branch {} has an emergency rating but no rating A, and counts as unrated"
         + ("." if len(ends) == 3 else " unless that one is chosen."),
@@ -63,7 +47,7 @@ def _add(draft: Draft, records: Records, closed: Bools) -> None:
     charging = 0.5j * records.numbers("bpu", 0)
     y_start = records.numbers("gi", 0) + 1j * records.numbers("bi", 0) + charging
     y_end = records.numbers("gj", 0) + 1j * records.numbers("bj", 0) + charging
-    mva, kv = ratings(records), draft.kv[start]
+    mva, kv = branch_ratings(draft.file, records), draft.kv[start]
     note_doubts(draft, mva, circuits, start, end)
 
     zero = (z.real == 0) & (np.abs(z.imag) <= draft.file.zero_impedance_pu)
@@ -72,6 +56,9 @@ def _add(draft: Draft, records: Records, closed: Bools) -> None:
     tie = one_level & (zero | (np.abs(z) < LEAST_REACTANCE_PU / 10))
     z = np.where(zero | (np.abs(z) < LEAST_REACTANCE_PU / 10), 1j * LEAST_REACTANCE_PU, z)
     named = {"name": records.text("name"), "circuit": circuits, "psse_record": records.keys()}
+    unit = {"rating_is_mva": rated_in_mva(draft.file, "nxfrat", 1, len(records))}
+    rated = np.isfinite(mva).any(axis=0)
+    percents = emergency_percents(mva, UNRATED * np.sqrt(3) * kv)
     draft.add(
         "switch",
         tie,
@@ -81,7 +68,8 @@ def _add(draft: Draft, records: Records, closed: Bools) -> None:
         type="CB",
         closed=on,
         z_ohm=0.0,
-        in_ka=mva[0] / (np.sqrt(3) * kv),
+        in_ka=np.where(rated, np.nan_to_num(mva[0] / (np.sqrt(3) * kv), nan=UNRATED), np.nan),
+        **(percents | unit if (tie & rated).any() else {}),
         **named,
     )
     for side, at, y in (("i", start, y_start), ("j", end, y_end)):
@@ -89,7 +77,7 @@ def _add(draft: Draft, records: Records, closed: Bools) -> None:
         draft.add_wards(tie & (y != 0), at, 0j, y.conj() * draft.base_mva, **own)
 
     shared = named | {"max_loading_percent": 100.0}
-    shared |= {"in_service": on, "rating_is_mva": rated_in_mva(draft, "nxfrat", 1, len(records))}
+    shared |= {"in_service": on, **unit}
     # A pandapower line has one voltage level, and the same shunt at both ends.
     is_line, ohms = one_level & (y_start == y_end), kv**2 / draft.base_mva
     draft.add(
@@ -105,7 +93,7 @@ def _add(draft: Draft, records: Records, closed: Bools) -> None:
         max_i_ka=np.nan_to_num(mva[0] / (np.sqrt(3) * kv), nan=UNRATED),
         df=1.0,
         parallel=1,
-        **emergency_percents(mva, UNRATED * np.sqrt(3) * kv),
+        **percents,
         **shared,
     )
     columns = impedance_columns(draft, start, end, z, y_start, y_end)

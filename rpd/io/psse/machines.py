@@ -26,6 +26,11 @@ def add_machines(draft: Draft) -> Held:
     machines = draft.file["generator"]
     at = draft.buses(machines, "ibus")
     on = machines.in_service() & draft.live[at]
+    draft.note_repeats("Machine", at, machines.text("machid", "1"))
+    draft.note(
+        "The voltage droop control of the machines at bus {} is not followed: they hold their VS.",
+        draft.number[at[on & (machines.text("droopname") != "")]],
+    )
     mode = machines.codes("wmod", 0, range(5))
     p_mw, swing = machines.numbers("pg", 0), draft.kind[at] == REF
     q_mvar, q_min, q_max = _reactive(machines, mode, p_mw, on)

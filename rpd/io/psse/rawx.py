@@ -7,14 +7,11 @@ from functools import partial
 from typing import Any
 
 from rpd.errors import InputError, listed
-from rpd.io.psse.layout import REVISIONS, TITLES
+from rpd.io.psse.layout import RAWX_REVISION, TITLES
 from rpd.io.psse.records import ZERO_IMPEDANCE_PU, PsseFile, Records
 
-# Solution options, labels, and the parts of records that another table lists.
-_HARMLESS = {
-    *("general", "gauss", "newton", "adjust", "tysl", "solver", "rating"),
-    *("ntermdcconv", "ntermdcbus", "ntermdclink", "subnode", "subswd", "subterm"),
-}
+# Solution options and labels.
+_HARMLESS = {"general", "gauss", "newton", "adjust", "tysl", "solver", "rating"}
 _GAP = re.compile(r"[ \t\r\n,:]*")
 _DECODER = json.JSONDecoder(strict=False)
 
@@ -26,7 +23,7 @@ class RawxText:
         self.text, self._name = text, name
         document = self._document()
         self.tables: dict[str, Any] = document["network"]
-        self.file = PsseFile(name, REVISIONS[-1])
+        self.file = PsseFile(name, RAWX_REVISION)
         for section in TITLES.keys() & self.tables.keys():
             self.file.sections[section] = self._records(section)
         if len(self.file["caseid"]) != 1:

@@ -1,6 +1,6 @@
 """The records of a PSS/E file, read a field at a time, with errors that name the line."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TypeAlias
 
@@ -19,6 +19,7 @@ ZERO_IMPEDANCE_PU = 1e-4  # PSS/E's default of THRSHZ
 _LARGEST = 1e15
 # Where PSS/E's manual has another name for a field than RAWX has.
 _SHOWN = {"ibus": "I", "jbus": "J", "kbus": "K", "rpu": "R", "xpu": "X", "bpu": "B"}
+_SHOWN |= {"inode": "NI", "jnode": "NJ"}
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,8 @@ class Records:
     line_of: Callable[[int, int], int]
     """The file's line, from a record's order in the section and the line within the record."""
     order: Ints
+    given: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    """Fields that are not as written, or that follow from a record's place in the file."""
 
     @classmethod
     def of(
@@ -50,8 +53,20 @@ class Records:
         return len(self.rows)
 
     def where(self, chosen: Bools) -> "Records":
-        rows = [self.rows[k] for k in np.flatnonzero(chosen).tolist()]
-        return replace(self, rows=rows, order=self.order[chosen])
+        return self.taken(np.flatnonzero(chosen).tolist())
+
+    def taken(self, rows: list[int]) -> "Records":
+        given = {name: [cells[k] for k in rows] for name, cells in self.given.items()}
+        return replace(self, rows=[self.rows[k] for k in rows], order=self.order[rows], given=given)
+
+    def with_fields(self, **values: Iterable[object]) -> "Records":
+        """The same records, with a value of each of these fields for each."""
+        cells = {name: [str(value) for value in own] for name, own in values.items()}
+        return replace(self, given={**self.given, **cells})
+
+    def quoted(self, chosen: Bools) -> list[str]:
+        """The names of these records, for a note."""
+        return [f"'{name}'" for name in self.text("name")[chosen]]
 
     def keys(self, part: str = "") -> np.ndarray:
         """What ties an element of the net to its record, or to a `part` of the record."""
@@ -99,15 +114,20 @@ class Records:
     def refuse(self, rows: Bools, name: str, complaint: str) -> None:
         """Raise for the first of these rows."""
         for row in np.flatnonzero(rows)[:1]:
-            line = self.line_of(int(self.order[row]), self.places.get(name, (0, 0))[0])
-            shown = _SHOWN.get(name, name.upper().replace("_", "-"))
-            if cell := self._cells(name)[row]:
-                shown += f" ({cell[:40]})"
-            raise InputError(
-                f"{self.file}, line {line} ({TITLES[self.section]} data): {shown} {complaint}"
-            )
+            raise self.error(row, name, complaint)
+
+    def error(self, row: int, name: str, complaint: str) -> InputError:
+        line = self.line_of(int(self.order[row]), self.places.get(name, (0, 0))[0])
+        shown = _SHOWN.get(name, name.upper().replace("_", "-"))
+        if cell := self._cells(name)[row]:
+            shown += f" ({cell[:40]})"
+        return InputError(
+            f"{self.file}, line {line} ({TITLES[self.section]} data): {shown} {complaint}"
+        )
 
     def _cells(self, name: str) -> list[str]:
+        if name in self.given:
+            return list(self.given[name])
         if name not in self.places:
             return [""] * len(self.rows)
         line, k = self.places[name]
@@ -123,6 +143,8 @@ class PsseFile:
     sections: dict[str, Records] = field(default_factory=dict)
     zero_impedance_pu: float = ZERO_IMPEDANCE_PU
     notes: list[str] = field(default_factory=list)
+    foreign_units: list[int] = field(default_factory=list)
+    """The numbers of the switching devices' ratings that are not in MVA."""
 
     def __getitem__(self, section: str) -> Records:
         return self.sections.get(section) or Records.of(self.name, section, (), [], max)

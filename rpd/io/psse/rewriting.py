@@ -27,7 +27,8 @@ class Rewriting:
         self.edits = Edits()
         self.inexact: dict[str, list[Any]] = defaultdict(list)
         """Why the file's flow may differ slightly: a text with a {}, and the items for it."""
-        self.bus_rows = {bus: row for row, bus in enumerate(base.bus.index.tolist())}
+        self.bus_rows = {bus: row for row, bus in enumerate(file["bus"].whole("ibus").tolist())}
+        """Of the file's own buses, and not of their parts."""
         self.kv = net.bus.vn_kv.to_dict()
         solved = net.res_bus[["vm_pu", "va_degree"]].dropna()
         self.vm, self.va = solved.vm_pu.to_dict(), solved.va_degree.to_dict()

@@ -23,6 +23,7 @@ def add_shunts(draft: Draft, held: Held) -> None:
     own = {"circuit": "1", "in_service": draft.live, "psse_record": buses.keys()}
     draft.add_shunts(drawn != 0, np.arange(len(buses)), drawn, **own)
     at = draft.buses(fixed, "ibus")
+    draft.note_repeats("Fixed shunt", at, fixed.text("shntid", "1"))
     draft.add_shunts(
         np.ones(len(fixed), dtype=bool),
         at,
@@ -37,6 +38,7 @@ def add_shunts(draft: Draft, held: Held) -> None:
 def _add_switched(draft: Draft, held: Held) -> None:
     shunts = draft.file["swshunt"]
     at = draft.buses(shunts, "ibus")
+    draft.note_repeats("Switched shunt", at, shunts.text("shntid", "1"))
     on, mode = shunts.in_service() & draft.live[at], shunts.codes("modsw", DISCRETE, range(7))
     counts, sizes = _blocks(shunts)
     lowest, highest = ((counts * np.clip(sizes, *side)).sum(1) for side in ((None, 0), (0, None)))

@@ -11,10 +11,11 @@ import numpy as np
 
 from rpd.core.arrays import Bools, Complexes, Floats, Ints
 from rpd.core.notes import Info
-from rpd.grid.ratings import UNRATED
+from rpd.grid.ratings import UNRATED, end_column
 from rpd.io.matpower.conversion import short_circuit_percents, transformer_columns
 from rpd.io.psse.draft import Draft
-from rpd.io.psse.lines import LEAST_REACTANCE_PU, emergency_percents, note_doubts, rated_in_mva
+from rpd.io.psse.lines import LEAST_REACTANCE_PU, impedance_columns, note_doubts
+from rpd.io.psse.ratings import emergency_percents, rated_in_mva
 from rpd.io.psse.records import Records
 from rpd.io.psse.windings import ASYMMETRIC, MVAR_FLOW, VOLTAGE, Corrections, TapChangers, Windings
 
@@ -22,6 +23,7 @@ SIDES = ("hv", "mv", "lv")
 _PAIRS = ("1_2", "2_3", "3_1")
 _ONE_WINDING_OUT = (4, 2, 3)  # the STAT that takes out winding 1, 2 or 3
 _AT_TERMINAL = 1e-12  # of the leakage lies before the magnetising branch: pandapower divides by it
+_LIFT_MARGIN_PU = 1e-3  # keeps the impedance that undoes a lift from being tiny
 _STEPS = "trafo_characteristic_table"
 
 
@@ -91,7 +93,7 @@ def _add_two_winding(draft: Draft, records: Records, corrections: Corrections) -
         **taps.columns(draft),
         **_shared(records, on, tables),
         df=1.0,
-        rating_is_mva=rated_in_mva(draft, "xfrrat", 0, len(records)),
+        **_rating_units(draft, first.mva[0], hv=ratio, lv=0 * ratio),
         **emergency_percents(first.mva, UNRATED),
     )
 
@@ -109,7 +111,7 @@ def _add_three_winding(draft: Draft, records: Records, corrections: Corrections)
     which = tapped_windings(windings)
     tapped = Windings.chosen(windings, which)
     taps = TapChangers(tapped)
-    note_doubts(draft, windings[0].mva, circuits, *ends)
+    note_doubts(draft, np.stack([w.mva for w in windings], axis=1), circuits, *ends)
     _note_taps(draft, tapped, taps, on, circuits, *ends)
     draft.note(
         "Transformer {} has tap changers on several windings. Only one of them can move.",
@@ -120,9 +122,7 @@ def _add_three_winding(draft: Draft, records: Records, corrections: Corrections)
     factors = np.array([corrections.present(w) for w in windings])
     of_pairs = records.codes("zcod", 0, (0, 1)) == 1
     pairs = _corrected(measured, factors, of_pairs)
-    for pair, z in zip(_PAIRS, pairs, strict=True):
-        complaint = "is negative, which pandapower cannot model. Enter three two-winding units."
-        records.refuse(on & (z.imag < 0), f"x{pair}", complaint)
+    lift = _lift(pairs.imag, which)
     rating = np.nan_to_num([w.mva[0] for w in windings], nan=UNRATED)
     percent = 100 * np.minimum(rating, np.roll(rating, -1, axis=0)) / draft.base_mva
     ratio, angle = tapped.untapped
@@ -131,25 +131,28 @@ def _add_three_winding(draft: Draft, records: Records, corrections: Corrections)
         positions, ratios, angles = taps.steps(k)
         stepped = factors[:, [k]].repeat(len(positions), axis=1)
         stepped[which[k]] = corrections.factor(tapped.table[k], ratios, angles)
+        own = _corrected(measured[:, [k]], stepped, of_pairs[k])
+        lift[:, [k]] = _lift(own.imag.min(axis=1, keepdims=True), which[[k]])
         tables[k] = draft.add_steps(
             _STEPS,
             step=positions,
             voltage_ratio=ratios / ratio[k],
             angle_deg=angles - angle[k],
-            **_pair_percents(_corrected(measured[:, [k]], stepped, of_pairs[k]), percent[:, [k]]),
+            **_pair_percents(own, lift[:, [k]], percent[:, [k]]),
         )
 
-    columns: dict[str, Any] = _pair_percents(pairs, percent)
+    columns: dict[str, Any] = _pair_percents(pairs, lift, percent)
     angles = np.array([np.where(which == k, angle, w.angle) for k, w in enumerate(windings)])
     for k, (side, winding) in enumerate(zip(SIDES, windings, strict=True)):
-        columns[f"{side}_bus"], columns[f"sn_{side}_mva"] = draft.number[winding.bus], rating[k]
-        columns[f"vn_{side}_kv"] = draft.kv[winding.bus] * np.where(
-            which == k, ratio, winding.ratio
-        )
+        buses = _terminals(draft, records, winding, lift[k], side)
+        turns = np.where(which == k, ratio, winding.ratio)
+        columns[f"{side}_bus"], columns[f"sn_{side}_mva"] = buses, rating[k]
+        columns[f"vn_{side}_kv"] = draft.kv[winding.bus] * turns
+        columns |= _rating_units(draft, winding.mva[0], **{side: turns})
         draft.add(
             "switch",
             ~closed[k],
-            bus=draft.number[winding.bus],
+            bus=buses,
             element=np.arange(len(records)),
             et="t3",
             closed=False,
@@ -157,7 +160,6 @@ def _add_three_winding(draft: Draft, records: Records, corrections: Corrections)
             circuit=circuits,
             psse_record=records.keys(side),
         )
-    emergency = [emergency_percents(w.mva) for w in windings]
     draft.add(
         "trafo3w",
         np.ones(len(records), dtype=bool),
@@ -169,7 +171,7 @@ def _add_three_winding(draft: Draft, records: Records, corrections: Corrections)
         tap_side=np.array(SIDES, dtype=object)[which],
         **taps.columns(draft),
         **_shared(records, on, tables),
-        **{name: np.fmin.reduce([own[name] for own in emergency]) for name in emergency[0]},
+        **_emergency_columns(windings),
     )
     # pandapower's own magnetising branch lies inside a winding, where it would change voltages.
     y = _magnetising(draft, records, windings[0])
@@ -244,8 +246,65 @@ def _corrected(measured: Complexes, factors: Complexes, of_pairs: Any) -> Comple
     return legs + np.roll(legs, -1, axis=0)
 
 
-def _pair_percents(pairs: Complexes, percent: Floats) -> dict[str, Floats]:
-    columns = {}
+def _lift(x: Floats, tapped: Ints) -> Floats:
+    """The reactance to add to each winding, so that none between two windings is negative.
+
+    pandapower loses the sign of those. The winding with the tap changer gets none.
+    """
+    lift, each = np.zeros(x.shape), np.arange(x.shape[1])
+    after, before = (tapped + 1) % 3, (tapped + 2) % 3
+    lift[before, each] = np.maximum(-x[before, each], 0)
+    lift[after, each] = np.maximum(-x[tapped, each], -x[after, each] - lift[before, each])
+    return np.where(lift > 0, lift + _LIFT_MARGIN_PU, 0)
+
+
+def _terminals(draft: Draft, records: Records, winding: Windings, lift: Floats, side: str) -> Ints:
+    """The buses of one winding. A lifted one ends within the unit, before a reactance of -lift."""
+    buses, keys = draft.number[winding.bus], records.keys(side)
+    for k in np.flatnonzero(lift).tolist():
+        name = f"inside the winding at bus {buses[k]}"
+        buses[k] = draft.add_inner_bus(winding.bus[k], name=name, psse_record=keys[k])
+    series = impedance_columns(draft, winding.bus, winding.bus, -1j * lift * winding.ratio**2)
+    own = {"to_bus": buses, "in_service": True, "psse_record": keys}
+    draft.add("impedance", lift > 0, **(series | own))
+    draft.note(
+        Info(
+            "A transformer has a negative reactance between two windings. To model that, a part "
+            "of it is an impedance to the added bus {}."
+        ),
+        buses[lift > 0],
+    )
+    return buses
+
+
+def _rating_units(draft: Draft, mva: Floats, **turns: Floats) -> dict[str, Any]:
+    """A rated current is stated at its bus's base voltage, but in the net at the winding's.
+
+    A side with no `turns` has no rating: the current of a two-winding unit is that of winding 1.
+    """
+    in_mva = rated_in_mva(draft.file, "xfrrat", 0, len(mva))
+    columns: dict[str, Any] = {"rating_is_mva": in_mva}
+    for side, ratio in turns.items():
+        if (off_base := ~in_mva.astype(bool) & np.isfinite(mva) & (ratio != 1)).any():
+            columns[end_column("A", side)] = np.where(off_base, 100 * ratio, np.nan)
+    return columns
+
+
+def _emergency_columns(windings: list[Windings]) -> dict[str, Floats]:
+    """The least percent of any winding, and each one's own where they differ."""
+    rated, columns = np.isfinite([w.mva[0] for w in windings]), {}
+    percents = [emergency_percents(w.mva) for w in windings]
+    for letter, name in zip("BC", percents[0], strict=True):
+        each = np.array([own[name] for own in percents])
+        columns[name] = np.fmin.reduce(each)
+        if (differ := (rated & (each != columns[name])).any(axis=0) & (columns[name] > 0)).any():
+            for side, own in zip(SIDES, each, strict=True):
+                columns[end_column(letter, side)] = np.where(differ, own, np.nan)
+    return columns
+
+
+def _pair_percents(pairs: Complexes, lift: Floats, percent: Floats) -> dict[str, Floats]:
+    columns, pairs = {}, pairs + 1j * (lift + np.roll(lift, -1, axis=0))
     for side, vk, vkr in zip(SIDES, *short_circuit_percents(pairs, percent), strict=True):
         columns[f"vk_{side}_percent"], columns[f"vkr_{side}_percent"] = np.abs(vk), vkr
     return columns

@@ -8,7 +8,7 @@ import numpy as np
 from rpd.core.arrays import Bools, Complexes, Floats, Ints
 from rpd.grid.controls.base import MAX_POSITIONS
 from rpd.io.psse.draft import Draft, snapped
-from rpd.io.psse.lines import ratings
+from rpd.io.psse.ratings import ratings
 from rpd.io.psse.records import Records
 
 VOLTAGE, MVAR_FLOW, MW_FLOW, DC_LINE, ASYMMETRIC = range(1, 6)  # COD; negative where suspended

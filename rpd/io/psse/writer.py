@@ -8,7 +8,9 @@ import numpy as np
 
 from rpd.errors import listed
 from rpd.grid.case import Case, prepare
-from rpd.grid.elements import Net
+from rpd.grid.dc_links import dc_links, stop_link
+from rpd.grid.elements import Net, whole_buses
+from rpd.grid.switches import MEASURED
 from rpd.io.psse.additions import add_new_elements
 from rpd.io.psse.conversion import to_net
 from rpd.io.psse.differences import Counterpart, Differences
@@ -39,6 +41,9 @@ def psse_file(net: Net) -> WrittenFile:
     source = net[SOURCE]
     original = Original(source)
     base = prepare(Case(name=source.name, net=to_net(original.file))).net
+    for ends in dc_links(base).values():  # a link with a dark end will be found to stop again
+        if any(np.isnan(net.res_bus.vm_pu.get(end.bus, 1)) for end in ends):
+            stop_link(base, ends)
     job = Rewriting(net, base, original.file, Differences(net, base))
     for write in (_voltages, _sources, _shares, _loads, _shunts, _branches, _taps, _converters):
         write(job)
@@ -188,9 +193,11 @@ def _shunts(job: Rewriting) -> None:
 def _branches(job: Rewriting) -> None:
     for table in ("line", "impedance", "trafo", "trafo3w"):
         for branch in job.differences.counterparts(table):
-            if branch.section != "facts":
+            if branch.section != "facts" and not branch.part:
                 job.status(table, branch)
     for tie in job.differences.counterparts("switch"):
+        if tie.now.get(MEASURED) == 1:
+            job.differences.take("switch", tie.index, "z_ohm")
         if tie.section != "transformer":
             job.status("switch", tie, "closed")
     for ward in job.differences.counterparts("ward"):
@@ -223,13 +230,21 @@ def _converters(job: Rewriting) -> None:
     for line in job.differences.counterparts("dcline"):
         if job.differences.take("dcline", line.index, "in_service"):
             job.set(line, mdc=int(line.now["in_service"]))
-        first = job.stated("vscdc", line.row, "ibus1") == line.now["from_bus"]
+        first = (
+            job.stated("vscdc", line.row, "ibus1")
+            == whole_buses(job.base, [line.now["from_bus"]])[0]
+        )
         for side, end in zip(("from", "to"), "12" if first else "21", strict=True):
             if job.differences.take("dcline", line.index, f"vm_{side}_pu"):
                 job.set(line, **{f"acset{end}": line.now[f"vm_{side}_pu"]})
     # A converter draws the same Mvar while its tap holds the voltage on its valve side.
     for valve in job.differences.counterparts("ward"):
-        if valve.section == "twotermdc" and (bus := valve.now["bus"]) in job.vm:
+        if valve.section == "twotermdc":
+            section, row, field = "twotermdc", valve.row, f"tap{valve.part}"
+        elif valve.section == "ntermdc":
+            section, row, field = "ntermdcconv", int(valve.part), "tap"
+        else:
+            continue
+        if (bus := whole_buses(job.base, [valve.now["bus"]])[0]) in job.vm:
             rise = round(job.vm[bus], 9) / job.base.bus.at[bus, "start_vm_pu"]
-            tap = job.stated("twotermdc", valve.row, f"tap{valve.part}", 1) * rise
-            job.update("twotermdc", valve.row, **{f"tap{valve.part}": tap})
+            job.update(section, row, **{field: job.stated(section, row, field, 1) * rise})

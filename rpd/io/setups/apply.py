@@ -12,6 +12,7 @@ import pandas as pd
 from rpd.errors import InputError, listed
 from rpd.grid.case import Case
 from rpd.grid.elements import (
+    BRANCH_BUSES,
     CONTROL_FLAG,
     Net,
     assign,
@@ -21,8 +22,9 @@ from rpd.grid.elements import (
 )
 from rpd.grid.exchanges import MvarExchange
 from rpd.grid.power import scale_power
-from rpd.grid.ratings import EMERGENCY_COLUMNS, SIZES
+from rpd.grid.ratings import EMERGENCY_COLUMNS, SIZES, end_column
 from rpd.grid.sources import has_curve
+from rpd.grid.switches import rated_switches
 from rpd.grid.units import DG, add_units
 from rpd.io.pandapower.const_control import scale_tables
 from rpd.io.setups import schema
@@ -44,6 +46,8 @@ def apply_setup(case: Case, setup: schema.Setup, file_name: str) -> Case:
     copy_keys(net.bus, net.bus.index, setup.limits, "min_vm_pu", "max_vm_pu")
     for element in rated_tables(net):
         copy_keys(net[element], net[element].index, setup.limits, "max_loading_percent")
+    if (rated := rated_switches(net)).any():
+        copy_keys(net.switch, rated, setup.limits, "max_loading_percent")
     sections: dict[str, Callable[[Net, Any], Rows]] = {
         "loads": set_loads,
         "sgens": set_sgens,
@@ -158,6 +162,9 @@ def _rate(net: Net, element: str, rows: pd.Index, mva: float) -> None:
     growth = table.loc[rows, size.name] / size
     for column in table.columns.intersection(list(EMERGENCY_COLUMNS.values())):
         assign(table, rows, column, numbers(old, column) / growth)  # they keep their MVA
+    of_ends = [end_column(rating, end) for rating in "ABC" for end in BRANCH_BUSES[element]]
+    for column in table.columns.intersection(of_ends):
+        assign(table, rows, column, np.nan)  # the new rating holds at both ends
     # A loading limit of 0 would leave the branch unrated.
     lifted = rows[numbers(table.loc[rows], "max_loading_percent") <= 0]
     assign(table, lifted, "max_loading_percent", 100.0)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from rpd.errors import InputError, listed
@@ -9,6 +10,7 @@ from rpd.grid.elements import (
     BRANCH_BUSES,
     Net,
     assign,
+    whole_buses,
 )
 from rpd.io.setups import schema
 from rpd.io.setups.regulation import check_buses
@@ -32,11 +34,13 @@ def rows_at(net: Net, buses: list[int] | None, *elements: str) -> list[pd.Index]
             raise InputError(f"the network has no {elements[0]}. Remove the entry.")
         return [net[element].index for element in elements]
     check_buses(net, buses)
-    held = {bus for element in elements for bus in net[element].bus}
+    # A bus stands for its parts too.
+    at = {kind: [net[kind].bus, whole_buses(net, net[kind].bus)] for kind in elements}
+    held = {bus for both in at.values() for own in both for bus in own}
     if empty := [bus for bus in buses if bus not in held]:
         remedy = "Use [[banks]] to add one." if elements == ("shunt",) else "Correct the list."
         raise InputError(f"bus {listed(empty)} has no {elements[0]}. {remedy}")
-    return [net[element].index[net[element].bus.isin(buses)] for element in elements]
+    return [net[kind].index[np.isin(at[kind], buses).any(axis=0)] for kind in elements]
 
 
 def chosen_branches(
@@ -54,6 +58,7 @@ def chosen_branches(
         found = 0
         for element in keys:
             ends = net[element][list(BRANCH_BUSES[element])].to_numpy()
+            ends = np.hstack([ends, whole_buses(net, ends)])
             joining = net[element].index[(ends == a).any(axis=1) & (ends == b).any(axis=1)]
             chosen[element] += joining.tolist()
             found += len(joining)

@@ -8,12 +8,12 @@ from pathlib import Path
 from rpd.core.notes import Info
 from rpd.errors import InputError
 from rpd.grid.elements import Net
-from rpd.grid.ratings import UNRATED
+from rpd.grid.ratings import UNRATED, end_column
 from rpd.io.converted.remarks import Remarks
 from rpd.io.converted.running import converting
 from rpd.io.converted.slacks import Candidate, choose_slacks
 from rpd.io.converted.tables import Row, Tables, net_of, tables_of
-from rpd.io.converted.transformers import Winding, describe
+from rpd.io.converted.transformers import SIDES, Winding, describe
 from rpd.io.text import PathLike, read_text
 from rpd.io.ucte.records import Record, read_records
 from rpd.io.ucte.taps import tabulated, tap_changers
@@ -91,6 +91,8 @@ def _complete_lines(tables: Tables, records: list[Record], remarks: Remarks) -> 
             if table == "line":
                 row["x_ohm_per_km"] = record.get("X") or row["x_ohm_per_km"]
                 row["max_i_ka"] = record.get("I") / 1e3 if record.get("I") > 0 else UNRATED
+            else:
+                row["in_ka"] = record.get("I") / 1e3 if record.get("I") > 0 else math.nan
 
 
 def _complete_transformers(
@@ -119,6 +121,8 @@ def _complete_transformers(
             taps = tabulated(taps, record, points[record.key], remarks)
         describe(row, windings if regulated else windings[::-1], taps, tables, remarks)
         row["df"] = limit / mva if limit > 0 else 1.0
+        if limit > 0:  # it is the current of node 1's winding
+            row[end_column("A", SIDES[2][regulated])] = 0.0
 
 
 def _add_generators(tables: Tables, nodes: list[Record], remarks: Remarks) -> None:
