@@ -15,7 +15,7 @@ from rpd.grid.elements import Element, Net
 COST_FAULT = "rpd_cost_fault"
 """The key in a net of why its file's costs are unusable. Only a study of costs is stopped by it."""
 _POWER = re.compile(r"cp(\d{1,2})_eur(_per_mw\d*)?")
-_REACTIVE = ("cq0_eur", "cq1_eur_per_mvar", "cq2_eur_per_mvar2")
+_REACTIVE = re.compile(r"cq\d{1,2}_eur(_per_mvar\d*)?")
 _LARGEST = 1e12
 
 
@@ -77,9 +77,10 @@ def cost_curves(net: Net) -> tuple[dict[Element, CostCurve], list[str]]:
         for number, row in zip(net[name].index, net[name].to_dict("records"), strict=True):
             try:
                 element = str(row["et"]), int(row["element"])
-                if row.get("power_type") == "q" or any(_number(row, c) for c in _REACTIVE):
+                priced = any(_number(row, c) for c in row if _REACTIVE.fullmatch(str(c)))
+                if priced or row.get("power_type") == "q":
                     reactive.append(f"{element[0]} {element[1]}")
-                if row.get("power_type") == "q":
+                if row.get("power_type") == "q" or (priced and read(row) == CostCurve()):
                     continue
                 if element in curves:
                     raise ValueError(f"{element[0]} {element[1]} has a cost already")

@@ -127,8 +127,9 @@ def split_notes(net: Net, controls: Sequence[Control], settings: Sequence[Floats
 def set_controls(net: Net, controls: Sequence[Control], values: Sequence[float] | Floats) -> None:
     columns: dict[tuple[str, str], dict[int, float]] = {}
     for control, value in each_device(controls, values):
-        for element, index, column in control.cells:
-            columns.setdefault((element, column), {})[index] = value
+        written = dict.fromkeys(control.cells, value) | control.tied_cells(net, value)
+        for (element, index, column), own in written.items():
+            columns.setdefault((element, column), {})[index] = own
     for (element, column), cells in columns.items():
         assign(net[element], list(cells), column, list(cells.values()))
 

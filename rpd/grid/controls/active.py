@@ -5,14 +5,25 @@ from typing import Self
 
 import numpy as np
 
-from rpd.grid.controls.base import Control, Injection
+from rpd.grid.controls.base import Cell, Control, Injection
 from rpd.grid.controls.reactive import ReactiveControl
 from rpd.grid.elements import CONTROL_FLAG, Net, flags, in_service, numbers, rows_of
-from rpd.grid.generation import Generator
+from rpd.grid.generation import Generator, load_mvar_per_mw
 
 
 class ActiveControl(Control):
     quantity = "p_mw"
+
+    def tied_cells(self, net: Net, value: float) -> dict[Cell, float]:
+        if (ratio := self._mvar_per_mw(net)) is None or value == self.present:
+            return {}
+        return {(self.element, self.index, "q_mvar"): ratio * value}
+
+    def _mvar_per_mw(self, net: Net) -> float | None:
+        if self.element != "sgen" or "matpower_gen" not in net.sgen:
+            return None
+        ratio = load_mvar_per_mw(net.sgen.loc[[self.index]])[0]
+        return None if np.isnan(ratio) else float(ratio)
 
     @classmethod
     def find(cls, net: Net, *, fixed_too: bool = False) -> list[Self]:
@@ -26,7 +37,8 @@ class ActiveControl(Control):
         return controls
 
     def change(self, net: Net) -> Injection:
-        return Injection(complex(net[self.element].at[self.index, "scaling"]))
+        scaling = net[self.element].at[self.index, "scaling"]
+        return Injection(scaling * complex(1, self._mvar_per_mw(net) or 0))
 
 
 def active_controls(net: Net, units: Sequence[Generator]) -> list[Control]:
@@ -34,7 +46,8 @@ def active_controls(net: Net, units: Sequence[Generator]) -> list[Control]:
     moving = {unit.element: unit for unit in units if unit.moves}
     if not moving:
         return []
-    unstated = set(net.sgen.index[np.isnan(numbers(net.sgen, CONTROL_FLAG))].tolist())
+    free = np.isnan(numbers(net.sgen, CONTROL_FLAG)) & np.isnan(load_mvar_per_mw(net.sgen))
+    unstated = set(net.sgen.index[free].tolist())
     controls: list[Control] = [
         control
         for control in ReactiveControl.find(net, fixed_too=True)

@@ -76,6 +76,10 @@ class Control:
     def change(self, net: Net) -> Change:
         raise NotImplementedError
 
+    def tied_cells(self, net: Net, value: float) -> dict[Cell, float]:
+        """The other cells that follow from this setting, with their values."""
+        return {}
+
     def physical_value(self, net: Net, value: float) -> float:
         """What a setting means to an engineer; NaN where there is no such number."""
         return np.nan

@@ -129,6 +129,10 @@ def _add_generators(net: pp.pandapowerNet, case: MatpowerCase) -> None:
     bus_type = case["BUS_TYPE"][at]
     on = (case["GEN_STATUS"] > 0) & (bus_type != ISOLATED)
     regulating = np.isin(bus_type, (PV, REF))
+    # A dispatchable load keeps its power factor, where a true generator can hold the voltage.
+    is_load = (case["PMIN"] < 0) & (case["PMAX"] == 0) & ((case["QMIN"] == 0) | (case["QMAX"] == 0))
+    stating = np.flatnonzero(on & regulating)
+    regulating &= ~(is_load & np.isin(at, at[on & ~is_load]))
     active = np.flatnonzero(on & regulating)
     if not len(active):
         raise InputError(
@@ -138,7 +142,7 @@ def _add_generators(net: pp.pandapowerNet, case: MatpowerCase) -> None:
     case.refuse(on & regulating & (case["VG"] <= 0), "VG", "is no voltage. Give it in per unit.")
 
     # MATPOWER takes a bus's voltage from its last generator in service.
-    last = dict(zip(at[active], case["VG"][active], strict=True))
+    last = dict(zip(at[stating], case["VG"][stating], strict=True))
     vm_pu = np.array([last.get(bus, own) for bus, own in zip(at, case["VG"], strict=True)])
     if conflicts := sorted(set(net.bus.index[at[on & regulating & (vm_pu != case["VG"])]])):
         net["rpd_notes"].append(

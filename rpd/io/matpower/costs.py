@@ -105,10 +105,15 @@ def add_costs(net: Net, case: MatpowerCase) -> None:
 
 
 def _add_reactive(polynomials: list[dict[str, Any]], place: dict[str, Any], values: Floats) -> None:
-    columns = ("cq0_eur", "cq1_eur_per_mvar", "cq2_eur_per_mvar2")
-    for record in polynomials:
-        if place.items() <= record.items():
-            record.update(zip(columns, values.tolist(), strict=False))
+    """A unit whose active power has a piecewise cost gets a row for its reactive cost alone."""
+    if not (own := [record for record in polynomials if place.items() <= record.items()]):
+        polynomials += (own := [dict(place)])
+    columns = (
+        "cq0_eur",
+        "cq1_eur_per_mvar",
+        *(f"cq{k}_eur_per_mvar{k}" for k in range(2, len(values))),
+    )
+    own[0].update(zip(columns, values.tolist(), strict=False))
 
 
 def gencost_table(net: Net, units: list[Element]) -> Floats | None:
