@@ -1,6 +1,6 @@
 """Inverters whose power follows their voltage or their output: Q(V), cos phi(P) and volt-watt."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -19,8 +19,9 @@ STANDARD = "ieee1547"
 _DEFAULTS = {
     "volt_var": "0.92:0.44,0.98:0,1.02:0,1.08:-0.44",
     "cos_phi": "0.5:0,1:-0.44",
-    "volt_watt": "1.06:1,1.1:0.2",
+    "volt_watt": "1.06:1,1.1:0",
 }
+_MOST_AT_END = 0.2  # its volt-watt curve ends at the lesser of this and a unit's least output
 _MEANINGS = {
     "volt_var": "VOLTAGE:MVAR in per unit of the rating, as in 0.95:0.33,1.05:-0.33",
     "cos_phi": "OUTPUT:POWER_FACTOR, negative to absorb, as in 0.5:1,1:-0.9",
@@ -158,7 +159,16 @@ def find_inverters(net: Net) -> pd.DataFrame:
         rating[unrated] = np.abs(numbers(table, "p_mw"))[unrated]
         assign(net.sgen, table.index, "sn_mva", rating)
     rating[numbers(table, "scaling", 1) == 0] = 0  # it is off
-    return pd.DataFrame({"curves": list(found.values()), "rated_mw": rating}, index=table.index)
+    least = np.divide(numbers(table, "min_p_mw", 0), rating, np.zeros(len(table)), where=rating > 0)
+    curves = list(map(_ending_at, found.values(), least.tolist()))
+    return pd.DataFrame({"curves": curves, "rated_mw": rating}, index=table.index)
+
+
+def _ending_at(curves: InverterCurves, least: float) -> InverterCurves:
+    """For a unit that cannot run below this share of its rating."""
+    if curves.volt_watt != STANDARD or least <= 0:
+        return curves
+    return replace(curves, volt_watt=f"1.06:1,1.1:{min(least, _MOST_AT_END):.12g}")
 
 
 def curve_notes(inverters: pd.DataFrame) -> list[str]:

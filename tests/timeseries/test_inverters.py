@@ -17,7 +17,7 @@ def standard_mvar(vm):
 
 
 def standard_mw(vm):
-    return np.interp(vm, [1.06, 1.1], [1, 0.2])
+    return np.interp(vm, [1.06, 1.1], [1, 0])
 
 
 def sunny(mw=12.0):
@@ -92,6 +92,17 @@ def test_units_that_pull_at_each_other_all_end_on_their_curves(crowded, seed):
     vm, offered = flows.vm[:, model.bus_node[4]], 12 * factors[:, elements.index(("sgen", 0))]
     expected = np.minimum(offered, 12 * standard_mw(vm)) + 12j * standard_mvar(vm)
     assert flows.fed[:, 0] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(("least_mw", "at_end"), [(np.nan, 0), (0.1, 0.1), (0.5, 0.2), (-1, 0)])
+def test_volt_watt_ends_at_the_least_output_or_a_fifth(least_mw, at_end):
+    net = pp.create_empty_network()
+    pp.create_buses(net, 2, 20)
+    pp.create_ext_grid(net, 0, vm_pu=1.08)
+    pp.create_line_from_parameters(net, 0, 1, 1, 1e-4, 1e-3, 0, 1)
+    pp.create_sgen(net, 1, 1, min_p_mw=least_mw)
+    fed = rpd.power_flow(net, volt_watt="ieee1547").net.res_sgen.p_mw[0]
+    assert fed == pytest.approx((1 + at_end) / 2, abs=1e-4)
 
 
 def test_a_time_series_counts_what_volt_watt_holds_back():

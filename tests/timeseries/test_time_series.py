@@ -116,6 +116,21 @@ def test_const_control_equals_pandapowers_own_steps(tmp_path, dated):
     assert results[0].worst.error_pu.max() < 1e-8
 
 
+@pytest.mark.parametrize("first", [{"order": 5}, {"level": [-1, 3], "order": -9}])
+def test_of_two_const_controls_the_one_that_runs_last_holds(tmp_path, first):
+    net, noon = feeder(), pd.date_range("2024-06-01 12:00", periods=2, freq="h", tz="Europe/Berlin")
+    data = DFData(pd.DataFrame({"a": [1.0, 2.0], "b": [3.0, 4.0]}, noon))
+    ConstControl(net, "load", "p_mw", 0, "b", data, **first)
+    ConstControl(net, "load", "p_mw", [0, 3], ["a", "a"], data, order=0)
+    pp.to_json(net, str(tmp_path / "net.json"))
+    given, saved = series(net), series(tmp_path / "net.json")
+    net.load.loc[[0, 3], "p_mw"] = 3.0, 1.0
+    for result in (given, saved):
+        assert np.abs(voltages(result)[0] - solved(net).res_bus.vm_pu).max() < 1e-8
+    assert given.steps.time[0].endswith("12:00") and "time zone" not in " ".join(given.notes)
+    assert "JSON keeps no time zone" in " ".join(saved.warnings)
+
+
 def test_taps_are_carried_as_pandapowers_controller_carries_them():
     net, profiles = regulated(), table(16, per_day=8)
     result = series(net, profiles, regulate="taps", confirm=1)

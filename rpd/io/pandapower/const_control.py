@@ -36,6 +36,13 @@ def controlled_values(net: Net, attributes: dict[str, Any]) -> pd.DataFrame | No
     return pd.DataFrame(np.broadcast_to(values, (len(frame), len(indices))), frame.index, columns)
 
 
+def lost_its_zone(attributes: dict[str, Any]) -> bool:
+    """Whether a controller's times come from JSON as bare instants, which may have had a zone."""
+    source = attributes["data_source"]
+    frame = source["df"] if isinstance(source, dict) else None
+    return isinstance(frame, dict) and isinstance(_index(frame["index"]), pd.DatetimeIndex)
+
+
 def keep_tables(net: Net, parts: list[pd.DataFrame]) -> None:
     """Where two controllers set one cell, the later one holds. Steps that one lacks are empty."""
     if any(not part.index.equals(parts[0].index) for part in parts):

@@ -19,7 +19,7 @@ from rpd.grid.bands import BAND_COLUMNS
 from rpd.grid.elements import BRANCH_BUSES, CONTROL_FLAG, Net, assign, flags, numbers
 from rpd.grid.sources import reactive_limits
 from rpd.io.converted.remarks import Remarks
-from rpd.io.pandapower.const_control import controlled_values, keep_tables
+from rpd.io.pandapower.const_control import controlled_values, keep_tables, lost_its_zone
 
 _NOT_RUN = "These pandapower controllers are not run: {}."
 _LEAST_STEP_PU = 0.01  # where a tap has no step of its ratio to go by
@@ -32,6 +32,8 @@ class Controller:
     module: str
     kind: str
     attributes: dict[str, Any]
+    turn: tuple[float, float] = (0, 0)
+    """Its last level, and its order there. Of two that set one value, the later holds."""
 
     def __str__(self) -> str:
         return f"{self.kind[:60]} {self.index}"
@@ -53,7 +55,9 @@ def follow_regulation(net: Net, controllers: list[Controller] | None = None) -> 
     drooping = {str(c.get("controller_idx")) for c in controllers if "Droop" in c.kind}
     tables: list[pd.DataFrame] = []
     followed = _FOLLOWED | {"ConstControl": partial(_profile, tables)}
-    for controller in controllers:
+    # Profiles overwrite one another, in the order in which pandapower runs them.
+    in_turn = sorted((c for c in controllers if c.kind == "ConstControl"), key=lambda c: c.turn)
+    for controller in [*(c for c in controllers if c.kind != "ConstControl"), *in_turn]:
         follow = followed.get(controller.kind)
         own_class = not controller.module.startswith("pandapower.")
         if not follow or own_class or str(controller.index) in drooping:
@@ -78,10 +82,21 @@ def _in_service(net: Net) -> list[Controller]:
     table = net.get("controller")
     if not isinstance(table, pd.DataFrame) or "object" not in table:
         return []
-    return [
-        Controller(index, type(one).__module__, type(one).__name__, getattr(one, "__dict__", {}))
-        for index, one in table["object"][flags(table, "in_service")].items()
-    ]
+    found = []
+    for index, row in table[flags(table, "in_service")].iterrows():
+        kind, attributes = type(row["object"]), getattr(row["object"], "__dict__", {})
+        turn = turn_of(row.get("level"), row.get("order"))
+        found.append(Controller(index, kind.__module__, kind.__name__, attributes, turn))
+    return found
+
+
+def turn_of(level: Any, order: Any) -> tuple[float, float]:
+    """From a row of the controller table, where a controller may have several levels."""
+    try:
+        last, place = (np.nan_to_num(np.asarray(own, float)).max() for own in (level, order))
+    except (TypeError, ValueError):
+        return 0, 0
+    return float(last), float(place)
 
 
 def _rows(net: Net, element: str, indices: Floats) -> pd.DataFrame:
@@ -98,6 +113,13 @@ def _profile(
         remarks.add(_NOT_RUN, controller)
     else:
         tables.append(values)
+        if lost_its_zone(controller.attributes):
+            remarks.add(
+                "pandapower's JSON keeps no time zone. If the times of {} had one, they are in UTC "
+                "here. To see local times, remove the zone before saving (tz_localize(None)), or "
+                "give the net itself.",
+                controller,
+            )
 
 
 def _tap(net: Net, controller: Controller, remarks: Remarks) -> None:

@@ -14,7 +14,7 @@ from rpd.errors import InputError, listed
 from rpd.io.documents import parse_json
 from rpd.io.matpower.conversion import empty_net
 from rpd.io.pandapower.checks import check_network
-from rpd.io.pandapower.controllers import Controller, follow_regulation
+from rpd.io.pandapower.controllers import Controller, follow_regulation, turn_of
 from rpd.io.text import PathLike, read_text
 
 _NET = ("pandapower.auxiliary", "pandapowerNet")
@@ -93,7 +93,8 @@ def _controllers(table: Any) -> list[Controller] | None:
             row = dict(zip(cells["columns"], values, strict=True))
             attributes = dict(_plain(row["object"]))
             if row["in_service"]:
-                found.append(Controller(index, *_signature(row["object"]), attributes))
+                turn = turn_of(_plain(row.get("level")), _plain(row.get("order")))
+                found.append(Controller(index, *_signature(row["object"]), attributes, turn))
     except (ValueError, TypeError, LookupError, AttributeError, RecursionError):
         return None
     return found
