@@ -90,8 +90,8 @@ def _may_give_way(case: Any) -> bool:
 CORRECTIONS = (
     Correction(
         "0.2.0",
-        "corrects how DC links, limits and the topology of RAW files are read, and the network is "
-        "not the one that the runs were made for",
+        "corrects how DC links, limits and topology are read from files, and the network is not "
+        "the one that the runs were made for",
         _read_otherwise,
     ),
     Correction(
