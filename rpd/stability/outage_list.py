@@ -11,7 +11,7 @@ from rpd.errors import InputError, counted, listed
 from rpd.flow.evaluator import Evaluator
 from rpd.flow.points import Outage
 from rpd.flow.switchgear import Switchgear
-from rpd.grid.dc_links import CONVERTER_TABLES, DC_SECTIONS
+from rpd.grid.dc_links import CONVERTER_TABLES, DC_SECTIONS, link_labels
 from rpd.grid.elements import Element, rows_of
 from rpd.grid.inventory import Inventory
 from rpd.grid.regions import Region
@@ -167,7 +167,7 @@ class _Resolver:
         else:  # most of N-1
             text, outage = inventory.name(first), self._switchgear.single(first)
         if not name and first[0] in CONVERTER_TABLES and inventory.section(first) in DC_SECTIONS:
-            name = f"dcline {self._net[first[0]].name[first[1]]}"
+            name = f"dcline {link_labels(self._net[first[0]])[first[1]]}"
         buses = inventory.buses(first)
         to_bus = buses[-1] if len(buses) > 1 else None
         return NamedOutage(name or text, text, outage, buses[0], to_bus, inventory.circuit(first))

@@ -90,6 +90,12 @@ def test_a_link_balances_and_stops_with_a_dark_end(tmp_path, section):
         assert row.min_vm_pu == pytest.approx(dark.buses.vm_pu.min())
 
 
+def test_each_link_is_one_outage_under_its_own_name(tmp_path):
+    for path, name in ((raw(tmp_path, "ntermdc"), "L"), (model().save(tmp_path), "R - I")):
+        outages = rpd.screen_contingencies(path, outages="dclines").outages
+        assert outages.name.tolist() == [f"dcline {name}"]
+
+
 def test_three_terminals_in_a_raw_file_share_one_dc_grid(tmp_path):
     converters = "\n".join(
         f"{bus},{BRIDGES.format(0.5)},{setting}"

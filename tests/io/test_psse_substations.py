@@ -90,6 +90,14 @@ def test_a_swing_bus_stays_with_its_first_machine(tmp_path):
     assert net.res_line.p_to_mw[1] == pytest.approx(25)
 
 
+def test_a_swing_machine_behind_an_open_breaker_leaves_the_bus_to_its_twin(tmp_path):
+    terminals = "1,1,'M','1'\n1,2,'M','2'\n1,2,'B',2,'1'\n1,2,'B',2,'2'"
+    sub = f"1\n1,,1\n2,,1\n0\n1,2,,,2,0\n0\n{terminals}\n0"
+    flow = rpd.power_flow(case(tmp_path, generator="1,1,40\n1,2,30", sub=sub))
+    assert flow.net.ext_grid.circuit.tolist() == ["2"]
+    assert flow.net.res_ext_grid.p_mw[0] == pytest.approx(85 + flow.loss_mw)
+
+
 def test_rawx_has_the_same_substations(tmp_path):
     def table(fields, *rows):
         return {"fields": fields.split(), "data": list(rows)}

@@ -33,6 +33,7 @@ class _Equipment(NamedTuple):
 
 
 _BRANCH_TYPES = "B23"  # their terminals name the other buses too
+_LINKING = ("acline", "sysswd", "transformer", "twotermdc", "vscdc", "ntermdcconv")
 _KINDS = (
     _Equipment("load", "L", "loadid", ("ibus",)),
     _Equipment("fixshunt", "F", "shntid", ("ibus",)),
@@ -94,6 +95,7 @@ class _Substations:
         one_bus = self._bus[self._ends[:, 0]] == self._bus[self._ends[:, 1]]
         self._merging = self._closed & one_bus & ~is_rated(file, devices)
         self._section = islands(len(nodes), self._ends[self._merging])
+        self._joined = islands(len(nodes), self._ends[self._closed])
         self._connections, self._unplaced = self._connect()
 
     def _named(self, records: Records, field: str) -> Ints:
@@ -156,14 +158,8 @@ class _Substations:
         weight = np.bincount(section[nodes], minlength=section.max() + 1)
         needed = weight > 0
         needed[section[self._ends[self._closed & ~self._merging]]] = True
-        # A swing bus stays with its first machine, and other buses with most of their equipment.
-        kinds = self._file["bus"].whole("ide", 1)
-        swings: dict[int, int] = {}
-        for own in connections:
-            bus = self._bus[own.node]
-            if own.section == "generator" and own.on and kinds[self._bus_row[bus]] == REF:
-                swings.setdefault(bus, section[own.node])
-        swinging = np.isin(section, list(swings.values()))
+        # A swing bus stays with its machine, and other buses with most of their equipment.
+        swinging = np.isin(section, self._swing_sections())
         order = np.lexsort((-weight[section], ~swinging, ~self._live))
         main = order[np.unique(self._bus[order], return_index=True)[1]]
 
@@ -173,6 +169,19 @@ class _Substations:
         added = first[needed & (numbers == 0)]
         numbers[section[added]] = max(self._bus_row) + 1 + np.arange(len(added))
         return numbers[section], added
+
+    def _swing_sections(self) -> list[int]:
+        """For each swing bus, that of its first machine that is switched to a branch."""
+        kinds, joined = self._file["bus"].whole("ide", 1), self._joined
+        running = [own for own in self._connections if own.on]
+        linked = {joined[own.node] for own in running if own.section in _LINKING}
+        sections: dict[int, int] = {}
+        for own in running:
+            bus = self._bus[own.node]
+            is_swing = own.section == "generator" and kinds[self._bus_row[bus]] == REF
+            if is_swing and joined[own.node] in linked:
+                sections.setdefault(bus, self._section[own.node])
+        return list(sections.values())
 
     def _buses(self, number: Ints, added: Ints) -> Records:
         buses = self._file["bus"]
@@ -194,9 +203,8 @@ class _Substations:
 
     def _in_use(self) -> Bools:
         """Whether each node is in service, and is joined to equipment that is."""
-        joined = islands(len(self._nodes), self._ends[self._closed])
         running = [own.node for own in self._connections if own.on]
-        return self._live & np.isin(joined, joined[running])
+        return self._live & np.isin(self._joined, self._joined[running])
 
     def _point_regulators(self, sections: dict[str, Records], number: Ints) -> None:
         """A device holds the node that it names, or else the part of the bus that it is at."""
