@@ -1,8 +1,8 @@
-"""The default dispatch of real-size grids, on one thread. It takes about 45 minutes.
+"""The default dispatch of real-size grids, on one thread. It takes about half an hour.
 
-Name parts (speed, largest, secure, bound) and cases on the command line to run only those. Each
-study runs in a process of its own, so that the peak memory is its own. `speed` also runs the first
-release, which it takes from the git history.
+Name parts (speed, secure, bound) and cases on the command line to run only those; a case may be any
+network file. Each study runs in a process of its own, so that the peak memory is its own. With
+`--beside=COMMIT`, `speed` also runs that commit, which it takes from the git history.
 """
 
 import json
@@ -18,26 +18,29 @@ from common import QUICK, matpower_data
 
 DATA = matpower_data()
 ROOT = Path(__file__).resolve().parents[1]
-RELEASE = "93878f8"
-SET_UPS = {f"ieee{size}-orpd": {} for size in (14, 30, 57, 118)}
 GRIDS = {name: {} for name in ("case1888rte", "case2736sp", "case2869pegase", "case3375wp")}
 GRIDS["case9241pegase"] = {"ignore": "ratings"}
+LARGEST = (
+    "6468rte 6470rte 6495rte 6515rte 8387pegase _ACTIVSg10k 13659pegase _ACTIVSg25k _ACTIVSg70k"
+)
 
 
 def measure(name, options):
     """In the child process, with whichever rpd it has been given."""
     import rpd
 
-    rpd.reactive_dispatch("ieee14", method="nlp", jobs=1)  # imports, and compiles the kernels
+    for small in ("ieee14", "ieee300"):
+        rpd.reactive_dispatch(small, method="nlp", jobs=1)  # imports, and compiles the kernels
     case = DATA / f"{name}.m" if name.startswith("case") else name
     relaxation, times = options.pop("relaxation", False), []
-    for _ in range(3 if name in SET_UPS else 1):
+    for _ in range(3 if name.startswith("ieee") else 1):
         begin = time.process_time()
         result = rpd.reactive_dispatch(case, jobs=1, **options)
         times.append(time.process_time() - begin)
     figures = {key: value for key, value in result.to_dict().items() if not isinstance(value, list)}
     figures |= {"s": min(times), "gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20}
-    figures["violations"] = len(result.violations)
+    figures["violations"] = len(result.base_violations), len(result.violations)
+    figures["new"] = int((~result.violations.inherited).sum())
     if relaxation:
         figures["relaxation_s"] = relaxation_seconds(
             rpd.load_case(case).ignoring(options.get("ignore"))
@@ -48,12 +51,15 @@ def measure(name, options):
 def relaxation_seconds(case):
     from rpd.core.clock import Clock
     from rpd.flow.evaluator import compile_case
+    from rpd.flow.operated import as_operated
+    from rpd.reactive.dispatch.no_harm import inheriting_overloads, present_allowance
     from rpd.reactive.nlp.solver import Nlp
     from rpd.reactive.problem import DispatchProblem
 
-    problem = DispatchProblem.of(compile_case(case))
+    problem = DispatchProblem.of(as_operated(compile_case(case)).evaluator)
+    problem = inheriting_overloads(problem, present_allowance(problem))
     begin = time.process_time()
-    assert Nlp(problem, problem.nearest(problem.present), Clock()).relaxed is not None
+    assert Nlp(problem, problem.present, Clock()).relaxed is not None
     return time.process_time() - begin
 
 
@@ -66,55 +72,48 @@ def run(name, options, package=ROOT):
 
 
 def table(header, cases, row):
-    named = [word for word in sys.argv[1:] if word not in PARTS]
+    named = [word for word in sys.argv[1:] if word not in PARTS and word[0] != "-"]
     print(f"\n| Case | {header} |\n" + "|---" * (header.count("|") + 2) + "|")
     if QUICK:  # a small case, with the first row's options
         cases = {"case14": next(iter(cases.values()))}
-    for name, options in cases.items():
-        if name in named or not named:
-            print(f"| {name} | {row(name, options)} |", flush=True)
+    for name in named or cases:
+        print(f"| {Path(name).name} | {row(name, cases.get(name, {}))} |", flush=True)
 
 
 def speed():
-    command = ["git", "archive", RELEASE, "rpd", "networks"]
-    try:
-        archive = subprocess.check_output(command, cwd=ROOT, stderr=subprocess.DEVNULL)
-    except (OSError, subprocess.CalledProcessError):
-        print(f"Left out the first release: it needs git, and a clone with commit {RELEASE}.")
-        return
-    with tempfile.TemporaryDirectory() as release:
-        subprocess.run(["tar", "-x", "-C", release], input=archive, check=True)
+    commits = [word.partition("=")[2] for word in sys.argv[1:] if word.startswith("--beside=")]
+    with tempfile.TemporaryDirectory() as other:
+        for commit in commits:
+            archive = subprocess.check_output(
+                ["git", "archive", commit, "rpd", "networks"], cwd=ROOT
+            )
+            subprocess.run(["tar", "-x", "-C", other], input=archive, check=True)
 
         def row(name, options):
-            old, new = run(name, options, release), run(name, options | {"relaxation": True})
-            assert old["feasible"] and new["feasible"]
-            return (
-                f"{old['loss_mw']:.8g} | {new['loss_mw']:.8g} | {old['s']:.1f} | {new['s']:.1f} "
-                f"| {old['s'] / new['s']:.1f} | {new['s'] / new['relaxation_s']:.1f}"
-            )
+            r = run(name, {"relaxation": True})
+            text = f"{r['operated_loss_mw']:.2f} | {r['loss_mw']:.2f} | {r['violations'][0]} "
+            text += f"| {r['violations'][1]} | {r['new']} | {r['s']:.1f} "
+            text += f"| {r['s'] / r['relaxation_s']:.1f} | {r['gb']:.1f}"
+            if commits:
+                old = run(name, {}, other)
+                text += f" | {r['loss_mw'] / old['loss_mw']:.5f} | {old['s'] / r['s']:.1f}"
+            return text
 
-        header = "Release, MW | Now, MW | Release, s | Now, s | Ratio | Relaxations"
-        table(header, SET_UPS | GRIDS, row)
-
-
-def largest():
-    def row(name, options):
-        r = run(name, options)
-        losses = f"{r['base_loss_mw']:.2f} | {r['loss_mw']:.2f}"
-        return f"{losses} | {r['violations']} | {r['s']:.0f} | {r['gb']:.1f}"
-
-    cases = {"case_ACTIVSg10k": {}, "case_ACTIVSg25k": {}}
-    table("Base, MW | Loss, MW | Violations | s | Peak, GB", cases, row)
+        header = (
+            "As operated, MW | Loss, MW | Violations before | After | New | s | Relaxations | GB"
+        )
+        header += " | Loss, over the other's | Times as fast" if commits else ""
+        table(header, {f"case{name}": {} for name in LARGEST.split()}, row)
 
 
 def secure():
     def row(name, options):
         r = run(name, options)
         counts = f"{r['base_violated_outages']} | {r['violated_outages']}"
-        return f"{r['base_loss_mw']:.2f} | {r['loss_mw']:.2f} | {counts} | {r['s']:.0f}"
+        return f"{r['operated_loss_mw']:.2f} | {r['loss_mw']:.2f} | {counts} | {r['s']:.0f}"
 
     cases = {"ieee118-orpd": {"secure": True}, "case_ACTIVSg2000": {"secure": True}}
-    table("Base, MW | Loss, MW | Violated outages before | After | s", cases, row)
+    table("As operated, MW | Loss, MW | Violated outages before | After | s", cases, row)
 
 
 def bound():
@@ -125,7 +124,7 @@ def bound():
     table("Lower bound, MW | Gap, % | With the dispatch, s | Peak, GB", GRIDS, row)
 
 
-PARTS = {part.__name__: part for part in (speed, largest, secure, bound)}
+PARTS = {part.__name__: part for part in (speed, secure, bound)}
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--measure"]:

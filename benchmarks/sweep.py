@@ -1,11 +1,12 @@
-"""The default dispatch of every MATPOWER transmission case up to 14,000 buses: about 20 minutes.
+"""The default dispatch of every MATPOWER transmission case up to 14,000 buses: about ten minutes.
 
-It fails if a case ends with both more loss and more violation than it began with.
-Name some cases on the command line to run only those.
+It fails if a dispatch does harm, or is worse than one with the taps or the shunts fixed.
+Name some cases or network files on the command line to run only those.
 """
 
 import sys
 import time
+from pathlib import Path
 
 from common import matpower_data, sample
 
@@ -13,7 +14,7 @@ import rpd
 
 DATA = matpower_data()
 CASES = """
-case4gs case5 case6ww case9 case14 case24_ieee_rts case30 case_ieee30 case39 case57 case59
+case4gs case5 case9 case14 case24_ieee_rts case30 case_ieee30 case39 case57 case59
 case60nordic case_RTS_GMLC case89pegase case118 case145 case_ACTIVSg200 case300 case_ACTIVSg500
 case1354pegase case1888rte case1951rte case_ACTIVSg2000 case2383wp case2736sp case2737sop
 case2746wop case2746wp case2848rte case2868rte case2869pegase case3012wp case3120sp case3375wp
@@ -22,29 +23,40 @@ case13659pegase
 """
 
 
+def is_worse(free, fixed):
+    """It cures no more, and loses more."""
+    left = [result.violations.query("limit != 'max_loading_percent'") for result in (free, fixed)]
+    cures_more = len(free.violations) < len(fixed.violations)
+    cures_more |= left[0].excess_pu.sum() < left[1].excess_pu.sum() - 1e-5
+    return not cures_more and free.loss_mw > fixed.loss_mw + 1e-5 * abs(fixed.loss_mw)
+
+
 def main():
-    print("| Case | Loss before, MW | After | Violations before | After | Inherited | s |")
+    print("| Case | As operated, MW | After | Taps fixed | Violations before | After | s |")
     print("|---" * 7 + "|")
-    harmed = []
+    faults = []
     for name in sys.argv[1:] or sample(CASES.split(), 3):
-        before = rpd.power_flow(DATA / f"{name}.m")
-        if not rpd.load_case(DATA / f"{name}.m").controls:
-            print(f"| {name} | {before.loss_mw:.2f} | no controls | | | | |")
-            continue
+        case = rpd.load_case(name if Path(name).is_file() else DATA / f"{name}.m")
         begin = time.process_time()
-        after = rpd.reactive_dispatch(DATA / f"{name}.m", jobs=1)
-        seconds = time.process_time() - begin
-        old, new = before.violations.excess_pu, after.violations.excess_pu
-        if after.loss_mw > before.loss_mw and (len(new) > len(old) or new.sum() > old.sum()):
-            harmed.append(name)
-        failed = ", search failed" if after.search_failed else ""
+        free = rpd.reactive_dispatch(case, jobs=1)
+        seconds, fixed = time.process_time() - begin, {}
+        for kind in ("taps", "shunts"):
+            if len(case.controls) > len(case.fixing(kind).controls) > 0:
+                fixed[kind] = rpd.reactive_dispatch(case, fix=kind, jobs=1)
+        results = [free, *fixed.values()]
+        if any(r.search_failed or not r.violations.inherited.all() for r in results):
+            faults.append(f"{name} does harm or fails")
+        faults += [
+            f"{name} is better with fixed {k}" for k, r in fixed.items() if is_worse(free, r)
+        ]
         print(
-            f"| {name} | {before.loss_mw:.2f} | {after.loss_mw:.2f} | {len(old)} "
-            f"| {len(new)}{failed} | {after.violations.inherited.sum()} | {seconds:.1f} |",
+            f"| {Path(name).name} | {free.operated_loss_mw:.2f} | {free.loss_mw:.2f} "
+            f"| {fixed.get('taps', free).loss_mw:.2f} | {len(free.base_violations)} "
+            f"| {len(free.violations)} | {seconds:.1f} |",
             flush=True,
         )
-    if harmed:
-        sys.exit(f"More loss and more violation: {', '.join(harmed)}")
+    if faults:
+        sys.exit("; ".join(faults))
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ import pytest
 import rpd
 from rpd.core import progress, signals
 from rpd.core.host import guarded
-from rpd.reactive.nlp import program
+from rpd.reactive.nlp import ipopt
 
 
 @contextmanager
@@ -44,7 +44,7 @@ def host(request):
 
 
 def test_it_ends_ipopt_within_an_iteration(host, monkeypatch, capfd):
-    iterations, ask = [], program._Watchdog.eval
+    iterations, ask = [], ipopt._Watchdog.eval
 
     def watched(self, state):
         iterations.append(state)
@@ -52,7 +52,7 @@ def test_it_ends_ipopt_within_an_iteration(host, monkeypatch, capfd):
             signal.raise_signal(host[0])
         return ask(self, state)
 
-    monkeypatch.setattr(program._Watchdog, "eval", watched)
+    monkeypatch.setattr(ipopt._Watchdog, "eval", watched)
     with raising(*host):
         rpd.reactive_dispatch("ieee14", method="nlp", jobs=1)
     assert len(iterations) == 3

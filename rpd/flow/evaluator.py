@@ -13,6 +13,7 @@ from rpd.flow.build import build_model
 from rpd.flow.effects import compile_effects
 from rpd.flow.extract import Extractor
 from rpd.flow.fast import FastEngine
+from rpd.flow.giving_way import GivingWay
 from rpd.flow.model import Flows, Model
 from rpd.flow.newton import Newton
 from rpd.flow.notes import model_notes
@@ -73,6 +74,13 @@ class Evaluator:
     def is_fast(self) -> bool:
         """Whether our own engine solves its points, and not pandapower."""
         return self.engine is self.fast
+
+    def giving_way(self, giving_way: GivingWay | None) -> "Evaluator":
+        """The same, with these generators stopping at their reactive limits in every solve."""
+        fast = self.fast.with_giving_way(giving_way)
+        reference = self.reference.beside(fast)
+        engine = fast if self.is_fast else reference
+        return replace(self, fast=fast, reference=reference, engine=engine)
 
     def require_model(self, study: str) -> None:
         """For studies that need the equations themselves, not only their solutions."""

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from rpd.flow.effects import Effects
+from rpd.flow.giving_way import GivingWay
 from rpd.flow.model import PV, Batch, Flows
 from rpd.flow.newton import Newton
 from rpd.flow.operating_point import started_from
@@ -27,6 +28,8 @@ class FastEngine:
         self.newton = newton
         self._powers = powers
         self._scaled: ScaledModel | None = None
+        self.giving_way: GivingWay | None = None
+        """The generators that stop at their reactive limits even if a solve does not ask for it."""
 
     def with_effects(self, effects: Effects) -> "FastEngine":
         """The same network under other controls."""
@@ -34,10 +37,25 @@ class FastEngine:
         other.effects = effects
         return other
 
+    def with_giving_way(self, giving_way: GivingWay | None) -> "FastEngine":
+        other = copy(self)
+        other.giving_way = giving_way
+        return other
+
+    def limited(self, points: Points, q_limits: bool) -> tuple[Points, bool]:
+        """The points and `q_limits` that solve these, with the generators that give way anyhow."""
+        if q_limits or self.giving_way is None:
+            return points, q_limits
+        nodes = self.giving_way.at(points, self.effects.present)
+        if not nodes.any():
+            return points, False
+        side = self.giving_way.side
+        return replace(points, gives_way=nodes, side=None if side is None else side * nodes), True
+
     def solve(
         self, points: Points, *, q_limits: bool = False, retry: bool = False, threads: int = 1
     ) -> Flows:
-        flows = self._flows(points, q_limits, retry, threads)
+        flows = self._flows(*self.limited(points, q_limits), retry, threads)
         if points.outages is None:
             return flows
         correct_results(flows, points.outages, self.model)
@@ -50,7 +68,10 @@ class FastEngine:
     def _flows(self, points: Points, q_limits: bool, retry: bool, threads: int) -> Flows:
         assert points.units is None or not points.units.curves
         batch = self.batch(points)
-        return self.newton.solve(batch, q_limits=q_limits, retry=retry, threads=threads)
+        start = None if points.side is None or points.start is None else (points.side, points.start)
+        return self.newton.solve(
+            batch, q_limits=q_limits, retry=retry, threads=threads, start=start
+        )
 
     def batch(self, points: Points) -> Batch:
         count = len(points)
@@ -63,6 +84,8 @@ class FastEngine:
             batch = self.scaled(points.scaling).applied(batch, points.scaling)
         if points.units is not None:
             batch = _connect(batch, points.units, self.model.base_mva)
+        if points.gives_way is not None:
+            batch = replace(batch, gives_way=points.gives_way)
         if points.start is not None:
             batch = started_from(batch, points.start)
         if points.outages is not None:

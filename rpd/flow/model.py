@@ -55,6 +55,8 @@ class Batch:
 
     It has no nodes unless the model has compensators.
     """
+    gives_way: Bools = field(default_factory=lambda: np.ones((1, 1), bool))
+    """The nodes that stop at a reactive limit in a solve with those limits. One column is all."""
 
     def __len__(self) -> int:
         return len(self.branches)

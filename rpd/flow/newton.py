@@ -40,18 +40,26 @@ class Newton:
         )
 
     def solve(
-        self, batch: Batch, *, q_limits: bool = False, retry: bool = False, threads: int = 1
+        self,
+        batch: Batch,
+        *,
+        q_limits: bool = False,
+        retry: bool = False,
+        threads: int = 1,
+        start: tuple[Ints, Complexes] | None = None,
     ) -> Flows:
         """Solve every point.
 
         With `q_limits`, each PV node ends at its set-point, or at a reactive limit with its
         voltage on the right side of it. With `retry`, a point that fails or ends in a doubtful
-        state gets slower tries: with pivoting, and from other starts.
+        state gets slower tries: with pivoting, and from other starts. `start` has the sides and
+        the voltages from which a solve with `q_limits` begins.
         """
         if not q_limits:
             return self.flows(batch, self._solve(batch, retry, threads))
         side = np.zeros((len(batch), self.model.size), np.int8)
-        return self.flows(batch, self.settled(batch, side, None, True, retry, threads), side)
+        side[:], voltage = start or (0, None)
+        return self.flows(batch, self.settled(batch, side, voltage, True, retry, threads), side)
 
     def settled(
         self,

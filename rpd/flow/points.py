@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from rpd.core.arrays import Complexes, Floats, Ints
+from rpd.core.arrays import Bools, Complexes, Floats, Ints
 from rpd.grid.elements import Element
 from rpd.grid.inverters import InverterCurves
 from rpd.grid.scaling import Scaling
@@ -92,6 +92,10 @@ class Points:
     """A voltage for each node, where the model's own solution is too far to start from."""
     positions: Floats | None = None
     """As `settings`: where regulating taps and shunts come from, if not from where they rest."""
+    gives_way: Bools | None = None
+    """The nodes that stop at a reactive limit in a solve with those limits, if not all."""
+    side: Ints | None = None
+    """For such a solve, the limit at which each node starts: 1 upper, -1 lower, 0 none."""
 
     def __len__(self) -> int:
         factors = None if self.scaling is None else self.scaling.factors
@@ -115,5 +119,7 @@ class Points:
             units=units and Units(*(row(getattr(units, f.name)) for f in fields(units))),
             outages=row(self.outages),
             positions=row(self.positions),
+            gives_way=row(self.gives_way),
+            side=row(self.side),
             start=None if self.start is None else row(np.atleast_2d(self.start)),
         )

@@ -79,7 +79,7 @@ def wanted_sides(
     nodes = np.flatnonzero((batch.kind == PV).any(axis=0))
     now, q = side[:, nodes], state.q[:, nodes]
     low, high = batch.q_limits_at(state.vm[:, nodes], nodes)
-    holding = (now == 0) & (batch.kind[:, nodes] == PV)
+    holding = (now == 0) & ((batch.kind == PV) & batch.gives_way)[:, nodes]
     beyond = np.where(holding, np.maximum(q - high, low - q), 0)
     # A generator without a range is at both of its limits, so either side is right.
     too_high = state.vm[:, nodes] - np.abs(batch.voltage[:, nodes])
@@ -121,14 +121,15 @@ def at_limits(batch: Batch, side: Ints) -> Batch:
     kind, q = np.where(side != 0, PQ, batch.kind).astype(batch.kind.dtype), limit_q(batch, side)
     if not batch.q_law.size:
         return replace(batch, kind=kind, injection=batch.injection + 1j * q)
-    lower, upper = batch.q_law[:, :, 0], batch.q_law[:, :, 1]
-    law = lower * (side < 0)[..., None] + upper * (side > 0)[..., None]
+    nodes = np.flatnonzero(batch.q_law.any(axis=(0, 2, 3)))
+    lower, upper = batch.q_law[:, nodes, 0], batch.q_law[:, nodes, 1]
+    law = lower * (side[:, nodes] < 0)[..., None] + upper * (side[:, nodes] > 0)[..., None]
+    q[:, nodes] -= law.sum(axis=2)
+    current, shunt = (np.broadcast_to(own, q.shape).copy() for own in (batch.current, batch.shunt))
+    current[:, nodes] -= 1j * law[..., 0]
+    shunt[:, nodes] += 1j * law[..., 1]
     return replace(
-        batch,
-        kind=kind,
-        injection=batch.injection + 1j * (q - law.sum(axis=2)),
-        current=batch.current - 1j * law[..., 0],
-        shunt=batch.shunt + 1j * law[..., 1],
+        batch, kind=kind, injection=batch.injection + 1j * q, current=current, shunt=shunt
     )
 
 

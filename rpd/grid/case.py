@@ -83,6 +83,8 @@ class Case:
     exchanges: tuple[MvarExchange, ...] = ()
     generation: tuple[Generator, ...] = ()
     """Its generators, in a study that dispatches their active power."""
+    whole_steps: bool = False
+    """Whether a set-up has stated the steps, so that a setting between them is no position."""
     notes: tuple[str, ...] = ()
     """What was assumed."""
     control_notes: tuple[str, ...] = ()

@@ -33,4 +33,5 @@ def svc_limits(net: Net, svcs: pd.DataFrame) -> tuple[Floats, Floats]:
 def firing_angle(net: Net, index: int, mvar: float) -> float:
     """At which an SVC supplies `mvar` at 1 pu. Past its range, the formula is just continued."""
     svc = net.svc.loc[[index]]
-    return float(brentq(lambda degrees: svc_mvar(net, svc, degrees)[0] - mvar, -1e9, 1e9))
+    # At 180 degrees the formula has no slope, and the root takes many steps.
+    return float(brentq(lambda at: svc_mvar(net, svc, at)[0] - mvar, -1e9, 1e9, maxiter=1000))

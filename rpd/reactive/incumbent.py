@@ -28,7 +28,7 @@ class Incumbent:
         return self.rank[0] == 0
 
     def offer(self, settings: Floats) -> None:
-        settings = self.problem.decode(settings[None])
+        settings = self.problem.allowed(settings)[None]
         scores = np.nan_to_num(self.problem.score(settings, retry=True), nan=np.inf, posinf=np.inf)
         objective, violation = scores[:, 0].tolist()
         self.evaluations += 1

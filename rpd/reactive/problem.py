@@ -11,10 +11,11 @@ from scipy import sparse
 from rpd.core.arrays import Bools, Complexes, Floats, Ints
 from rpd.flow import remote
 from rpd.flow.fast import FastEngine
-from rpd.flow.limits import Limits
+from rpd.flow.limits import TOLERANCE_PU, Limits
 from rpd.flow.model import PQ, Batch, Flows, Model
 from rpd.flow.points import Outage, Points, Scaling
 from rpd.optimize.problem import Problem
+from rpd.reactive.allowance import Allowance
 from rpd.reactive.terms import Term
 from rpd.stability.eigen import critical_eigenvalues
 
@@ -25,6 +26,8 @@ if TYPE_CHECKING:
 _BLOCK_VALUES = 50_000
 """Points times nodes in one solve. More falls out of the cache; fewer leaves Python in charge."""
 _OUTAGES_AT_ONCE = 64
+_MEASURABLE, _MEASURABLE_IN_ALL = 1e-6, 2e-3
+"""Of the objective: what one move must gain, and the most that this comes to for all controls."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,6 +68,17 @@ def held_voltages(model: Model, batch: Batch) -> Floats:
     return held
 
 
+def fixed_voltages(fast: FastEngine, batch: Batch) -> Floats:
+    """`held_voltages`, but NaN also where generators that are no control may let theirs go."""
+    held, groups = held_voltages(fast.model, batch), fast.model.remote
+    if (giving_way := fast.giving_way) is not None:
+        loose = giving_way.always & (giving_way.control < 0)
+        held[loose & ~np.isin(np.arange(len(held)), groups.plants)] = np.nan
+        if groups:
+            held[groups.held[groups.total(~loose[None, groups.plants])[0] == 0]] = np.nan
+    return held
+
+
 def deviation(flows: Flows, nodes: Ints) -> Floats:
     """Lenin and Reddy's equation 15: the sum of |V - 1| over the load buses."""
     return np.abs(flows.vm[:, nodes] - 1).sum(axis=1)
@@ -79,6 +93,8 @@ class DispatchProblem:
     low: Floats
     high: Floats
     integer: Bools
+    whole_steps: bool = False
+    """Whether a tap or bank between steps goes to one even if that gains nothing."""
     goal: Goal = field(default_factory=Goal)
     max_moves: int | None = None
     outages: tuple[Outage, ...] = ()
@@ -94,6 +110,8 @@ class DispatchProblem:
     """What a solver should see as a change of one in each continuous control, if not 1."""
     start: Complexes | None = None
     """The voltages from which power flows start, if not the model's own."""
+    allowance: Allowance | None = None
+    """The violations that may stay. Going beyond it is harm, which ranks below any of them."""
 
     @classmethod
     def of(cls, evaluator: "Evaluator") -> "DispatchProblem":
@@ -107,6 +125,7 @@ class DispatchProblem:
             low=np.array([control.low for control in controls]),
             high=np.array([control.high for control in controls]),
             integer=np.array([control.integer for control in controls], dtype=bool),
+            whole_steps=case.whole_steps,
         )
 
     @property
@@ -123,6 +142,24 @@ class DispatchProblem:
         at the kinks of reactive limits, and at ratings that active power brings to bind."""
         return self.q_limits or bool(self.limits.slack.units)
 
+    @property
+    def resting(self) -> Floats:
+        """Where each control stands unless a move gains something."""
+        present = self.present
+        leaving = (self.integer & self.whole_steps) | self._missing_steps(present)
+        return np.where(leaving, self.nearest(present), self.allowed(present))
+
+    def _missing_steps(self, settings: Floats) -> Bools:
+        """The banks that are set beyond their last step. A tap's range is only where it moves."""
+        banks = np.isin(np.arange(len(self.low)), self.fast.effects.shunts.control)
+        beyond = (settings < self.low) | (settings > self.high)
+        return banks & beyond & (self.max_moves is None)
+
+    @property
+    def measurable_share(self) -> float:
+        """The share of the objective that a move must gain to be worth making."""
+        return min(_MEASURABLE, _MEASURABLE_IN_ALL / max(len(self.low), 1))
+
     @cached_property
     def load_nodes(self) -> Ints:
         return load_nodes(self.model)
@@ -131,14 +168,19 @@ class DispatchProblem:
         return Points(settings=settings, scaling=self.scaling, start=self.start)
 
     def for_swarm(self) -> Problem:
-        return Problem(self._score_encoded, self.low, self.high, integer=self.integer)
+        """A swarm sets every control, so it holds even a set-point that equals the present one."""
+        problem = self
+        if (giving_way := self.fast.giving_way) is not None and self.engine is self.fast:
+            fast = self.fast.with_giving_way(giving_way.holding_all_set_points())
+            problem = replace(self, fast=fast, engine=fast)
+        return Problem(problem._score_encoded, self.low, self.high, integer=self.integer)
 
     def _score_encoded(self, x: Floats) -> tuple[Floats, Floats]:
         scores = [self.score(self.decode(rows)) for rows in self.blocks(x)]
         objective, violation = np.hstack(scores)
         return objective, violation
 
-    def blocks(self, rows: Floats) -> list[Floats]:
+    def blocks(self, rows: np.ndarray) -> list[np.ndarray]:
         """Pieces whose flows take a few megabytes, however many rows there are."""
         size = max(48, _BLOCK_VALUES // self.model.size)
         return [rows[first : first + size] for first in range(0, len(rows), size)]
@@ -160,11 +202,20 @@ class DispatchProblem:
         """`decode` of a single row."""
         return self.decode(x[None])[0]
 
+    def allowed(self, x: Floats) -> Floats:
+        """`nearest`, but a control may stay as it is, even between steps or out of range.
+
+        The MW or Mvar of a unit may not, since nothing else would show that they are out of range.
+        """
+        stays = x == self.present
+        stays[self.fast.effects.injections.control] = False
+        return np.where(stays, x, self.nearest(x))
+
     def score(self, settings: Floats, *, retry: bool = False) -> tuple[Floats, Floats]:
         """The objective and the violation of each row of settings."""
         goal, points = self.goal, self.points(settings)
         flows = self.engine.solve(points, retry=retry, threads=self.threads)
-        objective, violation = goal.loss * flows.loss_mw, self.limits.violation(flows)
+        objective, (violation, harm) = goal.loss * flows.loss_mw, self._violation_and_harm(flows)
         for term in goal.terms:
             objective = objective + term.value(settings, flows)
         if goal.needs_deviation:
@@ -178,7 +229,14 @@ class DispatchProblem:
             eigenvalue = critical_eigenvalues(self.model, own)
             objective = objective - goal.stability * eigenvalue
             if goal.min_eigenvalue is not None:
-                violation += np.fmax(goal.min_eigenvalue - eigenvalue, 0)
+                shortfall = np.fmax(goal.min_eigenvalue - eigenvalue, 0)
+                violation += shortfall
+                if self.allowance is not None:
+                    harm += np.fmax(shortfall - self.allowance.eigenvalue_room, 0)
+        if self.allowance is not None:
+            violation += TOLERANCE_PU * self._missing_steps(settings).sum(axis=1)
+            harmless = 1 + self.allowance.room.sum() + self.allowance.eigenvalue_room
+            violation = np.where(harm > 0, harmless + harm, violation)
         if self.outages:
             # The intact network comes first: all its violations rank below any after an outage.
             intact = violation == 0
@@ -187,6 +245,16 @@ class DispatchProblem:
                 after = np.minimum(self.after_outages(settings[row], retry=retry), 1e3).sum()
                 violation[row] = after / (1 + after)
         return objective, violation
+
+    def _violation_and_harm(self, flows: Flows) -> tuple[Floats, Floats]:
+        """The violation of the limits that are to hold, and how far any exceeds its allowance."""
+        if (allowance := self.allowance) is None:
+            return self.limits.violation(flows), np.zeros(len(flows))
+        excess = self.limits.excess(flows)
+        left = self.limits.total(np.where(allowance.sought, excess, 0))
+        # One that no control changes must not let its rounding errors choose between settings.
+        left = np.ceil(left / TOLERANCE_PU) * TOLERANCE_PU
+        return np.where(flows.converged, left, np.inf), self.limits.total(excess - allowance.room)
 
     def after_outages(self, settings: Floats, *, retry: bool = False) -> Floats:
         """The violation that one row of settings has after each of `outages`."""
@@ -230,10 +298,36 @@ class DispatchProblem:
         limits = replace(self.outage_limits, reactive=unlimited)
         return replace(self, outage_limits=limits, q_limits=True)
 
+    def allowance_at(self, present: Flows, price: float) -> Allowance:
+        """For what this solved point breaks, with each cure at this price."""
+        shortfall = 0.0
+        if (least := self.goal.min_eigenvalue) is not None:
+            own = present if self.engine is self.fast else self.fast.solve(Points(), retry=True)
+            shortfall = least - float(critical_eigenvalues(self.model, own)[0])
+        return Allowance.of(self.limits.excess(present)[0], price, shortfall)
+
+    def allowing(self, allowance: Allowance) -> "DispatchProblem":
+        """The same, in which these violations may stay."""
+        return replace(self._with_wider_set_points(allowance.room), allowance=allowance)
+
+    def widened(self, room: Floats) -> "DispatchProblem":
+        """The same, with this much more room in each column of the intact network's limits."""
+        return replace(self._with_wider_set_points(room), limits=self.limits.widened(room))
+
+    def _with_wider_set_points(self, room: Floats) -> "DispatchProblem":
+        """A set-point's range is that of its bus, so it gets the same room."""
+        held, by_node = self.fast.effects.set_points, np.zeros((2, self.model.size))
+        by_bus = room[np.isin(self.limits.names, self.limits.voltage.names)].reshape(2, -1)
+        np.maximum.at(by_node.T, self.model.bus_node, by_bus.T)
+        low, high = self.low.copy(), self.high.copy()
+        low[held.control] -= by_node[0, held.node]
+        high[held.control] += by_node[1, held.node]
+        return replace(self, low=low, high=high)
+
     def with_voltage_margin(self, margin: float) -> "DispatchProblem":
         """The same, with every voltage that can move kept this far inside its limits."""
         voltage, held = self.limits.voltage, self.fast.effects.set_points
-        moving = np.isnan(held_voltages(self.model, self.model.base))
+        moving = np.isnan(fixed_voltages(self.fast, self.model.base))
         moving[held.node] = True
         low, high = voltage.by_node()
         inside = np.where(moving, np.clip((high - low) / 2, 0, margin), 0)

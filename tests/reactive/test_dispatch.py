@@ -196,7 +196,8 @@ def test_with_no_feasible_point_the_least_violating_one_is_marked(cli, tmp_path)
 
     net = substation(limits=(0.999, 1.001))
     pp.to_json(net, str(tmp_path / "tight.json"))
-    run = cli("dispatch", tmp_path / "tight.json", "--iterations", 5, "--bound", "--json")
+    least = "--overloads", "least"
+    run = cli("dispatch", tmp_path / "tight.json", *least, "--iterations", 5, "--bound", "--json")
     assert run.status == 3
     assert not run.json["feasible"]
     total = sum(row["excess_pu"] for row in run.json["violations"])

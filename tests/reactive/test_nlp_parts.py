@@ -4,15 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import sparse
 from scipy.optimize import minimize
 
+from rpd.core.clock import Clock
 from rpd.flow.outages import Topology
 from rpd.flow.points import Points
 from rpd.flow.slopes import limit_slopes
 from rpd.reactive.nlp.builder import Builder
 from rpd.reactive.nlp.formulation import Formulation
+from rpd.reactive.nlp.ipopt import Ipopt
 from rpd.reactive.nlp.tableau import Tableau
-from rpd.reactive.nlp.working_set import Whole, WorkingSet
+from rpd.reactive.nlp.whole import Whole
 from rpd.reactive.problem import DispatchProblem, Goal
 from tests.flow import plain
 
@@ -24,16 +27,26 @@ def test_the_derivatives_match_finite_differences(seed):
     builder, rng = Builder(), np.random.default_rng(seed)
     Formulation(builder, problem, problem.nearest(problem.present))
     whole = Whole(builder)
-    working = WorkingSet(whole, 2.0, np.ones(len(whole.low), bool), np.zeros(len(whole.low), bool))
+    functions, data = whole.functions, whole.functions.data()
     x = whole.start + rng.normal(0, 0.01, len(whole.start))
-    step, weights = rng.normal(0, 1e-6, len(x)), rng.normal(size=len(working.rows))
-    gradient, _, jacobian = working.first_derivatives(x)
-    ahead, behind = (working.first_derivatives(x + sign * step) for sign in (1, -1))
-    cost = whole.functions.values(x + step)[0] - whole.functions.values(x - step)[0]
-    assert gradient @ step == pytest.approx(cost, rel=1e-5)
-    np.testing.assert_allclose(2 * jacobian @ step, ahead[1] - behind[1], 1e-5, 1e-11)
-    pull = ahead[0] - behind[0] + (ahead[2] - behind[2]).T @ weights
-    np.testing.assert_allclose(2 * working.hessian(x, weights) @ step, pull, 1e-5, 1e-9)
+    step, weights = rng.normal(0, 1e-6, len(x)), rng.normal(size=len(whole.low))
+    ahead, behind = x + step * whole.unit, x - step * whole.unit
+    jacobian, upper = functions.jacobian(x, data), functions.hessian(x, data, weights)
+    change = whole.values(ahead) - whole.values(behind)
+    np.testing.assert_allclose(2 * jacobian @ step, change, 1e-5, 1e-11)
+    pull = (functions.jacobian(ahead, data) - functions.jacobian(behind, data)).T @ weights
+    hessian = upper + upper.T - sparse.diags_array(upper.diagonal())
+    np.testing.assert_allclose(2 * hessian @ step, pull, 1e-5, 1e-9)
+
+    # casadi's own evaluation, which Ipopt gets, has no part in those.
+    ipopt, size, per_unit = Ipopt(whole, 1.0, Clock()), len(x), np.diag(1 / whole.unit)
+    with_slacks = np.pad(x, (0, len(ipopt.bounds(x, x)[0]) - size))
+    gradient, rows, of_rows = ipopt.first_derivatives(with_slacks)
+    np.testing.assert_allclose(rows, whole.values(x)[1:], atol=1e-10)
+    theirs = np.vstack([gradient, of_rows.toarray()])[:, :size]
+    np.testing.assert_allclose(theirs, jacobian @ per_unit, atol=1e-9)
+    theirs = ipopt.hessian(with_slacks, weights[1:] / weights[0]).toarray()[:size, :size]
+    np.testing.assert_allclose(theirs * weights[0], per_unit @ hessian @ per_unit, atol=1e-7)
 
 
 @pytest.mark.parametrize("seed", range(4))

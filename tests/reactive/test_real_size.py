@@ -11,7 +11,7 @@ from rpd.core.clock import Clock
 from rpd.errors import InputError
 from rpd.flow.evaluator import compile_case
 from rpd.reactive.dispatch.secure import Secured
-from rpd.reactive.nlp import program
+from rpd.reactive.nlp import ipopt, program
 from rpd.reactive.problem import DispatchProblem
 from rpd.reactive.schedule.steps import Step
 from tests.flow import plain
@@ -137,7 +137,7 @@ def test_reactive_limits_that_are_hopeless_are_broken_at_few_generators(monkeypa
 
 
 def test_a_solver_that_fails_says_so(monkeypatch):
-    monkeypatch.setitem(program._COLD, "max_iter", 1)
+    monkeypatch.setitem(ipopt._COLD, "max_iter", 1)
     result = rpd.reactive_dispatch("ieee30-orpd", method="nlp")
     assert result.search_failed and not result.feasible
     assert result.summary().startswith("THE SEARCH FAILED")
@@ -201,5 +201,5 @@ def test_a_secure_dispatch_that_is_cut_short_says_first_that_it_is_less_secure(m
 def test_a_large_network_is_dispatched_on_its_model():
     result = rpd.reactive_dispatch("ieee300", method="nlp")
     assert result.feasible and result.loss_mw < 383
-    steps = result.controls.query("control == 'tap_pos'").after
+    steps = result.controls.query("control == 'tap_pos' and before != after").after
     assert np.array_equal(steps, steps.round())

@@ -12,6 +12,7 @@ from scipy.optimize import minimize
 
 import rpd
 from rpd.flow.evaluator import compile_case
+from rpd.flow.operated import as_operated
 from rpd.flow.regulation.slack import SlackSharing
 from rpd.flow.slopes import limit_slopes
 from rpd.grid.copies import copy_net
@@ -119,7 +120,8 @@ def test_the_least_loss_is_scipys_is_bounded_closely_and_holds_in_plain_runpp(na
     make, slack = CASES[name]
     result = rpd.reactive_dispatch(make(), method="nlp", slack=slack, bound=True)
     assert (result.feasible, result.engine, result.search_failed) == (True, "fast", False)
-    best = least_loss_by_scipy(problem_of(name)[1])
+    evaluator = as_operated(problem_of(name)[0], sets_all=True).evaluator
+    best = least_loss_by_scipy(DispatchProblem.of(evaluator))
     assert result.loss_mw == pytest.approx(best, rel=1e-4)
     assert 0.995 * best < result.lower_bound_mw < min(best + 1e-5, result.loss_mw)
     plain = regulated.solved(result.apply(make()))
@@ -148,11 +150,16 @@ def test_slopes_after_outages_are_finite_differences(name):
 
 
 def test_a_set_point_is_reported_at_the_regulated_bus_and_the_plants_keep_their_shares(tmp_path):
-    result = rpd.reactive_dispatch(with_plants(), method="nlp")
+    def make():
+        net = with_plants()
+        net.gen.loc[1:2, "regulated_vm_pu"] = 0.98  # at which neither stands at a limit
+        return net
+
+    result = rpd.reactive_dispatch(make(), method="nlp")
     assert sorted(result.controls.bus) == [0, 1, 2, 3]
     assert any("hold bus 2 keep their shares" in note for note in result.notes)
     result.save(tmp_path)
-    net = rpd.load_result(tmp_path).apply(with_plants())
+    net = rpd.load_result(tmp_path).apply(make())
     found = regulated.by_root_finder(net)
     np.testing.assert_allclose(found.gen.vm_pu, net.gen.vm_pu, atol=1e-6)
     np.testing.assert_allclose(found.res_bus.vm_pu, result.buses.vm_pu, atol=1e-6)

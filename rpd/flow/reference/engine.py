@@ -44,6 +44,10 @@ class PandapowerEngine:
         """As it was stated: no regulated state is frozen into it."""
         return self._net
 
+    def beside(self, fast: FastEngine) -> "PandapowerEngine":
+        """The same net, beside another engine for the same model."""
+        return PandapowerEngine(self._net, self._controls, fast, modelled=self._modelled)
+
     def solve(
         self, points: Points, *, q_limits: bool = False, retry: bool = False, threads: int = 1
     ) -> Flows:
@@ -55,7 +59,7 @@ class PandapowerEngine:
         if self._fast.regulated:
             return replace(self._fast.solve(points, q_limits=q_limits, retry=True), **stacked)
         batch = self._fast.batch(points)
-        if q_limits:
+        if self._fast.limited(points, q_limits)[1]:
             kind = np.concatenate([row.batch.kind for row in rows])
             injection = np.concatenate([row.batch.injection for row in rows])
             batch = replace(batch, kind=kind, injection=injection)
@@ -76,6 +80,7 @@ class PandapowerEngine:
             net, own = split.reference.solve_one(split.points(one), q_limits=q_limits, once=once)
             blank = replace(self._unsolved(self._fast.batch(one)), gap_pu=own.gap_pu)
             return net, with_splits(blank, self.model, {0: SplitFlows(split, own)})
+        one, q_limits = self._fast.limited(one, q_limits)
         net, batch = self.applied(one), self._fast.batch(one)
         if q_limits and "psse_record" in net.gen:  # its file keeps the set-points that give way
             net.gen["scheduled_vm_pu"] = net.gen.vm_pu

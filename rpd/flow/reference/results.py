@@ -155,7 +155,7 @@ def share_reactive_power(net: Net) -> None:
 def by_set_point(sources: pd.DataFrame) -> Iterator[tuple[str, str, Bools]]:
     """Each table and column that holds set-points, and the rows of `sources` that are there."""
     elements, columns = sources.element.to_numpy(), sources.column.to_numpy()
-    for element, column in set(zip(elements, columns, strict=True)):
+    for element, column in sorted(set(zip(elements, columns, strict=True))):
         yield element, column, (elements == element) & (columns == column)
 
 

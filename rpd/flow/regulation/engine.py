@@ -36,7 +36,9 @@ class RegulatedEngine(FastEngine):
         self._rest: dict[bool, Start] = {}
 
     def with_effects(self, effects: Effects) -> "RegulatedEngine":
-        return RegulatedEngine(self.newton, effects, self._powers, self.bands)
+        other = RegulatedEngine(self.newton, effects, self._powers, self.bands)
+        other.giving_way = self.giving_way
+        return other
 
     def batch(self, points: Points) -> Batch:
         batch, model = super().batch(points), self.model
@@ -65,7 +67,7 @@ class RegulatedEngine(FastEngine):
                 own = self.bands.control
                 left = settings[:, own] == self.effects.present[own]
                 settings[:, own] = np.where(left, start.settings[:, own], settings[:, own])
-            start = replace(start, settings=settings, side=None)
+            start = replace(start, settings=settings, side=points.side)
         return self.solve_from(points, start, q_limits=q_limits, retry=retry, threads=threads)
 
     def solve_from(

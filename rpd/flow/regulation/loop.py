@@ -68,7 +68,7 @@ def solve_regulated(
     batch = acted_on(whole, rows)
     side = np.zeros((points.count, model.size), np.int8)
     if q_limits and start.side is not None:
-        side[:] = np.where(batch.kind == PV, start.side, 0)
+        side[:] = np.where((batch.kind == PV) & batch.gives_way, start.side, 0)
     state = latest = newton.settled(batch, side, start.voltage, q_limits, retry, threads)
     for _ in range(_MOST_ROUNDS):
         if not latest.converged.all():

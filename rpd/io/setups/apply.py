@@ -79,6 +79,8 @@ def apply_setup(case: Case, setup: schema.Setup, file_name: str) -> Case:
             f"{file_name}, post_outage: with the set-up that it builds on, min_vm_pu "
             f"({after.min_vm_pu:g}) is above max_vm_pu ({after.max_vm_pu:g}). Give both."
         )
+    steps = [*(taps.step_ratio for taps in setup.taps), *(one.step_mvar for one in setup.shunts)]
+    case = replace(case, whole_steps=case.whole_steps or any(steps))
     case = replace(case, post_outage=after).ignoring(setup.limits.ignore)
     case = case.regulating(setup.regulate, setup.slack)
     case = replace(case, exchanges=case.exchanges + tuple(map(_exchange, setup.exchanges)))

@@ -15,12 +15,13 @@ from rpd.grid.costs import CostCurve
 from rpd.optimize.search import Solution
 from rpd.reactive.active.outputs import OutputCost, Outputs
 from rpd.reactive.dispatch.methods import Method
+from rpd.reactive.dispatch.no_harm import solve_without_harm
 from rpd.reactive.incumbent import Incumbent
 from rpd.reactive.problem import DispatchProblem
 
 _USUAL_LOSS = 0.02  # of the load
 _SIZE = 0.1
-"""The objective's size, as a share of what the load is worth at the margin. Less makes Ipopt more
+"""The objective's size, as a share of what the load is worth at the margin. Less makes a solve more
 exact, and brings the limits' multipliers nearer to the price of a breach."""
 
 
@@ -136,15 +137,15 @@ def solve_active(
         nlp = method.begin(problem, start)
         if nlp.relaxed is not None:
             problem = nlp.problem = replace(problem, start=nlp.program.voltages(nlp.relaxed))
-            method.prices.append((problem, nlp.prices))
-    return problem, method.solve(
-        problem, None if nlp and not method.clock.expired() else start, nlp
-    )
+    first = None if nlp and not method.clock.expired() else start
+    if problem.allowance is None or nlp is None:
+        return problem, method.solve(problem, first, nlp)
+    return solve_without_harm(problem, method, nlp, first)
 
 
 def unmoved(problem: DispatchProblem, method: Method) -> list[Solution]:
     """The present settings as every run, if they are allowed and keep every limit."""
-    if not method.keeps_start or (problem.nearest(problem.present) != problem.present).any():
+    if not method.keeps_start or (problem.allowed(problem.present) != problem.present).any():
         return []
     best = Incumbent(problem)
     best.offer(problem.present)
@@ -153,7 +154,7 @@ def unmoved(problem: DispatchProblem, method: Method) -> list[Solution]:
 
 def _balanced(problem: DispatchProblem, outputs: Outputs) -> Floats:
     """The present settings, with the units sharing what the slacks could not supply."""
-    settings, demand = problem.nearest(problem.present), _demand_mw(problem, outputs)
+    settings, demand = problem.allowed(problem.present), _demand_mw(problem, outputs)
     (low, high), slack = _ranges(outputs, demand), outputs.column("slack")
     output = np.where(slack, 0, outputs.column("p_mw").clip(low, high))
     left = demand - output.sum()
@@ -163,4 +164,4 @@ def _balanced(problem: DispatchProblem, outputs: Outputs) -> Floats:
         output += room * min(missing / room.sum(), 1)
     moving = outputs.moving
     settings[outputs.control[moving]] = output[moving] / outputs.column("scaling")[moving]
-    return problem.nearest(settings)
+    return problem.allowed(settings)

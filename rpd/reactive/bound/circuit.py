@@ -59,6 +59,8 @@ class Circuit:
     """The changes of admittance that span what each bank can do."""
     controlled: Ints
     """The nodes whose reactive injection is a control."""
+    giving_way: Ints
+    """The nodes whose sources may stand at a reactive limit, whatever the settings."""
     shares: Shares | None
     levels: tuple[Floats, Floats] | None = None
     """The range of each island's level, if it shares its slack."""
@@ -73,6 +75,7 @@ class Circuit:
         model, effects = evaluator.model, evaluator.fast.effects
         taps, stamps = tables(effects.branches), model.stamps.copy()
         stamps[effects.branches.place] = effects.branches.admittances[:, 0]
+        giving_way = evaluator.fast.giving_way
         base, shares = shared_slack(model, model.base)
         p_low, p_high, q_low, q_high = _power_ranges(evaluator, base, limits, may_stay)
         law, limited = np.zeros((model.size, 2, 2)), limits.reactive.nodes
@@ -80,13 +83,14 @@ class Circuit:
             law[limited] = base.q_law[0, limited]
         return cls(
             replace(model, base=base),
-            *magnitude_ranges(limits, effects, dict(taps), np.maximum(-q_low, q_high)),
+            *magnitude_ranges(limits, evaluator.fast, dict(taps), np.maximum(-q_low, q_high)),
             *(p_low, p_high, q_low - law[:, 0].sum(axis=1), q_high - law[:, 1].sum(axis=1), law),
             per_limit=model.per_rating / (limits.rating.by_branch()[:, None] + TOLERANCE_PU),
             stamps=stamps,
             taps=Choices.of([(branch, table) for branch, table in taps if len(table) > 1], 4),
             banks=Choices.of([(node, _extremes(table)) for node, table in tables(effects.shunts)]),
             controlled=effects.injections.node[effects.injections.per_setting.imag != 0],
+            giving_way=np.flatnonzero(giving_way is not None and giving_way.always),
             shares=shares,
         )
 

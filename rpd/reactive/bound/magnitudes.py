@@ -8,9 +8,10 @@ import numpy as np
 
 from rpd.core.arrays import Complexes, Floats
 from rpd.flow.effects import Effects
+from rpd.flow.fast import FastEngine
 from rpd.flow.limits import TOLERANCE_PU, Limits
 from rpd.flow.model import PQ, SLACK, Model
-from rpd.reactive.problem import held_voltages
+from rpd.reactive.problem import fixed_voltages
 
 _MOST_COMBINATIONS = 10_000
 """Of tap positions around nodes without limits. More bounds more networks, at a solve for each."""
@@ -23,14 +24,14 @@ class UnboundedVoltageError(Exception):
 
 
 def magnitude_ranges(
-    limits: Limits, effects: Effects, taps: dict[int, Complexes], most_q: Floats
+    limits: Limits, fast: FastEngine, taps: dict[int, Complexes], most_q: Floats
 ) -> tuple[Floats, Floats]:
     """`taps` holds the admittances that each tapped branch can have, and `most_q` the size of the
     reactive power that each node's sources and controls can supply at 1 pu."""
     model, base = limits.voltage.model, limits.voltage.model.base
-    low, high = limits.voltage.by_node()
+    effects, (low, high) = fast.effects, limits.voltage.by_node()
     low, high = np.maximum(low - TOLERANCE_PU, 0), high + TOLERANCE_PU
-    set_point = held_voltages(model, base)
+    set_point = fixed_voltages(fast, base)
     set_point[effects.set_points.node] = np.nan
     # A set-point beyond its limits leaves an empty range.
     low, high = np.fmax(low, set_point), np.fmin(high, set_point)

@@ -93,12 +93,13 @@ class ConicRelaxation:
             self.program.nonnegative(turned.real - plane)
 
     def _plant_shares(self, supplied: Affine) -> None:
-        """Plants that hold one bus keep their proportion. That is left out beside a DG unit."""
+        """Plants that hold one bus keep their proportion. That is left out beside a DG unit,
+        and for a plant that may stand at a limit."""
         groups = self.circuit.model.remote
         if not groups:
             return
         largest = np.lexsort((-groups.share, groups.group))[groups.first][groups.group]
-        alone = ~np.isin(groups.plants, self.circuit.controlled)
+        alone = ~np.isin(groups.plants, [*self.circuit.controlled, *self.circuit.giving_way])
         others = (largest != np.arange(len(largest))) & alone & alone[largest]
         q, ratio = supplied[groups.plants], groups.share / groups.share[largest]
         self.program.zero((q - ratio * q[largest])[others])

@@ -9,6 +9,7 @@ import pandas as pd
 
 from rpd.core.arrays import Floats
 from rpd.flow.evaluator import compile_case
+from rpd.flow.operated import as_operated
 from rpd.grid.controls import device_controls, each_device
 from rpd.io.cases import CaseLike, load_case
 from rpd.optimize.problem import Problem
@@ -24,7 +25,7 @@ class ReactiveBenchmark:
     method_names: Sequence[str] = NAMES
 
     def __init__(self, case: CaseLike, ignore: str | Sequence[str] | None) -> None:
-        self._evaluator = compile_case(load_case(case).ignoring(ignore))
+        self._evaluator = as_operated(compile_case(load_case(case).ignoring(ignore))).evaluator
         self._problem = dispatch_problem(self._evaluator, Goal())
         compiled = self._evaluator.case
         self.inputs: dict[str, Any] = {"case": compiled.name, "ignore": sorted(compiled.ignore)}

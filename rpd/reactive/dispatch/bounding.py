@@ -57,7 +57,9 @@ class Bounding:
         return {"lower_bound": bound} | _gap(known, bound, found)
 
     def _relax(self, limits: Limits, **options: Any) -> Bound:
-        may_stay = self.problem.max_moves is not None
+        problem, settings = self.problem, self.best.settings
+        between = (settings != problem.nearest(settings))[problem.integer].any()
+        may_stay = problem.max_moves is not None or bool(between)
         found = loss_bound(self.evaluator, limits, may_stay=may_stay, clock=self.clock, **options)
         if found.note:
             self.notes.append(found.note)

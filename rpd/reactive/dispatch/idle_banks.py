@@ -27,5 +27,5 @@ def leave_idle_banks(
     names = listed((evaluator.controls[k].name for k in idle), 4)
     notes.append(Info(f"These banks change neither a voltage nor the loss: {names}."))
     staying = np.isin(np.arange(len(problem.low)), idle)
-    rest = problem.nearest(problem.present)
+    rest = problem.resting
     return [replace(solution, x=np.where(staying, rest, solution.x)) for solution in solutions]

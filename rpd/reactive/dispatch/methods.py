@@ -15,7 +15,7 @@ from rpd.optimize.runs import repeat
 from rpd.optimize.search import Algorithm, Solution, minimize
 from rpd.parallel import Pool
 from rpd.reactive.incumbent import Incumbent
-from rpd.reactive.nlp.prices import Prices
+from rpd.reactive.nlp.program import LARGE_NODES
 from rpd.reactive.nlp.solver import Nlp
 from rpd.reactive.problem import DispatchProblem
 
@@ -34,32 +34,24 @@ _SLOW_SWARM = (16, 30)
 class Method:
     swarm: Algorithm | None
     program: bool
-    """Whether Ipopt is used."""
+    """Whether the nonlinear program is used."""
     keeps_start: bool
     """Whether the present settings compete. They do not in the papers' methods."""
-    concedes: bool = False
-    """Whether reactive limits that cannot all be kept are broken at few generators."""
     seeds: range
     pool: Pool
     clock: Clock
     thoroughness: float = 1.0
-    unsolved: list[DispatchProblem] = field(default_factory=list)
-    """The problems on which Ipopt did not converge."""
-    hopeless: list[DispatchProblem] = field(default_factory=list)
-    """Those whose limits conflict by so much that the search was cut short."""
-    prices: list[tuple[DispatchProblem, list[Prices]]] = field(default_factory=list)
-    """What the programs of each problem have found."""
+    searches: list[Nlp] = field(default_factory=list)
+    """The last one that `solve` has run to its end or until it was stopped, if any."""
 
     def quick(self) -> "Method":
         """For the many solves along a front or towards security."""
         swarm = None if self.program else self.swarm
-        return replace(self, swarm=swarm, seeds=self.seeds[:1], thoroughness=0.25)
+        return replace(self, swarm=swarm, seeds=self.seeds[:1], thoroughness=0.25, searches=[])
 
     def begin(self, problem: DispatchProblem, start: Floats | None = None) -> Nlp:
-        start = problem.nearest(problem.present) if start is None else start
-        nlp = Nlp(problem, start, self.clock, self.thoroughness, concedes=self.concedes)
-        self.prices.append((problem, nlp.prices))
-        return nlp
+        start = problem.present if start is None else start
+        return Nlp(problem, start, self.clock, self.thoroughness)
 
     def solve(
         self, problem: DispatchProblem, start: Floats | None = None, nlp: Nlp | None = None
@@ -77,11 +69,8 @@ class Method:
         with suppress(Stopped):
             if self.program:
                 nlp = nlp or self.begin(problem, best.settings)
+                self.searches[:] = [nlp]
                 found = nlp.run(best, widely=self.swarm is not None and _suits_beam(problem))
-                if not nlp.converged:
-                    self.unsolved.append(problem)
-                if nlp.hopeless:
-                    self.hopeless.append(problem)
         if self.clock.expired():
             return [best.solution(self.seeds[0])]
         if self.swarm is None or (nlp and nlp.hopeless) or not _swarm_pays(problem, found, best):
@@ -115,13 +104,14 @@ def _swarm_pays(problem: DispatchProblem, found: bool, best: Incumbent) -> bool:
         problem.engine is problem.fast
         and problem.model.size * (1 + len(problem.outages)) <= _SWARM_NODES
     )
-    return cheap and (len(problem.low) <= _SWARM_CONTROLS or not best.feasible)
+    stuck = not best.feasible and problem.model.size <= LARGE_NODES
+    return cheap and (len(problem.low) <= _SWARM_CONTROLS or stuck)
 
 
 def choose_swarm(
     method: str | Algorithm, search: SearchOptions, *, modelled: bool
 ) -> Algorithm | None:
-    """The swarm that a method uses, if any. Without a model for Ipopt, all methods use one."""
+    """The swarm that a method uses, if any. Without rpd's own model, all methods use one."""
     population, iterations = search.population, search.iterations
     if isinstance(method, str):
         check_choice("method", method, NAMES)

@@ -12,7 +12,6 @@ from rpd.core.arrays import Floats
 from rpd.core.clock import Clock, Stopped
 from rpd.core.notes import Info
 from rpd.flow.limits import BINDING_PU, TOLERANCE_PU
-from rpd.reactive.dispatch.methods import Method
 from rpd.reactive.nlp.cuts import outage_cuts
 from rpd.reactive.nlp.prices import Prices
 from rpd.reactive.nlp.program import LARGE_NODES, NonlinearProgram
@@ -26,7 +25,7 @@ _ROUNDS = {False: 4, True: 1}
 """Of linearising the outages at the last optimum, in a small and in a large network."""
 _NEGLIGIBLE = {False: 1e-4, True: 1e-2}
 _WORTHLESS = 1e-4
-"""Of the objective, for a whole per unit: a lower price is what Ipopt's barrier leaves of none."""
+"""Of the objective, for a whole per unit: a lower price is what the barrier leaves of none."""
 
 
 @dataclass(frozen=True)
@@ -37,29 +36,33 @@ class Pricing:
 
 
 def price_limits(
-    problem: DispatchProblem, best: VerifiedDispatch, method: Method, outages: Sequence[NamedOutage]
+    problem: DispatchProblem,
+    best: VerifiedDispatch,
+    known: Sequence[Prices],
+    outages: Sequence[NamedOutage],
+    clock: Clock,
 ) -> Pricing:
     """`problem` is the one that `best` solves, and `outages` are those that it is secured against.
 
-    Taps and banks stay. Where `best` is not the optimum for them, the prices are that optimum's.
+    `known` are those of the optima that the search has found. Taps and banks stay.
+    Where `best` is not the optimum for them, the prices are that optimum's.
     """
     if not problem.limits.violations(best.flows).empty:
         return unpriced("the settings break other limits")
     fixed_mw = problem.goal.loss * problem.model.fixed_loss_mw  # the program leaves it out
     same = _SAME_OBJECTIVE * max(abs(best.objective), problem.goal.size or 1e-3)
-    known = [one for own, found in method.prices if own is problem for one in found]
     near = [one for one in known if abs(one.objective + fixed_mw - best.objective) <= same]
     if near and not outages:
         return Pricing(min(near, key=lambda one: np.abs(one.settings - best.settings).sum()))
     progress.report("Pricing the limits")
     try:
-        method.clock.check()
+        clock.check()
         secured = _as_secured(problem, outages, best.settings) if outages else problem
-        prices = _at_steps(secured, best.settings, method.clock)
+        prices = _at_steps(secured, best.settings, clock)
     except Stopped:
         return unpriced("the search was stopped")
     if prices is None:
-        return unpriced("Ipopt found no optimum with the taps and banks where they are")
+        return unpriced("no optimum was found with the taps and banks where they are")
     if (gain := best.objective - prices.objective - fixed_mw) <= same:
         return Pricing(prices)
     return Pricing(

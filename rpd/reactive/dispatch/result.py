@@ -11,9 +11,10 @@ from rpd.core.violations import Breaches
 from rpd.errors import counted, listed
 from rpd.flow.advice import unchecked
 from rpd.io.tables.settings import apply_settings
+from rpd.reactive.changes import harm_sentence, moves_sentences
+from rpd.reactive.dispatch.options import ACTIVE_OBJECTIVES
 from rpd.reactive.dispatch.remedy import remedies
 from rpd.reactive.frozen import apply_regulation
-from rpd.reactive.slack_voltage import slack_sentence
 
 MOVED_MW = 1e-3
 """A unit counts as moved beyond this. Less is what a solver leaves."""
@@ -21,12 +22,19 @@ MOVED_MW = 1e-3
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class DispatchResult(Result):
-    """Figures that start with `base_` are those of the unchanged case, if that converges."""
+    """Figures that start with `base_` are those of the case as operated, if that converges.
+
+    There, generators stop at their reactive limits, unless those are ignored. Only `base_loss_mw`
+    is without them.
+    """
 
     kind: ClassVar[str] = "dispatch"
 
     loss_mw: float
     base_loss_mw: float | None
+    """At the present settings, if every generator holds its voltage whatever Mvar that takes."""
+    operated_loss_mw: float | None = None
+    """At the present settings as operated. The saving is measured from this."""
     feasible: bool
     """Whether the intact network keeps every limit."""
     base_feasible: bool
@@ -69,11 +77,11 @@ class DispatchResult(Result):
     less_secure: bool = False
     """Whether `secure` ended with more violated outages than the present settings have."""
     search_failed: bool = False
-    """Whether Ipopt did not converge, so that an infeasible result proves nothing."""
+    """Whether the solver did not converge, so that an infeasible result proves nothing."""
 
     controls: pd.DataFrame
     violations: pd.DataFrame
-    """`inherited` marks an overload that the present settings have too, and that has not grown."""
+    """`inherited` marks a violation that the present settings have too, and that has not grown."""
     base_violations: pd.DataFrame = field(default_factory=pd.DataFrame)
     binding: pd.DataFrame
     """`price` is the objective that one more pu, Mvar or percent of room would save."""
@@ -118,7 +126,7 @@ class DispatchResult(Result):
             headline=self._headline(),
             worst=broken.worst(),
             answer=sentences(
-                *self._answer(), unchecked(self), slack_sentence(self.controls, "after")
+                *self._answer(), unchecked(self), moves_sentences(self.controls, self.network)
             ),
             before=before_text(self),
             advice=sentences(*advice),
@@ -130,7 +138,7 @@ class DispatchResult(Result):
         if self.less_secure:
             texts.append(f"LESS SECURE than the present settings: {self._outage_counts()}.")
         if not self.feasible:
-            texts.append(self._not_feasible())
+            texts += [self._not_feasible(), harm_text(self)]
         if self.secure is False:
             against = f" against {listed(self.unsecured, 5)}" if self.unsecured else ""
             if against or self.feasible:
@@ -144,16 +152,16 @@ class DispatchResult(Result):
         return sentences(*texts)
 
     def _not_feasible(self) -> str:
-        case, count = short_name(self.inputs), len(self.violations)
+        case, left = short_name(self.inputs), Breaches(self.violations).counts()
         if self.search_failed:
             return (
-                f"THE SEARCH FAILED: Ipopt did not converge on {case}, so feasible settings may "
-                "well exist."
+                f"THE SEARCH FAILED: the solver did not converge on {case}, so feasible settings "
+                "may well exist."
             )
         if self._inherits_all():
             return (
-                f"NOT FEASIBLE: the dispatch inherits {counted(count, 'overload')} from the "
-                "present settings, none of them grown. All other limits hold."
+                f"NOT FEASIBLE: the dispatch inherits {left} from the present "
+                "settings, none of them grown. All other limits hold."
             )
         return f"NOT FEASIBLE: no settings were found that keep {case} within its limits."
 
@@ -161,52 +169,51 @@ class DispatchResult(Result):
         return self.violations.empty or bool(self.violations.get("inherited", pd.Series([0])).all())
 
     def _answer(self) -> list[str]:
-        case = short_name(self.inputs)
-        loss = f"{case} loses {self.loss_mw:.7g} MW"
-        if self.base_loss_mw is not None and self.base_loss_mw > 0:
-            change = 100 * (self.loss_mw / self.base_loss_mw - 1)
-            loss += f", {abs(change):.2f} % {'more' if change > 0 else 'less'} than before"
-        if self.feasible:
-            texts = [f"{self._active_text(case) or loss}."]
-        elif self._inherits_all() and not self.search_failed:
-            texts = [f"{loss}."]
+        case, before = short_name(self.inputs), loss_before(self)
+        loss = f"loses {self.loss_mw:.7g} MW{_change(before, self.loss_mw)}"
+        objective = self._objective_text()
+        if self.feasible or (self._inherits_all() and not self.search_failed):
+            texts = [f"{case} {objective or loss}."]
+            if objective and self.objective not in ACTIVE_OBJECTIVES:
+                texts.append(f"It {loss}." if self.area_loss_mw is None else f"In all it {loss}.")
         else:
             least = self.inputs.get("overloads", "least") == "least" and self.stop_reason is None
             which = "least-violating" if least and not self.search_failed else "best"
             left = Breaches(self.violations).counts() or "no limit broken"
-            texts = [f"The {which} settings found {self._spend()}, with {left}."]
-        for name, unit, before, after in (
-            ("loss of the chosen areas", "MW", self.base_area_loss_mw, self.area_loss_mw),
-            ("generators' reserve", "Mvar", self.base_reserve_mvar, self.reserve_mvar),
-        ):
-            if after is not None:
-                was = "" if before is None else f", against {before:.6g} before"
-                texts.append(f"The {name} is {after:.6g} {unit}{was}.")
+            texts = [f"With the {which} settings found it {objective or loss}, with {left}."]
         if self.violated_outages is not None and not (self.secure or self.less_secure):
             texts.append(f"{self._outage_counts()}.")
         return texts
 
-    def _active_text(self, case: str) -> str | None:
+    def _objective_text(self) -> str | None:
+        """What the network does or has after the dispatch, if the objective is not its loss."""
         if self.objective == "redispatch":
             if not self.moved_mw or self.moved_mw < MOVED_MW:
                 same = self.base_feasible and not self.moves
-                return f"{case} needs no redispatch" + ("" if same else ", only other settings")
+                return "needs no redispatch" + ("" if same else ", only other settings")
             moved = counted(int((self.units.moved_mw.abs() > MOVED_MW).sum()), "unit")
-            return f"{case} needs {self.moved_mw:.6g} MW moved, up and down, at {moved}"
-        if self.objective != "cost" or self.cost is None:
+            return f"needs {self.moved_mw:.6g} MW moved, up and down, at {moved}"
+        if self.objective == "cost" and self.cost is not None:
+            return f"costs {self.cost:.8g} per hour{_change(self.base_cost, self.cost)}"
+        if self.area_loss_mw is not None:
+            change = _change(self.base_area_loss_mw, self.area_loss_mw)
+            return f"brings the loss of the chosen areas to {self.area_loss_mw:.6g} MW{change}"
+        deviation = "a voltage deviation", " pu", self.base_deviation_pu, self.deviation_pu
+        name, unit, before, after = {
+            "deviation": deviation,
+            "weighted": deviation,
+            "stability": (
+                "a critical eigenvalue",
+                "",
+                self.base_min_eigenvalue,
+                self.min_eigenvalue,
+            ),
+            "reserve": ("a reserve", " Mvar", self.base_reserve_mvar, self.reserve_mvar),
+        }.get(self.objective, ("", "", None, None))
+        if after is None:
             return None
-        text = f"{case} costs {self.cost:.8g} per hour"
-        if self.base_cost is not None and self.base_cost > 0:
-            change = 100 * (self.cost / self.base_cost - 1)
-            text += f", {abs(change):.2f} % {'more' if change > 0 else 'less'} than before"
-        return text
-
-    def _spend(self) -> str:
-        if self.objective == "cost":
-            return f"cost {self.cost:.8g} per hour"
-        if self.objective == "redispatch":
-            return f"move {self.moved_mw:.6g} MW"
-        return f"lose {self.loss_mw:.6g} MW"
+        was = "" if before is None else f", against {before:.6g} before"
+        return f"has {name} of {after:.6g}{unit}{was}"
 
     def _outage_counts(self) -> str:
         outages = counted(self.violated_outages or 0, "outage")
@@ -216,9 +223,29 @@ class DispatchResult(Result):
         return f"{text}, against {self.base_violated_outages:,} before"
 
 
+def _change(before: float | None, after: float) -> str:
+    if before is None or before <= 0:
+        return ""
+    if abs(percent := 100 * (after / before - 1)) < 0.005:
+        return ", as before"
+    return f", {abs(percent):.2f} % {'more' if percent > 0 else 'less'} than before"
+
+
+def loss_before(result: Any) -> float | None:
+    """The loss from which a dispatch or a plan of support starts."""
+    return result.base_loss_mw if result.operated_loss_mw is None else result.operated_loss_mw
+
+
+def harm_text(result: Any) -> str:
+    """The harm that a dispatch or a plan of support does, if it does any and that is known."""
+    if result.base_violations.empty and not result.base_feasible:
+        return ""
+    return harm_sentence(result.violations, result.base_violations)
+
+
 def before_text(result: Any) -> str:
     """How the limits stood with the present settings, for a dispatch or a plan of support."""
-    if result.base_loss_mw is None:
+    if loss_before(result) is None:
         return "Before, the network had no power flow."
     if not result.base_feasible and result.base_violations.empty:  # stored without them
         return "Before, it broke its limits."

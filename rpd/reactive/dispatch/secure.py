@@ -20,7 +20,6 @@ from rpd.optimize.runs import best_run
 from rpd.optimize.search import Solution
 from rpd.reactive.dispatch.alone import securable_alone
 from rpd.reactive.dispatch.methods import Method
-from rpd.reactive.incumbent import Incumbent
 from rpd.reactive.nlp.cuts import outage_cuts
 from rpd.reactive.nlp.model_search import search_on_model
 from rpd.reactive.nlp.program import LARGE_NODES, NonlinearProgram
@@ -262,12 +261,12 @@ def _secure_large(security: _Security, run: Solution) -> Solution:
             program = NonlinearProgram.of(intact, settings, clock, aimed)
             if done < _FREE_ROUNDS and intact.max_moves is None:
                 relaxed = program.solve(np.full(len(settings), np.nan))
-                point = relaxed and search_on_model(program, relaxed, Incumbent(intact), clock, 1)
+                point = relaxed and search_on_model(program, relaxed, rounds=1)
             else:
                 point = program.solve(np.where(intact.integer, settings, np.nan))
             if point is None:
                 break
-            settings = intact.nearest(point.settings)
+            settings = intact.allowed(point.settings)
             unmet[:] = False
             unmet[cuts.column[cuts.slopes @ settings > cuts.most]] = True
     if not found:

@@ -10,8 +10,8 @@ import pandas as pd
 from rpd.core.arrays import Floats
 from rpd.core.notes import Info
 from rpd.errors import NoSolutionError
-from rpd.flow.evaluator import Evaluator
 from rpd.flow.limits import TOLERANCE_PU
+from rpd.flow.operated import Operated
 from rpd.flow.reference.engine import PandapowerEngine
 from rpd.flow.states import solved_sketch
 from rpd.flow.study import bus_table, doubts
@@ -22,13 +22,18 @@ from rpd.parallel import Pool
 from rpd.reactive.active.figures import active_figures, with_schedules
 from rpd.reactive.active.outputs import OutputCost
 from rpd.reactive.active.problem import solve_active, unmoved
+from rpd.reactive.changes import inherited
 from rpd.reactive.dispatch.advice import regulation_advice
 from rpd.reactive.dispatch.bounding import Bounding
 from rpd.reactive.dispatch.idle_banks import leave_idle_banks
 from rpd.reactive.dispatch.methods import OWN_SWARM, Method
+from rpd.reactive.dispatch.no_harm import (
+    inheriting_overloads,
+    present_allowance,
+    solve_without_harm,
+)
 from rpd.reactive.dispatch.objectives import operator_figures
 from rpd.reactive.dispatch.options import DispatchOptions
-from rpd.reactive.dispatch.overloads import present_overloads, solve_without_harm
 from rpd.reactive.dispatch.pareto import pareto_front
 from rpd.reactive.dispatch.prices import Pricing, binding_limits, price_limits, unpriced
 from rpd.reactive.dispatch.remedy import remedies_without_flow
@@ -36,8 +41,10 @@ from rpd.reactive.dispatch.result import MOVED_MW, DispatchResult
 from rpd.reactive.dispatch.screening import outage_table
 from rpd.reactive.dispatch.secure import secure_runs
 from rpd.reactive.dispatch.security import outage_counts, security_figures, security_notes
-from rpd.reactive.frozen import frozen_table
+from rpd.reactive.frozen import frozen_table, limit_notes
+from rpd.reactive.leave_alone import leave_alone
 from rpd.reactive.nlp.prices import Prices
+from rpd.reactive.nlp.solver import Nlp
 from rpd.reactive.problem import DispatchProblem
 from rpd.reactive.verified import VerifiedDispatch, read_dispatch, verify_dispatch
 from rpd.stability.outage_list import NamedOutage
@@ -50,7 +57,7 @@ _NEAR_PU = 0.1
 class DispatchSteps:
     """The steps of the study. They add to `notes`, and their dicts are fields of the result."""
 
-    evaluator: Evaluator
+    operated: Operated
     problem: DispatchProblem
     solver: Method
     options: DispatchOptions
@@ -60,12 +67,11 @@ class DispatchSteps:
     """The objective, where active power is a control."""
 
     def __post_init__(self) -> None:
-        self._overloads = present_overloads(self.problem, self.evaluator.base)
-        if self.output_cost:  # active power clears them
-            self._overloads[:] = 0
+        self.evaluator = self.operated.evaluator
         self._searched = self.problem
         """With its margins, and with room for the overloads that it inherits."""
-        self._failed = False
+        self._search: Nlp | None = None
+        """The program's search in the intact network, if there was one."""
         self._alone: dict[str, bool] = {}
         self._near_outages: list[NamedOutage] = []
         """Of a secure dispatch, those after which a limit may bind."""
@@ -81,21 +87,11 @@ class DispatchSteps:
             self.notes.append(
                 "The nonlinear program cannot represent this network, so a swarm ran alone."
             )
-        problem = self.problem
-        if self.options.voltage_margin:
-            problem = problem.with_voltage_margin(self.options.voltage_margin)
-        inheritable = np.where(self.options.overloads == "inherit", self._overloads, 0)
-        if self.output_cost is None:
-            self._searched, unsecured = solve_without_harm(problem, inheritable, self.solver)
-        elif self.options.objective == "redispatch" and (same := unmoved(problem, self.solver)):
-            self._searched, unsecured = problem, same
-        else:
-            self._searched, unsecured = solve_active(problem, self.output_cost, self.solver)
-            self.problem = replace(self.problem, start=self._searched.start)
-        self._failed = any(one is self._searched for one in self.solver.unsolved)
-        if self._failed:
-            self.notes.append("Ipopt did not converge, so much better settings may exist.")
-        elif any(one is self._searched for one in self.solver.hopeless):
+        solved, unsecured = self._search_intact()
+        self._search = search = self.solver.searches[0] if self.solver.searches else None
+        if search and not search.converged:
+            self.notes.append("The solver did not converge, so much better settings may exist.")
+        elif search and search.hopeless:
             self.notes.append(
                 "The limits conflict by far, even with taps and banks between their steps. So the "
                 "search was cut short, and slightly smaller violations may exist."
@@ -105,12 +101,48 @@ class DispatchSteps:
             solutions, self._alone = secured.runs, secured.alone
         else:  # after its generator's outage, no bank is idle
             solutions = leave_idle_banks(self.evaluator, self.problem, unsecured, self.notes)
+            if self.solver.keeps_start:
+                solutions = self._left_alone(solved, solutions)
         distinct = {(solution.evaluations, solution.x.tobytes()) for solution in solutions}
         if self.solver.keeps_start and len(distinct) == 1 < len(solutions):
             self.notes.append(
                 Info("No swarm ran, and nothing else is random: all runs are the same.")
             )
         return solutions, unsecured
+
+    def _search_intact(self) -> tuple[DispatchProblem, list[Solution]]:
+        """The runs without any outage, and the problem by which they were scored."""
+        problem, solver, term = self.problem, self.solver, self.output_cost
+        if self.options.voltage_margin:
+            problem = problem.with_voltage_margin(self.options.voltage_margin)
+        allowance = present_allowance(problem) if self.options.overloads == "inherit" else None
+        if allowance is not None and not solver.keeps_start:
+            # The papers' methods know nothing of harm. They only inherit what no Mvar can cure.
+            problem = problem if term else inheriting_overloads(problem, allowance)
+            allowance = None
+        solved = problem if allowance is None else problem.allowing(allowance)
+        if term is None and allowance is None:
+            runs = solver.solve(solved)
+        elif term is None:
+            solved, runs = solve_without_harm(solved, solver)
+        elif self.options.objective != "redispatch" or not (runs := unmoved(solved, solver)):
+            solved, runs = solve_active(solved, term, solver)
+        self.problem = replace(self.problem, start=solved.start)
+        self._searched = replace(problem, start=solved.start)
+        if solved.allowance is not None:
+            self._searched = self._searched.widened(
+                solved.allowance.room * ~solved.allowance.sought
+            )
+        return solved, runs
+
+    def _left_alone(self, problem: DispatchProblem, runs: list[Solution]) -> list[Solution]:
+        if self.solver.clock.expired():
+            return runs
+        distinct, search = {run.x.tobytes(): run.x for run in runs}, self._search
+        for key, settings in distinct.items():
+            optimum = search.optimum_at(settings) if search else None
+            distinct[key] = leave_alone(problem, settings, self.solver.clock, optimum)
+        return [replace(run, x=distinct[run.x.tobytes()]) for run in runs]
 
     def verify(
         self, solutions: list[Solution], inputs: dict[str, Any]
@@ -170,7 +202,8 @@ class DispatchSteps:
             nothing = np.zeros(len(problem.limits.names)), np.zeros(len(problem.low))
             pricing = Pricing(Prices(best.settings, 0.0, *nothing))  # there is nothing to save
         else:
-            pricing = price_limits(self._searched, best, self.solver, outages)
+            known = self._search.prices if self._search and not self.options.secure else []
+            pricing = price_limits(self._searched, best, known, outages, self.solver.clock)
         self.notes += filter(None, [pricing.note])
         figures = {"binding": binding_limits(problem, best, pricing.prices, outages)}
         if term:
@@ -201,18 +234,19 @@ class DispatchSteps:
     ) -> DispatchResult:
         evaluator, problem, clock = self.evaluator, self.problem, self.solver.clock
         base = evaluator.base
-        before = read_dispatch(problem, problem.present, evaluator.case.net, base) if base else None
+        before = read_dispatch(problem, problem.present, self.operated.net, base) if base else None
         buses = bus_table(best.net)
         buses.insert(2, "base_vm_pu", bus_table(before.net).vm_pu if before else np.nan)
         binding = figures["binding"]
-        frozen = frozen_table(
-            problem.model, best.net, outputs=evaluator.case.slack == "distributed"
-        )
+        shared = evaluator.case.slack == "distributed"
+        frozen = frozen_table(problem.model, best, outputs=shared)
+        base_violations = before.violations if before else pd.DataFrame()
         if self.output_cost:
             frozen = with_schedules(frozen, best.net, figures["units"])
         return DispatchResult(
             loss_mw=best.loss_mw,
-            base_loss_mw=before.loss_mw if before else None,
+            base_loss_mw=self.operated.base_loss_mw,
+            operated_loss_mw=self.operated.loss_mw,
             feasible=best.feasible,
             base_feasible=before is not None and before.feasible,
             method=OWN_SWARM if self.swarm_alone else inputs["method"],
@@ -227,10 +261,12 @@ class DispatchSteps:
                 for one, value in each_device(evaluator.controls, best.settings.tolist())
             ),
             controls=controls_table(best.net, evaluator.controls, best.settings),
-            violations=self._violations(best),
-            base_violations=before.violations if before else pd.DataFrame(),
+            violations=best.violations.assign(
+                inherited=inherited(best.violations, base_violations)
+            ),
+            base_violations=base_violations,
             frozen=frozen,
-            search_failed=self._failed,
+            search_failed=self._search is not None and not self._search.converged,
             buses=buses,
             **figures,
             **operator_figures(problem.goal, best, before),
@@ -239,6 +275,7 @@ class DispatchSteps:
                 *self.notes,
                 *split_notes(best.net, evaluator.controls, [best.settings]),
                 *self._room_notes(best, binding),
+                *limit_notes(problem.model, best.flows),
                 *regulation_advice(problem.model, best, binding),
                 *clock.notes,
                 *doubts(best.flows),
@@ -247,14 +284,6 @@ class DispatchSteps:
             network=solved_sketch(best.net, problem.model, solved=best.flows, before=base),
             net=best.net,
         )
-
-    def _violations(self, best: VerifiedDispatch) -> pd.DataFrame:
-        limits, table = self.problem.limits, best.violations
-        excess = limits.excess(best.flows)[0]
-        kept = np.flatnonzero((self._overloads > 0) & (excess <= self._overloads + TOLERANCE_PU))
-        inherited = {limits.key(column) for column in kept.tolist()}
-        keys = zip(table["limit"], table["element"], table["index"], strict=True)
-        return table.assign(inherited=np.array([key in inherited for key in keys], dtype=bool))
 
     def _room_notes(self, best: VerifiedDispatch, binding: pd.DataFrame) -> list[str]:
         notes, options = [], self.options

@@ -16,6 +16,7 @@ from rpd.errors import (
     refuse_given,
 )
 from rpd.flow.evaluator import Evaluator, compile_case
+from rpd.flow.operated import as_operated
 from rpd.grid.ratings import with_rating
 from rpd.grid.regions import Choice, Region
 from rpd.io.cases import CaseLike, load_case
@@ -108,9 +109,10 @@ def reactive_dispatch(
     loaded = loaded.operated(gang_taps=gang_taps, exchange=exchange)
     if options.active:
         loaded = with_generation(loaded, units, needs_costs=objective == "cost")
-    evaluator = compile_case(
-        with_rating(loaded, rating) if secure or screen else loaded, engine=engine
+    operated = as_operated(
+        compile_case(with_rating(loaded, rating) if secure or screen else loaded, engine=engine)
     )
+    evaluator = operated.evaluator
     # One run cannot be spread over workers, but its populations can be over threads.
     threads = (jobs or cpu_count()) if runs == 1 and evaluator.model.size >= _THREADED_NODES else 1
     goal = for_operators(_goal(options), evaluator.case.net, evaluator.model, objective, loss_area)
@@ -142,14 +144,13 @@ def reactive_dispatch(
         swarm=swarm,
         program=own and modelled,
         keeps_start=own,
-        concedes=overloads == "inherit" and not options.active,
         seeds=search.seeds,
         pool=pool,
         clock=clock,
     )
 
     notes += _q_limit_notes(options, evaluator.case.ignore)
-    dispatch = DispatchSteps(evaluator, problem, solver, options, named, notes, output_cost)
+    dispatch = DispatchSteps(operated, problem, solver, options, named, notes, output_cost)
     # More threads only spin on the small dense blocks of a power network.
     with clock.watching(hold=True), one_blas_thread():
         solutions, unsecured = dispatch.search()

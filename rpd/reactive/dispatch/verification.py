@@ -5,6 +5,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import numpy as np
 import pandas as pd
 
 from rpd.core.result import Result, source_name
@@ -14,9 +15,14 @@ from rpd.errors import InputError, check_number, counted, listed
 from rpd.flow.advice import next_step, unchecked
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.limits import Limits
+from rpd.flow.model import Flows
+from rpd.flow.operated import as_operated, beyond_set_points
+from rpd.flow.points import Points
 from rpd.flow.states import solved_sketch
 from rpd.flow.study import bus_table, doubts, solve_present
+from rpd.grid.case import Case
 from rpd.grid.controls import ActiveControl, Control
+from rpd.grid.elements import Net, rows_of
 from rpd.grid.remote import states_remote
 from rpd.grid.totals import operating_point
 from rpd.io.cases import CaseLike, load_case
@@ -26,6 +32,7 @@ from rpd.reactive.active.case import with_generation
 from rpd.reactive.active.figures import unit_costs
 from rpd.reactive.active.outputs import Outputs
 from rpd.reactive.bound.solve import loss_bound
+from rpd.reactive.frozen import limit_notes
 from rpd.reactive.problem import deviation, load_nodes
 
 _ON_STEP = 1e-6  # forgives the digits that a saved table loses, and no more
@@ -110,7 +117,7 @@ def verify_settings(
         original = with_generation(original.copy(), units, needs_costs=False)
         changed = with_generation(changed, units, needs_costs=False)
     evaluator = compile_case(changed, controls=False)
-    net, flows = solve_present(evaluator)
+    net, flows = _solved(evaluator, [c for c, value in given.items() if _moves(c, value)])
     limits = Limits.of(changed, evaluator.model)
     violations, costs = limits.violations(flows), None
     if changed.generation:
@@ -122,11 +129,11 @@ def verify_settings(
     controls = compile_case(stated, controls=False).case.controls if stated else original.controls
     free = {one.cells: one for control in controls for one in control.gang or [control]}
     off_step = _off_step(given, free)
-    notes = [*evaluator.case.notes, *doubts(flows)]
+    notes = [*evaluator.case.notes, *doubts(flows), *limit_notes(evaluator.model, flows)]
     named = {control.cells for control in given}
     if given and (left := [c.name for cells, c in free.items() if cells not in named]):
         notes.append(f"The settings leave {len(left)} controls as they are: {listed(left, 4)}.")
-    claimed = {} if claim is None else _claim_against_bound(compile_case(unchanged), claim, notes)
+    claimed = {} if claim is None else _claim_against_bound(unchanged, claim, notes)
     if claimed and changed.generation:
         notes.append("The claim is a loss, and its bound is at the case's own active powers.")
     return Verification(
@@ -153,10 +160,33 @@ def verify_settings(
     )
 
 
+def _moves(control: Control, value: float) -> bool:
+    return abs(value - control.present) > _ON_STEP
+
+
+def _solved(evaluator: Evaluator, moved: list[Control]) -> tuple[Net, Flows]:
+    """A generator must hold a set-point that has moved. Any other may stand at a reactive limit."""
+    model = evaluator.model
+    if "q-limits" not in evaluator.case.ignore:
+        cells = {
+            cell[:2] for control in moved if control.quantity == "vm_pu" for cell in control.cells
+        }
+        holding = np.array(
+            [key in cells for key in rows_of(model.sources, "element", "index")], bool
+        )
+        gives_way = ~np.isin(np.arange(model.size), model.sources.node[holding])
+        gives_way |= beyond_set_points(model)
+        points = Points(gives_way=gives_way[None])
+        net, flows = evaluator.reference.solve_one(points, q_limits=True)
+        if flows.converged[0]:
+            return net, flows
+    return solve_present(evaluator)
+
+
 def _off_step(given: dict[Control, float], free: dict[Any, Control]) -> pd.DataFrame:
     rows = []
     for control, value in given.items():
-        unchanged = abs(value - control.present) <= _ON_STEP
+        unchanged = not _moves(control, value)
         if control.cells not in free:
             problem = None if unchanged else "not a control"
         elif (
@@ -173,7 +203,8 @@ def _off_step(given: dict[Control, float], free: dict[Any, Control]) -> pd.DataF
     return pd.DataFrame(rows, columns=names.split())
 
 
-def _claim_against_bound(evaluator: Evaluator, claim: float, notes: list[str]) -> dict[str, Any]:
+def _claim_against_bound(case: Case, claim: float, notes: list[str]) -> dict[str, Any]:
+    evaluator = as_operated(compile_case(case)).evaluator
     # Settings that leave a control off its steps count as feasible, so the bound must cover them.
     bound = loss_bound(evaluator, Limits.of(evaluator.case, evaluator.model), may_stay=True)
     notes += [*evaluator.case.notes, *([bound.note] if bound.note else [])]

@@ -1,1 +1,1 @@
-"""Dispatch by Ipopt: the relaxation, then rounding, then local search over the steps."""
+"""Dispatch as a nonlinear program: its relaxation, and then the choice of whole steps."""

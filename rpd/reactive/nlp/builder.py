@@ -20,7 +20,7 @@ Formula: TypeAlias = Callable[[Any, Any], Sequence[Any]]
 OBJECTIVE = 0
 """The number of the row that is minimised."""
 PRICE = 1e4
-"""Of a breach of 1 pu, against multipliers near one. More is surer, and harder on Ipopt."""
+"""Of a breach of 1 pu, against multipliers near one. More is surer, and harder to solve."""
 MARGIN = 1e-7
 """Limits are drawn in by this, so that a power flow's own tolerance cannot breach them."""
 
@@ -48,6 +48,8 @@ class Builder:
         self.terms: list[Terms] = []
         self.variables = _Columns(number=-1, start=0.0, low=0.0, high=0.0, unit=1.0)
         self.rows = _Columns(low=0.0, high=0.0, price=np.inf, variable=-1, lazy=False)
+        self.pairs = _Columns(row=0, variable=0)
+        self.pairs.append(0)
         self._entries = _Columns(row=0, quantity=0, weight=0.0)
         self.require(1, -np.inf, np.inf)
 
@@ -58,7 +60,7 @@ class Builder:
         high: ArrayLike = np.inf,
         unit: ArrayLike = 1.0,
     ) -> Ints:
-        """`unit` is what Ipopt sees as a change of one."""
+        """`unit` is what a solver sees as a change of one."""
         numbers = self._number(np.size(start))
         self.variables.append(
             len(numbers), number=numbers, start=start, low=low, high=high, unit=unit
@@ -95,6 +97,20 @@ class Builder:
         self.rows.parts["variable"][-1] = variables
         self.add(rows, variables)
         return rows
+
+    def repeat(self, rows: Ints, low: Floats, high: Floats, price: float) -> Ints:
+        """New elastic rows with the values of these finished ones, and other ends."""
+        variable, lazy = self.rows["variable"][rows], self.rows["lazy"][rows]
+        new = self.rows.append(
+            len(rows), low=low, high=high, price=price, variable=variable, lazy=lazy
+        )
+        entries = self.matrix()[rows].tocoo()
+        self.add(new[entries.row], entries.col, entries.data)
+        return new
+
+    def pair(self, rows: Ints, variables: Ints) -> None:
+        """Name the variable that each row determines most. A row of -1 is passed over."""
+        self.pairs.append((rows >= 0).sum(), row=rows[rows >= 0], variable=variables[rows >= 0])
 
     def add(self, rows: ArrayLike, quantities: ArrayLike, weights: ArrayLike = 1.0) -> None:
         """Add weighted quantities to rows. A row of -1 takes nothing."""

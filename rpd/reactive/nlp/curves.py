@@ -19,7 +19,7 @@ class Curves:
     then exact for any kind of tap changer.
     """
 
-    def __init__(self, steps: Steps, high: Floats) -> None:
+    def __init__(self, steps: Steps, high: Floats, *, reach_present: bool) -> None:
         self._steps, span = steps, high[steps.control] - steps.low
         self._middle, self._half = steps.low + span / 2, np.maximum(span, 1) / 2
         self._width = 2 * int(np.prod(steps.admittances.shape[2:]))
@@ -30,13 +30,25 @@ class Curves:
             values = self._parts(steps.admittances[alike, :count].swapaxes(0, 1))
             fit = polynomial.polyfit(scaled, values.reshape(count, -1), min(_DEGREE, count - 1))
             self._coefficients[: len(fit), alike] = fit.reshape(len(fit), -1, self._width)
+        outside = (steps.present < steps.low) | (steps.present > steps.low + span)
+        for k in np.flatnonzero(outside & reach_present).tolist():
+            self._reach_present(k, int(span[k]) + 1)
+
+    def _reach_present(self, k: int, count: int) -> None:
+        """Fit one curve to a present setting beyond its steps too, with equal relative errors."""
+        steps = self._steps
+        scaled = np.append(steps.low[k] + np.arange(count), steps.present[k]) - self._middle[k]
+        values = self._parts(steps.admittances[k : k + 1, [*range(count), -1]])[0]
+        weights = 1 / (np.abs(values).max(axis=1) + 1e-3 * np.abs(values).max() + 1e-12)
+        fit = polynomial.polyfit(scaled / self._half[k], values, min(_DEGREE, count), w=weights)
+        self._coefficients[: len(fit), k] = fit
 
     def _parts(self, values: Complexes) -> Floats:
         """Real and imaginary parts in turn, along a third axis."""
         return np.ascontiguousarray(values).view(float).reshape(*values.shape[:2], self._width)
 
     def data(self, fixed: Floats) -> Floats:
-        """For `curve_values`, at these settings, where NaN marks a control that is still free."""
+        """For `curve_values`, exact at these settings. NaN marks a control that is free."""
         settings, own = fixed.copy(), self._steps.control
         settings[own] = np.where(np.isnan(fixed[own]), self._steps.present, fixed[own])
         scaled = (settings[own] - self._middle) / self._half

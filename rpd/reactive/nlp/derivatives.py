@@ -1,12 +1,12 @@
-"""The values, Jacobian and Hessian of sums of terms, as casadi functions that Ipopt can call.
+"""The values, Jacobian and Hessian of sums of terms.
 
-casadi differentiates one element of each formula and maps that over all elements. Constant sparse
-matrices then add the results into place. Nothing here grows faster than the network.
+casadi differentiates one element of each formula, and that is then run on all elements. Constant
+sparse matrices add the results into place. Nothing here grows faster than the network.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import casadi as ca
@@ -15,10 +15,13 @@ from scipy import sparse
 
 from rpd.core.arrays import Floats, Ints
 from rpd.reactive.nlp.builder import Formula, Terms
+from rpd.reactive.nlp.tape import Tape
+
+_tape = cache(Tape)
 
 
 @dataclass(frozen=True)
-class _Element:
+class Element:
     """Functions of one element. The last two give only the entries at their `places`."""
 
     value: Any
@@ -30,7 +33,7 @@ class _Element:
 
 
 @cache
-def _element(formula: Formula, variables: int, data: int) -> _Element:
+def _element(formula: Formula, variables: int, data: int) -> Element:
     x, d = ca.SX.sym("x", variables), ca.SX.sym("d", data)
     y = ca.vertcat(*formula(x, d))
     weights = ca.SX.sym("w", y.numel())
@@ -39,7 +42,7 @@ def _element(formula: Formula, variables: int, data: int) -> _Element:
     def function(inputs: list[Any], output: Any) -> Any:
         return ca.Function("element", inputs, [ca.vertcat(*output.nonzeros())], {"cse": True})
 
-    return _Element(
+    return Element(
         function([x, d], y),
         function([x, d], jacobian),
         np.array(jacobian.sparsity().get_triplet(), dtype=np.int64),
@@ -48,10 +51,38 @@ def _element(formula: Formula, variables: int, data: int) -> _Element:
     )
 
 
-class Functions:
-    """Of the rows `linear @ x + weights @ quantities`, of which the first is the objective.
+@dataclass(frozen=True)
+class Assembly:
+    """A sparse matrix whose stored entries are `adding @` the elements' own derivatives."""
 
-    `column` gives the place in x of each quantity that is a variable.
+    pattern: sparse.csc_array
+    adding: sparse.csr_array
+
+    @classmethod
+    def of(
+        cls, shape: tuple[int, int], row: Ints, column: Ints, entry: Ints, weight: Any, entries: int
+    ) -> "Assembly":
+        """Each weighted entry is added at its row and column."""
+        places, place = np.unique(column.astype(np.int64) * shape[0] + row, return_inverse=True)
+        starts = np.searchsorted(places, np.arange(shape[1] + 1) * shape[0])
+        pattern = sparse.csc_array((np.ones(len(places)), places % shape[0], starts), shape)
+        return cls(pattern, sparse.csr_array((weight, (place, entry)), (len(places), entries)))
+
+    def rows(self, rows: slice) -> "Assembly":
+        kept = np.isin(self.pattern.indices, np.arange(self.pattern.shape[0])[rows])
+        return Assembly(self.pattern[rows], self.adding[kept])
+
+    def __call__(self, entries: Floats) -> sparse.csc_array:
+        pattern = self.pattern
+        values = self.adding @ entries
+        return sparse.csc_array((values, pattern.indices, pattern.indptr), pattern.shape)
+
+
+class Functions:
+    """The rows `linear @ x + weights @ quantities`, of which the first is the objective.
+
+    `column` gives the place in x of each quantity that is a variable. Derivatives are by
+    `x / unit`, which is what solvers see.
     """
 
     def __init__(
@@ -66,118 +97,69 @@ class Functions:
         needed = [(one, np.flatnonzero(used[one.outputs].any(axis=1))) for one in terms]
         self._terms = [(one, kept) for one, kept in needed if kept.size]
         outputs = _joined([one.outputs[kept] for one, kept in self._terms])
-        self._linear, self._weights = sparse.coo_array(linear), weights[:, outputs]
-        self._columns = [column[one.variables[kept]] for one, kept in self._terms]
-        self._elements = [
+        self.linear, self.weights, self.unit = sparse.csr_array(linear), weights[:, outputs], unit
+        self.columns = [column[one.variables[kept]] for one, kept in self._terms]
+        self.elements = [
             _element(one.formula, one.variables.shape[1], one.data.shape[1])
             for one, _ in self._terms
         ]
 
-        self.x, self.data = (
-            ca.MX.sym("x", linear.shape[1]),
-            ca.MX.sym("data", len(self.read_data())),
-        )
-        self._unit, x = unit, self.x * ca.DM(unit)
-        self._inputs, first = [], 0
-        for (one, kept), columns in zip(self._terms, self._columns, strict=True):
-            size, own = len(kept) * one.data.shape[1], x[columns.ravel().tolist()]
-            shapes = (columns.shape[1], len(kept)), (one.data.shape[1], len(kept))
-            data = self.data[first : first + size] if size else ca.MX(0, 1)
-            self._inputs.append([ca.reshape(own, *shapes[0]), ca.reshape(data, *shapes[1])])
+    def data(self) -> list[Floats]:
+        """The data of each formula as it is now, with a row for each element."""
+        return [one.data[kept] for one, kept in self._terms]
+
+    def values(self, x: Floats, data: list[Floats]) -> Floats:
+        return self.linear @ x + self.weights @ self._run("value", x, data)
+
+    def jacobian(self, x: Floats, data: list[Floats]) -> sparse.csc_array:
+        return self.jacobian_assembly(np.append(self._run("jacobian", x, data), 1))
+
+    def hessian(self, x: Floats, data: list[Floats], multipliers: Floats) -> sparse.csc_array:
+        """The upper triangle, of the rows' sum with these weights."""
+        every, first, weights = self.weights.T @ multipliers, 0, []
+        for element, own in zip(self.elements, self.columns, strict=True):
+            size = element.value.numel_out(0) * len(own)
+            weights.append(every[first : first + size].reshape(len(own), -1))
             first += size
-        self.rows = _times(linear, x) + _times(self._weights, self._mapped("value"))
-        self._values = ca.Function("values", [self.x, self.data], [self.rows])
+        return self.hessian_assembly(self._run("hessian", x, data, weights))
 
-    def read_data(self) -> Floats:
-        """The terms' data as it is now."""
-        return np.concatenate([[], *(one.data[kept].ravel() for one, kept in self._terms)])
+    def _run(self, name: str, x: Floats, *inputs: list[Floats]) -> Floats:
+        """One of the elements' functions on them all; the outputs follow element by element."""
+        each = zip(self.elements, self.columns, *inputs, strict=True)
+        results = [_tape(getattr(one, name))(x[own], *given) for one, own, *given in each]
+        return np.concatenate([np.empty(0), *(result.ravel() for result in results)])
 
-    def values(self, x: Floats) -> Floats:
-        return self._values(x / self._unit, self.read_data()).full().ravel()
-
-    def for_ipopt(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        """The problem, and the options that give its derivatives. Its variables are x / unit."""
-        x, data, cost, rows = self.x, self.data, self.rows[0], self.rows[1:]
-        gradient, jacobian = self._jacobian()
-        factor, multipliers = ca.MX.sym("factor"), ca.MX.sym("multipliers", rows.numel())
-        hessian = self._hessian(ca.vertcat(factor, multipliers))
-        return {"x": x, "p": data, "f": cost, "g": rows}, {
-            # Ipopt never asks these two for their first outputs, the values.
-            "grad_f": ca.Function("gradient", [x, data], [ca.MX(1), ca.densify(gradient.T)]),
-            "jac_g": ca.Function("jacobian", [x, data], [ca.MX.zeros(rows.shape), jacobian]),
-            "hess_lag": ca.Function("hessian", [x, data, factor, multipliers], [hessian]),
-        }
-
-    def _mapped(self, name: str, weights: Sequence[Any] = ()) -> Any:
-        results = []
-        for k, (element, inputs) in enumerate(zip(self._elements, self._inputs, strict=True)):
-            function = getattr(element, name).map(len(self._columns[k]))
-            results.append(ca.vec(function(*inputs, *weights[k : k + 1])))
-        return ca.vertcat(*results)
-
-    def _jacobian(self) -> tuple[Any, Any]:
+    @cached_property
+    def jacobian_assembly(self) -> Assembly:
+        """Its last entry is a 1, for the linear parts."""
         outputs, columns, first = [], [], 0
-        for element, own in zip(self._elements, self._columns, strict=True):
+        for element, own in zip(self.elements, self.columns, strict=True):
             output, variable = element.jacobian_places
             width = element.value.numel_out(0)
             outputs.append(first + width * np.arange(len(own))[:, None] + output)
             columns.append(own[:, variable])
             first += width * len(own)
         # Each derivative of an output goes into every row that has the output.
-        spread = self._weights.tocsc()[:, _joined(outputs)].tocoo()
-        entries, linear = ca.vertcat(self._mapped("jacobian"), 1), self._linear
+        spread, linear = self.weights.tocsc()[:, _joined(outputs)].tocoo(), self.linear.tocoo()
         row = np.append(spread.row, linear.row)
         column = np.append(_joined(columns)[spread.col], linear.col)
         entry = np.append(spread.col, np.full(linear.nnz, spread.shape[1]))
-        weight = np.append(spread.data, linear.data) * self._unit[column]
-        top, rest, (height, width) = row == 0, row > 0, linear.shape
-        return (
-            _assembled((1, width), row[top], column[top], entry[top], weight[top], entries),
-            _assembled(
-                (height - 1, width), row[rest] - 1, column[rest], entry[rest], weight[rest], entries
-            ),
-        )
+        weight = np.append(spread.data, linear.data) * self.unit[column]
+        return Assembly.of(linear.shape, row, column, entry, weight, spread.shape[1] + 1)
 
-    def _hessian(self, multipliers: Any) -> Any:
-        every, first = _times(self._weights.T, multipliers), 0
-        weights, rows, columns, factors = [], [], [], []
-        for element, own in zip(self._elements, self._columns, strict=True):
-            width = element.value.numel_out(0)
-            weights.append(ca.reshape(every[first : first + width * len(own)], width, len(own)))
-            first += width * len(own)
+    @cached_property
+    def hessian_assembly(self) -> Assembly:
+        rows, columns, factors = [], [], []
+        for element, own in zip(self.elements, self.columns, strict=True):
             a, b = element.hessian_places
             rows.append(np.minimum(own[:, a], own[:, b]))
             columns.append(np.maximum(own[:, a], own[:, b]))
             # Where two variables of an element are one, both halves land on the diagonal.
             factors.append(np.where((own[:, a] == own[:, b]) & (a != b), 2, 1))
-        entries, size = self._mapped("hessian", weights), self._linear.shape[1]
-        row, column = _joined(rows), _joined(columns)
-        weight = _joined(factors) * self._unit[row] * self._unit[column]
-        return _assembled((size, size), row, column, np.arange(len(row)), weight, entries)
-
-
-def as_scipy(matrix: Any) -> sparse.csc_array:
-    pattern = matrix.sparsity()
-    return sparse.csc_array((matrix.nonzeros(), pattern.row(), pattern.colind()), matrix.shape)
+        row, column, size = _joined(rows), _joined(columns), len(self.unit)
+        weight = _joined(factors) * self.unit[row] * self.unit[column]
+        return Assembly.of((size, size), row, column, np.arange(len(row)), weight, len(row))
 
 
 def _joined(parts: Sequence[np.ndarray]) -> Ints:
     return np.concatenate([np.empty(0, np.int64), *(part.ravel() for part in parts)])
-
-
-def _times(matrix: Any, vector: Any) -> Any:
-    matrix = sparse.csc_array(matrix, dtype=float)
-    matrix.sum_duplicates()
-    pattern = ca.Sparsity(*matrix.shape, matrix.indptr.tolist(), matrix.indices.tolist())
-    return ca.mac(ca.DM(pattern, ca.DM(matrix.data)), vector, ca.DM.zeros(matrix.shape[0]))
-
-
-def _assembled(
-    shape: tuple[int, int], row: Ints, column: Ints, entry: Ints, weight: np.ndarray, entries: Any
-) -> Any:
-    """A sparse matrix in which each weighted entry is added at its row and column."""
-    places, place = np.unique(column.astype(np.int64) * shape[0] + row, return_inverse=True)
-    starts = np.searchsorted(places, np.arange(shape[1] + 1) * shape[0])
-    pattern = ca.Sparsity(*shape, starts.tolist(), (places % max(shape[0], 1)).tolist())
-    adding = sparse.coo_array((weight, (place, entry)), (len(places), entries.numel()))
-    return ca.MX(pattern, _times(adding, entries))

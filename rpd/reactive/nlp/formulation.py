@@ -1,12 +1,13 @@
 """Reactive dispatch as a nonlinear program in polar voltages, with taps and steps as reals."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from rpd.core.arrays import Complexes, Floats, Ints
+from rpd.core.arrays import Bools, Complexes, Floats, Ints
 from rpd.flow.jacobian import Equations
+from rpd.flow.limits import TOLERANCE_PU
 from rpd.flow.limits.kinds import Limit
 from rpd.flow.model import PQ, PV, Flows
 from rpd.flow.points import Points
@@ -17,12 +18,13 @@ from rpd.reactive.nlp.limit_rows import limit_exchanges, limit_loadings, limit_r
 from rpd.reactive.nlp.objective import add_objective
 from rpd.reactive.nlp.prices import PricedRows
 from rpd.reactive.nlp.regulation import plant_shares, slack_shares
-from rpd.reactive.problem import DispatchProblem, held_voltages
+from rpd.reactive.nlp.sides import SideRows
+from rpd.reactive.problem import DispatchProblem, fixed_voltages
 from rpd.reactive.shares import shared_slack
 
 _STEPS_PER_UNIT = 8.0
-"""Where the loss is not convex, Ipopt damps all variables alike. Less makes taps crawl; more lets
-them overshoot."""
+"""Where the loss is not convex, a solver damps all variables alike. Less makes taps crawl; more
+lets them overshoot."""
 _SANE_VM_PU = (0.3, 2.0)
 
 
@@ -50,14 +52,18 @@ class Formulation:
         problem: DispatchProblem,
         settings: Floats,
         controls: Ints | None = None,
+        *,
+        reach_present: bool = False,
     ) -> None:
-        """Given `controls` are variables that it shares with another point."""
+        """Given `controls` are variables that it shares with another point.
+
+        With `reach_present`, the range of a tap or bank takes in a present setting outside it.
+        """
+        self._reach_present = reach_present
         self.builder, self.problem, self.model = builder, problem, problem.model
         scheduled = problem.fast.batch(Points(scaling=problem.scaling))
         self.base, self._shares = shared_slack(self.model, scheduled)
-        self._held = held_voltages(self.model, self.base)
-        self._turning = np.flatnonzero(self.base.kind[0] <= PV)
-        self._pq = np.flatnonzero(self.base.kind[0] == PQ)
+        self._held = fixed_voltages(problem.fast, self.base)
         self.per_unit = 1 / self.model.power_unit
         """The weight of a power in its rows."""
         self.curve_data: list[tuple[Floats, Curves, Ints | slice]] = []
@@ -67,8 +73,18 @@ class Formulation:
         unit = np.where(
             problem.integer, _STEPS_PER_UNIT, 1 if problem.units is None else problem.units
         )
+        if flows.converged[0] and (giving_way := problem.fast.giving_way) is not None:
+            # A generator at a reactive limit starts from the voltage that it reaches there.
+            held, settings = problem.fast.effects.set_points, settings.copy()
+            settings[held.control] = flows.vm[0, held.node]
+            if problem.goal.needs_eigenvalue:  # its modes are those in which it holds that voltage
+                holding = problem.fast.with_giving_way(giving_way.holding_all_set_points())
+                points = replace(problem.points(settings[None]), start=flows.voltage[0])
+                flows = holding.solve(points, retry=True)
         if controls is None:
-            controls = builder.variable(settings, problem.low, problem.high, unit)
+            inside = np.where(problem.integer & reach_present, problem.present, problem.low)
+            low, high = np.minimum(problem.low, inside), np.maximum(problem.high, inside)
+            controls = builder.variable(settings, low, high, unit)
         self.controls, self.settings = controls, settings
         guess = self.base.voltage[0] if problem.start is None else problem.start
         self._voltages(flows.voltage[0] if flows.converged[0] else guess)
@@ -81,6 +97,8 @@ class Formulation:
         """Rows, with the row of `model.rated` that each limits."""
         limit_loadings(self)
         limit_exchanges(self)
+        self.eigenvalue_rows = np.empty(0, np.int64)
+        """Of a least eigenvalue that is missed at present."""
         add_objective(self, flows)
 
     def fix(self, fixed: Floats) -> None:
@@ -124,9 +142,15 @@ class Formulation:
         self.vm = np.empty(self.model.size, np.int64)
         self.vm[own] = builder.variable(np.abs(start[own]), low, high)
         self.vm[held.node] = self.controls[held.control]
-        low, high = (end[floating] for end in self.problem.limits.voltage.by_node())
+        low, high = self.problem.limits.voltage.by_node()
+        # A set-point needs a row only where its range goes beyond the limits of its bus.
+        limited, problem = floating.copy(), self.problem
+        limited[held.node] |= problem.low[held.control] < low[held.node] - TOLERANCE_PU / 10
+        limited[held.node] |= problem.high[held.control] > high[held.node] + TOLERANCE_PU / 10
         rows = np.full(self.model.size, -1)
-        rows[floating] = builder.limit_variables(self.vm[floating], low, high, PRICE)
+        rows[limited] = builder.limit_variables(
+            self.vm[limited], low[limited], high[limited], PRICE
+        )
         self.price(self.problem.limits.voltage, rows[self.model.bus_node], 1.0)
 
     def price(self, limit: Limit, rows: Ints, per_unit: float) -> None:
@@ -153,7 +177,7 @@ class Formulation:
             (formulas.tapped_branch, taps, model.ends[taps.place], taps.place),
             (formulas.bank, banks, banks.place[:, None], nothing),
         ):
-            curves = Curves(steps, self.problem.high)
+            curves = Curves(steps, self.problem.high, reach_present=self._reach_present)
             variables = [*self.at(nodes, self.vm, self.va), self.controls[steps.control]]
             data = curves.data(np.full(len(self.controls), np.nan))
             self.curve_data.append((data, curves, slice(None)))
@@ -174,31 +198,42 @@ class Formulation:
         for rows in q_rows:
             self.builder.add(rows[nodes], outputs[:, 1::2], self.per_unit)
 
-    def equations(self, power: Complexes) -> tuple[Ints, Ints]:
+    def equations(self, power: Complexes, kind: Ints) -> tuple[Ints, Ints]:
         """By node, the rows that hold its active and its reactive power at these values, or -1."""
         rows = np.full((2, self.model.size), -1)
-        for row, nodes, value in zip(
-            rows, (self._turning, self._pq), (power.real, power.imag), strict=True
+        for row, held, value in zip(
+            rows, (kind <= PV, kind == PQ), (power.real, power.imag), strict=True
         ):
-            row[nodes] = self.builder.require(len(nodes), value[nodes], value[nodes])
+            row[held] = self.builder.require(held.sum(), value[held], value[held])
         return rows[0], rows[1]
 
     def _power_balance(self, flows: Flows) -> Ints:
         """Returns each node's row of active power."""
         builder, per_unit, injection = self.builder, self.per_unit, self._fixed_injection()
-        p_rows, balances = self.equations(injection * per_unit)
+        p_rows, balances = self.equations(injection * per_unit, self.base.kind[0])
         if self._shares:
             active = injection.real[self._shares.slacks] * per_unit
             p_rows[self._shares.slacks] = builder.require(len(active), active, active)
         limited = limit_reactive_power(self, injection.imag)
-        self.reactive_rows = limited[limited >= 0]
-        q_rows = [
-            balances,
-            *limited,
-            plant_shares(builder, self.model, injection.imag, np.nan_to_num(flows.q[0])),
-        ]
+        self.reactive_rows = np.maximum(limited[0], limited[1:])
+        """(2, nodes): the rows of the lower and upper reactive limit, which may be one; or -1."""
+        giving_way, start = self._giving_way(), np.nan_to_num(flows.q[0])
+        shares = plant_shares(builder, self.model, injection.imag, start, giving_way)
+        q_rows = [balances, *limited, shares]
         self._balance(p_rows, *q_rows)
+        self.side_rows = SideRows.of(self, np.flatnonzero(giving_way), shares)
+        builder.pair(p_rows, self.va)
+        builder.pair(np.max([balances, *limited], axis=0), self.vm)
         return p_rows
+
+    def _giving_way(self) -> Bools:
+        """The nodes that may stand at a reactive limit which no set-point has brought them to."""
+        giving_way, groups = self.problem.fast.giving_way, self.model.remote
+        if giving_way is None:
+            return np.zeros(self.model.size, bool)
+        uncontrolled = giving_way.control < 0
+        uncontrolled[groups.plants[np.bincount(groups.group)[groups.group] > 1]] = True
+        return giving_way.always & uncontrolled
 
     def _fixed_injection(self) -> Complexes:
         """Each node's, without the power that is a control."""

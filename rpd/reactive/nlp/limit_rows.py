@@ -54,7 +54,8 @@ def limit_loadings(point: "Formulation") -> None:
             builder.add(rows, square[own], (per_rating**2 / (2 * most))[own])
             point.rating_rows.append((rows, model.branch_rated[branches[own]]))
     point.priced += [
-        PricedRows(point.problem.limits.rating, *own, 0.01) for own in point.rating_rows
+        PricedRows(point.problem.limits.rating, *own, 0.01, squared=True)
+        for own in point.rating_rows
     ]
 
 

@@ -23,7 +23,7 @@ _PAIRED = 200
 def improve(
     program: NonlinearProgram, point: LocalOptimum, best: Incumbent, effort: int
 ) -> LocalOptimum:
-    """Search until no move is left that could gain, or for `effort` Ipopt iterations."""
+    """Search until no move is left that could gain, or for `effort` iterations."""
     problem, first = program.problem, program.iterations
     stepped = np.flatnonzero(problem.integer)
     planes: list[tuple[float, Floats]] = []

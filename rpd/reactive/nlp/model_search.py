@@ -1,25 +1,32 @@
-"""Whole steps for a large network: chosen on a local model, with only a few solves to check it."""
+"""Whole steps for a large network: chosen on a local model, with only a few solves to check it.
 
+The model is searched region by region. A control may also keep its present setting, even between
+steps, and does so unless a move is worth more than `worth`.
+"""
+
+import math
+from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 
 from rpd.core import progress
 from rpd.core.arrays import Floats, Ints
-from rpd.core.clock import Clock
-from rpd.reactive.incumbent import Incumbent
 from rpd.reactive.nlp.program import LocalOptimum, NonlinearProgram
-from rpd.reactive.nlp.rounding import free_steps, nearest_fixed
+from rpd.reactive.nlp.rounding import free_steps
 from rpd.reactive.nlp.tableau import Tableau
 
-_MOST_MODELLED = 1500
-"""Taps and banks; the rest are rounded first. Memory grows with its square, time with its cube."""
-_MOST_ROUNDS = 6
-"""Each costs a search of the model and a solve or two. Later ones gain little."""
-_GAIN = 3e-5
-"""The least relative gain, by the model, that is worth another solve."""
-_MANY_STEPS, _CLOSE = 1000, 3e-4
-"""With more steps a round is dear, and none is begun within this share of the relaxation."""
+_REGION = 120
+"""Taps and banks that are searched together. More see further, in time that grows with the cube."""
+_SHIFT = (3 - math.sqrt(5)) / 2
+"""Of a region, by which each round moves the borders. The golden section never repeats them."""
+_MOST_ROUNDS = 8
+"""Each costs a search of the model and a solve or two."""
+_GAIN = 3e-4
+"""The least relative gain of a round that is worth another."""
+_CLOSE = 2.5e-3
+"""Within this share of the relaxation's cost, no further round is begun."""
 _DETOUR = 0.05
 """What a move may cost, of the cost per control, for a second to be tried. More is slower."""
 _PASSES = 3
@@ -29,108 +36,128 @@ _PASSES = 3
 def search_on_model(
     program: NonlinearProgram,
     relaxed: LocalOptimum,
-    best: Incumbent,
-    clock: Clock,
+    offer: Callable[[Floats], None] = lambda _: None,
     rounds: int = _MOST_ROUNDS,
 ) -> LocalOptimum | None:
-    """The best optimum found with every tap and bank on a step."""
-    problem, start = program.problem, relaxed
-    while len(stepped := free_steps(program, start)) > _MOST_MODELLED:
-        share = min(1 - _MOST_MODELLED / len(stepped), 0.5)
-        progress.report("Fixing steps")
-        if (fewer := program.solve(nearest_fixed(program, start, share), start)) is None:
-            return None
-        start = fewer
-    low, high = problem.low[stepped], problem.high[stepped]
-    if not stepped.size:
-        best.offer(start.settings)
-        return start
-    progress.report("Choosing steps")
-    bearable = 1.2 * relaxed.breach  # whole steps add a little to one that was there anyway
-    point, found = start, None
-    with suppress(np.linalg.LinAlgError):  # a degenerate optimum has no usable model
-        model = program.local_model(start, stepped)
-        for done in range(rounds):
-            progress.report("Improving steps", done, rounds)
-            fixed = ~np.isnan(point.fixed[stepped])
-            tableau = model.tableau(point.iterate, program.slope(point)[stepped], fixed)
-            _round(tableau, low, high, clock)
-            gain = _improve(tableau, low, high, abs(point.cost), clock)
-            if fixed.all() and gain < _GAIN * abs(point.cost):
+    """The best optimum found with every tap and bank on a step, or as it is.
+
+    `offer` gets the settings of each that is found on the way.
+    """
+    if not (stepped := free_steps(program, relaxed)).size:
+        offer(relaxed.settings)
+        return relaxed
+    point, found = relaxed, None
+    for done in range(rounds):
+        progress.report("Choosing steps", done, rounds)
+        steps = _choose(program, point, stepped, done * _SHIFT % 1)
+        if np.array_equal(steps, point.fixed, equal_nan=True) and not _breaks_more(point, relaxed):
+            break
+        point, solved = program.probe(steps, point)
+        if solved:
+            offer(point.settings)
+            gain = math.inf if found is None else found.cost - point.cost
+            found = point if gain > 0 else found
+        if found is not None and not _breaks_more(found, relaxed):
+            size = program.cost_size(relaxed)
+            if not solved or gain < _GAIN * size or found.cost - relaxed.cost < _CLOSE * size:
                 break
-            steps = point.fixed.copy()
-            steps[stepped] = tableau.values[: len(stepped)]
-            if (trial := program.solve(steps, point)) is None:
-                break
-            point = trial
-            best.offer(point.settings)
-            if found is None or point.cost < found.cost:
-                found = point
-            elif found.breach <= bearable:  # the model is no longer to be trusted
-                break
-            if len(stepped) > _MANY_STEPS and found.cost - relaxed.cost < _CLOSE * abs(found.cost):
-                break
-            if point.breach > bearable and done + 1 < rounds:
-                point = _loosened(program, point, stepped) or point
+        elif done + 1 < rounds:
+            point = _loosened(program, point, stepped)
     return found
 
 
-def _loosened(program: NonlinearProgram, point: LocalOptimum, stepped: Ints) -> LocalOptimum | None:
+def _breaks_more(point: LocalOptimum, relaxed: LocalOptimum) -> bool:
+    """Whole steps add a little to a breach that was there anyway."""
+    return point.harm > 1.2 * relaxed.harm or point.breach > 1.2 * relaxed.breach
+
+
+def _loosened(program: NonlinearProgram, point: LocalOptimum, stepped: Ints) -> LocalOptimum:
     """The optimum with the steps set free that cause a breach. At a breach, no model is good."""
     pull, fixed = np.abs(program.slope(point)[stepped]), point.fixed.copy()
     fixed[stepped[pull > pull.max() / 100]] = np.nan
-    return program.solve(fixed, point)
+    return program.probe(fixed, point)[0]
 
 
-def _round(tableau: Tableau, low: Floats, high: Floats, clock: Clock) -> None:
+def _choose(program: NonlinearProgram, point: LocalOptimum, stepped: Ints, shift: float) -> Floats:
+    """`point.fixed`, with the positions that are best by the model round it."""
+    problem, model, size = program.problem, program.local_model(point), program.cost_size(point)
+    fixed, worth = point.fixed.copy(), size * problem.measurable_share
+    fixed[stepped], resting = problem.allowed(point.settings)[stepped], problem.resting
+    for region in model.regions(stepped, _REGION, shift):
+        program.clock.check()
+        steps = _Steps(problem.low[region], problem.high[region], resting[region], worth)
+        with suppress(np.linalg.LinAlgError):  # a degenerate optimum has no usable model
+            tableau = model.tableau(region)
+            _round(tableau, steps)
+            fixed[region] = tableau.values[: len(region)]
+            _improve(tableau, steps, _DETOUR * size / len(stepped))
+            fixed[region] = tableau.values[: len(region)]
+        model.pin(region)
+    return fixed
+
+
+@dataclass(frozen=True)
+class _Steps:
+    """The positions that the controls of a region may take."""
+
+    low: Floats
+    high: Floats
+    present: Floats
+    worth: float
+
+    def beside(self, k: int, value: float, direction: float) -> float | None:
+        """The next position after `value` in this direction, if there is one."""
+        step = math.floor(value) + 1 if direction > 0 else math.ceil(value) - 1
+        options = min(max(step, self.low[k]), self.high[k]), self.present[k]
+        ahead = (float(one) for one in options if (one - value) * direction > 0)
+        return min(ahead, key=lambda one: abs(one - value), default=None)
+
+    def charge(self, k: int, value: float) -> float:
+        return self.worth * float(value != self.present[k])
+
+
+def _round(tableau: Tableau, steps: _Steps) -> None:
     """Fix the stiffest control first, on its cheaper side, so that the others make up for it."""
-    count = len(low)
+    count = len(steps.low)
     while not tableau.fixed[:count].all():
-        clock.check()
         k = int(np.where(tableau.fixed, np.inf, tableau.freedom)[:count].argmin())
-        value = np.clip(tableau.position(k), low[k], high[k])
-        nearer = np.rint(value) + 0.0
-        other = nearer + np.sign(value - nearer)
-        if abs(value - nearer) > 1e-3:
-            with tableau.trial():
-                cost = tableau.move(k, nearer)
-            with tableau.trial():
-                nearer = other if tableau.move(k, other, cost) < cost else nearer
-        tableau.move(k, nearer)
+        value = tableau.position(k)
+        beside = {steps.beside(k, value + 1e-3, -1), steps.beside(k, value - 1e-3, 1)}
+        options = [one for one in beside | {float(steps.present[k])} if one is not None]
+        options.sort(key=lambda one: (abs(one - value), one))
+        least, chosen = math.inf, options[0]
+        for one in options:
+            if (cost := tableau.cost_of(k, one, least) + steps.charge(k, one)) < least:
+                least, chosen = cost, one
+        tableau.move(k, chosen)
 
 
-def _improve(tableau: Tableau, low: Floats, high: Floats, size: float, clock: Clock) -> float:
-    """Move a control by a step, alone or with the one that it pulls most. Returns the gain.
+def _improve(tableau: Tableau, steps: _Steps, detour: float) -> None:
+    """Move a control by a step, alone or with the one that it pulls most, while that gains."""
+    count, least, tried = len(steps.low), steps.worth / 2, np.zeros(len(steps.low))
 
-    `size` is that of the cost.
-    """
-    least, detour = _GAIN * size / 100, _DETOUR * size / len(low)
-    count, total, tried = len(low), 0.0, np.zeros(len(low))
+    def move(k: int, target: float, most: float) -> float:
+        charge = steps.charge(k, target) - steps.charge(k, tableau.values[k])
+        return charge + tableau.move(k, target, most - charge)
+
     for _ in range(_PASSES):
-        before = total
         for k in np.argsort(-np.abs(tableau.slope[:count])).tolist():
-            clock.check()
             slope = tableau.slope[:count]
-            target = tableau.values[k] - np.sign(slope[k])
             fresh = abs(slope[k] - tried[k]) > max(least, abs(tried[k]) / 4)
-            if not (fresh and low[k] <= target <= high[k]):
+            if not fresh or (target := steps.beside(k, tableau.values[k], -slope[k])) is None:
                 continue
             tried[k] = slope[k]
             with tableau.trial():
-                moves, cost = [(k, target)], tableau.move(k, target, detour)
+                moves, cost = [(k, target)], move(k, target, detour)
                 if -least < cost < np.inf:
-                    pulled = tableau.slope[:count]
-                    targets = tableau.values[:count] - np.sign(pulled)
+                    pulled, values = tableau.slope[:count], tableau.values[:count]
                     pull = np.minimum(np.abs(pulled), np.abs(pulled - slope))
-                    pull[(targets < low) | (targets > high) | (np.arange(count) == k)] = -1
+                    pull[np.where(pulled > 0, values <= steps.low, values >= steps.high)] = 0
+                    pull[k] = 0
                     partner = int(pull.argmax())
-                    if pull[partner] > 0:
-                        moves.append((partner, targets[partner]))
-                        cost += tableau.move(*moves[1], -least - cost)
-            if cost < -least:
-                total -= cost
-                for move in moves:
-                    tableau.move(*move)
-        if total - before < 30 * least:
-            break
-    return total
+                    there = steps.beside(partner, values[partner], -pulled[partner])
+                    if pull[partner] > 0 and there is not None:
+                        moves.append((partner, there))
+                        cost += move(partner, there, -least - cost)
+            for chosen in moves if cost < -least else ():
+                tableau.move(*chosen)

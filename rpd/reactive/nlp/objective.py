@@ -6,7 +6,7 @@ import numpy as np
 
 from rpd.core.arrays import Floats, Ints
 from rpd.flow.jacobian import Equations
-from rpd.flow.model import Flows
+from rpd.flow.model import PQ, Flows
 from rpd.reactive.nlp import formulas
 from rpd.reactive.nlp.builder import OBJECTIVE, PRICE
 from rpd.reactive.nlp.regulation import plant_shares
@@ -56,22 +56,30 @@ def _eigenvalue(point: "Formulation", flows: Flows) -> None:
     scale = point.model.base_mva / BASE_MVA
     lowest = builder.variable(values[tracked[:1]].real * scale)
     for k in tracked:
-        value = _mode(point, equations, values[k].real, vectors[:, k].real)
+        value = _mode(point, flows.batch.kind[0], equations, values[k].real, vectors[:, k].real)
         builder.add(builder.require(1, 0.0, np.inf), [value[0], lowest[0]], [scale, -1])
     if goal.min_eigenvalue is not None:
-        builder.add(builder.limit(1, goal.min_eigenvalue, np.inf, PRICE), lowest)
+        room = point.problem.allowance.eigenvalue_room if point.problem.allowance else 0
+        builder.add(builder.limit(1, goal.min_eigenvalue - room, np.inf, PRICE), lowest)
+        if room:
+            point.eigenvalue_rows = builder.limit(1, goal.min_eigenvalue, np.inf, PRICE)
+            builder.add(point.eigenvalue_rows, lowest)
     builder.add(OBJECTIVE, lowest, -goal.stability)
 
 
-def _mode(point: "Formulation", equations: Equations, start: float, vector: Floats) -> Ints:
+def _mode(
+    point: "Formulation", kind: Ints, equations: Equations, start: float, vector: Floats
+) -> Ints:
     """An eigenvalue, followed by its own J u = value [0; u_vm]."""
     builder, floating, size = point.builder, equations.vm_nodes, point.model.size
     value = builder.variable([start])
     state = np.full(2 * size, builder.variable([0.0], 0.0, 0.0))
     state[equations.unknowns] = builder.variable(vector)
     va, vm = np.split(state, 2)
-    p_rows, q_rows = point.equations(np.zeros(size, complex))
+    p_rows, q_rows = point.equations(np.zeros(size, complex), kind)
     share_rows = plant_shares(builder, point.model, np.zeros(size), np.zeros(size))
+    if (stopped := share_rows[(kind == PQ) & (share_rows >= 0)]).size:
+        builder.add(stopped, builder.variable(np.zeros(len(stopped))))  # they keep no share
     for elements in point.elements:
         terms, direction = elements.terms, point.at(elements.nodes, vm, va)
         formula = formulas.change(terms.formula, len(direction))

@@ -18,6 +18,17 @@ class PricedRows:
     places: Ints
     per_unit: float
     """How far the rows' ends move for one unit of the limit, as reports show it."""
+    squared: bool = False
+    """Whether each row is the square of its quantity over twice its limit, as a loading's is."""
+
+    def columns(self, limits: Limits) -> list[Ints]:
+        """For the lower end of the rows if it is a limit, and for the upper: those of `excess`."""
+        return [np.flatnonzero(limits.names == name)[self.places] for name in self.limit.names]
+
+    @property
+    def per_pu(self) -> float:
+        """How far the rows' ends move for one per unit of excess."""
+        return self.per_unit * self.limit.shown(self.limit.one_pu)
 
 
 @dataclass(frozen=True)

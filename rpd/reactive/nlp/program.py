@@ -1,54 +1,42 @@
-"""Solves the formulation with Ipopt, for any choice of fixed controls."""
+"""Solves the formulation for any choice of fixed controls."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property
 
-import casadi as ca
 import numpy as np
 
-from rpd.core import signals
 from rpd.core.arrays import Complexes, Floats, Ints
 from rpd.core.clock import Clock
-from rpd.reactive.nlp.builder import MARGIN, OBJECTIVE, Builder
+from rpd.reactive.nlp.builder import MARGIN, OBJECTIVE, PRICE, Builder
 from rpd.reactive.nlp.cuts import OUTAGE_PRICE, Cuts
 from rpd.reactive.nlp.formulas import squared_distance
 from rpd.reactive.nlp.formulation import Formulation
+from rpd.reactive.nlp.inherited import InheritedRows
+from rpd.reactive.nlp.interior_point import Accuracy, InteriorPoint
+from rpd.reactive.nlp.ipopt import Ipopt
+from rpd.reactive.nlp.local_model import LocalModel
 from rpd.reactive.nlp.prices import PricedRows, Prices, by_column
-from rpd.reactive.nlp.sensitivity import LocalModel, curvature
-from rpd.reactive.nlp.working_set import Iterate, Whole, WorkingSet
+from rpd.reactive.nlp.sensitivity import curvature
+from rpd.reactive.nlp.sides import SideRows
+from rpd.reactive.nlp.whole import Iterate, Whole
 from rpd.reactive.problem import DispatchProblem
 
-_QUIET = {"print_level": 0, "sb": "yes", "mumps_pivot_order": 0, "min_refinement_steps": 0}
-_COLD = {"tol": 1e-8, "constr_viol_tol": 1e-9, "bound_relax_factor": 0, "max_iter": 300}
-_WARM = {
-    "max_iter": 100,
-    "warm_start_init_point": "yes",
-}
-_PUSHES = ("warm_start_bound_push", "warm_start_slack_bound_push", "warm_start_mult_bound_push")
-# A start close to the limits suits the move of a step or two; one further in suits hundreds.
-_SMALL_MOVE = {"mu_init": 1e-5, **dict.fromkeys(_PUSHES, 1e-5)}
-_LARGE_MOVE = {"mu_init": 1e-4, **dict.fromkeys(_PUSHES, 1e-3), "max_iter": 200}
-# While steps are free, the optimum only guides the rounding. Where the loss is not convex in the
-# taps, Ipopt would creep on for hundreds of iterations for nothing.
-_ROUGH = {
-    "acceptable_iter": 6,
-    "acceptable_tol": 1e-1,
-    "acceptable_constr_viol_tol": 1e-1,
-    "acceptable_compl_inf_tol": 1e-3,
-    "acceptable_obj_change_tol": 5e-5,
-}
 LARGE_NODES = 200
-"""Up to here solves are cheap: every limit has a slack, and steps are searched by solving. Above,
-limits get slacks only where they are needed, and steps are searched on a model."""
-_WATCHED_PU, _SOFT_PU = 0.25, 1e-3
-"""A lazy limit this near is watched, and any this near is soft. More saves repeats, at a cost."""
+"""Up to here solves are cheap: Ipopt makes them, and steps are searched by solving. Above, our own
+interior-point method does, and steps are chosen on a model."""
 CLEAR_BREACH_PU = 0.01
 """What a probe must leave for limits to count as conflicting, and not just as hard to keep."""
 _LINEAR_REACH = 30.0
 """How much further than a voltage an injection may move, in per unit, before a cut misleads."""
-_PROBING_STEPS = 70
+_EXACT = Accuracy(barrier=1e-8, primal=1e-9, dual=1e-3, iterations=200)
+_ROUGH = Accuracy(barrier=1e-5, primal=1e-3, dual=1e-1, iterations=200)
+"""While steps are free, the optimum only guides their choice."""
+_COLD_BARRIER, _WARM_BARRIER = 1e-2, 1e-4
+_PROBING_STEPS = 50
 """Twice what a relaxation takes where its limits can be kept. Fewer could give up on one."""
+_MOST_SWITCHES = 20
+"""Solves after which generators no longer go to their reactive limits, or come back."""
 
 
 @dataclass(frozen=True)
@@ -56,42 +44,26 @@ class LocalOptimum:
     cost: float
     """The scaled objective, with the price of any breach."""
     breach: float
-    """The sum of those that are not conceded at a low price."""
+    """The sum of those that are not allowed at a low price."""
+    harm: float
+    """The part of that which no allowance covers, in the intact network."""
     settings: Floats
     fixed: Floats
     """The controls that were fixed, and NaN for the others."""
     iterate: Iterate
-
-
-class _Watchdog(ca.Callback):
-    """Ends a solve between two iterations when the clock says so."""
-
-    def __init__(self, clock: Clock) -> None:
-        ca.Callback.__init__(self)
-        self._clock = clock
-        self.construct("watchdog", {})
-
-    def get_n_in(self) -> int:
-        return ca.nlpsol_n_out()
-
-    def get_sparsity_in(self, _: int) -> Any:
-        return ca.Sparsity(0, 0)
-
-    def eval(self, _: Any) -> list[int]:
-        return [int(signals.pending() or self._clock.expired())]
+    sides: Ints
+    """The reactive limit at which each generator stands that may give way: 1, -1 or 0 for none."""
 
 
 class NonlinearProgram:
-    """Its settings are the controls of each of `points` in turn.
-
-    Ipopt gets a working set, which grows until its optimum is that of the whole program.
-    """
+    """Its settings are the controls of each of `points` in turn."""
 
     @classmethod
     def of(
         cls, problem: DispatchProblem, settings: Floats, clock: Clock, cuts: Cuts | None = None
     ) -> "NonlinearProgram":
-        point = Formulation(Builder(), problem, settings)
+        on_model = problem.model.size > LARGE_NODES and problem.max_moves is None
+        point = Formulation(Builder(), problem, settings, reach_present=on_model)
         rows = np.empty(0, np.int64)
         if cuts is not None:
             rows = point.builder.limit(len(cuts.most), -np.inf, cuts.most, cuts.price)
@@ -107,129 +79,110 @@ class NonlinearProgram:
         return program
 
     def __init__(self, points: Sequence[Formulation], clock: Clock) -> None:
-        self.problem, self._points, self._clock = points[0].problem, points, clock
+        self._points, self.clock, first = points, clock, points[0]
         self.iterations = 0
-        """Ipopt's, over all solves: a measure of effort that does not depend on the machine."""
-        self.failures = 0
-        """The solves that found no optimum."""
+        """Over all solves: a measure of effort that does not depend on the machine."""
         self._cuts: Cuts | None = None
         self._cut_rows = np.empty(0, np.int64)
-        self._whole = whole = Whole(points[0].builder)
+        self._inherited = InheritedRows.of(first)
+        self._whole = whole = Whole(first.builder)
         self._columns = whole.column[np.concatenate([point.controls for point in points])]
-        rows, nodes = whole.functions.values(whole.start), self.problem.model.size
+        self._side_rows = SideRows.joined([point.side_rows for point in points])
+        self._side_rows.apply(whole, self._side_rows.start)
+        self._elastic = np.isfinite(whole.price)
+        self._guarding = self._elastic & (whole.price >= PRICE)
+        self._guarding[self._inherited.rows] = self._guarding[first.eigenvalue_rows] = False
+        self.large = first.model.size > LARGE_NODES
+        self.reprice(first.problem)
+
+        rows = whole.values(whole.start)
         self._start = Iterate(whole.start, rows, np.zeros_like(rows), np.zeros_like(whole.start))
         self.scale = self._scale(self.problem.goal.size or rows[OBJECTIVE])
         """Cost per unit of the objective, which brings the limits' multipliers near one."""
-        self._watchdog = _Watchdog(clock)
-        self._elastic = np.isfinite(whole.price)
-        self.large = nodes > LARGE_NODES
-        room = whole.room(rows) if self.large else np.full(len(rows), -1)
-        self._watched = ~whole.lazy | (room < _WATCHED_PU)
-        self._soft = self._elastic & ((room < 0) | (whole.price <= OUTAGE_PRICE))
-        self._rebuild()
         clock.check()
 
-    def _rebuild(self) -> None:
-        self._working = WorkingSet(self._whole, self.scale, self._watched, self._soft)
+    def reprice(self, problem: DispatchProblem) -> None:
+        """Go over to a problem that differs only in the prices of its allowance."""
+        self.problem = problem
+        if problem.allowance is not None:
+            self._inherited.price(self._whole, problem.allowance)
+        vars(self).pop("_ipopt", None)
+
+    @cached_property
+    def _ipopt(self) -> Ipopt:
+        return Ipopt(self._whole, self.scale, self.clock)
+
+    @cached_property
+    def _interior_point(self) -> InteriorPoint:
+        voltages = self._whole.column[np.concatenate([point.vm for point in self._points])]
+        return InteriorPoint(self._whole, self.scale, voltages, self.clock)
 
     def _scale(self, objective: float) -> float:
         return len(self._points) * max(self.problem.model.size / 10, 1) / max(abs(objective), 1e-9)
+
+    def cost_size(self, at: LocalOptimum) -> float:
+        """The size of the objective as a cost, against which gains are measured."""
+        return self.scale * (self.problem.goal.size or abs(at.iterate.rows[OBJECTIVE]))
 
     @property
     def size(self) -> int:
         return len(self._whole.start) + len(self._whole.low) + 2 * int(self._elastic.sum())
 
-    def _regrow(self, rows: Floats, *, everywhere: bool = False) -> bool:
-        """Take in the limits that are near at these values, and say whether any is new."""
-        room = self._whole.room(rows)
-        watched = self._watched | (room < _WATCHED_PU)
-        soft = self._soft | (self._elastic & watched & ((room < _SOFT_PU) | everywhere))
-        if np.array_equal([watched, soft], [self._watched, self._soft]):
-            return False
-        self._watched, self._soft = watched, soft
-        self._rebuild()
-        return True
-
-    def soften(self, near: LocalOptimum) -> None:
-        """Let every limit that is watched be breached from now on."""
-        self._regrow(near.iterate.rows, everywhere=True)
-
     def solve(self, fixed: Floats, near: LocalOptimum | None = None) -> LocalOptimum | None:
-        """The optimum with the controls that are not NaN fixed; None if Ipopt finds none."""
-        start = self._start if near is None else near.iterate
-        if near is not None:  # the new steps may breach the limits that bind
-            self._regrow(start.rows)
-        warm = near is not None
-        while True:
-            end, solved = self._run(start, fixed, warm=warm)
-            if not solved:
-                if not self._regrow(start.rows, everywhere=True):
-                    self.failures += 1
-                    return None
-                continue
-            optimum = self._optimum(end, fixed)
-            if self.is_complete(optimum) or not self._regrow(end.rows):
-                return optimum
-            start, warm = end, True
+        """The optimum with the controls that are not NaN fixed; None if none is found."""
+        best, sides = None, self._side_rows.start if near is None else near.sides
+        for _ in range(_MOST_SWITCHES):
+            near, solved = self._run(fixed, near, sides)
+            if not solved or (best is not None and near.cost >= best.cost):
+                break
+            best, sides = near, self._side_rows.wanted(self._whole, near.iterate, sides)
+            if np.array_equal(sides, best.sides):
+                break
+        return best
+
+    def probe(self, fixed: Floats, near: LocalOptimum | None = None) -> tuple[LocalOptimum, bool]:
+        """The optimum, and True; or in a large network, the point after a few steps, and False.
+
+        Where limits conflict, the least breach takes many times longer than an optimum.
+        """
+        sides = self._side_rows.start if near is None else near.sides
+        point, solved = self._run(fixed, near, sides, _PROBING_STEPS)
+        if not solved:  # a breach need not have come to its price yet
+            breach = np.maximum(-self._whole.room(point.iterate.rows), 0)
+            return replace(point, breach=float(breach[self._counted].sum())), False
+        if np.array_equal(self._side_rows.wanted(self._whole, point.iterate, sides), sides):
+            return point, True
+        return self.solve(fixed, point) or point, True
 
     def on_steps(self, point: LocalOptimum) -> Floats:
         """Its settings with the taps on their nearest steps, and all else made up for it."""
         problem = self.problem
         if problem.integer.any():
-            steps = np.where(problem.integer, problem.nearest(point.settings), np.nan)
+            steps = np.where(problem.integer, problem.allowed(point.settings), np.nan)
             point = self.solve(steps, point) or point
-        return problem.nearest(point.settings)
-
-    def probe(self) -> tuple[LocalOptimum, bool]:
-        """A few steps towards the optimum of the first working set, and whether they reach it.
-
-        Where limits conflict, the least breach takes Ipopt many times longer than an optimum.
-        """
-        free = np.full(len(self._columns), np.nan)
-        end, solved = self._run(self._start, free, warm=False, most_steps=_PROBING_STEPS)
-        point = self._optimum(end, free)
-        if not solved:  # a breach need not have come to its price yet
-            point = replace(point, breach=float(self.breaches(point)[self._soft].sum()))
-        return point, solved
-
-    def is_complete(self, at: LocalOptimum) -> bool:
-        """Whether the optimum of a working set is that of the whole program."""
-        missed = (self._whole.room(at.iterate.rows) < 0) & ~self._watched
-        too_dear = (np.abs(at.iterate.multipliers) > self._whole.price) & ~self._soft
-        return not (missed | too_dear).any()
-
-    def approach(self, fixed: Floats, near: LocalOptimum | None, steps: int) -> LocalOptimum:
-        """Where Ipopt is after at most this many steps towards an optimum."""
-        start = self._start if near is None else near.iterate
-        if near is not None:
-            self._regrow(start.rows)
-        return self._optimum(self._run(start, fixed, warm=bool(near), most_steps=steps)[0], fixed)
+        return problem.allowed(point.settings)
 
     @property
-    def reactive_rows(self) -> Ints:
-        return self._points[0].reactive_rows
+    def _counted(self) -> np.ndarray:
+        return self._elastic & (self._whole.price >= OUTAGE_PRICE)
 
-    def breaches(self, at: LocalOptimum | None) -> Floats:
-        """Of each row, at an optimum or else at the start."""
-        iterate = self._start if at is None else at.iterate
-        return np.maximum(-self._whole.room(iterate.rows), 0) * self._elastic
-
-    def set_prices(self, rows: Ints, prices: Floats | float) -> None:
-        self._whole.price[rows], self._watched[rows], self._soft[rows] = prices, True, True
-        self._rebuild()
-
-    def _optimum(self, end: Iterate, fixed: Floats) -> LocalOptimum:
-        whole, room = self._whole, self._whole.room(end.rows)
-        breach = np.maximum(-room[self._elastic], 0)
+    def _optimum(self, end: Iterate, fixed: Floats, sides: Ints) -> LocalOptimum:
+        whole, elastic = self._whole, self._elastic
+        breach = np.where(elastic, np.maximum(-whole.room(end.rows), 0), 0)
         if self._rough(fixed):  # its rows are not met exactly
-            breach[np.abs(end.multipliers[self._elastic]) < whole.price[self._elastic] / 2] = 0
-        cost = self.scale * end.rows[OBJECTIVE] + whole.price[self._elastic] @ breach
-        total = np.maximum(breach - MARGIN, 0)[whole.price[self._elastic] >= OUTAGE_PRICE].sum()
-        return LocalOptimum(float(cost), float(total), end.x[self._columns], fixed.copy(), end)
+            breach[np.abs(end.multipliers) < whole.price / 2] = 0
+        cost = self.scale * end.rows[OBJECTIVE] + whole.price[elastic] @ breach[elastic]
+        beyond = np.maximum(breach - MARGIN, 0)
+        counted, harm = (float(beyond[rows].sum()) for rows in (self._counted, self._guarding))
+        settings = np.where(np.isnan(fixed), end.x[self._columns], fixed)
+        return LocalOptimum(float(cost), counted, harm, settings, fixed.copy(), end, sides)
 
     def _bounds(self, fixed: Floats) -> tuple[Floats, Floats]:
         """Of the variables, with these controls fixed. Their curves are made exact too."""
-        for point, row in zip(self._points, fixed.reshape(len(self._points), -1), strict=True):
+        # In a large network, that of a free one is exact at present, so that the start is too.
+        exact = fixed.reshape(len(self._points), -1)
+        exact = np.where(np.isnan(exact) & self.large, self.problem.present, exact)
+        for point, row in zip(self._points, exact, strict=True):
             point.fix(row)
         low, high, held = self._whole.x_low.copy(), self._whole.x_high.copy(), ~np.isnan(fixed)
         low[self._columns[held]] = high[self._columns[held]] = fixed[held]
@@ -239,29 +192,23 @@ class NonlinearProgram:
         return bool((self.problem.integer & np.isnan(fixed).reshape(len(self._points), -1)).any())
 
     def _run(
-        self, start: Iterate, fixed: Floats, *, warm: bool, most_steps: int | None = None
-    ) -> tuple[Iterate, bool]:
-        (low, high), rough = self._bounds(fixed), self._rough(fixed)
-        name = f"{'warm' if warm else 'cold'}_{'rough' if rough else 'exact'}_{most_steps}"
-        ipopt = _QUIET | _COLD
-        if warm:
-            ipopt |= _WARM | (_LARGE_MOVE if self.large else _SMALL_MOVE)
-        if rough:
-            ipopt |= _ROUGH
-        if most_steps:
-            ipopt["max_iter"] = most_steps
-        options = {
-            "print_time": False,
-            "show_eval_warnings": False,
-            "no_nlp_grad": True,
-            "calc_lam_p": False,
-            "iteration_callback": self._watchdog,
-            "ipopt": ipopt,
-        }
-        end, stats = signals.deferring(lambda: self._working.solve(name, options, start, low, high))
-        self._clock.check()
-        self.iterations += stats["iter_count"] + 1
-        return end, stats["success"]
+        self,
+        fixed: Floats,
+        near: LocalOptimum | None,
+        sides: Ints,
+        steps: int | None = None,
+    ) -> tuple[LocalOptimum, bool]:
+        start, rough = self._start if near is None else near.iterate, self._rough(fixed)
+        self._side_rows.apply(self._whole, sides)
+        if self.large:
+            accuracy = _ROUGH if rough else _EXACT
+            accuracy = replace(accuracy, iterations=steps or accuracy.iterations)
+            barrier = _COLD_BARRIER if near is None else _WARM_BARRIER
+            found = self._interior_point.solve(start, self._bounds(fixed), barrier, accuracy)
+        else:
+            found = self._ipopt.solve(start, *self._bounds(fixed), warm=bool(near), rough=rough)
+        self.iterations += found[2]
+        return self._optimum(found[0], fixed, sides), found[1]
 
     def voltages(self, at: LocalOptimum) -> Complexes:
         """Of the first point."""
@@ -269,22 +216,27 @@ class NonlinearProgram:
         vm, va = at.iterate.x[self._whole.column[np.array([point.vm, point.va])]]
         return np.asarray(vm * np.exp(1j * va))
 
-    def loading_percent(self, at: LocalOptimum) -> Floats:
-        """Of each rated element of the first point."""
-        loading = np.zeros(len(self.problem.model.rated))
-        for rows, rated in self._points[0].rating_rows:
-            share = np.sqrt(
-                np.maximum(at.iterate.rows[rows], 0) / (self._whole.high[rows] + MARGIN)
-            )
-            np.maximum.at(loading, rated, share * self.problem.limits.rating.high[rated])
-        return loading
+    def still_broken(self, at: LocalOptimum) -> Floats:
+        """For each column of the limits that is broken at present, about how far it still is."""
+        return self._inherited.left(at.iterate, len(self.problem.limits.names))
 
-    def rating_prices(self, at: LocalOptimum) -> Floats:
-        """The cost that one more per unit of each rating would save."""
-        prices = np.zeros(len(self.problem.model.rated))
-        for rows, rated in self._points[0].rating_rows:
-            np.add.at(prices, rated, at.iterate.multipliers[rows])
-        return prices
+    def cure_prices(self, at: LocalOptimum) -> Floats:
+        """For each of those columns, the cost that one more per unit of room would save."""
+        return self._inherited.forces(at.iterate, len(self.problem.limits.names))
+
+    def standing_at(self, sides: Ints, near: LocalOptimum) -> LocalOptimum | None:
+        """The same optimum, with nodes exactly at a reactive limit: 1 upper, -1 lower, 0 none."""
+        whole, (lower, upper) = self._whole, self._points[0].reactive_rows
+        low, high = whole.low, whole.high
+        rows = np.where(sides > 0, upper, lower)[sides != 0]
+        ends = np.where(sides[sides != 0] > 0, high[rows] + MARGIN, low[rows] - MARGIN)
+        whole.low, whole.high = low.copy(), high.copy()
+        whole.low[rows] = whole.high[rows] = np.where(low[rows] < high[rows], ends, low[rows])
+        try:
+            point, solved = self._run(near.fixed, near, near.sides, _PROBING_STEPS)
+        finally:
+            whole.low, whole.high = low, high
+        return point if solved else None
 
     def prices(self, at: LocalOptimum) -> Prices:
         """Of the first point's limits, in the objective's own unit."""
@@ -309,20 +261,17 @@ class NonlinearProgram:
 
     def slope(self, at: LocalOptimum) -> Floats:
         """The derivative of the optimal cost by each fixed control."""
-        self._bounds(at.fixed)
-        x, _, multipliers = self._working.packed(at.iterate)
-        gradient, _, jacobian = self._working.first_derivatives(x)
-        return (gradient + jacobian.T @ multipliers)[self._columns]
+        return -at.iterate.x_multipliers[self._columns]
 
     def curvature(self, at: LocalOptimum, controls: Ints) -> Floats:
         """The second derivatives that go with `slope`."""
+        self._side_rows.apply(self._whole, at.sides)
         bounds, columns = self._bounds(at.fixed), self._columns[controls]
-        return curvature(self._working, at.iterate, bounds, columns, self._clock)
+        return curvature(self._ipopt, at.iterate, bounds, columns, self.clock)
 
-    def local_model(self, at: LocalOptimum, controls: Ints) -> LocalModel:
-        """For moves of these controls, which are free at `at`."""
-        room = self._whole.room(at.iterate.rows)
-        watched, hard = self._watched | (room < _WATCHED_PU), np.zeros(len(room), bool)
-        working = WorkingSet(self._whole, self.scale, watched, hard)
-        bounds, columns = self._bounds(at.fixed), self._columns[controls]
-        return LocalModel(working, at.iterate, bounds, columns, self._clock)
+    def local_model(self, at: LocalOptimum) -> LocalModel:
+        self._side_rows.apply(self._whole, at.sides)
+        self._bounds(at.fixed)
+        system = self._interior_point.system(at.iterate)
+        fixed = ~np.isnan(at.fixed)
+        return LocalModel(system, at.iterate, self._columns, self.problem.integer, fixed)

@@ -2,15 +2,20 @@
 
 import numpy as np
 
-from rpd.core.arrays import Floats, Ints
+from rpd.core.arrays import Bools, Floats, Ints
 from rpd.flow.model import Model
 from rpd.reactive.nlp import formulas
-from rpd.reactive.nlp.builder import Builder
+from rpd.reactive.nlp.builder import PRICE, Builder
 from rpd.reactive.shares import Shares
 
 
-def plant_shares(builder: Builder, model: Model, injection: Floats, start: Floats) -> Ints:
-    """By node, the row that keeps a plant to its share of its group's reactive power, or -1."""
+def plant_shares(
+    builder: Builder, model: Model, injection: Floats, start: Floats, elastic: Bools | None = None
+) -> Ints:
+    """By node, the row that keeps a plant to its share of its group's reactive power, or -1.
+
+    At the nodes that are marked `elastic`, it is a limit and no equation.
+    """
     groups, rows = model.remote, np.full(model.size, -1)
     several = np.bincount(groups.group)[groups.group] > 1
     if not several.any():
@@ -18,7 +23,8 @@ def plant_shares(builder: Builder, model: Model, injection: Floats, start: Float
     nodes, group = groups.plants[several], np.unique_inverse(groups.group[several])[1]
     totals = builder.variable(np.bincount(group, start[nodes]) / model.power_unit)
     fixed = injection[nodes] / model.power_unit
-    rows[nodes] = builder.require(len(nodes), fixed, fixed)
+    price = np.inf if elastic is None else np.where(elastic[nodes], PRICE, np.inf)
+    rows[nodes] = builder.limit(len(nodes), fixed, fixed, price)
     builder.add(rows[nodes], totals[group], -groups.share[several])
     return rows
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rpd.core import progress
-from rpd.core.arrays import Floats, Ints
+from rpd.core.arrays import Ints
 from rpd.reactive.nlp.program import LocalOptimum, NonlinearProgram
 
 _SHARE = 0.4
@@ -12,7 +12,7 @@ _ON_STEP = 1e-3  # of a step: less would cost rounds for controls that are as go
 
 
 def fix_in_rounds(program: NonlinearProgram, relaxed: LocalOptimum) -> LocalOptimum | None:
-    """An optimum with every tap and bank on a step; None if Ipopt fails on the way."""
+    """An optimum with every tap and bank on a step; None if a solve fails on the way."""
     point = _keep_best_moves(program, relaxed)
     total = int(program.problem.integer.sum())
     while point is not None and (free := free_steps(program, point)).size:
@@ -31,16 +31,6 @@ def fix_in_rounds(program: NonlinearProgram, relaxed: LocalOptimum) -> LocalOpti
 
 def free_steps(program: NonlinearProgram, point: LocalOptimum) -> Ints:
     return np.flatnonzero(program.problem.integer & np.isnan(point.fixed))
-
-
-def nearest_fixed(program: NonlinearProgram, point: LocalOptimum, share: float) -> Floats:
-    """`point.fixed`, with this share more of the free taps and banks on their nearest step."""
-    fixed, free = point.fixed.copy(), free_steps(program, point)
-    steps = np.rint(point.settings[free]) + 0.0
-    order = np.argsort(np.abs(point.settings[free] - steps), kind="stable")
-    chosen = order[: int(np.ceil(share * len(free)))]
-    fixed[free[chosen]] = steps[chosen]
-    return fixed
 
 
 def _keep_best_moves(program: NonlinearProgram, relaxed: LocalOptimum) -> LocalOptimum | None:

@@ -5,15 +5,14 @@ from functools import cached_property
 import numpy as np
 
 from rpd.core import progress
-from rpd.core.arrays import Floats
+from rpd.core.arrays import Bools, Floats
 from rpd.core.clock import Clock
 from rpd.reactive.incumbent import Incumbent
-from rpd.reactive.nlp.conceding import solve_conceding
 from rpd.reactive.nlp.cuts import Cuts, outage_cuts
 from rpd.reactive.nlp.local_search import improve
 from rpd.reactive.nlp.model_search import search_on_model
 from rpd.reactive.nlp.prices import Prices
-from rpd.reactive.nlp.program import CLEAR_BREACH_PU, LocalOptimum, NonlinearProgram
+from rpd.reactive.nlp.program import LocalOptimum, NonlinearProgram
 from rpd.reactive.nlp.rounding import cheapest, fix_by_beam, fix_in_rounds
 from rpd.reactive.problem import DispatchProblem
 
@@ -24,119 +23,121 @@ _BEAM_WIDTH = 2
 _CLOSE = 5e-4
 """Within this share of the relaxation's cost, there is nothing to gain from other roundings."""
 _HOPELESS_PU = 1.0
-"""What an unfinished probe must leave for limits to count as conflicting. Less could be wrong."""
+"""What a relaxation must leave for limits to count as conflicting by far."""
 
 
 class Nlp:
     """Offers what it finds to an incumbent as it goes, so that it can be stopped at any time."""
 
     def __init__(
-        self,
-        problem: DispatchProblem,
-        start: Floats,
-        clock: Clock,
-        thoroughness: float = 1.0,
-        *,
-        concedes: bool = False,
+        self, problem: DispatchProblem, start: Floats, clock: Clock, thoroughness: float = 1.0
     ) -> None:
-        """If it `concedes`, reactive limits that are hopeless are broken at few generators."""
-        self.problem, self._clock, self._concedes = problem, clock, concedes
+        self.problem, self._clock = problem, clock
         self.prices: list[Prices] = []
         """Of the optima at which local searches have ended."""
         self.converged = True
-        """False once Ipopt has failed at a stage that the search cannot do without."""
+        """False once a solve has failed at a stage that the search cannot do without."""
         self.hopeless = False
         """Whether the relaxation of a large network breaches its limits by far."""
+        self.found: LocalOptimum | None = None
+        """The cheapest optimum on whole steps."""
         progress.report("Forming the program")
         self._cuts: Cuts | None = None
+        self._near: LocalOptimum | None = None
         self.program = self._formed(start)
         # Counted in iterations, not seconds, so that the answer does not depend on the machine.
         self._effort = int(thoroughness * np.clip(1.2e5 / np.sqrt(self.program.size), 400, 1200))
         # Outage limits are linearised, and modes are chosen, where the program is formed.
         self._approximate = bool(problem.outages) or problem.goal.needs_eigenvalue
 
-    @cached_property
-    def relaxed(self) -> LocalOptimum | None:
-        """The optimum with taps and banks free between their steps; None if Ipopt fails."""
-        program, free = self.program, np.full(len(self.problem.low), np.nan)
-        if program.large:
-            point, solved = self._probed
-            relaxed = point if solved and program.is_complete(point) else program.solve(free, point)
-        else:
-            progress.report("Solving the relaxation")
-            relaxed = program.solve(free)
-        if relaxed is not None and self._approximate:
-            self._reform(relaxed.settings)
-            relaxed = self.program.solve(free)
-        return relaxed
-
-    @cached_property
-    def _probed(self) -> tuple[LocalOptimum, bool]:
-        progress.report("Solving the relaxation")
-        return self.program.probe()
+    def optimum_at(self, settings: Floats) -> tuple[NonlinearProgram, LocalOptimum] | None:
+        """The program and its best optimum, if that has these settings."""
+        if self._approximate or self.found is None:
+            return None
+        same = np.allclose(self.found.settings, settings, rtol=0, atol=1e-9)
+        return (self.program, self.found) if same else None
 
     @property
-    def conceding(self) -> bool:
-        """Whether the reactive limits are so far out of reach that some are to be given up."""
-        if not (self._concedes and self.program.large) or self.problem.max_moves is not None:
-            return False
-        (point, solved), rows = self._probed, self.program.reactive_rows
-        breaches = self.program.breaches(point)
-        # An unfinished probe may have moved the breach from the generators to the ratings.
-        left = breaches[rows] if solved else breaches
-        return bool(min(left.sum(), self.program.breaches(None)[rows].sum()) > _HOPELESS_PU)
+    def _free(self) -> Floats:
+        return np.full(len(self.problem.low), np.nan)
+
+    @cached_property
+    def relaxed(self) -> LocalOptimum | None:
+        """The optimum with taps and banks free between their steps; None if none is found."""
+        progress.report("Solving the relaxation")
+        relaxed = self._near and self.program.solve(self._free, self._near)
+        relaxed = relaxed or self.program.solve(self._free)
+        if relaxed is not None and self._approximate:
+            self._reform(relaxed.settings)
+            relaxed = self.program.solve(self._free)
+        return relaxed
+
+    def reprice(self, problem: DispatchProblem, near: LocalOptimum | None = None) -> None:
+        """Go over to a problem that differs only in the prices of its allowance."""
+        self.problem, self.found, self.converged = problem, None, True
+        self._near = near if self.program.large and not self._approximate else None
+        self.program.reprice(problem)
+        vars(self).pop("relaxed", None)
 
     def utmost(self) -> LocalOptimum | None:
-        """`relaxed`, or sooner a point on the way to it that clearly breaches a limit."""
-        if self.program.large:
-            point, solved = self._probed
-            if point.breach > (CLEAR_BREACH_PU if solved else _HOPELESS_PU):
-                return point
-        return self.relaxed
+        """`relaxed`, or in a large network the point to which a few steps lead towards it."""
+        if not self.program.large or self._approximate:
+            return self.relaxed
+        point, solved = self.program.probe(self._free, self._near)
+        self._near = point
+        if solved:
+            self.relaxed = point
+        return point
 
     def run(self, best: Incumbent, *, widely: bool = False) -> bool:
-        """Say whether Ipopt found anything. `widely` adds a beam search over the roundings."""
-        if self.conceding:
-            self.converged = solve_conceding(self.program, best)
-            return True
-        if (relaxed := self.relaxed) is None:
+        """Say whether anything was found. `widely` adds a beam search over the roundings."""
+        relaxed, program = self.relaxed, self.program  # forming it may change the program
+        if relaxed is None or (point := self._search(relaxed, best)) is None:
             self.converged = False
             return self.polish(best.settings, best)
-        if self.program.large and self.problem.max_moves is None:
-            best.offer(relaxed.settings)  # crude, but an answer early
-            if self._search_large(relaxed, best):
-                return True
-        # Rounding all at once is crude, but gives an answer early.
-        found = [self.program.solve(self._steps(relaxed.settings), relaxed)]
-        best.offer((found[0] or relaxed).settings)
-        found.append(fix_in_rounds(self.program, relaxed))
-        if not (points := cheapest(found)):
-            self.converged = False
-            return self.polish(best.settings, best)
-        program = self.program
-        cost = self._improve(points[0], best, self._effort).cost
-        slack = _CLOSE * abs(cost)
-        if widely and cost - relaxed.cost > slack:
-            self.program = program  # the one that `relaxed` belongs to
-            if other := fix_by_beam(program, relaxed, cost + slack, _BEAM_WIDTH):
+        slack = _CLOSE * abs(point.cost)
+        if widely and point.cost - relaxed.cost > slack:
+            self.program = program
+            if other := fix_by_beam(program, relaxed, point.cost + slack, _BEAM_WIDTH):
                 self._improve(other, best, self._effort // 2)
+        for staying in self._kinds():
+            self.program = program
+            self._search_without(staying, relaxed, best)
         return True
 
-    def _search_large(self, relaxed: LocalOptimum, best: Incumbent) -> bool:
+    def _kinds(self) -> list[Bools]:
+        """The taps, and the banks, if leaving all of either as they are could beat the search."""
+        problem, effects = self.problem, self.problem.fast.effects
+        if problem.allowance is None or problem.max_moves is not None or self.hopeless:
+            return []
+        every = np.arange(len(problem.low))
+        kinds = (np.isin(every, steps.control) for steps in (effects.branches, effects.shunts))
+        return [kind for kind in kinds if kind.any()]
+
+    def _search_without(self, staying: Bools, relaxed: LocalOptimum, best: Incumbent) -> None:
+        """Search again with these controls left alone, unless that cannot do better."""
+        assert self.found is not None
+        fixed = np.where(staying, self.problem.present, np.nan)
+        point, solved = self.program.probe(fixed, None if self.program.large else relaxed)
+        if point.cost >= self.found.cost and point.harm >= self.found.harm:
+            return
+        if optimum := point if solved else self.program.solve(fixed, point):
+            self._search(optimum, best)
+
+    def _search(self, relaxed: LocalOptimum, best: Incumbent) -> LocalOptimum | None:
+        """From an optimum with some steps free, to the best on whole steps that is found."""
         program = self.program
-        self.hopeless = relaxed.breach > _HOPELESS_PU
-        if self.hopeless:  # each solve is dear, and whole steps will breach further limits
-            program.soften(relaxed)
-            point = search_on_model(program, relaxed, best, self._clock, 1)
-        else:
-            point = search_on_model(program, relaxed, best, self._clock)
-        if point is None:
-            return False
-        left_over = point.breach > 0 and relaxed.breach == 0
-        self._improve(point, best, self._effort // 2 if left_over else 0)
-        if left_over and program.failures and not best.feasible:
-            self.converged = False  # the steps that keep the limits may be among those unsolved
-        return True
+        if program.large and self.problem.max_moves is None:
+            self.hopeless = relaxed.breach > _HOPELESS_PU
+            point = search_on_model(program, relaxed, best.offer)
+            return point and self._improve(point, best, 0)
+        # Rounding all at once is crude, but gives an answer early.
+        steps = np.where(np.isnan(relaxed.fixed), self._steps(relaxed.settings), relaxed.fixed)
+        found = [program.solve(steps, relaxed)]
+        best.offer((found[0] or relaxed).settings)
+        found.append(fix_in_rounds(program, relaxed))
+        points = cheapest(found)
+        return self._improve(points[0], best, self._effort) if points else None
 
     def polish(self, settings: Floats, best: Incumbent, share: float = 1.0) -> bool:
         """Re-optimise the voltages of these settings, and search the steps around them."""
@@ -144,7 +145,8 @@ class Nlp:
             self._reform(settings)
         point = self.program.solve(self._steps(settings))
         if point is not None:
-            self._improve(point, best, int(share * self._effort))
+            on_model = self.program.large and self.problem.max_moves is None
+            self._improve(point, best, 0 if on_model else int(share * self._effort))
         return point is not None
 
     def _improve(self, point: LocalOptimum, best: Incumbent, effort: int) -> LocalOptimum:
@@ -154,6 +156,8 @@ class Nlp:
             self._settle(point, best, effort // 8)
         elif point.breach == 0:
             self.prices.append(self.program.prices(point))
+        if self.found is None or point.cost < self.found.cost:
+            self.found = point
         return point
 
     def _settle(self, point: LocalOptimum, best: Incumbent, effort: int) -> None:
@@ -170,7 +174,7 @@ class Nlp:
             point = settled
 
     def _reform(self, settings: Floats) -> None:
-        self.program = self._formed(self.problem.nearest(settings))
+        self.program = self._formed(self.problem.allowed(settings))
 
     def _formed(self, settings: Floats) -> NonlinearProgram:
         if self.problem.outages:
@@ -178,4 +182,4 @@ class Nlp:
         return NonlinearProgram.of(self.problem, settings, self._clock, self._cuts)
 
     def _steps(self, settings: Floats) -> Floats:
-        return np.where(self.problem.integer, self.problem.nearest(settings), np.nan)
+        return np.where(self.problem.integer, self.problem.allowed(settings), np.nan)

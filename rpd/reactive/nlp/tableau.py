@@ -13,6 +13,7 @@ import numpy as np
 from scipy.linalg import blas, cho_factor, cho_solve
 
 from rpd.core.arrays import Bools, Floats
+from rpd.flow.jit import compiled, subroutine
 
 _SOFTNESS = 1e-7
 """Own compliance of each bound, relatively. More is less exact; less lets rounding errors grow."""
@@ -21,6 +22,8 @@ _PENDING = 64
 _TRIAL_PIVOTS = 80
 """A move that needs more is taken to be too dear. More finds little, and costs their square."""
 _BELOW, _AT_LOW, _FREE, _AT_HIGH, _ABOVE = range(5)
+_OUT, _LOW, _HIGH, _DIAGONAL, _SEGMENT, _HELD, _VALUE, _FIXED = range(8)
+"""The rows of a tableau's state. `_OUT` is what it gives, and stays between `_LOW` and `_HIGH`."""
 
 
 class Tableau:
@@ -37,8 +40,6 @@ class Tableau:
         """`limits` are each coordinate's lower and upper bound, and the price of a breach."""
         size = len(values)
         self._unit = unit = np.sqrt(compliance.diagonal())
-        self.values, self.fixed = values.copy(), fixed.copy()
-        """Values are kept up to date for the fixed coordinates only."""
         u, force, low, high = values / unit, forces * unit, limits[0] / unit, limits[1] / unit
         price = limits[2] * unit
         side = np.sign(force).astype(int)
@@ -51,42 +52,58 @@ class Tableau:
         self._ranges = np.array(
             [[-far, low], [zero, price], [low, high], [-price, zero], [high, far]]
         )
-        self._segment, self._held = segment, fixed | (segment % 2 == 1)
-        self._low, self._high = self._ranges[segment, :, np.arange(size)].T.copy()
-        self._low[fixed], self._high[fixed] = -np.inf, np.inf
-        self._out = np.where(self._held, -force, u).clip(self._low, self._high)
+        held = fixed | (segment % 2 == 1)
+        low, high = self._ranges[segment, :, np.arange(size)].T.copy()
+        low[fixed], high[fixed] = -np.inf, np.inf
+        out = np.where(held, -force, u).clip(low, high)
 
-        self._matrix = _swept(compliance / np.outer(unit, unit), self._held)
-        self._diagonal = self._matrix.diagonal().copy()
-        self._vectors = np.empty((_PENDING + 2 * _TRIAL_PIVOTS + 2, size))
+        self._matrix = _swept(compliance / np.outer(unit, unit), held)
+        self._state = np.array(
+            [out, low, high, self._matrix.diagonal(), segment, held, values, fixed]
+        )
+        self._vectors = np.empty((_PENDING + 3 * _TRIAL_PIVOTS + 3, size))
         self._pivots, self._count, self._on_trial = np.empty(len(self._vectors)), 0, False
 
+    @property
+    def values(self) -> Floats:
+        """They are kept up to date for the fixed coordinates only."""
+        return self._state[_VALUE]
+
+    @property
+    def fixed(self) -> Bools:
+        return self._state[_FIXED] > 0
+
     def position(self, k: int) -> float:
-        if self.fixed[k]:
-            return self.values[k]
-        bound = self._ranges[_FREE, int(self._segment[k] > _FREE), k]
-        return (bound if self._held[k] else self._out[k]) * self._unit[k]
+        state = self._state
+        if state[_FIXED, k]:
+            return state[_VALUE, k]
+        bound = self._ranges[_FREE, int(state[_SEGMENT, k] > _FREE), k]
+        return (bound if state[_HELD, k] else state[_OUT, k]) * self._unit[k]
 
     @property
     def slope(self) -> Floats:
         """Of the cost, by each fixed coordinate."""
-        return self._out / self._unit
+        return self._state[_OUT] / self._unit
 
     @property
     def freedom(self) -> Floats:
         """How far a unit of force moves each coordinate; zero on a bound."""
-        return np.where(self._held, 0, -self._diagonal) * self._unit**2
+        return np.where(self._state[_HELD], 0, -self._state[_DIAGONAL]) * self._unit**2
 
     @contextmanager
     def trial(self) -> Iterator[None]:
-        """Moves inside are undone at its end."""
-        names = ["values", "fixed", "_segment", "_held", "_low", "_high", "_out", "_diagonal"]
-        kept, count = {name: getattr(self, name).copy() for name in names}, self._count
+        """Up to three moves inside are undone at its end."""
+        kept = self._state.copy(), self._count, self._on_trial
         self._on_trial = True
         try:
             yield
         finally:
-            vars(self).update(kept, _count=count, _on_trial=False)
+            self._state, self._count, self._on_trial = kept
+
+    def cost_of(self, k: int, target: float, most: float = np.inf) -> float:
+        """What `move` would return in a trial."""
+        with self.trial():
+            return self.move(k, target, most)
 
     def move(self, k: int, target: float, most: float = np.inf) -> float:
         """Fix a coordinate at `target`, and return the change of cost.
@@ -94,63 +111,105 @@ class Tableau:
         A trial is given up, at an infinite cost, once that is sure to be above `most`. So is one
         that rounding errors have overwhelmed; outside a trial, that raises LinAlgError.
         """
-        with np.errstate(all="ignore"):
-            cost = self._follow(k, target, most)
-        if not (self._on_trial or np.isfinite(cost)):
+        left, total = (target - self.position(k)) / self._unit[k], 0.0
+        self._state[_VALUE, k], self._state[_FIXED, k] = target, 1
+        for _ in range(1 if self._on_trial else 2 + 4 * len(self._unit) // _TRIAL_PIVOTS):
+            if self._count >= _PENDING and not self._on_trial:
+                self._apply_pivots()
+            parts = self._matrix, self._vectors, self._pivots, self._state, self._ranges
+            cost, left, self._count = _follow(*parts, self._count, k, left, most)
+            total += cost
+            if left == 0 and np.isfinite(total):
+                return total
+        if not self._on_trial:
             raise np.linalg.LinAlgError("the tableau has lost its accuracy")
-        return cost if np.isfinite(cost) else np.inf
-
-    def _follow(self, k: int, target: float, most: float) -> float:
-        left = (target - self.position(k)) / self._unit[k]
-        if not self._held[k]:
-            self._pivot(k)
-            self._out[k] = 0
-        self.values[k], self.fixed[k] = target, True
-        self._low[k], self._high[k] = -np.inf, np.inf
-        cost = 0.0
-        for _ in range(_TRIAL_PIVOTS if self._on_trial else _TRIAL_PIVOTS + 4 * len(self._out)):
-            if self._on_trial and cost + self._out[k] * left > most:
-                break
-            change = self._column(k) * left
-            shares = (np.where(change > 0, self._high, self._low) - self._out) / change
-            shares[np.abs(change) < 1e-11] = np.inf
-            blocking = int(shares.argmin())
-            share = min(max(shares[blocking], 0.0), 1.0)
-            cost += (self._out[k] + share * change[k] / 2) * share * left
-            self._out += share * change
-            if not share < 1:
-                return cost
-            left *= 1 - share
-            self._pass_on(blocking, rising=(change[blocking] > 0) != self._held[blocking])
         return np.inf
 
-    def _pass_on(self, k: int, *, rising: bool) -> None:
-        self._pivot(k)
-        self._segment[k] += 1 if rising else -1
-        self._low[k], self._high[k] = self._ranges[self._segment[k], :, k]
-        self._out[k] = self._high[k] if rising == self._held[k] else self._low[k]
-
-    def _column(self, k: int) -> Floats:
+    def _apply_pivots(self) -> None:
         vectors = self._vectors[: self._count]
-        column = self._matrix[k] - (vectors[:, k] / self._pivots[: self._count]) @ vectors
-        column[k] = self._diagonal[k]
-        return column
+        scaled = vectors / self._pivots[: self._count, None]
+        blas.dgemm(-1, scaled.T, vectors.T, 1, self._matrix.T, trans_b=True, overwrite_c=True)
+        self._count = 0
 
-    def _pivot(self, k: int) -> None:
-        """A rank-one change, but for the pivot's own entry, which `_diagonal` keeps."""
-        if self._count >= _PENDING and not self._on_trial:
-            vectors = self._vectors[: self._count]
-            scaled = vectors / self._pivots[: self._count, None]
-            blas.dgemm(-1, scaled.T, vectors.T, 1, self._matrix.T, trans_b=True, overwrite_c=True)
-            self._count = 0
-        vector, sign = self._column(k), -1 if self._held[k] else 1
-        # Rounding must not turn a compliance or a stiffness negative.
-        pivot = -sign * max(-sign * vector[k], _SOFTNESS / 100)
-        vector[k] = pivot - sign
-        self._vectors[self._count], self._pivots[self._count] = vector, pivot
-        self._count += 1
-        self._diagonal -= vector**2 / pivot
-        self._diagonal[k], self._held[k] = -1 / pivot, not self._held[k]
+
+@compiled
+def _follow(
+    matrix: Floats,
+    vectors: Floats,
+    pivots: Floats,
+    state: Floats,
+    ranges: Floats,
+    count: int,
+    k: int,
+    left: float,
+    most: float,
+) -> tuple[float, float, int]:
+    """Move coordinate k by `left`, for at most `_TRIAL_PIVOTS` pivots or up to a cost of `most`.
+
+    Returns the cost, how far it still has to go, and the count of the pivots that are pending.
+    """
+    out, low, high, column = state[_OUT], state[_LOW], state[_HIGH], np.empty(len(matrix))
+    if not state[_HELD, k]:
+        _pivot(matrix, vectors, pivots, state, count, k)
+        count, out[k] = count + 1, 0.0
+    low[k], high[k], cost = -np.inf, np.inf, 0.0
+    _column(matrix, vectors, pivots, state, count, k, column)
+    for _ in range(_TRIAL_PIVOTS):
+        if cost + out[k] * left > most:
+            break
+        share, blocking = 1.0, -1
+        for i in range(len(out)):
+            change = column[i] * left
+            reached = out[i] + share * change
+            if (reached > high[i] or reached < low[i]) and abs(change) > 1e-11:
+                share, blocking = max(((high[i] if change > 0 else low[i]) - out[i]) / change, 0), i
+        step = share * left
+        cost += (out[k] + step * column[k] / 2) * step
+        for i in range(len(out)):
+            out[i] += step * column[i]
+        if blocking < 0:
+            return cost, 0.0, count
+        rising = (column[blocking] * left > 0) != (state[_HELD, blocking] > 0)
+        left -= step
+        _pivot(matrix, vectors, pivots, state, count, blocking)
+        factor = vectors[count, k] / pivots[count]
+        for i in range(len(out)):
+            column[i] -= factor * vectors[count, i]
+        count += 1
+        state[_SEGMENT, blocking] += 1 if rising else -1
+        segment = int(state[_SEGMENT, blocking])
+        low[blocking], high[blocking] = ranges[segment, 0, blocking], ranges[segment, 1, blocking]
+        out[blocking] = high[blocking] if rising == (state[_HELD, blocking] > 0) else low[blocking]
+    return cost, left, count
+
+
+@subroutine
+def _column(
+    matrix: Floats, vectors: Floats, pivots: Floats, state: Floats, count: int, k: int, into: Floats
+) -> None:
+    """Column k of the tableau, with the pending pivots applied."""
+    for i in range(len(into)):
+        into[i] = matrix[k, i]
+    for p in range(count):
+        factor = vectors[p, k] / pivots[p]
+        for i in range(len(into)):
+            into[i] -= factor * vectors[p, i]
+    into[k] = state[_DIAGONAL, k]
+
+
+@subroutine
+def _pivot(
+    matrix: Floats, vectors: Floats, pivots: Floats, state: Floats, count: int, k: int
+) -> None:
+    """A rank-one change, but for the pivot's own entry, which the state's diagonal keeps."""
+    vector, sign = vectors[count], -1.0 if state[_HELD, k] else 1.0
+    _column(matrix, vectors, pivots, state, count, k, vector)
+    # Rounding must not turn a compliance or a stiffness negative.
+    pivots[count] = pivot = -sign * max(-sign * vector[k], _SOFTNESS / 100)
+    vector[k] = pivot - sign
+    for i in range(len(vector)):
+        state[_DIAGONAL, i] -= vector[i] ** 2 / pivot
+    state[_DIAGONAL, k], state[_HELD, k] = -1 / pivot, 1 - state[_HELD, k]
 
 
 def _swept(compliance: Floats, held: Bools) -> Floats:

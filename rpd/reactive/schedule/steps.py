@@ -10,7 +10,7 @@ from rpd.reactive.nlp.program import LocalOptimum, NonlinearProgram
 from rpd.reactive.problem import DispatchProblem
 
 _UNSOLVED = 1e9
-"""The cost of positions at which Ipopt finds no power flow: finite, so that paths still compare."""
+"""The cost of positions at which no power flow is found: finite, so that paths still compare."""
 
 
 class Step:

@@ -22,6 +22,7 @@ from rpd.errors import InputError, NoSolutionError, check_count, check_number, c
 from rpd.flow.advice import unchecked
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.limits import COLUMNS
+from rpd.flow.operated import as_operated
 from rpd.flow.reference.engine import PandapowerEngine
 from rpd.flow.study import doubts
 from rpd.grid.controls import control_ranges, controls_table, device_controls, split_notes
@@ -33,6 +34,7 @@ from rpd.io.tables.profiles import OWN, read_profiles
 from rpd.io.tables.settings import apply_settings
 from rpd.io.tables.table import TableSource
 from rpd.parallel import Pool
+from rpd.reactive.changes import slack_sentence
 from rpd.reactive.dispatch.study import dispatch_problem
 from rpd.reactive.frozen import apply_frozen, frozen_table
 from rpd.reactive.incumbent import Incumbent
@@ -41,7 +43,6 @@ from rpd.reactive.problem import DispatchProblem, Goal
 from rpd.reactive.schedule.hardest import hardest_steps
 from rpd.reactive.schedule.search import PathSearch
 from rpd.reactive.schedule.switching import Switching
-from rpd.reactive.slack_voltage import slack_sentence
 from rpd.reactive.verified import verify_dispatch
 
 MAX_STEPS = 2000  # a schedule's time and memory grow with its steps
@@ -147,7 +148,7 @@ def reactive_schedule(
     day = _short_enough(
         read_profiles(profiles, loaded.net, period=period, step_minutes=step_minutes)
     )
-    evaluator = compile_case(loaded)
+    evaluator = as_operated(compile_case(loaded), sets_all=True).evaluator
     evaluator.require_model("a schedule")
     notes = [*evaluator.case.notes, *day.factors.notes]
     notes += scaling_notes(loaded.net, evaluator.controls)
@@ -228,7 +229,7 @@ def _plans(
 
 def _best_alone(problem: DispatchProblem) -> Floats:
     best = Incumbent(problem)
-    best.offer(problem.present)
+    best.offer(problem.nearest(problem.present))
     with Clock().watching(hold=True) as clock:
         try:
             Nlp(problem, best.settings, clock, thoroughness=0.25).run(best)
@@ -267,7 +268,7 @@ def _verify(reference: PandapowerEngine, work: tuple[DispatchProblem, Floats]) -
         "max_vm_pu": vm.max(),
         "violations": plain(verified.violations),
         "doubts": doubts(verified.flows),
-        "frozen": plain(frozen_table(reference.model, verified.net, outputs=False)),
+        "frozen": plain(frozen_table(reference.model, verified, outputs=False)),
     }
 
 

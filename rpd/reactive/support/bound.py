@@ -11,6 +11,7 @@ from rpd.flow.effects import Injections
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.limits import TOLERANCE_PU, Limits
 from rpd.flow.model import SLACK
+from rpd.flow.operated import as_operated
 from rpd.flow.points import Outage, Points
 from rpd.grid.controls.reactive import ReactiveControl
 from rpd.grid.elements import CONTROL_FLAG, assign
@@ -49,7 +50,7 @@ def mvar_bound(
         fast=evaluator.fast.with_effects(replace(effects, injections=injections)),
     )
     total = partial(_total_mvar, nodes=nodes, largest=largest, reach=reach)
-    return loss_bound(supported, limits, clock=clock, objective=total)
+    return loss_bound(supported, limits, may_stay=True, clock=clock, objective=total)
 
 
 def after_outage(
@@ -68,7 +69,7 @@ def after_outage(
     followers = [cell[1] for c in evaluator.controls for cell in c.cells if cell[::2] == _SET_POINT]
     assign(net.gen, net.gen.index if q_limits else followers, CONTROL_FLAG, 1)
     case = replace(evaluator.case, net=net)
-    own = compile_case(case)
+    own = as_operated(compile_case(case)).evaluator
     limits = Limits.of(own.case, own.model, post_outage=True)
     if q_limits:  # they never stop a slack
         unlimited = np.where(own.model.base.kind[0, limits.reactive.nodes] == SLACK, np.inf, 0)

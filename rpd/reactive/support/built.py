@@ -50,6 +50,8 @@ def build(
         assign(case.net.bus, model.buses, "start_va_degree", np.angle(start, deg=True))
 
     built = compile_case(case, controls=False)
+    if (giving_way := searched.fast.giving_way) is not None:
+        built = built.giving_way(giving_way.frozen(plan, searched.present))
     problem = replace(DispatchProblem.of(built), goal=Goal(min_eigenvalue=options.min_eigenvalue))
     verified = verify_dispatch(built.reference, problem, NO_SETTINGS)
     factor = None

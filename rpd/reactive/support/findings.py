@@ -12,11 +12,12 @@ from rpd.core.clock import Clock
 from rpd.core.notes import Info
 from rpd.errors import listed
 from rpd.flow.evaluator import Evaluator
+from rpd.flow.operated import Operated
 from rpd.flow.states import solved_sketch
 from rpd.flow.study import bus_table, doubts
 from rpd.grid.controls import controls_table, split_notes
 from rpd.reactive.dispatch.screening import outage_table
-from rpd.reactive.frozen import frozen_table
+from rpd.reactive.frozen import frozen_table, limit_notes
 from rpd.reactive.problem import DispatchProblem, Goal
 from rpd.reactive.support.bound import after_outage, mvar_bound
 from rpd.reactive.support.built import NO_SETTINGS, BuiltPlan, with_margin
@@ -49,11 +50,12 @@ class Findings:
     clock: Clock
     notes: list[str]
 
-    def before(self, problem: DispatchProblem) -> dict[str, Any]:
+    def before(self, problem: DispatchProblem, operated: Operated) -> dict[str, Any]:
         evaluator, options = self.evaluator, self.options
         buses = bus_table(self.plan.verified.net)
         buses.insert(2, "base_vm_pu", np.nan)
-        figures: dict[str, Any] = {"base_feasible": False, "base_loss_mw": None, "buses": buses}
+        figures: dict[str, Any] = {"base_feasible": False, "buses": buses}
+        figures |= {"base_loss_mw": operated.base_loss_mw, "operated_loss_mw": operated.loss_mw}
         factor = None
         if options.min_margin is not None:
             factor = max_load_factor(problem.fast, problem.present, options.q_limits)
@@ -62,13 +64,12 @@ class Findings:
             self.notes.append("As it stands, the network has no power flow.")
             return figures
         problem = replace(problem, goal=Goal(min_eigenvalue=options.min_eigenvalue))
-        base = read_dispatch(problem, problem.present, evaluator.case.net, evaluator.base)
+        base = read_dispatch(problem, problem.present, operated.net, evaluator.base)
         buses["base_vm_pu"] = bus_table(base.net).vm_pu
         violations = with_margin(base.violations, factor, options.min_margin)
         return figures | {
             "base_feasible": violations.empty,
             "base_violations": violations,
-            "base_loss_mw": base.loss_mw,
             "base_min_eigenvalue": base.min_eigenvalue,
         }
 
@@ -191,6 +192,7 @@ class Findings:
         self.notes += opposed_banks(search.problem.model, banks)
         settings = search.best[: self.sites.first]
         self.notes += split_notes(verified.net, self.evaluator.controls, [settings])
+        self.notes += limit_notes(plan.problem.model, verified.flows)
         chosen = inputs["candidates"] is not None
         obstacles = self._obstacles(violations, figures, chosen)
         shared = self.evaluator.case.slack == "distributed"
@@ -207,7 +209,7 @@ class Findings:
             controls=controls_table(verified.net, self.evaluator.controls, settings),
             violations=violations,
             binding=plan.problem.limits.binding(verified.flows),
-            frozen=frozen_table(plan.problem.model, verified.net, outputs=shared),
+            frozen=frozen_table(plan.problem.model, verified, outputs=shared),
             **figures,
             inputs=inputs,
             notes=(

@@ -20,7 +20,7 @@ from rpd.stability.direction import direction_of
 
 _LOWEST_VM_PU = 0.3
 _SPARE = 0.1
-"""How far the second point may go beyond its load factor, as Ipopt needs an interior."""
+"""How far the second point may go beyond its load factor, as a solver needs an interior."""
 
 
 def max_load_factor(fast: FastEngine, settings: Floats, q_limits: bool) -> float:

@@ -118,7 +118,7 @@ class Obstacles:
         if self.stopped:
             return "The search was stopped before it had a plan that keeps the limits."
         if self.search.relaxed is None:
-            return "Ipopt did not converge, so a plan may well exist."
+            return "The solver did not converge, so a plan may well exist."
         count, step = self.options.count, self.options.step_mvar
         sites = f"at {counted(count, 'site')} or fewer" if count else ""
         steps = f"in steps of {step:g} Mvar" if step else ""

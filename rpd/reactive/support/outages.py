@@ -23,7 +23,7 @@ _BACK_OFF_PU = {False: 1e-5, True: 2e-4}
 _NEGLIGIBLE = {False: 1e-3, True: 3e-2}
 """The share of a cut's largest slope below which a slope is dropped."""
 _MOST_CUTS = 300
-"""New ones in a round, in a large network. Each is dense, and slows every step of Ipopt."""
+"""New ones in a round, in a large network. Each is dense, and slows every iteration."""
 MVAR_PER_MVA = 10
 """The most that is spent on an overload after an outage, at the margin, for each MVA of relief."""
 _ACTIVE_SHIFT = 1.05

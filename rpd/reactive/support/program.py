@@ -6,6 +6,7 @@ from contextlib import contextmanager
 import numpy as np
 
 from rpd.core.arrays import Floats
+from rpd.reactive.nlp.builder import MARGIN
 from rpd.reactive.nlp.program import LocalOptimum, NonlinearProgram
 
 
@@ -18,12 +19,12 @@ class SupportProgram(NonlinearProgram):
         return self.large and super()._rough(fixed)
 
     def overloads(self, at: LocalOptimum) -> Floats:
-        """Of each rated element, in per unit; zero where Ipopt has not tried to relieve it."""
-        tried = np.zeros(len(self.problem.model.rated), bool)
+        """Of each rated element, in per unit."""
+        share = np.ones(len(self.problem.model.rated))
         for rows, rated in self._points[0].rating_rows:
-            tried[rated[self._soft[rows]]] = True
-        beyond = (self.loading_percent(at) - self.problem.limits.rating.high) / 100
-        return np.where(tried, np.maximum(beyond, 0), 0)
+            squares = at.iterate.rows[rows].clip(0) / (self._whole.high[rows] + MARGIN)
+            np.maximum.at(share, rated, np.sqrt(squares))
+        return (share - 1) * np.where(share > 1, self.problem.limits.rating.high, 0) / 100
 
     def narrow(self, low: Floats, high: Floats) -> Floats:
         """Keep the controls in these ranges from now on. Returns those that they fix, or NaN."""
@@ -47,9 +48,7 @@ class SupportProgram(NonlinearProgram):
         low, high = whole.low, whole.high
         room = np.where(self._elastic, np.minimum(room_pu, (high - low) / 4), 0)
         whole.low, whole.high = low + room, high - room
-        self._rebuild()
         try:
             yield
         finally:
             whole.low, whole.high = low, high
-            self._rebuild()

@@ -14,14 +14,14 @@ from rpd.flow.advice import unchecked
 from rpd.grid.elements import rows_of
 from rpd.grid.new_banks import add_banks
 from rpd.io.tables.settings import apply_settings
-from rpd.reactive.dispatch.result import before_text
+from rpd.reactive.changes import moves_sentences
+from rpd.reactive.dispatch.result import before_text, harm_text
 from rpd.reactive.frozen import apply_regulation
-from rpd.reactive.slack_voltage import slack_sentence
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class SupportResult(Result):
-    """Figures that start with `base_` are those of the unchanged case, if that converges."""
+    """Figures that start with `base_` and `operated_` are those before, as for a dispatch."""
 
     kind: ClassVar[str] = "support"
 
@@ -43,6 +43,7 @@ class SupportResult(Result):
 
     loss_mw: float | None
     base_loss_mw: float | None
+    operated_loss_mw: float | None = None
     min_eigenvalue: float | None = None
     base_min_eigenvalue: float | None = None
     max_load_factor: float | None = None
@@ -79,7 +80,7 @@ class SupportResult(Result):
             headline=self._headline(broken),
             worst=broken.worst(),
             answer=sentences(
-                self._answer(), unchecked(self), slack_sentence(self.controls, "after")
+                self._answer(), unchecked(self), moves_sentences(self.controls, self.network)
             ),
             before=self._before(),
             advice=sentences(*self.obstacles),
@@ -90,7 +91,7 @@ class SupportResult(Result):
         if not self.feasible:
             against = f"not secure against {listed(self.unsecured, 5)}" if self.unsecured else ""
             why = "; ".join(filter(None, (broken.counts() if broken else "", against)))
-            return f"NOT FEASIBLE: {why}." if why else "NOT FEASIBLE."
+            return sentences(f"NOT FEASIBLE: {why}." if why else "NOT FEASIBLE.", harm_text(self))
         holds = "All limits hold with the plan, as verified by pandapower."
         if not self.secure:
             return holds

@@ -7,10 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from rpd.core import progress
-from rpd.core.arrays import Floats
+from rpd.core.arrays import Bools, Floats
 from rpd.core.clock import Clock, Stopped
 from rpd.flow.limits import TOLERANCE_PU
 from rpd.flow.points import Outage
+from rpd.reactive.allowance import Allowance, room_for
+from rpd.reactive.leave_alone import leave_alone
+from rpd.reactive.nlp.builder import PRICE
 from rpd.reactive.nlp.cuts import Cuts
 from rpd.reactive.nlp.program import LARGE_NODES, LocalOptimum
 from rpd.reactive.problem import DispatchProblem
@@ -24,6 +27,7 @@ from rpd.reactive.support.utmost import has_flow, utmost
 
 _MOST_CONCESSIONS = 8
 """Rounds in which limits of the intact network are given up. Each solves the relaxation again."""
+_CHEAP_CURE = PRICE / 100
 SETTLING_ROUNDS = 6
 LEAST_MARGIN = 1.01
 _BEYOND_MARGIN = 2e-5
@@ -52,9 +56,10 @@ class SupportSearch:
         self.cuts: OutageCuts | None = None
         self.relaxed: LocalOptimum | None = None
         """The last optimum with any sizes at any sites, and taps between their steps."""
-        self.best = self._at = problem.nearest(problem.present)
+        self.best = self._at = problem.allowed(problem.present)
         self._rank = math.inf, math.inf
         self._loaded: LoadedPoint | None = None
+        self._present = problem.fast.solve(problem.points(problem.present[None]), retry=True)
 
     @property
     def meets_all(self) -> bool:
@@ -71,6 +76,8 @@ class SupportSearch:
             program, relaxed = self._add_stability(*found)
             self._offer(self._sites.crudely(relaxed.settings))  # an answer early
             self._finish(program, relaxed)
+            if not self._outages and self.margin is None:
+                self.best = leave_alone(self._judged, self.best, self._clock)
 
     def _finish(self, program: SupportProgram, relaxed: LocalOptimum) -> None:
         point = self._plan(program, relaxed, self._effort)
@@ -88,19 +95,24 @@ class SupportSearch:
 
     @property
     def _effort(self) -> int:
-        """In Ipopt's iterations, not seconds, so that the plan does not depend on the machine."""
+        """In iterations, not seconds, so that the plan does not depend on the machine."""
         nodes = self.problem.model.size
         if self._large:
             return int(2e5 / nodes) if nodes < 1000 else 0
         return int(np.clip(6e4 / nodes, 1500, 5000))
 
+    @property
+    def _judged(self) -> DispatchProblem:
+        """The problem, in which a plan that does harm ranks below any that does none."""
+        problem = self.problem
+        if not self._present.converged[0]:
+            return problem
+        return replace(problem, allowance=problem.allowance_at(self._present, PRICE))
+
     def _offer(self, settings: Floats) -> None:
-        settings = self.problem.nearest(settings)
-        violation = float(
-            np.nan_to_num(
-                self.problem.score(settings[None], retry=True)[1][0], nan=np.inf, posinf=np.inf
-            )
-        )
+        settings = self.problem.allowed(settings)
+        violation = float(self._judged.score(settings[None], retry=True)[1][0])
+        violation = math.inf if math.isnan(violation) else violation
         if self.margin is not None and violation < np.inf:
             factor = max_load_factor(self.problem.fast, settings, self._options.q_limits)
             violation += float(np.nan_to_num(max(self.margin - factor, 0), nan=1))
@@ -133,9 +145,8 @@ class SupportSearch:
 
     def _relax_intact(self) -> tuple[SupportProgram, LocalOptimum] | None:
         """The continuous optimum, once the limits that cannot be kept have been given up."""
-        present = self.problem.fast.solve(self.problem.points(self.best[None]), retry=True)
-        at_present = np.nan_to_num(self.problem.limits.excess(present)[0])
-        limits, found = self.problem.limits, None
+        present, limits, found = self._present, self.problem.limits, None
+        at_present = room_for(np.nan_to_num(limits.excess(present)[0]))
         for _ in range(_MOST_CONCESSIONS):
             program = self._program()
             point, excess = utmost(program)
@@ -143,17 +154,30 @@ class SupportSearch:
                 found, self.relaxed = (program, point), point
             if not (hopeless := main_breaches(limits.names, excess, limits.rating.names)).any():
                 break
-            # A voltage is first only kept from getting worse.
-            held = np.isin(limits.names, limits.voltage.names) & (at_present > 0) & (self.room == 0)
-            room = np.where(hopeless, np.where(held, at_present + TOLERANCE_PU, np.inf), 0)
+            room = np.where(hopeless, np.inf, 0)
+            if present.converged[0]:
+                room = self._inherited(hopeless, np.where(self.room > 0, 0, at_present))
+            if not room.any():
+                break
             self.room += room
-            self.problem = replace(
-                self.problem,
-                limits=self.problem.limits.widened(room),
-                outage_limits=self.problem.outage_limits.widened(np.where(room > 0, np.inf, 0)),
-            )
+            after = self.problem.outage_limits.widened(np.where(room > 0, np.inf, 0))
+            self.problem = replace(self.problem.widened(room), outage_limits=after)
             self._rescore()
         return found
+
+    def _inherited(self, breached: Bools, at_present: Floats) -> Floats:
+        """The room for the violations that cannot be cured, of those that have `at_present`.
+
+        A limit that holds at present is never given up. If the relaxation has `breached` one, that
+        was for the sake of a cure, and it is solved again with cures worth little to see which.
+        """
+        broken = at_present > 0
+        if broken.any() and not (breached & broken).any():
+            cheaply = self.problem.allowing(Allowance.of(at_present, _CHEAP_CURE))
+            program = SupportProgram.of(cheaply, self._at, self._clock)
+            point = program.solve(np.full(len(self._at), np.nan))
+            breached = program.still_broken(point) > TOLERANCE_PU if point else broken
+        return np.where(breached if (breached & broken).any() else broken, at_present, 0)
 
     def _add_stability(
         self, program: SupportProgram, relaxed: LocalOptimum
@@ -199,7 +223,7 @@ class SupportSearch:
         root = Ranges(low, high, np.zeros(len(low), bool), relaxed)
         offer = self._offer if self.cuts is None else lambda _: None  # a screening is dear
         if (point := Tree(program, self._sites, root, offer).search(effort)) is not None:
-            self._at = self.problem.nearest(point.settings)
+            self._at = self.problem.allowed(point.settings)
             if self.cuts is not None:
                 self._offer(self._at)
         return point

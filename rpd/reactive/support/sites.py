@@ -18,7 +18,7 @@ from rpd.reactive.support.options import SupportOptions
 from rpd.stability.direction import energised_nodes
 
 NO_BANK = 1e-5
-"""A smaller size is only what Ipopt's barrier leaves of none."""
+"""A smaller size is only what the solver's barrier leaves of none."""
 _SITE_SHARE = 1e-5
 """Of the Mvar, what one site fewer is worth, so that a plan does not win by its slivers."""
 _MVAR_PER_MW = 1e-3

@@ -9,6 +9,7 @@ from rpd.core.options import SearchOptions
 from rpd.core.study import Arguments, study
 from rpd.errors import InputError, bus_list, refuse_given
 from rpd.flow.evaluator import Evaluator, compile_case
+from rpd.flow.operated import as_operated
 from rpd.grid.ratings import with_rating
 from rpd.grid.regions import Choice, Region
 from rpd.io.cases import CaseLike, load_case
@@ -77,7 +78,8 @@ def reactive_support(
 
     loaded = load_case(case).ignoring(ignore).regulating(slack=slack).fixing(fix)
     loaded = loaded.operated(gang_taps=gang_taps, exchange=exchange)
-    evaluator = compile_case(with_rating(loaded, rating) if secure else loaded)
+    operated = as_operated(compile_case(with_rating(loaded, rating) if secure else loaded))
+    evaluator = operated.evaluator
     problem = _problem(evaluator, options)
     sites = Sites.of(problem, buses, options)
     named = resolve_outages(evaluator, outages, region) if secure else []
@@ -103,7 +105,7 @@ def reactive_support(
         progress.report("Verifying")
         plan = build(evaluator, search.problem, sites, search.best, options)
         found = Findings(evaluator, search, sites, plan, options, enforced, clock, [])
-        figures = found.before(problem)
+        figures = found.before(problem, operated)
         if secure:
             # The new banks are no outages of their own, whatever group the list names.
             known = {one.element for one in named}

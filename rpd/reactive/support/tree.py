@@ -1,6 +1,6 @@
 """From the continuous optimum to sites and whole steps: a dive, then a branch and bound.
 
-Ipopt's optima are local, so the bounds that prune the tree prove nothing.
+The program's optima are local, so the bounds that prune the tree prove nothing.
 """
 
 import heapq
@@ -16,6 +16,7 @@ from rpd.core.arrays import Bools, Floats, Ints
 from rpd.reactive.incumbent import Incumbent
 from rpd.reactive.nlp.builder import PRICE
 from rpd.reactive.nlp.local_search import improve
+from rpd.reactive.nlp.model_search import search_on_model
 from rpd.reactive.nlp.program import LocalOptimum
 from rpd.reactive.support.program import SupportProgram
 from rpd.reactive.support.sites import NO_BANK, Sites
@@ -26,7 +27,7 @@ _SHARE = 0.5
 _GAIN = 1e-3
 """The least relative gain that the tree is searched for."""
 _SLIVER = 1e-4
-"""Of a plan's Mvar. Ipopt's barrier leaves up to this at a site that is nearly worth a bank."""
+"""Of a plan's Mvar. The barrier leaves up to this at a site that is nearly worth a bank."""
 _REPAIRS = 3
 _SITES_TRIED = 4
 """The smallest sites that a dive tries to do without, before it takes the rest as they are."""
@@ -69,7 +70,7 @@ class Tree:
         self._best: Ranges | None = None
 
     def search(self, effort: int) -> LocalOptimum | None:
-        """The best plan of a dive, and of a search of about `effort` Ipopt iterations."""
+        """The best plan of a dive, and of a search of about `effort` iterations."""
         tapped = self._dive()
         if not effort:
             if self._program.large:
@@ -105,7 +106,7 @@ class Tree:
     def _dive(self) -> Ranges | None:
         """Sites, taps and then sizes. Returns the node at which the taps were on their steps."""
         sited = self._choose_sites(self._root)
-        tapped = sited and self._round(sited, self._taps)
+        tapped = sited and self._round_taps(sited)
         self._finish(tapped)
         return tapped
 
@@ -207,6 +208,16 @@ class Tree:
         position = node.point.settings[free] / self._steps[free]
         return free, position, np.abs(position - np.rint(position))
 
+    def _round_taps(self, node: Ranges) -> Ranges | None:
+        program = self._program
+        if not (program.large and self._off_step(node, self._taps)[0].size):
+            return self._round(node, self._taps)
+        program.narrow(node.low, node.high)
+        if (point := search_on_model(program, node.point)) is None:
+            return None
+        steps = point.settings[self._taps]
+        return replace(node.with_range(self._taps, steps, steps), point=point, solved=True)
+
     def _round(self, node: Ranges, controls: Ints) -> Ranges | None:
         """Fix these in rounds, the nearest to a step first, so that the others make up for it."""
         while (found := self._off_step(node, controls))[0].size:
@@ -281,7 +292,7 @@ class Tree:
                 if not self._promises(node) or self._program.iterations - first > 1.2 * effort:
                     break
                 if not (children := self._branch(node)):
-                    self._finish(self._round(node, self._taps))
+                    self._finish(self._round_taps(node))
                     break
                 node, other = children
                 floor = self._floor(other) + 1e-3 * self._cost(other)

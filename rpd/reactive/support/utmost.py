@@ -23,13 +23,12 @@ def utmost(program: SupportProgram) -> tuple[LocalOptimum | None, Floats]:
 
     progress.report("Solving the relaxation")
     if program.large:  # where limits conflict, the least breach takes many times longer
-        probed, solved = program.probe()
+        probed, solved = program.probe(free)
         if overloaded(probed, TOLERANCE_PU if solved else CLEAR_BREACH_PU) and (
             solved or has_flow(problem, probed.settings)
         ):
             return None, excess
-        complete = solved and program.is_complete(probed)
-        point = probed if complete else program.solve(free, probed) or program.solve(free)
+        point = probed if solved else program.solve(free, probed) or program.solve(free)
     else:
         point = program.solve(free)
     excess[:] = 0
@@ -41,5 +40,5 @@ def utmost(program: SupportProgram) -> tuple[LocalOptimum | None, Floats]:
 
 
 def has_flow(problem: DispatchProblem, settings: Floats) -> bool:
-    points = problem.points(problem.nearest(settings)[None])
+    points = problem.points(problem.allowed(settings)[None])
     return bool(problem.fast.solve(points, retry=True).converged[0])

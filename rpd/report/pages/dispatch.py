@@ -7,7 +7,8 @@ import pandas as pd
 from rpd.core.verdict import short_name
 from rpd.core.violations import noun_of, size_text
 from rpd.errors import counted
-from rpd.reactive.dispatch.result import MOVED_MW, DispatchResult
+from rpd.reactive.changes import move_counts
+from rpd.reactive.dispatch.result import MOVED_MW, DispatchResult, loss_before
 from rpd.report import plots
 from rpd.report.maps.views import (
     Mark,
@@ -60,14 +61,23 @@ def _active_facts(result: DispatchResult) -> list[tuple[str, str]]:
 
 
 def _facts(result: DispatchResult) -> list[tuple[str, str]]:
-    facts = [
-        *_active_facts(result),
-        ("Loss (MW)", change(result.base_loss_mw, result.loss_mw)),
-        ("Deviation (pu)", change(result.base_deviation_pu, result.deviation_pu, 4)),
-    ]
-    if result.min_eigenvalue is not None:
-        text = change(result.base_min_eigenvalue, result.min_eigenvalue, 5)
-        facts.append(("Critical eigenvalue", text))
+    figures = {
+        "areas": (
+            "Loss of the chosen areas (MW)",
+            result.base_area_loss_mw,
+            result.area_loss_mw,
+            7,
+        ),
+        "loss": ("Loss (MW)", loss_before(result), result.loss_mw, 7),
+        "deviation": ("Deviation (pu)", result.base_deviation_pu, result.deviation_pu, 4),
+        "stability": ("Critical eigenvalue", result.base_min_eigenvalue, result.min_eigenvalue, 5),
+        "reserve": ("Reserve (Mvar)", result.base_reserve_mvar, result.reserve_mvar, 6),
+    }
+    facts = _active_facts(result)
+    for key in sorted(figures, key=lambda key: key not in ("areas", result.objective)):
+        name, before, after, digits = figures[key]
+        if after is not None:
+            facts.append((name, change(before, after, digits)))
     unit = "per hour" if result.objective == "cost" else "MW"
     bound = result.lower_bound_mw if result.lower_bound is None else result.lower_bound
     if bound is not None:
@@ -81,7 +91,7 @@ def _facts(result: DispatchResult) -> list[tuple[str, str]]:
     if result.violated_outages is not None:
         text = change(result.base_violated_outages, result.violated_outages)
         facts.append(("Outages violated", text))
-    facts.append(("Taps and banks moved", str(result.moves)))
+    facts.append(("Controls moved", ", ".join(move_counts(result.controls))))
     evaluations = f"{counted(round(result.runs.evaluations.mean()), 'evaluation')} a run"
     facts.append(("Search", f"{result.method} on the {result.engine} engine, {evaluations}"))
     if len(result.runs) > 1:

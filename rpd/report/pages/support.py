@@ -1,6 +1,8 @@
 """How a plan of reactive support is shown."""
 
 from rpd.core.verdict import short_name
+from rpd.reactive.changes import move_counts
+from rpd.reactive.dispatch.result import loss_before
 from rpd.reactive.support.result import SupportResult
 from rpd.report.maps.views import (
     moved_marks,
@@ -45,12 +47,14 @@ def _facts(result: SupportResult) -> list[tuple[str, str]]:
     if result.lower_bound_mvar is not None:
         facts.append(("Lower bound", f"{result.lower_bound_mvar:.6g} Mvar ({result.bound_method})"))
     for name, before, after in (
-        ("Loss (MW)", result.base_loss_mw, result.loss_mw),
+        ("Loss (MW)", loss_before(result), result.loss_mw),
         ("Critical eigenvalue", result.base_min_eigenvalue, result.min_eigenvalue),
         ("Load factor at the collapse", result.base_max_load_factor, result.max_load_factor),
     ):
         if after is not None:
             facts.append((name, change(before, after)))
+    if len(result.controls):
+        facts.append(("Controls moved", ", ".join(move_counts(result.controls))))
     if not result.outages.empty:
         kept = int(result.outages.status.isin(["ok", "binding"]).sum())
         facts.append(("Outages secured", f"{kept} of {len(result.outages)}"))

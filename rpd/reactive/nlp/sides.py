@@ -1,0 +1,114 @@
+"""Generators whose voltage is no control: each holds it, or stands at a reactive limit.
+
+A program is solved with each of them on one side: 0 while it holds, 1 at its upper limit and -1 at
+its lower one. Where the optimum presses against the corner between two sides, the generator goes
+over to the other, and the program is solved again. That can only lower the cost.
+"""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from rpd.core.arrays import Floats, Ints
+from rpd.reactive.nlp.builder import MARGIN, PRICE
+from rpd.reactive.nlp.whole import Iterate, Whole
+from rpd.reactive.problem import held_voltages
+
+if TYPE_CHECKING:
+    from rpd.reactive.nlp.formulation import Formulation
+
+FAR_PU = 100.0
+"""Stands for the open end of a row, which has to be finite for Ipopt to give it a slack."""
+
+
+@dataclass(frozen=True)
+class SideRows:
+    """The rows of these generators' nodes. A row of -1 is none."""
+
+    limit_rows: Ints
+    """(2, nodes): those that keep the lower and the upper reactive limit. They may be the same."""
+    limits: Floats
+    """(2, nodes): the values of those rows at the limits."""
+    share_rows: Ints
+    """Where several plants hold one bus, the row that keeps each to its share."""
+    shares: Floats
+    voltage_rows: Ints
+    """The row of the voltage that each holds, unless that is a control. Plants may share one."""
+    set_points: Floats
+    group: Ints
+    """A number that the nodes which hold one bus have in common."""
+    start: Ints
+    """The sides at the start of the program."""
+
+    @classmethod
+    def of(cls, point: "Formulation", nodes: Ints, shares: Ints) -> "SideRows":
+        """Of these nodes. `shares` has the point's row of each plant's share, by node."""
+        builder, model, groups = point.builder, point.model, point.model.remote
+        regulated = np.arange(model.size)
+        regulated[groups.plants] = groups.held[groups.group]
+        set_points = held_voltages(model, point.base)
+        held = np.setdiff1d(regulated[nodes], point.problem.fast.effects.set_points.node)
+        voltage_rows = np.full(model.size, -1)
+        voltage_rows[held] = builder.limit(len(held), set_points[held], set_points[held], PRICE)
+        builder.add(voltage_rows[held], point.vm[held])
+
+        limit_rows = point.reactive_rows[:, nodes]
+        low, high = builder.rows["low"], builder.rows["high"]
+        limits = np.array([low[limit_rows[0]], high[limit_rows[1]]])
+        limit_rows[np.isinf(limits)] = -1
+        margin = MARGIN * (limits[0] < limits[1])  # a source stands exactly on its limit
+        limits = np.where(limit_rows >= 0, limits + margin * [[-1], [1]], [[-FAR_PU], [FAR_PU]])
+        side = point.start.side
+        start = np.zeros(len(nodes), np.int8) if side is None else side[0, nodes]
+        held_by = regulated[nodes]
+        voltages = (
+            voltage_rows[held_by],
+            set_points[held_by],
+            held_by + model.size * builder.quantities,
+        )
+        return cls(limit_rows, limits, shares[nodes], low[shares[nodes]], *voltages, start)
+
+    @classmethod
+    def joined(cls, parts: list["SideRows"]) -> "SideRows":
+        each = zip(*(vars(part).values() for part in parts), strict=True)
+        return cls(*(np.concatenate(arrays, axis=-1) for arrays in each))
+
+    def apply(self, whole: Whole, sides: Ints) -> None:
+        """Give the rows the ends that go with these sides."""
+        (lower, upper), (low, high) = self.limit_rows, self.limits
+        whole.high[lower[lower >= 0]] = (low + FAR_PU)[lower >= 0]
+        whole.low[upper[upper >= 0]] = (high - FAR_PU)[upper >= 0]
+        margin = np.clip((high - low) / 2, 0, MARGIN) * (sides == 0)
+        whole.low[lower[lower >= 0]] = (low + margin)[lower >= 0]
+        whole.high[upper[upper >= 0]] = (high - margin)[upper >= 0]
+        whole.high[lower[sides < 0]], whole.low[upper[sides > 0]] = low[sides < 0], high[sides > 0]
+
+        held = self.share_rows, self.shares, sides
+        for rows, value, side in (held, (self.voltage_rows, self.set_points, self._common(sides))):
+            whole.low[rows[rows >= 0]] = (value - FAR_PU * (side > 0))[rows >= 0]
+            whole.high[rows[rows >= 0]] = (value + FAR_PU * (side < 0))[rows >= 0]
+
+    def wanted(self, whole: Whole, at: Iterate, sides: Ints) -> Ints:
+        """The sides that an optimum for `sides` presses towards."""
+        forces = np.where(np.abs(at.multipliers) > whole.room(at.rows), at.multipliers, 0)
+        forces = np.append(forces, 0)  # for the rows of -1
+        lower, upper = forces[self.limit_rows]
+        # The voltage is a plant's to give up only when no other one of its group holds it.
+        last = self._in_group(sides == 0) - (sides == 0) == 0
+        holding = forces[self.share_rows] + np.where(last, forces[self.voltage_rows], 0)
+        wanted = sides.copy()
+        wanted[(sides == 0) & (upper > 0) & (holding < 0)] = 1
+        wanted[(sides == 0) & (lower < 0) & (holding > 0)] = -1
+        wanted[(sides > 0) & (upper < 0) & (holding > 0)] = 0
+        wanted[(sides < 0) & (lower > 0) & (holding < 0)] = 0
+        return wanted
+
+    def _in_group(self, values: np.ndarray) -> Floats:
+        """For each node, the sum over those that hold the same voltage."""
+        group = np.unique_inverse(self.group)[1]
+        return np.bincount(group, values)[group].astype(float)
+
+    def _common(self, sides: Ints) -> Ints:
+        """For each node, the side at which its whole group stands, or else 0."""
+        return sides * (np.abs(self._in_group(sides)) == self._in_group(np.ones(len(sides))))
