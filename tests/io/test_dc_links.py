@@ -136,6 +136,7 @@ def test_a_line_commutated_link_follows_its_current_and_draws_mvar(tmp_path):
     loss = 0.5 + 0.2 + 2 * 0.2**2
     assert wards.ps_mw.tolist() == pytest.approx([50 + loss, -(250 - 1.6) * 0.2 + loss])
     assert wards.qs_mvar[0] == pytest.approx(wards.ps_mw[0] * math.tan(math.radians(15)))
+    assert "has no Mvar" in said(rpd.power_flow(cim.save(tmp_path)))
 
 
 @pytest.mark.parametrize(
@@ -159,6 +160,13 @@ def test_a_link_that_is_disconnected_carries_nothing(tmp_path, terminal):
     assert flow.branches.p_from_mw[0] > 90 and "carry no active power" in said(flow)
 
 
+def test_a_converters_rating_is_named_as_unchecked(tmp_path):
+    cim = model(second={"qPccControl": "voltagePcc", "targetUpcc": 222})
+    assert "converters" not in said(rpd.power_flow(cim.save(tmp_path)))
+    cim.set("I", maxP=10)
+    assert "are not checked: VsConverter 'I'" in said(rpd.power_flow(cim.save(tmp_path)))
+
+
 def with_transformer(state):
     cim = model(second=state)
     cim.bus("V", 150)
@@ -174,6 +182,19 @@ def test_targets_hold_at_the_pcc(tmp_path):
     fixed = with_transformer({"qPccControl": "reactivePcc", "targetQpcc": -30}).save(tmp_path)
     at_pcc = rpd.power_flow(fixed).net.res_trafo.iloc[0]
     assert (at_pcc.p_hv_mw, at_pcc.q_hv_mvar) == pytest.approx((-60, -30), abs=0.2)
+
+
+@pytest.mark.parametrize(("solved_kv", "held"), [((226, 240), 1), ((220, 226), 3), (None, 3)])
+def test_without_a_pcc_the_voltage_is_held_where_sv_has_the_target(tmp_path, solved_kv, held):
+    cim = model(second={"qPccControl": "voltagePcc", "targetUpcc": 226})
+    cim.bus("V", 220)
+    cim.line("Reactor", "B", "V", r=0, x=40, bch=0)
+    cim.set("I-1", "TP", TopologicalNode="V")
+    for bus, kv in zip("BV", solved_kv or (), strict=False):
+        cim.add("SvVoltage", f"v{bus}", "SV", TopologicalNode=bus, v=kv, angle=0)
+    flow = rpd.power_flow(cim.save(tmp_path))
+    assert flow.buses.vm_pu[held] == pytest.approx(226 / 220)
+    assert ("no PccTerminal" in said(flow)) == (solved_kv is None)
 
 
 def test_a_converter_neither_grows_nor_shares_like_a_generator(tmp_path):

@@ -12,6 +12,7 @@ from rpd.io.converted.dc_grid import EARTH, Converter, DcLine, solve_dc_grid
 from rpd.io.converted.remarks import Remarks
 
 KINDS = ("VsConverter", "CsConverter")
+RATINGS = ("minP", "maxP", "minUdc", "maxUdc", "maxIdc", "maxValveCurrent")
 _CONDUCTORS = ("DCLineSegment", "DCSeriesDevice", "DCSwitch", "DCBreaker", "DCDisconnector")
 _HOLD_VOLTAGE = ("udc", "dcVoltage")
 _POLARITIES = {"positive": 0, "middle": 1, "negative": 2}

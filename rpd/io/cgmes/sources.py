@@ -6,6 +6,7 @@ bus, makes a fixed shunt of an SVC, and reads neither `controlEnabled` nor capab
 
 import math
 from collections import Counter, defaultdict
+from itertools import permutations
 
 import numpy as np
 
@@ -28,6 +29,7 @@ KINDS = (
     *("EquivalentInjection", "EquivalentShunt", "StaticVarCompensator", *dc.KINDS),
 )
 _AT_ANGLE_REFERENCE = 1e9  # a priority behind every stated one
+_AT_TARGET = 1e-3  # the share by which a solved voltage may miss its target
 
 
 class Sources:
@@ -112,7 +114,18 @@ class Sources:
             return self._topology.power(source)
         if source not in self._exchanges:  # it is disconnected
             return 0j
+        if any(source.number(key, 0) for key in dc.RATINGS):
+            self._remarks.add(
+                f"The ratings ({', '.join(dc.RATINGS)}) of these converters are not checked: {{}}.",
+                source,
+            )
         mw = self._exchanges[source].mw
+        if mw and source.kind == "CsConverter" and not source.number("q", 0):
+            self._remarks.add(
+                "The SSH profile has no Mvar for these converters, so they draw what their "
+                "targetAlpha or targetGamma gives, which is the least: {}. State their q.",
+                source,
+            )
         drawn = complex(mw, dc.drawn_mvar(source, mw))
         return drawn - self._lost_after_pcc(source, terminal, drawn)
 
@@ -148,7 +161,7 @@ class Sources:
         elif source.kind == "VsConverter" and source.fields.get("qPccControl") == "voltagePcc":
             pcc = self._topology.bus_of(self._model.get(source, "PccTerminal"))
             kv = source.number("targetUpcc", math.nan)
-            return regulation.at(source, bus if pcc is None else pcc, kv)
+            return regulation.at(source, self._pcc(source, bus, kv) if pcc is None else pcc, kv)
         elif source.kind == "EnergySource" and source.number("voltageMagnitude", 0) > 0:
             # It is also used for small generators, whose voltage is only data for short circuits.
             if not self._model.all("ExternalNetworkInjection", "SynchronousMachine"):
@@ -160,6 +173,47 @@ class Sources:
         ):
             return regulation.at(source, bus, source.number("voltageSetPoint", math.nan))
         return None
+
+    def _pcc(self, converter: CimObject, bus: int, kv: float) -> int:
+        """The bus that a converter without a PccTerminal holds: where SV has its target."""
+        feeder, topology = self._feeder(bus), self._topology
+        missed = {
+            own: abs(topology.stored_voltage(own)[0] * topology.kv[own] - kv) for own in feeder
+        }
+        held = next((own for own in feeder if missed[own] < _AT_TARGET * kv), None)
+        if held is None and len(feeder) > 1:
+            self._remarks.add(
+                "These converters have no PccTerminal, and hold targetUpcc at their own terminal: "
+                "{}. If it is meant beyond their reactor or transformer, give the PccTerminal.",
+                converter,
+            )
+        elif held not in (None, bus):
+            self._remarks.add(
+                Info(
+                    "These converters have no PccTerminal, and hold targetUpcc where the SV "
+                    "profile has it, beyond their reactor or transformer: {}."
+                ),
+                converter,
+            )
+        return bus if held is None else held
+
+    def _feeder(self, bus: int) -> list[int]:
+        """This bus and those that follow it along single branches, up to the first load."""
+        joined = self._electrical_bus
+        pairs = [
+            (row[start], row[end])
+            for table, columns in BRANCH_BUSES.items()
+            for row in self._tables[table]
+            for start, end in permutations(columns, 2)
+        ]
+        loaded = {joined[load["bus"]] for load in self._tables["load"]}
+        feeder = [bus]
+        while True:
+            here, passed = joined[feeder[-1]], set(joined[feeder])
+            onward = [b for a, b in pairs if joined[a] == here and joined[b] not in passed]
+            if len(onward) != 1 or here in loaded:
+                return feeder
+            feeder += onward
 
     def _active_limits(self, source: CimObject) -> Row:
         unit = self._model.get(source, "GeneratingUnit")
