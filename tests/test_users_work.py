@@ -68,6 +68,14 @@ def test_a_changed_table_in_memory_is_not_resumed():
         screen(outages=[pd.DataFrame({"from_bus": [2], "to_bus": [3]})], resume=True)
 
 
+@pytest.mark.parametrize("holder", [set, iter, pd.Index, lambda texts: dict.fromkeys(texts).keys()])
+def test_changed_outages_are_not_resumed_whatever_holds_them(holder):
+    first = screen(outages=holder(["1-2", "2-3"]))
+    assert screen(outages=holder(["1-2", "2-3"]), resume=True).outages.equals(first.outages)
+    with pytest.raises(rpd.InputError, match="other inputs: outages"):
+        screen(outages=holder(["1-5", "2-3"]), resume=True)
+
+
 def test_profiles_with_other_headings_are_not_resumed():
     series = partial(rpd.time_series, "ieee14", jobs=1, checkpoint="runs")
     series(DAY)

@@ -1,6 +1,6 @@
 """What every study does around its own steps: it records its arguments and its readers' notes."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import ExitStack
 from contextvars import ContextVar
 from dataclasses import dataclass, field, fields, replace
@@ -98,6 +98,8 @@ def study(function: Callable[P, T]) -> Callable[P, T]:
 
     @wraps(function)
     def run(*arguments: P.args, **options: P.kwargs) -> T:
+        # An iterator can be read only once, but a checkpoint must know what it holds.
+        options.update({k: list(v) for k, v in options.items() if isinstance(v, Iterator)})
         record = _begin(function, arguments, options)
         token = _running.set(record)
         try:

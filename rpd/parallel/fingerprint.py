@@ -3,7 +3,7 @@
 import hashlib
 import json
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, KeysView, Mapping, ValuesView
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -34,11 +34,15 @@ def table_digests(arguments: Mapping[str, Any]) -> dict[str, str]:
 
 
 def _data_in(value: Any) -> list[Any]:
-    """The tables, arrays and mappings in an argument, at any depth. A net counts elsewhere."""
+    """The tables and other collections in an argument, at any depth. A net counts elsewhere."""
     if isinstance(value, pd.DataFrame | pd.Series):
         return [_brief(pd.DataFrame(value))]
     if isinstance(value, np.ndarray | range):
         return [plain(value)]
+    if isinstance(value, set | frozenset):
+        return [sorted(map(str, value))]
+    if isinstance(value, pd.Index | KeysView | ValuesView):
+        return [plain([*value])]
     if isinstance(value, Mapping) and not _is_net(value):
         return [[key, _data_in(item) or plain(item)] for key, item in value.items()]
     if isinstance(value, list | tuple):

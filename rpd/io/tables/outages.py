@@ -57,7 +57,7 @@ def read_outages(outages: OutagesLike) -> list[OutageSpec]:
     """A table, a text, or a list of texts, tables, pairs, and lists of what goes out together."""
     single = isinstance(outages, str | os.PathLike | pd.DataFrame) or _is_pair(outages)
     items: Any = outages if isinstance(outages, Iterable) and not single else [outages]
-    requests = [request for item in items for request in _requests(item)]
+    requests = [request for item in _in_order(items) for request in _requests(item)]
     if not requests:
         raise InputError("outages: the list is empty. Name an outage, or leave it out for N-1.")
     return requests
@@ -65,11 +65,16 @@ def read_outages(outages: OutagesLike) -> list[OutageSpec]:
 
 def outages_name(outages: "OutagesLike | None") -> Any:
     """How a result's inputs record the outages that it was given."""
-    if isinstance(outages, list | tuple):
-        return [outages_name(item) for item in outages]
+    if isinstance(outages, list | tuple | set | frozenset):
+        return [outages_name(item) for item in _in_order(outages)]
     if isinstance(outages, Integral):
         return int(outages)
     return source_name(outages)
+
+
+def _in_order(items: Iterable[Any]) -> Iterable[Any]:
+    """A set has another order in each process, and saved outages are known by their place."""
+    return sorted(items, key=str) if isinstance(items, set | frozenset) else items
 
 
 def _requests(item: Any) -> list[OutageSpec]:
