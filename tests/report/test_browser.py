@@ -181,6 +181,8 @@ def test_filters_take_phrases_units_and_ranges_and_say_what_they_cannot(flow, so
     for text, wanted in ("farm  1", {"101", "102"}), ("line 120-121", {"121"}):
         words.fill(text)
         assert set(flow.column("Branches", "Index")) == wanted
+    words.fill("120-121")
+    assert "taken as a name" in status.inner_text()
     words.fill(">100")
     assert "in the box of their column" in status.inner_text()
     words.fill("")

@@ -1,5 +1,6 @@
 // What the reader types above a table, as tests of its rows.
 // A filter is {test, problem}: a test of a row's number, or else why the text is not understood.
+// A `hint` says which of two readings the test follows.
 
 const MISSING = "-";
 const NUMBER = String.raw`[-+]?(?:\d*\.\d+|\d+\.?(?!\.\d)|\d+)(?:e[-+]?\d+)?`;
@@ -70,7 +71,10 @@ function columnFilter(column, text) {
 function rowFilter(columns, text) {
   const words = wordsFilter(columns, text);
   const passes = numberTest(plainNumbers(text));
-  if (!passes || text.match(`^${NUMBER}$`) || columns[0].cells.some((_, k) => words.test(k))) return words;
+  if (!passes || text.match(`^${NUMBER}$`)) return words;
+  if (columns[0].cells.some((_, k) => words.test(k))) {
+    return { ...words, hint: `“${text}” is taken as a name. For a range, add its unit or type it under a heading.` };
+  }
   const unit = unitOf(text);
   const fitting = columns.filter(({ name, numeric }) => numeric && unit && unitOf(folded(name)) === unit);
   if (fitting.length) return { test: (k) => fitting.some(({ cells }) => passes(cells[k])) };

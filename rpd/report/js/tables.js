@@ -133,19 +133,20 @@ class LiveTable {
 
   filter() {
     const boxes = [this.words, ...this.fields];
-    const [tests, problems, used] = [[], [], []];
+    const [tests, problems, used, hints] = [[], [], [], []];
     for (const [c, box] of boxes.entries()) {
       const [text, column] = [folded(box.value), this.columns[c - 1]];
-      const { test, problem } = !text ? {} : column ? columnFilter(column, text) : rowFilter(this.columns, text);
+      const { test, problem, hint } = !text ? {} : column ? columnFilter(column, text) : rowFilter(this.columns, text);
       box.ariaInvalid = problem ? "true" : null;
       if (problem) problems.push(problem);
+      if (hint) hints.push(hint);
       if (!test) continue;
       tests.push(test);
       used.push(`“${box.value.trim()}”${column ? ` in “${column.name}”` : ""}`);
     }
     this.filtered = used.join(" and ");
     this.api.search.fixed("rows", (_, [k]) => tests.every((test) => test(k))).draw();
-    this.say(problems.join(" ") || (this.filtered && this.kept()), problems.length > 0);
+    this.say(problems.join(" ") || (this.filtered && [this.kept(), ...hints].join(". ")), problems.length > 0);
   }
 
   /** The rows that the filters keep, on all pages and in their order. */
