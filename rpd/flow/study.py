@@ -23,6 +23,7 @@ from rpd.flow.operating_point import SAME_STATE_PU, SPURIOUS_VM_PU
 from rpd.flow.points import Points
 from rpd.flow.regulation.outcome import regulation_notes, regulator_table
 from rpd.flow.states import solved_sketch
+from rpd.flow.unchecked import beyond_active_limits
 from rpd.grid.compensators import limit_exponents
 from rpd.grid.elements import BRANCH_BUSES, Net, numbers
 from rpd.grid.inverters import InverterCurves
@@ -46,8 +47,9 @@ class FlowResult(Result):
     def verdict(self) -> Verdict:
         case, names = short_name(self.inputs), Names(self.network)
         broken, vm = Breaches(self.violations, self.network), self.buses.set_index("bus").vm_pu
+        loss_mw = round(self.loss_mw, 9) + 0.0  # a lossless network leaves rounding, of either sign
         answer = (
-            f"It loses {self.loss_mw:.6g} MW. Voltages run from {vm.min():.4f} pu at "
+            f"It loses {loss_mw:.6g} MW. Voltages run from {vm.min():.4f} pu at "
             f"{names.bus(vm.idxmin())} to {vm.max():.4f} pu at {names.bus(vm.idxmax())}."
         )
         loading = self.branches.loading_percent
@@ -101,7 +103,7 @@ def power_flow(
         violations=Limits.of(case, model).violations(flows),
         regulators=regulator_table(evaluator.fast, flows),
         inputs=arguments.inputs(case=case.name),
-        notes=(*case.notes, *solution_notes(evaluator, flows)),
+        notes=(*case.notes, *solution_notes(evaluator, flows), *beyond_active_limits(net)),
         network=solved_sketch(net, model, solved=flows),
         net=net,
     )

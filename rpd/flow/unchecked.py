@@ -1,13 +1,16 @@
-"""Notes on the ratings of a net that its model does not check, or checks as another's."""
+"""Notes on the limits of a net that its model does not check, or checks as another's."""
 
 import numpy as np
 
 from rpd.core.notes import Info
 from rpd.errors import counted, listed
 from rpd.flow.model import Model
-from rpd.grid.elements import SWITCH_KINDS, Net, flags, numbers, rows_of
+from rpd.grid.dc_links import is_converter
+from rpd.grid.elements import SWITCH_KINDS, Net, flags, in_service, numbers, rows_of
 from rpd.grid.ratings import UNRATED, switch_shares
 from rpd.grid.switches import rated_switches
+
+_ROUNDING = 1e-3  # in MW, and as a share of the output
 
 
 def unchecked_ratings(net: Net, model: Model) -> list[str]:
@@ -66,3 +69,26 @@ def _of_dc_lines(net: Net) -> list[str]:
         return []
     note = f"The ratings of {counted(len(names), 'DC line')} are not checked: {listed(names, 4)}."
     return [f"{note} At present, they are exceeded on {listed(beyond, 4)}." if beyond else note]
+
+
+def beyond_active_limits(net: Net) -> list[str]:
+    """A warning on the units of a solved net whose output is outside their range, worst first."""
+    found = []
+    for element in ("ext_grid", "gen", "sgen"):
+        table = in_service(net, element)
+        table = table[~is_converter(table) & net.res_bus.vm_pu[table.bus].notna().to_numpy()]
+        output = numbers(net[f"res_{element}"].loc[table.index], "p_mw")
+        low, high = numbers(table, "min_p_mw", -np.inf), numbers(table, "max_p_mw", np.inf)
+        allowed = np.clip(output, low, high)
+        excess = np.abs(output - allowed)
+        stated = (low != 0) | (high != 0)  # files without limits often have two zeros
+        for k in np.flatnonzero(stated & (excess > _ROUNDING * (1 + np.abs(output)))):
+            unit = f"{element} {table.index[k]} at bus {table.bus.iloc[k]}"
+            found.append((excess[k], f"{unit} ({output[k]:.5g} MW against {allowed[k]:.5g})"))
+    if not found:
+        return []
+    units = [text for _, text in sorted(found, reverse=True)]
+    return [
+        f"A power flow does not check active limits, and these units are outside theirs: "
+        f"{listed(units, 3)}. Correct the outputs, or relieve a slack with --slack distributed."
+    ]

@@ -133,3 +133,10 @@ def test_a_faulty_substation_is_named_with_its_line(tmp_path, old, new, cause):
     line = text[: text.index(old)].count("\n") + 1
     with pytest.raises(rpd.InputError, match=rf"line {line} .*{cause}"):
         read_network(saved(tmp_path, text.replace(old, new)))
+
+
+def test_load_at_a_node_that_is_out_of_service_gets_a_warning(tmp_path):
+    nodes = NODES.replace("'SPARE',2", "'FEEDER',2,0")
+    terminals = TERMINALS.replace("2,1,'L'", "2,4,'L'")
+    sub = f"7,'S'\n{nodes}\n0\n1,2\n2,3\n1,4\n0\n{terminals}\n0"
+    assert "70 MW of load in service" in " ".join(rpd.power_flow(case(tmp_path, sub=sub)).warnings)

@@ -193,3 +193,23 @@ def test_cgmes_counts_every_limit_that_it_does_not_check(tmp_path):
         assert words in said(flow)
     for words in ("1 limit for warnings or tripping", "1 limit for durations between"):
         assert words in " ".join(flow.notes)
+
+
+def two_buses_and_a_spare(tmp_path, p_max=500, spare_mw=0):
+    buses = [(1, 3, 0), (2, 1, 80), (3, 4, spare_mw)]
+    rows = ";".join(f"{bus} {kind} {mw} 0 0 0 1 1 0 110 1 1.1 0.9" for bus, kind, mw in buses)
+    (path := tmp_path / "spare.m").write_text(
+        f"function mpc = spare\nmpc.baseMVA = 100;\nmpc.bus = [{rows}];\n"
+        f"mpc.gen = [1 0 0 99 -99 1 100 1 {p_max} 0];\nmpc.branch = [1 2 0 0.1 0 200 0 0 0 0 1];\n"
+    )
+    return rpd.power_flow(path)
+
+
+def test_load_at_an_isolated_bus_gets_a_warning(tmp_path):
+    assert "its 12 MW of load are left out" in said(two_buses_and_a_spare(tmp_path, spare_mw=12))
+
+
+def test_a_unit_beyond_its_active_limit_gets_a_warning(tmp_path):
+    assert "at bus 1 (80 MW against 50)" in said(two_buses_and_a_spare(tmp_path, p_max=50))
+    assert not said(two_buses_and_a_spare(tmp_path, p_max=80))
+    assert not said(two_buses_and_a_spare(tmp_path, p_max=0))

@@ -10,6 +10,7 @@ import pandas as pd
 
 from rpd.core.arrays import Bools, Complexes, Floats, Ints
 from rpd.core.notes import Info
+from rpd.core.study import note
 from rpd.errors import InputError, listed
 from rpd.grid.copies import copy_net
 from rpd.grid.generation import ANGLE_COLUMNS
@@ -98,6 +99,11 @@ def _add_buses(net: pp.pandapowerNet, case: MatpowerCase) -> None:
         matpower_area=case["BUS_AREA"],  # its name in earlier releases
     )
     net.bus.index = pd.Index(numbers)
+    if (stranded := (case["BUS_TYPE"] == ISOLATED) & (case["PD"] > 0)).any():
+        note(
+            f"Bus {listed(numbers[stranded])} is isolated (type 4), and so its "
+            f"{case['PD'][stranded].sum():g} MW of load are left out."
+        )
     fill_table(
         net,
         "load",

@@ -7,7 +7,8 @@ import pandapower as pp
 
 from rpd.core.arrays import Floats
 from rpd.core.notes import Info
-from rpd.errors import counted
+from rpd.core.study import note
+from rpd.errors import counted, listed
 from rpd.grid.elements import PART_OF
 from rpd.io.matpower.conversion import PLACEHOLDER_KV
 from rpd.io.psse.dc import add_dc_lines
@@ -107,6 +108,12 @@ def _add_loads(draft: Draft) -> None:
         (q > 0).any(axis=0) & (q < 0).any(axis=0)
     )
     add(~mixed, p, q)
+    if (stranded := loads.in_service() & ~on & (p.sum(axis=0) > 0)).any():
+        note(
+            f"Bus {listed(np.unique(draft.file_number[at[stranded]]))} is isolated (type 4) or "
+            f"has a node out of service, and so {p[:, stranded].sum():g} MW of load in service "
+            "are left out."
+        )
     for k, part in enumerate(("power", "current", "admittance")):
         only = (np.arange(3) == k)[:, None]
         add(mixed & ((p[k] != 0) | (q[k] != 0)), p * only, q * only, part)
