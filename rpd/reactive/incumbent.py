@@ -29,6 +29,8 @@ class Incumbent:
 
     def offer(self, settings: Floats) -> None:
         settings = self.problem.allowed(settings)[None]
+        if np.array_equal(settings[0], self.settings):
+            return
         scores = np.nan_to_num(self.problem.score(settings, retry=True), nan=np.inf, posinf=np.inf)
         objective, violation = scores[:, 0].tolist()
         self.evaluations += 1

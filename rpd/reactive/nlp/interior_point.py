@@ -25,8 +25,9 @@ _LEAST_DAMPING, _MOST_DAMPING = 1e-3, 1e12
 _JAMMED_STEPS, _JAMMED_SHARE, _JAMMED_PU, _RAISE = 3, 0.05, 1e-4, 1e3
 """After so many steps of under this share of their length, with this error left, the barrier is
 raised by this factor."""
-_STALLED = 1e-6
-"""A relative change of the cost in one iteration that is no longer worth following."""
+_SETTLED, _STALLED = 1e-4, 1e-6
+"""Relative changes of the cost in one iteration: the most at an optimum, and one that is not worth
+following whatever slope is left."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -122,7 +123,8 @@ class _Path:
         self.lost = not np.isfinite(self._primal + self._dual)
 
     def meets(self, accuracy: Accuracy) -> bool:
-        stationary = self._dual <= accuracy.dual or self._stalled > 1
+        settled = abs(self._gain) < _SETTLED * max(abs(self._cost), 1)
+        stationary = (settled and self._dual <= accuracy.dual) or self._stalled > 1
         central = self.limits.barrier() < 2 * accuracy.barrier
         return bool(self._primal <= accuracy.primal and stationary and central)
 
@@ -163,7 +165,7 @@ class _Path:
             self._damping = self._damping / 3 if self._damping > _LEAST_DAMPING / 100 else 0
         while self._damping < _MOST_DAMPING:
             damped = self._diagonal.copy()
-            damped[:first] += self._damping
+            damped[:first] += self._damping * system.damped
             if system.ldl.factorise(entries, damped) == len(system.rows):
                 return True
             self._damping = max(4 * self._damping, _LEAST_DAMPING)

@@ -53,6 +53,8 @@ def search_on_model(
         if np.array_equal(steps, point.fixed, equal_nan=True) and not _breaks_more(point, relaxed):
             break
         point, solved = program.probe(steps, point)
+        if not (solved or _breaks_more(point, relaxed)) and (end := program.solve(steps, point)):
+            point, solved = end, True
         if solved:
             offer(point.settings)
             gain = math.inf if found is None else found.cost - point.cost
@@ -83,8 +85,11 @@ def _choose(program: NonlinearProgram, point: LocalOptimum, stepped: Ints, shift
     problem, model, size = program.problem, program.local_model(point), program.cost_size(point)
     fixed, worth = point.fixed.copy(), size * problem.measurable_share
     fixed[stepped], resting = problem.allowed(point.settings)[stepped], problem.resting
+    free = np.isnan(point.fixed) & problem.integer
     for region in model.regions(stepped, _REGION, shift):
         program.clock.check()
+        if free.any() and not free[region].any():  # a repair leaves the other regions alone
+            continue
         steps = _Steps(problem.low[region], problem.high[region], resting[region], worth)
         with suppress(np.linalg.LinAlgError):  # a degenerate optimum has no usable model
             tableau = model.tableau(region)

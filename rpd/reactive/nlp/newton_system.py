@@ -28,6 +28,11 @@ class NewtonSystem:
         equation = (whole.low == whole.high) & np.isinf(whole.price)
         self.equations = np.flatnonzero(equation & (self.place >= 0))
         self.limits = np.flatnonzero(~equation & (self.place >= 0))
+        self.damped = np.ones(self.variables)
+        """The weight of each variable in a damping. One that an equation determines has next to
+        none, or a turn of all the angles together would count once for each node."""
+        determined = whole.partner[self.equations]
+        self.damped[determined[determined >= 0]] = 1e-6
 
         hessian = self.functions.hessian_assembly.pattern.tocoo()
         jacobian = self.functions.jacobian_assembly.pattern.tocoo()
