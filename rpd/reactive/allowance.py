@@ -30,6 +30,11 @@ class Allowance:
         return cls(room, np.where(room > 0, price, 0), float(room_for(np.array(shortfall))), price)
 
     @property
+    def most(self) -> Floats:
+        """The excesses up to which a power flow shows no harm. A program aims a little lower."""
+        return self.room + SPARE_PU * (self.room > TOLERANCE_PU)
+
+    @property
     def sought(self) -> Bools:
         """The limits that are to be cured."""
         return self.price > 0

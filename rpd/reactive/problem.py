@@ -254,7 +254,7 @@ class DispatchProblem:
         left = self.limits.total(np.where(allowance.sought, excess, 0))
         # One that no control changes must not let its rounding errors choose between settings.
         left = np.ceil(left / TOLERANCE_PU) * TOLERANCE_PU
-        return np.where(flows.converged, left, np.inf), self.limits.total(excess - allowance.room)
+        return np.where(flows.converged, left, np.inf), self.limits.total(excess - allowance.most)
 
     def after_outages(self, settings: Floats, *, retry: bool = False) -> Floats:
         """The violation that one row of settings has after each of `outages`."""

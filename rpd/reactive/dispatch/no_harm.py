@@ -23,7 +23,7 @@ from rpd.reactive.problem import DispatchProblem
 
 _CHEAP = 5e-4
 """The share of the objective that may be spent, in all, on curing some of the overloads."""
-_CURE_PRICES = (PRICE, PRICE / 10, PRICE / 1e3, PRICE / 1e5)
+_CURE_PRICES = (PRICE, PRICE / 10, PRICE / 100, PRICE / 1e3, PRICE / 1e5)
 """Each is tried if the one before makes it pay to break another limit for the sake of a cure."""
 
 

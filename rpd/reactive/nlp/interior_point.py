@@ -12,6 +12,7 @@ import numpy as np
 from rpd.core.arrays import Floats, Ints
 from rpd.core.clock import Clock
 from rpd.reactive.nlp.barrier import GIVE, Barrier, Change
+from rpd.reactive.nlp.builder import MARGIN
 from rpd.reactive.nlp.newton_system import NewtonSystem
 from rpd.reactive.nlp.whole import Iterate, Whole
 
@@ -126,7 +127,9 @@ class _Path:
         settled = abs(self._gain) < _SETTLED * max(abs(self._cost), 1)
         stationary = (settled and self._dual <= accuracy.dual) or self._stalled > 1
         central = self.limits.barrier() < 2 * accuracy.barrier
-        return bool(self._primal <= accuracy.primal and stationary and central)
+        # A limit without any room has no bounded multiplier, whose drift leaves an error.
+        allowed = max(accuracy.primal, MARGIN / 2 if self._stalled > 1 else 0)
+        return bool(self._primal <= allowed and stationary and central)
 
     def step(self, accuracy: Accuracy, voltages: Ints) -> None:
         limits, now = self.limits, self.limits.barrier()

@@ -46,7 +46,8 @@ class LocalModel:
         self._forces = np.append(at.x_multipliers, at.multipliers[limits])
         self._low = np.append(whole.x_low, whole.low[limits])
         self._high = np.append(whole.x_high, whole.high[limits])
-        self._price = np.append(np.full(first, PRICE), np.minimum(whole.price[limits], PRICE))
+        price = np.append(np.full(first, np.inf), whole.price[limits])
+        self._price = np.where(np.isinf(price), price[np.isfinite(price)].max(initial=PRICE), price)
         self._room = np.minimum(self._values - self._low, self._high - self._values)
         self._pinned = whole.x_low == whole.x_high
         self._pinned[controls[fixed]] = True

@@ -6,14 +6,14 @@ steps, and does so unless a move is worth more than `worth`.
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from rpd.core import progress
 from rpd.core.arrays import Floats, Ints
-from rpd.reactive.nlp.program import LocalOptimum, NonlinearProgram
+from rpd.reactive.nlp.program import CLEAR_BREACH_PU, LocalOptimum, NonlinearProgram
 from rpd.reactive.nlp.rounding import free_steps
 from rpd.reactive.nlp.tableau import Tableau
 
@@ -27,6 +27,8 @@ _GAIN = 3e-4
 """The least relative gain of a round that is worth another."""
 _CLOSE = 2.5e-3
 """Within this share of the relaxation's cost, no further round is begun."""
+_SLIGHT_PU = 1e-3
+"""A harm that is so small may be worth its price to the search, which then raises that price."""
 _DETOUR = 0.05
 """What a move may cost, of the cost per control, for a second to be tried. More is slower."""
 _PASSES = 3
@@ -47,25 +49,44 @@ def search_on_model(
         offer(relaxed.settings)
         return relaxed
     point, found = relaxed, None
-    for done in range(rounds):
-        progress.report("Choosing steps", done, rounds)
-        steps = _choose(program, point, stepped, done * _SHIFT % 1)
-        if np.array_equal(steps, point.fixed, equal_nan=True) and not _breaks_more(point, relaxed):
-            break
-        point, solved = program.probe(steps, point)
-        if not (solved or _breaks_more(point, relaxed)) and (end := program.solve(steps, point)):
-            point, solved = end, True
-        if solved:
-            offer(point.settings)
-            gain = math.inf if found is None else found.cost - point.cost
-            found = point if gain > 0 else found
-        if found is not None and not _breaks_more(found, relaxed):
-            size = program.cost_size(relaxed)
-            if not solved or gain < _GAIN * size or found.cost - relaxed.cost < _CLOSE * size:
+    # A bank's step is coarse and is felt far away, so the taps are left free to make up for it.
+    banks = np.intersect1d(stepped, program.problem.fast.effects.shunts.control)
+    if 0 < len(banks) < len(stepped):
+        point = program.probe(_choose(program, point, banks), point)[0]
+    with ExitStack() as strictness:
+        for done in range(rounds):
+            progress.report("Choosing steps", done, rounds)
+            free = free_steps(program, point)
+            steps = _choose(program, point, free if free.size else stepped, done)
+            if np.array_equal(steps, point.fixed, equal_nan=True) and point is found:
                 break
-        elif done + 1 < rounds:
-            point = _loosened(program, point, stepped)
+            point, solved = _solved(program, steps, point)
+            gain = 0.0
+            if solved:
+                offer(point.settings)
+                if found is None or point.rank < found.rank:
+                    gain, found = math.inf if found is None else abs(found.cost - point.cost), point
+            if found is not None and not _breaks_more(found, relaxed):
+                size = program.cost_size(relaxed)
+                if gain < _GAIN * size or found.cost - relaxed.cost < _CLOSE * size:
+                    break
+            elif done + 1 < rounds:
+                if done and 0 < point.harm < _SLIGHT_PU:
+                    strictness.close()
+                    strictness.enter_context(program.guarding_strictly())
+                    point = program.probe(steps, point)[0]
+                point = _loosened(program, point, stepped)
     return found
+
+
+def _solved(
+    program: NonlinearProgram, steps: Floats, near: LocalOptimum
+) -> tuple[LocalOptimum, bool]:
+    """The optimum for these steps, and True. If they clearly do harm, it is not waited for."""
+    point, solved = program.probe(steps, near)
+    if not solved and point.harm < CLEAR_BREACH_PU and (end := program.solve(steps, point)):
+        return end, True
+    return point, solved
 
 
 def _breaks_more(point: LocalOptimum, relaxed: LocalOptimum) -> bool:
@@ -80,16 +101,14 @@ def _loosened(program: NonlinearProgram, point: LocalOptimum, stepped: Ints) -> 
     return program.probe(fixed, point)[0]
 
 
-def _choose(program: NonlinearProgram, point: LocalOptimum, stepped: Ints, shift: float) -> Floats:
-    """`point.fixed`, with the positions that are best by the model round it."""
+def _choose(program: NonlinearProgram, point: LocalOptimum, stepped: Ints, done: int = 0) -> Floats:
+    """`point.fixed`, with the positions of these controls that are best by the model round it."""
     problem, model, size = program.problem, program.local_model(point), program.cost_size(point)
     fixed, worth = point.fixed.copy(), size * problem.measurable_share
     fixed[stepped], resting = problem.allowed(point.settings)[stepped], problem.resting
-    free = np.isnan(point.fixed) & problem.integer
-    for region in model.regions(stepped, _REGION, shift):
+    together = _REGION if len(stepped) > 2 * _REGION else len(stepped)
+    for region in model.regions(stepped, together, done * _SHIFT % 1):
         program.clock.check()
-        if free.any() and not free[region].any():  # a repair leaves the other regions alone
-            continue
         steps = _Steps(problem.low[region], problem.high[region], resting[region], worth)
         with suppress(np.linalg.LinAlgError):  # a degenerate optimum has no usable model
             tableau = model.tableau(region)

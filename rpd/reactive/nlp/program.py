@@ -1,6 +1,7 @@
 """Solves the formulation for any choice of fixed controls."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -35,6 +36,7 @@ _ROUGH = Accuracy(barrier=1e-5, primal=1e-3, dual=1e-1, iterations=200)
 _COLD_BARRIER, _WARM_BARRIER = 1e-2, 1e-4
 _PROBING_STEPS = 50
 """Twice what a relaxation takes where its limits can be kept. Fewer could give up on one."""
+_STRICT_PRICE = 100 * PRICE
 _MOST_SWITCHES = 20
 """Solves after which generators no longer go to their reactive limits, or come back."""
 
@@ -53,6 +55,11 @@ class LocalOptimum:
     iterate: Iterate
     sides: Ints
     """The reactive limit at which each generator stands that may give way: 1, -1 or 0 for none."""
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        """Less harm is better, whatever it costs."""
+        return self.harm, self.cost
 
 
 class NonlinearProgram:
@@ -172,7 +179,7 @@ class NonlinearProgram:
         if self._rough(fixed):  # its rows are not met exactly
             breach[np.abs(end.multipliers) < whole.price / 2] = 0
         cost = self.scale * end.rows[OBJECTIVE] + whole.price[elastic] @ breach[elastic]
-        beyond = np.maximum(breach - MARGIN, 0)
+        beyond = np.where(breach > 1.1 * MARGIN, breach - MARGIN, 0)  # the rest is rounding
         counted, harm = (float(beyond[rows].sum()) for rows in (self._counted, self._guarding))
         settings = np.where(np.isnan(fixed), end.x[self._columns], fixed)
         return LocalOptimum(float(cost), counted, harm, settings, fixed.copy(), end, sides)
@@ -223,6 +230,16 @@ class NonlinearProgram:
     def cure_prices(self, at: LocalOptimum) -> Floats:
         """For each of those columns, the cost that one more per unit of room would save."""
         return self._inherited.forces(at.iterate, len(self.problem.limits.names))
+
+    @contextmanager
+    def guarding_strictly(self) -> Iterator[None]:
+        """Meanwhile, in a large network, any harm has a far higher price."""
+        prices = self._whole.price
+        self._whole.price = np.where(self._guarding, _STRICT_PRICE, prices)
+        try:
+            yield
+        finally:
+            self._whole.price = prices
 
     def standing_at(self, sides: Ints, near: LocalOptimum) -> LocalOptimum | None:
         """The same optimum, with nodes exactly at a reactive limit: 1 upper, -1 lower, 0 none."""

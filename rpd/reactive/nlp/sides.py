@@ -57,7 +57,8 @@ class SideRows:
         low, high = builder.rows["low"], builder.rows["high"]
         limits = np.array([low[limit_rows[0]], high[limit_rows[1]]])
         limit_rows[np.isinf(limits)] = -1
-        margin = MARGIN * (limits[0] < limits[1])  # a source stands exactly on its limit
+        # A source stands exactly on its limit, so the builder's margin is taken out.
+        margin = MARGIN * ((limits[0] < limits[1]) | (limit_rows[0] != limit_rows[1]))
         limits = np.where(limit_rows >= 0, limits + margin * [[-1], [1]], [[-FAR_PU], [FAR_PU]])
         side = point.start.side
         start = np.zeros(len(nodes), np.int8) if side is None else side[0, nodes]
@@ -79,7 +80,7 @@ class SideRows:
         (lower, upper), (low, high) = self.limit_rows, self.limits
         whole.high[lower[lower >= 0]] = (low + FAR_PU)[lower >= 0]
         whole.low[upper[upper >= 0]] = (high - FAR_PU)[upper >= 0]
-        margin = np.clip((high - low) / 2, 0, MARGIN) * (sides == 0)
+        margin = MARGIN * ((low < high) | (lower != upper)) * (sides == 0)
         whole.low[lower[lower >= 0]] = (low + margin)[lower >= 0]
         whole.high[upper[upper >= 0]] = (high - margin)[upper >= 0]
         whole.high[lower[sides < 0]], whole.low[upper[sides > 0]] = low[sides < 0], high[sides > 0]

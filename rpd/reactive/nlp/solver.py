@@ -92,18 +92,19 @@ class Nlp:
     def run(self, best: Incumbent, *, widely: bool = False) -> bool:
         """Say whether anything was found. `widely` adds a beam search over the roundings."""
         relaxed, program = self.relaxed, self.program  # forming it may change the program
-        if relaxed is None or (point := self._search(relaxed, best)) is None:
-            self.converged = False
-            return self.polish(best.settings, best)
-        slack = _CLOSE * abs(point.cost)
-        if widely and point.cost - relaxed.cost > slack:
-            self.program = program
-            if other := fix_by_beam(program, relaxed, point.cost + slack, _BEAM_WIDTH):
+        point = relaxed and self._search(relaxed, best)
+        if relaxed and point and widely:
+            slack, self.program = _CLOSE * abs(point.cost), program
+            if point.cost - relaxed.cost > slack and (
+                other := fix_by_beam(program, relaxed, point.cost + slack, _BEAM_WIDTH)
+            ):
                 self._improve(other, best, self._effort // 2)
         for staying in self._kinds():
             self.program = program
             self._search_without(staying, relaxed, best)
-        return True
+        if point is None:
+            self.converged = False
+        return self.found is not None or self.polish(best.settings, best)
 
     def _kinds(self) -> list[Bools]:
         """The taps, and the banks, if leaving all of either as they are could beat the search."""
@@ -114,12 +115,13 @@ class Nlp:
         kinds = (np.isin(every, steps.control) for steps in (effects.branches, effects.shunts))
         return [kind for kind in kinds if kind.any()]
 
-    def _search_without(self, staying: Bools, relaxed: LocalOptimum, best: Incumbent) -> None:
+    def _search_without(
+        self, staying: Bools, relaxed: LocalOptimum | None, best: Incumbent
+    ) -> None:
         """Search again with these controls left alone, unless that cannot do better."""
-        assert self.found is not None
         fixed = np.where(staying, self.problem.present, np.nan)
         point, solved = self.program.probe(fixed, None if self.program.large else relaxed)
-        if point.cost >= self.found.cost and point.harm >= self.found.harm:
+        if self.found and point.rank >= self.found.rank:
             return
         if optimum := point if solved else self.program.solve(fixed, point):
             self._search(optimum, best)
@@ -156,7 +158,7 @@ class Nlp:
             self._settle(point, best, effort // 8)
         elif point.breach == 0:
             self.prices.append(self.program.prices(point))
-        if self.found is None or point.cost < self.found.cost:
+        if self.found is None or point.rank < self.found.rank:
             self.found = point
         return point
 
