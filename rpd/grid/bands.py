@@ -37,6 +37,17 @@ def leaves_tap_band(net: Net, lowest: pd.Series, highest: pd.Series) -> bool:
     return False
 
 
+def outside_bands(net: Net, vm_pu: pd.Series) -> set[Element]:
+    """The transformers and shunts whose regulated bus is outside their band at these voltages."""
+    outside: set[Element] = set()
+    for element in (element for elements in REGULATED.values() for element in elements):
+        table = in_service(net, element)
+        bus, low, high = (numbers(table, column) for column in BAND_COLUMNS)
+        reached = vm_pu.reindex(bus).to_numpy()
+        outside |= {(element, index) for index in table.index[(reached < low) | (reached > high)]}
+    return outside
+
+
 def find_bands(net: Net, regulate: Collection[str]) -> tuple[list[RegulatingDevice], list[str]]:
     """Of the kinds in `regulate`, with notes on those that are asked for in vain or not at all."""
     bands, notes, resting = [], [], []

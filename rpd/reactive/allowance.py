@@ -32,7 +32,12 @@ class Allowance:
     @property
     def most(self) -> Floats:
         """The excesses up to which a power flow shows no harm. A program aims a little lower."""
-        return self.room + SPARE_PU * (self.room > TOLERANCE_PU)
+        return np.maximum(self.room + SPARE_PU * (self.room > TOLERANCE_PU), TOLERANCE_PU / 2)
+
+    @property
+    def harmful(self) -> float:
+        """The score from which on a violation is one of settings that do harm."""
+        return 1 + float(self.room.sum()) + self.eigenvalue_room
 
     @property
     def sought(self) -> Bools:

@@ -235,8 +235,7 @@ class DispatchProblem:
                     harm += np.fmax(shortfall - self.allowance.eigenvalue_room, 0)
         if self.allowance is not None:
             violation += TOLERANCE_PU * self._missing_steps(settings).sum(axis=1)
-            harmless = 1 + self.allowance.room.sum() + self.allowance.eigenvalue_room
-            violation = np.where(harm > 0, harmless + harm, violation)
+            violation = np.where(harm > 0, self.allowance.harmful + harm, violation)
         if self.outages:
             # The intact network comes first: all its violations rank below any after an outage.
             intact = violation == 0
@@ -251,7 +250,9 @@ class DispatchProblem:
         if (allowance := self.allowance) is None:
             return self.limits.violation(flows), np.zeros(len(flows))
         excess = self.limits.excess(flows)
-        left = self.limits.total(np.where(allowance.sought, excess, 0))
+        left = self.limits.total(
+            np.where(allowance.sought & (excess > TOLERANCE_PU / 2), excess, 0)
+        )
         # One that no control changes must not let its rounding errors choose between settings.
         left = np.ceil(left / TOLERANCE_PU) * TOLERANCE_PU
         return np.where(flows.converged, left, np.inf), self.limits.total(excess - allowance.most)

@@ -5,7 +5,8 @@ import pandas as pd
 
 from rpd.errors import listed
 from rpd.flow.model import Model
-from rpd.grid.elements import flags, in_service, numbers
+from rpd.grid.bands import outside_bands
+from rpd.grid.elements import Net, flags, in_service, numbers
 from rpd.reactive.verified import VerifiedDispatch
 
 _BEYOND_CAPACITY = 1.1  # a slack is often left a little past its limit, to no harm
@@ -13,6 +14,20 @@ _BEYOND_CAPACITY = 1.1  # a slack is often left a little past its limit, to no h
 
 def regulation_advice(model: Model, best: VerifiedDispatch, binding: pd.DataFrame) -> list[str]:
     return [*_overloaded_slack(model, best), *_tied_plants(model, [binding, best.violations])]
+
+
+def band_notes(before: Net, after: Net) -> list[str]:
+    """Counts the automatic taps and banks that new settings take out of their voltage bands."""
+    if not before.converged or not after.converged:
+        return []
+    left = outside_bands(after, after.res_bus.vm_pu) - outside_bands(before, before.res_bus.vm_pu)
+    if not left:
+        return []
+    return [
+        f"The new settings leave the voltage bands of {len(left):,} of the tap changers and banks, "
+        "which would step back if left on automatic. Set their bands anew, or state them as "
+        "voltage limits of the regulated buses in a set-up."
+    ]
 
 
 def _overloaded_slack(model: Model, best: VerifiedDispatch) -> list[str]:

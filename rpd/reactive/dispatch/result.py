@@ -187,6 +187,8 @@ class DispatchResult(Result):
 
     def _objective_text(self) -> str | None:
         """What the network does or has after the dispatch, if the objective is not its loss."""
+        if self.objective == "redispatch" and not self.feasible:
+            return f"has {self.moved_mw:.6g} MW moved, which does not clear its limits"
         if self.objective == "redispatch":
             if not self.moved_mw or self.moved_mw < MOVED_MW:
                 same = self.base_feasible and not self.moves

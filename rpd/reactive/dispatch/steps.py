@@ -23,7 +23,7 @@ from rpd.reactive.active.figures import active_figures, with_schedules
 from rpd.reactive.active.outputs import OutputCost
 from rpd.reactive.active.problem import solve_active, unmoved
 from rpd.reactive.changes import inherited
-from rpd.reactive.dispatch.advice import regulation_advice
+from rpd.reactive.dispatch.advice import band_notes, regulation_advice
 from rpd.reactive.dispatch.bounding import Bounding
 from rpd.reactive.dispatch.idle_banks import leave_idle_banks
 from rpd.reactive.dispatch.methods import OWN_SWARM, Method
@@ -275,6 +275,7 @@ class DispatchSteps:
                 *self.notes,
                 *split_notes(best.net, evaluator.controls, [best.settings]),
                 *self._room_notes(best, binding),
+                *band_notes(self.operated.net, best.net),
                 *limit_notes(problem.model, best.flows),
                 *regulation_advice(problem.model, best, binding),
                 *clock.notes,

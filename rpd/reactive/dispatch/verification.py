@@ -63,8 +63,8 @@ class Verification(Result):
         given, broken = self.inputs.get("settings"), Breaches(self.violations, self.network)
         subject = "The settings lose" if given else "It loses"
         faults = [broken.counts()] if broken else []
-        if len(self.off_step):
-            faults.append(counted(len(self.off_step), "off-step value"))
+        if changed := int((~self.off_step.get("unchanged", pd.Series()).astype(bool)).sum()):
+            faults.append(counted(changed, "off-step value"))
         state = "The settings are feasible" if given else "The case is feasible as it stands"
         headline = state if self.feasible else "NOT FEASIBLE" + ("" if given else " as it stands")
         headline += f", with {'; '.join(faults)}." if faults else "."

@@ -36,6 +36,8 @@ _ROUGH = Accuracy(barrier=1e-5, primal=1e-3, dual=1e-1, iterations=200)
 _COLD_BARRIER, _WARM_BARRIER = 1e-2, 1e-4
 _PROBING_STEPS = 50
 """Twice what a relaxation takes where its limits can be kept. Fewer could give up on one."""
+_MOST_PROBES = 4
+"""A breach may be only that of a generator on the wrong side, which is then changed."""
 _STRICT_PRICE = 100 * PRICE
 _MOST_SWITCHES = 20
 """Solves after which generators no longer go to their reactive limits, or come back."""
@@ -69,8 +71,8 @@ class NonlinearProgram:
     def of(
         cls, problem: DispatchProblem, settings: Floats, clock: Clock, cuts: Cuts | None = None
     ) -> "NonlinearProgram":
-        on_model = problem.model.size > LARGE_NODES and problem.max_moves is None
-        point = Formulation(Builder(), problem, settings, reach_present=on_model)
+        large = problem.model.size > LARGE_NODES
+        point = Formulation(Builder(), problem, settings, reach_present=large)
         rows = np.empty(0, np.int64)
         if cuts is not None:
             rows = point.builder.limit(len(cuts.most), -np.inf, cuts.most, cuts.price)
@@ -137,15 +139,22 @@ class NonlinearProgram:
 
     def solve(self, fixed: Floats, near: LocalOptimum | None = None) -> LocalOptimum | None:
         """The optimum with the controls that are not NaN fixed; None if none is found."""
-        best, sides = None, self._side_rows.start if near is None else near.sides
+        point, solved = self._run(
+            fixed, near, self._side_rows.start if near is None else near.sides
+        )
+        return self._switched(point) if solved else None
+
+    def _switched(self, point: LocalOptimum) -> LocalOptimum:
+        """From the optimum just found, to one where no generator presses to change sides."""
         for _ in range(_MOST_SWITCHES):
-            near, solved = self._run(fixed, near, sides)
-            if not solved or (best is not None and near.cost >= best.cost):
+            sides = self._side_rows.wanted(self._whole, point.iterate, point.sides)
+            if np.array_equal(sides, point.sides):
                 break
-            best, sides = near, self._side_rows.wanted(self._whole, near.iterate, sides)
-            if np.array_equal(sides, best.sides):
+            trial, solved = self._run(point.fixed, point, sides)
+            if not solved or trial.cost >= point.cost:
                 break
-        return best
+            point = trial
+        return point
 
     def probe(self, fixed: Floats, near: LocalOptimum | None = None) -> tuple[LocalOptimum, bool]:
         """The optimum, and True; or in a large network, the point after a few steps, and False.
@@ -153,13 +162,15 @@ class NonlinearProgram:
         Where limits conflict, the least breach takes many times longer than an optimum.
         """
         sides = self._side_rows.start if near is None else near.sides
-        point, solved = self._run(fixed, near, sides, _PROBING_STEPS)
+        for _ in range(_MOST_PROBES):
+            point, solved = self._run(fixed, near, sides, _PROBING_STEPS)
+            near, sides = point, self._side_rows.wanted(self._whole, point.iterate, sides)
+            if solved or np.array_equal(sides, point.sides):
+                break
         if not solved:  # a breach need not have come to its price yet
             breach = np.maximum(-self._whole.room(point.iterate.rows), 0)
             return replace(point, breach=float(breach[self._counted].sum())), False
-        if np.array_equal(self._side_rows.wanted(self._whole, point.iterate, sides), sides):
-            return point, True
-        return self.solve(fixed, point) or point, True
+        return self._switched(point), True
 
     def on_steps(self, point: LocalOptimum) -> Floats:
         """Its settings with the taps on their nearest steps, and all else made up for it."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rpd.core import progress
-from rpd.core.arrays import Ints
+from rpd.core.arrays import Floats, Ints
 from rpd.reactive.nlp.program import LocalOptimum, NonlinearProgram
 
 _SHARE = 0.4
@@ -13,7 +13,7 @@ _ON_STEP = 1e-3  # of a step: less would cost rounds for controls that are as go
 
 def fix_in_rounds(program: NonlinearProgram, relaxed: LocalOptimum) -> LocalOptimum | None:
     """An optimum with every tap and bank on a step; None if a solve fails on the way."""
-    point = _keep_best_moves(program, relaxed)
+    point = keep_best_moves(program, relaxed)
     total = int(program.problem.integer.sum())
     while point is not None and (free := free_steps(program, point)).size:
         progress.report("Fixing steps", total - len(free), total)
@@ -33,17 +33,14 @@ def free_steps(program: NonlinearProgram, point: LocalOptimum) -> Ints:
     return np.flatnonzero(program.problem.integer & np.isnan(point.fixed))
 
 
-def _keep_best_moves(program: NonlinearProgram, relaxed: LocalOptimum) -> LocalOptimum | None:
+def keep_best_moves(program: NonlinearProgram, relaxed: LocalOptimum) -> LocalOptimum | None:
     """With a cap on moves, return to their present setting those whose move is worth least."""
     problem, point = program.problem, relaxed
     while (
         problem.max_moves is not None
         and len(free := free_steps(program, point)) > problem.max_moves
     ):
-        slope, curvature = program.slope(point)[free], program.curvature(point, free)
-        back = problem.present[free] - point.settings[free]
-        price = slope * back + back**2 * curvature.diagonal() / 2
-        least = free[np.argsort(price, kind="stable")]
+        least = free[np.argsort(_costs_of_return(program, point, free), kind="stable")]
         least = least[: int(np.ceil(_SHARE * (len(free) - problem.max_moves)))]
         fixed = point.fixed.copy()
         fixed[least] = problem.present[least]
@@ -51,6 +48,19 @@ def _keep_best_moves(program: NonlinearProgram, relaxed: LocalOptimum) -> LocalO
             return None
         point = solved
     return point
+
+
+def _costs_of_return(program: NonlinearProgram, point: LocalOptimum, free: Ints) -> Floats:
+    """What it would cost each of these controls to go back to its present setting."""
+    present = program.problem.present[free]
+    back = present - point.settings[free]
+    if not program.large:
+        curvature = program.curvature(point, free).diagonal()
+        return program.slope(point)[free] * back + back**2 * curvature / 2
+    try:
+        return program.local_model(point).least_costs(free, present)
+    except np.linalg.LinAlgError:
+        return np.abs(back)
 
 
 def fix_by_beam(

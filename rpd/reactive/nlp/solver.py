@@ -13,7 +13,7 @@ from rpd.reactive.nlp.local_search import improve
 from rpd.reactive.nlp.model_search import search_on_model
 from rpd.reactive.nlp.prices import Prices
 from rpd.reactive.nlp.program import LocalOptimum, NonlinearProgram
-from rpd.reactive.nlp.rounding import cheapest, fix_by_beam, fix_in_rounds
+from rpd.reactive.nlp.rounding import cheapest, fix_by_beam, fix_in_rounds, keep_best_moves
 from rpd.reactive.problem import DispatchProblem
 
 _MOST_REFORMS = 8
@@ -102,9 +102,17 @@ class Nlp:
         for staying in self._kinds():
             self.program = program
             self._search_without(staying, relaxed, best)
-        if point is None:
+        if point is None or self._is_in_vain(best):
             self.converged = False
         return self.found is not None or self.polish(best.settings, best)
+
+    def _is_in_vain(self, best: Incumbent) -> bool:
+        """Whether the present settings are still the best only because those found do harm."""
+        problem, found = self.problem, self.found
+        if not (problem.allowance and found) or (best.settings != problem.present).any():
+            return False
+        violation = problem.score(problem.allowed(found.settings)[None], retry=True)[1][0]
+        return not violation < problem.allowance.harmful
 
     def _kinds(self) -> list[Bools]:
         """The taps, and the banks, if leaving all of either as they are could beat the search."""
@@ -129,9 +137,10 @@ class Nlp:
     def _search(self, relaxed: LocalOptimum, best: Incumbent) -> LocalOptimum | None:
         """From an optimum with some steps free, to the best on whole steps that is found."""
         program = self.program
-        if program.large and self.problem.max_moves is None:
+        if program.large:
             self.hopeless = relaxed.breach > _HOPELESS_PU
-            point = search_on_model(program, relaxed, best.offer)
+            capped = keep_best_moves(program, relaxed)
+            point = capped and search_on_model(program, capped, best.offer)
             return point and self._improve(point, best, 0)
         # Rounding all at once is crude, but gives an answer early.
         steps = np.where(np.isnan(relaxed.fixed), self._steps(relaxed.settings), relaxed.fixed)
@@ -147,8 +156,7 @@ class Nlp:
             self._reform(settings)
         point = self.program.solve(self._steps(settings))
         if point is not None:
-            on_model = self.program.large and self.problem.max_moves is None
-            self._improve(point, best, 0 if on_model else int(share * self._effort))
+            self._improve(point, best, 0 if self.program.large else int(share * self._effort))
         return point is not None
 
     def _improve(self, point: LocalOptimum, best: Incumbent, effort: int) -> LocalOptimum:

@@ -16,6 +16,7 @@ from rpd.flow.operated import Operated
 from rpd.flow.states import solved_sketch
 from rpd.flow.study import bus_table, doubts
 from rpd.grid.controls import controls_table, split_notes
+from rpd.reactive.dispatch.advice import band_notes
 from rpd.reactive.dispatch.screening import outage_table
 from rpd.reactive.frozen import frozen_table, limit_notes
 from rpd.reactive.problem import DispatchProblem, Goal
@@ -65,6 +66,7 @@ class Findings:
             return figures
         problem = replace(problem, goal=Goal(min_eigenvalue=options.min_eigenvalue))
         base = read_dispatch(problem, problem.present, operated.net, evaluator.base)
+        self.notes += band_notes(operated.net, self.plan.verified.net)
         buses["base_vm_pu"] = bus_table(base.net).vm_pu
         violations = with_margin(base.violations, factor, options.min_margin)
         return figures | {
