@@ -223,3 +223,25 @@ def test_the_answer_leads_with_its_objective(objective, words):
     answer = result.verdict().answer
     assert 0 < answer.index(words) < answer.index("loses")
     assert np.isfinite(result.loss_mw)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_cap_on_moves_holds_and_the_search_still_gains(size, seed):
+    net = stressed(seed)
+    result = rpd.reactive_dispatch(net, method="nlp", max_moves=1)
+    stepped = result.controls.query("control != 'vm_pu'")
+    assert (stepped.before != stepped.after).sum() <= 1
+    assert not result.search_failed
+    assert harm(net, result) < TOLERANCE_PU
+    assert (result.controls.before != result.controls.after).any()
+
+
+@pytest.mark.parametrize(("width", "warned"), [(0.002, True), (0.3, False)])
+def test_a_dispatch_says_when_it_leaves_the_band_of_an_automatic_tap_changer(width, warned):
+    net = regulated.substation()
+    bus = net.trafo.lv_bus.iloc[0]
+    present = by_runpp(net).res_bus.vm_pu[bus]
+    regulated.keep(net, "trafo", net.trafo.index[0], bus, (present - width, present + width))
+    result = rpd.reactive_dispatch(net, method="nlp")
+    assert (abs(result.net.res_bus.vm_pu[bus] - present) > width) == warned
+    assert any("leave the voltage bands of 1 " in note for note in result.notes) == warned

@@ -41,6 +41,9 @@ class Accuracy:
     dual: float
     """The largest slope that is left in the Lagrangian."""
     iterations: int
+    guide_pu: float = 0.0
+    """If the iterations run out, the last point of the final descent whose error is below this
+    serves as the optimum. Only for a solve that merely guides another."""
 
 
 class InteriorPoint:
@@ -57,6 +60,7 @@ class InteriorPoint:
     ) -> tuple[Iterate, bool, int]:
         """Where it ends from this barrier parameter, whether at an optimum, and its iterations."""
         path = _Path(self.system(start), start, ranges, barrier)
+        guide = None
         for done in range(1, accuracy.iterations + 1):
             self._clock.check()
             path.step(accuracy, self._voltages)
@@ -69,7 +73,9 @@ class InteriorPoint:
                     path = _Path(system, start, ranges, max(path.limits.barrier(), barrier / 10))
                 elif solved:
                     return start, True, done
-        return path.iterate(), False, accuracy.iterations
+                elif path.guides(accuracy):
+                    guide = start
+        return guide or path.iterate(), guide is not None, accuracy.iterations
 
     def system(self, at: Iterate, near_pu: float = _NEAR_PU) -> NewtonSystem:
         """One that leaves out no limit which is this near."""
@@ -131,6 +137,9 @@ class _Path:
         allowed = max(accuracy.primal, MARGIN / 2 if self._stalled > 1 else 0)
         return bool(self._primal <= allowed and stationary and central)
 
+    def guides(self, accuracy: Accuracy) -> bool:
+        return self._primal < accuracy.guide_pu and self.limits.barrier() < 2 * accuracy.barrier
+
     def step(self, accuracy: Accuracy, voltages: Ints) -> None:
         limits, now = self.limits, self.limits.barrier()
         flat = now < 2 * accuracy.barrier and abs(self._gain) < _STALLED * abs(self._cost)
@@ -142,7 +151,7 @@ class _Path:
         shares = limits.longest(predicted, 1.0)
         aim = now * min(limits.barrier(predicted, *shares) / max(now, GIVE), 1) ** 2
         aim = max(aim, accuracy.barrier)
-        if self._jammed >= _JAMMED_STEPS and self._primal > _JAMMED_PU:
+        if self._jammed >= _JAMMED_STEPS and limits.error > _JAMMED_PU:
             # Limits that conflict would each take an iteration to be breached. A higher barrier
             # rounds their corners off.
             aim = max(aim, min(_RAISE * now, _RAISE))

@@ -31,7 +31,7 @@ CLEAR_BREACH_PU = 0.01
 _LINEAR_REACH = 30.0
 """How much further than a voltage an injection may move, in per unit, before a cut misleads."""
 _EXACT = Accuracy(barrier=1e-8, primal=1e-9, dual=1e-3, iterations=200)
-_ROUGH = Accuracy(barrier=1e-5, primal=1e-3, dual=1e-1, iterations=200)
+_ROUGH = Accuracy(barrier=1e-5, primal=1e-3, dual=1e-1, iterations=200, guide_pu=0.02)
 """While steps are free, the optimum only guides their choice."""
 _COLD_BARRIER, _WARM_BARRIER = 1e-2, 1e-4
 _PROBING_STEPS = 50
@@ -220,7 +220,8 @@ class NonlinearProgram:
         self._side_rows.apply(self._whole, sides)
         if self.large:
             accuracy = _ROUGH if rough else _EXACT
-            accuracy = replace(accuracy, iterations=steps or accuracy.iterations)
+            if steps:
+                accuracy = replace(accuracy, iterations=steps, guide_pu=0.0)
             barrier = _COLD_BARRIER if near is None else _WARM_BARRIER
             found = self._interior_point.solve(start, self._bounds(fixed), barrier, accuracy)
         else:
