@@ -1,11 +1,15 @@
 """A dispatch starts from the network as operated, does no harm, and says what it changes."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
 
 import rpd
+from rpd.reactive.nlp import program
+from rpd.reactive.nlp.interior_point import _Path
 from tests import reference
 from tests.flow import plain, regulated
 from tests.reactive.stressed import excess, harm, loss, state, stressed
@@ -240,8 +244,21 @@ def test_a_cap_on_moves_holds_and_the_search_still_gains(size, seed):
 def test_a_dispatch_says_when_it_leaves_the_band_of_an_automatic_tap_changer(width, warned):
     net = regulated.substation()
     bus = net.trafo.lv_bus.iloc[0]
-    present = by_runpp(net).res_bus.vm_pu[bus]
+    present = state(net).res_bus.vm_pu[bus]
     regulated.keep(net, "trafo", net.trafo.index[0], bus, (present - width, present + width))
     result = rpd.reactive_dispatch(net, method="nlp")
     assert (abs(result.net.res_bus.vm_pu[bus] - present) > width) == warned
     assert any("leave the voltage bands of 1 " in note for note in result.notes) == warned
+
+
+def test_a_relaxation_that_never_settles_still_guides_the_steps(monkeypatch):
+    net = stressed(0)
+    monkeypatch.setattr("rpd.reactive.nlp.program.LARGE_NODES", 0)
+    settled = rpd.reactive_dispatch(net, method="nlp")
+    monkeypatch.setattr(program, "_ROUGH", replace(program._ROUGH, primal=-1.0, iterations=48))
+    meets = _Path.meets
+    monkeypatch.setattr(_Path, "meets", lambda path, aim: aim.primal > 0 and meets(path, aim))
+    guided = rpd.reactive_dispatch(net, method="nlp")
+    assert not guided.search_failed
+    assert harm(net, guided) < TOLERANCE_PU
+    assert guided.loss_mw == pytest.approx(settled.loss_mw, rel=1e-2)
