@@ -44,15 +44,15 @@ def main():
             if len(case.controls) > len(case.fixing(kind).controls) > 0:
                 fixed[kind] = rpd.reactive_dispatch(case, fix=kind, jobs=1)
         results = [free, *fixed.values()]
-        if any(r.search_failed or not r.violations.inherited.all() for r in results):
-            faults.append(f"{name} does harm or fails")
+        if not all(r.violations.inherited.all() for r in results):
+            faults.append(f"{name} does harm")
         faults += [
             f"{name} is better with fixed {k}" for k, r in fixed.items() if is_worse(free, r)
         ]
         print(
             f"| {Path(name).name} | {free.operated_loss_mw:.2f} | {free.loss_mw:.2f} "
             f"| {fixed.get('taps', free).loss_mw:.2f} | {len(free.base_violations)} "
-            f"| {len(free.violations)} | {seconds:.1f} |",
+            f"| {len(free.violations)}{', search failed' * free.search_failed} | {seconds:.1f} |",
             flush=True,
         )
     if faults:

@@ -16,6 +16,8 @@ _PASSES = 3
 """Putting some back may make others idle."""
 _NEARLY = 2.0
 """A move that gains more than this many times the least is not tried again."""
+_NOISE = 1e-6
+"""The relative change of a violation that a power flow's accuracy explains."""
 _MOST_NODES = 2_000_000
 """In one pass: the controls that are tried, times the nodes of each power flow."""
 _MOST_FAILED_NODES = 100_000
@@ -46,7 +48,10 @@ def leave_alone(
             search.put_back(idle)
             if search.settings is before:
                 break
-    return search.settings
+    # Each trial began at the state before it. With many generators at their limits, a power flow
+    # that begins afresh, as the user's will, may end in another state.
+    violations = problem.score(np.array([settings, search.settings]), retry=True)[1]
+    return search.settings if violations[1] <= violations[0] * (1 + _NOISE) else settings
 
 
 def _likeliest(

@@ -26,6 +26,8 @@ _LEAST_DAMPING, _MOST_DAMPING = 1e-3, 1e12
 _JAMMED_STEPS, _JAMMED_SHARE, _JAMMED_PU, _RAISE = 3, 0.05, 1e-4, 1e3
 """After so many steps of under this share of their length, with this error left, the barrier is
 raised by this factor."""
+_FAR_PU = 1.0
+"""With such a mismatch, short steps come from a poor start and not from limits that conflict."""
 _SETTLED, _STALLED = 1e-4, 1e-6
 """Relative changes of the cost in one iteration: the most at an optimum, and one that is not worth
 following whatever slope is left."""
@@ -151,7 +153,8 @@ class _Path:
         shares = limits.longest(predicted, 1.0)
         aim = now * min(limits.barrier(predicted, *shares) / max(now, GIVE), 1) ** 2
         aim = max(aim, accuracy.barrier)
-        if self._jammed >= _JAMMED_STEPS and limits.error > _JAMMED_PU:
+        conflict = limits.error > _JAMMED_PU and np.abs(self._mismatch).max(initial=0) < _FAR_PU
+        if self._jammed >= _JAMMED_STEPS and conflict:
             # Limits that conflict would each take an iteration to be breached. A higher barrier
             # rounds their corners off.
             aim = max(aim, min(_RAISE * now, _RAISE))
