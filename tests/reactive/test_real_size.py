@@ -138,6 +138,7 @@ def test_reactive_limits_that_are_hopeless_are_broken_at_few_generators(monkeypa
 
 def test_a_solver_that_fails_says_so(monkeypatch):
     monkeypatch.setitem(ipopt._COLD, "max_iter", 1)
+    monkeypatch.setitem(ipopt._WARM, "max_iter", 1)
     result = rpd.reactive_dispatch("ieee30-orpd", method="nlp")
     assert result.search_failed and not result.feasible
     assert result.summary().startswith("THE SEARCH FAILED")
