@@ -49,8 +49,9 @@ def main():
         faults += [
             f"{name} is better with fixed {k}" for k, r in fixed.items() if is_worse(free, r)
         ]
+        before = "no flow" if free.operated_loss_mw is None else f"{free.operated_loss_mw:.2f}"
         print(
-            f"| {Path(name).name} | {free.operated_loss_mw:.2f} | {free.loss_mw:.2f} "
+            f"| {Path(name).name} | {before} | {free.loss_mw:.2f} "
             f"| {fixed.get('taps', free).loss_mw:.2f} | {len(free.base_violations)} "
             f"| {len(free.violations)}{', search failed' * free.search_failed} | {seconds:.1f} |",
             flush=True,
