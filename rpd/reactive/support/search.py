@@ -158,6 +158,8 @@ class SupportSearch:
             if present.converged[0]:
                 room = self._inherited(hopeless, np.where(self.room > 0, 0, at_present))
             if not room.any():
+                if point is None and (point := self._relax(program)) is not None:
+                    found, self.relaxed = (program, point), point
                 break
             self.room += room
             after = self.problem.outage_limits.widened(np.where(room > 0, np.inf, 0))
@@ -177,6 +179,8 @@ class SupportSearch:
             program = SupportProgram.of(cheaply, self._at, self._clock)
             point = program.solve(np.full(len(self._at), np.nan))
             breached = program.still_broken(point) > TOLERANCE_PU if point else broken
+            if point and not point.harm and not breached.any():
+                return np.zeros_like(at_present)  # a probe had stopped short of the cure
         return np.where(breached if (breached & broken).any() else broken, at_present, 0)
 
     def _add_stability(
