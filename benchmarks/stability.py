@@ -17,11 +17,11 @@ from common import QUICK, installed, matpower_data
 from threadpoolctl import threadpool_limits
 
 import rpd
+from rpd.contingency.screening import chunks
 from rpd.flow.evaluator import compile_case
 from rpd.flow.jacobian import Equations
 from rpd.flow.points import Points
-from rpd.stability.outage_list import resolve_outages
-from rpd.stability.screening import chunks
+from rpd.security.outage_list import resolve_outages
 from rpd.stability.spectrum import ReducedJacobian
 
 DATA = matpower_data()

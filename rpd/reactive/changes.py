@@ -11,7 +11,7 @@ from rpd.core.labels import Names
 from rpd.core.verdict import sentences
 from rpd.core.violations import Breaches
 from rpd.errors import counted, listed
-from rpd.flow.limits import TOLERANCE_PU
+from rpd.security.allowance import is_harm, is_new
 
 _MOVED_PU = 5e-5  # less does not show in four decimals
 _KINDS = {
@@ -80,12 +80,13 @@ def slack_sentence(settings: pd.DataFrame, column: str) -> str:
 def inherited(violations: pd.DataFrame, before: pd.DataFrame) -> np.ndarray:
     """For each violation, whether it is among those `before`, and has not grown."""
     excess = violations.get("excess_pu", pd.Series()).to_numpy(float)
-    return np.asarray(excess <= _excess_before(violations, before) + TOLERANCE_PU)
+    return ~is_harm(excess, _excess_before(violations, before))
 
 
 def harm_sentence(violations: pd.DataFrame, before: pd.DataFrame) -> str:
     """Counts the limits that held before and are broken now, and those that are broken further."""
-    new = np.isnan(_excess_before(violations, before))
+    excess = violations.get("excess_pu", pd.Series()).to_numpy(float)
+    new = is_new(excess, _excess_before(violations, before))
     grown = ~new & ~inherited(violations, before)
     texts = []
     if new.any():

@@ -15,8 +15,8 @@ from rpd.flow.limits import TOLERANCE_PU, Limits
 from rpd.flow.model import PQ, Batch, Flows, Model
 from rpd.flow.points import Outage, Points, Scaling
 from rpd.optimize.problem import Problem
-from rpd.reactive.allowance import Allowance
 from rpd.reactive.terms import Term
+from rpd.security.allowance import Allowance, accepted_excess
 from rpd.stability.eigen import critical_eigenvalues
 
 if TYPE_CHECKING:
@@ -232,7 +232,7 @@ class DispatchProblem:
                 shortfall = np.fmax(goal.min_eigenvalue - eigenvalue, 0)
                 violation += shortfall
                 if self.allowance is not None:
-                    harm += np.fmax(shortfall - self.allowance.eigenvalue_room, 0)
+                    harm += np.fmax(shortfall - self.allowance.eigenvalue_shortfall, 0)
         if self.allowance is not None:
             violation += TOLERANCE_PU * self._missing_steps(settings).sum(axis=1)
             violation = np.where(harm > 0, self.allowance.harmful + harm, violation)
@@ -255,7 +255,8 @@ class DispatchProblem:
         )
         # One that no control changes must not let its rounding errors choose between settings.
         left = np.ceil(left / TOLERANCE_PU) * TOLERANCE_PU
-        return np.where(flows.converged, left, np.inf), self.limits.total(excess - allowance.most)
+        harm = self.limits.total(excess - accepted_excess(allowance.excess))
+        return np.where(flows.converged, left, np.inf), harm
 
     def after_outages(self, settings: Floats, *, retry: bool = False) -> Floats:
         """The violation that one row of settings has after each of `outages`."""
@@ -309,7 +310,7 @@ class DispatchProblem:
 
     def allowing(self, allowance: Allowance) -> "DispatchProblem":
         """The same, in which these violations may stay."""
-        return replace(self._with_wider_set_points(allowance.room), allowance=allowance)
+        return replace(self._with_wider_set_points(allowance.excess), allowance=allowance)
 
     def widened(self, room: Floats) -> "DispatchProblem":
         """The same, with this much more room in each column of the intact network's limits."""

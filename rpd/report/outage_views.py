@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rpd.contingency.study import ContingencyResult
 from rpd.core.violations import by_kind, noun_of, size_text
 from rpd.errors import counted
 from rpd.report.maps.views import VOLTAGE, Mark, View, records, violation_mark, voltages_of
 from rpd.report.network_views import state_view
-from rpd.stability.contingency import ContingencyResult
 
 INTACT = "Intact, with its own violations"
 _BRANCH = re.compile(r"(line|trafo|trafo3w|impedance|dcline|switch) (\d+)")

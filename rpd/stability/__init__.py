@@ -1,4 +1,4 @@
-"""Voltage stability: modal analysis, loading margin and contingency screening."""
+"""Voltage stability: modal analysis and the loading margin."""
 
 from typing import Any
 

@@ -9,7 +9,7 @@ from rpd.flow.limits import Limits
 from rpd.flow.points import Points
 from rpd.flow.slopes import limit_slopes
 from rpd.grid.copies import copy_net
-from rpd.stability.outage_list import resolve_outages
+from rpd.security.outage_list import resolve_outages
 from tests.flow import plain
 from tests.stability import nets
 

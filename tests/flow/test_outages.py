@@ -10,7 +10,7 @@ import rpd
 from rpd.flow.evaluator import compile_case
 from rpd.flow.outages import Topology
 from rpd.flow.points import Points
-from rpd.stability.outage_list import resolve_outages
+from rpd.security.outage_list import resolve_outages
 from tests.stability import nets
 
 

@@ -9,7 +9,7 @@ import rpd
 from rpd.core.study import study
 from rpd.errors import InputError
 from rpd.io.psse.con import read_con
-from rpd.stability.outage_list import resolve_outages
+from rpd.security.outage_list import resolve_outages
 from tests.flow import plain
 from tests.stability import nets
 

@@ -11,7 +11,7 @@ from rpd.flow.evaluator import compile_case
 from rpd.flow.limits import Limits
 from rpd.flow.points import Points
 from rpd.grid.ratings import with_rating
-from rpd.stability.outage_list import resolve_outages
+from rpd.security.outage_list import resolve_outages
 from tests.io import cim as cims
 from tests.io.psse_grid import saved
 from tests.io.test_psse import small

@@ -18,7 +18,7 @@ from rpd.flow.slopes import limit_slopes
 from rpd.grid.copies import copy_net
 from rpd.reactive.problem import DispatchProblem
 from rpd.reactive.shares import shared_slack
-from rpd.stability.outage_list import resolve_outages
+from rpd.security.outage_list import resolve_outages
 from tests.flow import regulated
 from tests.stability import nets
 

@@ -8,6 +8,7 @@ import rpd
 from rpd.flow.evaluator import compile_case
 from rpd.flow.jacobian import Equations
 from rpd.flow.points import Points
+from rpd.security.outage_list import resolve_outages
 from rpd.stability import spectrum
 from rpd.stability.eigen import (
     critical_eigenvalues,
@@ -16,7 +17,6 @@ from rpd.stability.eigen import (
     right_modes,
     sensitivities,
 )
-from rpd.stability.outage_list import resolve_outages
 from tests.stability import nets
 
 

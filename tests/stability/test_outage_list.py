@@ -3,7 +3,7 @@ import pytest
 
 import rpd
 from rpd.flow.evaluator import compile_case
-from rpd.stability.outage_list import resolve_outages
+from rpd.security.outage_list import resolve_outages
 from tests.stability import nets
 
 

@@ -7,7 +7,7 @@ import rpd
 from rpd.errors import InputError
 from rpd.grid.regions import Region
 from rpd.io.matpower.writer import matpower_text
-from rpd.stability.outage_list import resolve_outages
+from rpd.security.outage_list import resolve_outages
 from tests.flow import plain
 
 # Two equal lines and two equal transformers, so that an outage doubles what the other carries.

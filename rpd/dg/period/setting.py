@@ -28,7 +28,7 @@ from rpd.io.cases import CaseLike
 from rpd.io.tables.outages import OutagesLike
 from rpd.io.tables.profiles import drop_profiles, read_profiles
 from rpd.parallel import Pool
-from rpd.stability.outage_list import resolve_outages
+from rpd.security.outage_list import resolve_outages
 from rpd.timeseries import tables
 from rpd.timeseries.parts import require_solution, tally_all
 from rpd.timeseries.timeline import Timeline

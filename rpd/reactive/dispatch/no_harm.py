@@ -14,12 +14,12 @@ from rpd.core.clock import Stopped
 from rpd.flow.limits import TOLERANCE_PU
 from rpd.optimize.runs import best_run
 from rpd.optimize.search import Solution
-from rpd.reactive.allowance import Allowance
 from rpd.reactive.dispatch.methods import Method
 from rpd.reactive.nlp.builder import PRICE
 from rpd.reactive.nlp.program import CLEAR_BREACH_PU, LocalOptimum
 from rpd.reactive.nlp.solver import Nlp
 from rpd.reactive.problem import DispatchProblem
+from rpd.security.allowance import Allowance
 
 _CHEAP = 5e-4
 """The share of the objective that may be spent, in all, on curing some of the overloads."""
@@ -35,12 +35,12 @@ def present_allowance(problem: DispatchProblem) -> Allowance | None:
 
 def inheriting_overloads(problem: DispatchProblem, allowance: Allowance) -> DispatchProblem:
     """The problem in which the overloads may stay, and all other limits must hold."""
-    return problem.widened(allowance.room * _overloads(problem, allowance))
+    return problem.widened(allowance.excess * _overloads(problem, allowance))
 
 
 def _overloads(problem: DispatchProblem, allowance: Allowance) -> Bools:
     """The columns of the limits that are overloads at present."""
-    return np.isin(problem.limits.names, problem.limits.rating.names) & (allowance.room > 0)
+    return np.isin(problem.limits.names, problem.limits.rating.names) & (allowance.excess > 0)
 
 
 def solve_without_harm(
@@ -91,7 +91,7 @@ def _cheaper(problem: DispatchProblem) -> DispatchProblem | None:
     allowance = problem.allowance
     assert allowance is not None
     highest = max(
-        allowance.price.max(), allowance.eigenvalue_price * (allowance.eigenvalue_room > 0)
+        allowance.price.max(), allowance.eigenvalue_price * (allowance.eigenvalue_shortfall > 0)
     )
     if not (lower := [price for price in _CURE_PRICES if price < highest]):
         return None

@@ -17,7 +17,7 @@ from rpd.reactive.nlp.prices import Prices
 from rpd.reactive.nlp.program import LARGE_NODES, NonlinearProgram
 from rpd.reactive.problem import DispatchProblem
 from rpd.reactive.verified import VerifiedDispatch
-from rpd.stability.outage_list import NamedOutage
+from rpd.security.outage_list import NamedOutage
 
 _SAME_OBJECTIVE = 1e-5
 """Settings this near an optimum, relatively, are taken to be it."""

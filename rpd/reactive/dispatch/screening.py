@@ -12,7 +12,7 @@ from rpd.flow.evaluator import Evaluator
 from rpd.flow.limits import BINDING_PU, TOLERANCE_PU
 from rpd.flow.model import Flows
 from rpd.reactive.problem import DispatchProblem, held_voltages
-from rpd.stability.outage_list import NamedOutage
+from rpd.security.outage_list import NamedOutage
 
 _MOST_CONFIRMED = 40
 """Of each status. Each takes pandapower as long as a hundred outages take the fast engine."""

@@ -24,7 +24,7 @@ from rpd.reactive.nlp.cuts import outage_cuts
 from rpd.reactive.nlp.model_search import search_on_model
 from rpd.reactive.nlp.program import LARGE_NODES, NonlinearProgram
 from rpd.reactive.problem import DispatchProblem
-from rpd.stability.outage_list import NamedOutage
+from rpd.security.outage_list import NamedOutage
 
 _SECOND_CHANCES = 5
 """Outages that were given up, and are tried again one by one. Each costs a whole search."""

@@ -8,7 +8,7 @@ from rpd.errors import counted, listed
 from rpd.reactive.dispatch.screening import violated_outages
 from rpd.reactive.problem import DispatchProblem
 from rpd.reactive.verified import VerifiedDispatch
-from rpd.stability.outage_list import NamedOutage
+from rpd.security.outage_list import NamedOutage
 
 _FAILED = ["violated", "diverged"]
 

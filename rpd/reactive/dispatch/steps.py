@@ -47,7 +47,7 @@ from rpd.reactive.nlp.prices import Prices
 from rpd.reactive.nlp.solver import Nlp
 from rpd.reactive.problem import DispatchProblem
 from rpd.reactive.verified import VerifiedDispatch, read_dispatch, verify_dispatch
-from rpd.stability.outage_list import NamedOutage
+from rpd.security.outage_list import NamedOutage
 
 _NEAR_PU = 0.1
 """An outage that leaves every limit this much room has no part in the prices."""
@@ -131,7 +131,7 @@ class DispatchSteps:
         self._searched = replace(problem, start=solved.start)
         if solved.allowance is not None:
             self._searched = self._searched.widened(
-                solved.allowance.room * ~solved.allowance.sought
+                solved.allowance.excess * ~solved.allowance.sought
             )
         return solved, runs
 

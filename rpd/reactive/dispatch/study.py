@@ -33,7 +33,7 @@ from rpd.reactive.dispatch.options import DispatchOptions
 from rpd.reactive.dispatch.result import DispatchResult
 from rpd.reactive.dispatch.steps import DispatchSteps
 from rpd.reactive.problem import DispatchProblem, Goal
-from rpd.stability.outage_list import resolve_outages
+from rpd.security.outage_list import resolve_outages
 
 _THREADED_NODES = 500  # below this, starting threads takes longer than they save
 

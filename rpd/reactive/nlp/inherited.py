@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from rpd.core.arrays import Floats, Ints
-from rpd.reactive.allowance import Allowance
 from rpd.reactive.nlp.builder import MARGIN, PRICE
 from rpd.reactive.nlp.formulation import Formulation
 from rpd.reactive.nlp.whole import Iterate, Whole
+from rpd.security.allowance import Allowance
 
 
 @dataclass(frozen=True)
@@ -37,9 +37,9 @@ class InheritedRows:
         for part in point.priced if problem.allowance else ():
             assert problem.allowance is not None
             for side, columns in zip((1, 0), part.columns(problem.limits)[::-1], strict=False):
-                own = (problem.allowance.room[columns] > 0) & np.isfinite(ends[side, part.rows])
+                own = (problem.allowance.excess[columns] > 0) & np.isfinite(ends[side, part.rows])
                 rows, columns = part.rows[own], columns[own]
-                further = problem.allowance.room[columns] * part.per_pu
+                further = problem.allowance.excess[columns] * part.per_pu
                 if part.squared:
                     further += further**2 / (4 * (ends[side, rows] + MARGIN))
                 np.maximum.at(room[side], rows, further)
@@ -55,7 +55,7 @@ class InheritedRows:
         price = allowance.price[self.columns]
         end = (
             self.end
-            + (price == 0) * self.sign * (1 + allowance.room[self.columns] * self.per_pu) ** 2
+            + (price == 0) * self.sign * (1 + allowance.excess[self.columns] * self.per_pu) ** 2
         )
         whole.low[self.rows[self.sign < 0]] = end[self.sign < 0]
         whole.high[self.rows[self.sign > 0]] = end[self.sign > 0]

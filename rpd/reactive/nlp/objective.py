@@ -59,7 +59,7 @@ def _eigenvalue(point: "Formulation", flows: Flows) -> None:
         value = _mode(point, flows.batch.kind[0], equations, values[k].real, vectors[:, k].real)
         builder.add(builder.require(1, 0.0, np.inf), [value[0], lowest[0]], [scale, -1])
     if goal.min_eigenvalue is not None:
-        room = point.problem.allowance.eigenvalue_room if point.problem.allowance else 0
+        room = point.problem.allowance.eigenvalue_shortfall if point.problem.allowance else 0
         builder.add(builder.limit(1, goal.min_eigenvalue - room, np.inf, PRICE), lowest)
         if room:
             point.eigenvalue_rows = builder.limit(1, goal.min_eigenvalue, np.inf, PRICE)

@@ -30,7 +30,7 @@ from rpd.reactive.support.result import SupportResult
 from rpd.reactive.support.search import SupportSearch
 from rpd.reactive.support.sites import Sites
 from rpd.reactive.verified import read_dispatch
-from rpd.stability.outage_list import NamedOutage
+from rpd.security.outage_list import NamedOutage
 
 _ROOM_FOR_PROOF = 1.01
 """The largest bank that the bound covers, over the plan's total. More loosens its envelope."""

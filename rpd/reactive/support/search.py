@@ -11,7 +11,6 @@ from rpd.core.arrays import Bools, Floats
 from rpd.core.clock import Clock, Stopped
 from rpd.flow.limits import TOLERANCE_PU
 from rpd.flow.points import Outage
-from rpd.reactive.allowance import Allowance, room_for
 from rpd.reactive.leave_alone import leave_alone
 from rpd.reactive.nlp.builder import PRICE
 from rpd.reactive.nlp.cuts import Cuts
@@ -24,6 +23,7 @@ from rpd.reactive.support.program import SupportProgram
 from rpd.reactive.support.sites import Sites
 from rpd.reactive.support.tree import Ranges, Tree
 from rpd.reactive.support.utmost import has_flow, utmost
+from rpd.security.allowance import Allowance, allowed_excess
 
 _MOST_CONCESSIONS = 8
 """Rounds in which limits of the intact network are given up. Each solves the relaxation again."""
@@ -146,7 +146,7 @@ class SupportSearch:
     def _relax_intact(self) -> tuple[SupportProgram, LocalOptimum] | None:
         """The continuous optimum, once the limits that cannot be kept have been given up."""
         present, limits, found = self._present, self.problem.limits, None
-        at_present = room_for(np.nan_to_num(limits.excess(present)[0]))
+        at_present = allowed_excess(np.nan_to_num(limits.excess(present)[0]))
         for _ in range(_MOST_CONCESSIONS):
             program = self._program()
             point, excess = utmost(program)

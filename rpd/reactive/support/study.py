@@ -22,9 +22,9 @@ from rpd.reactive.support.result import SupportResult
 from rpd.reactive.support.search import SupportSearch
 from rpd.reactive.support.secure import SecureSearch
 from rpd.reactive.support.sites import Sites
+from rpd.security.outage_list import resolve_outages
 from rpd.stability.direction import direction_of
 from rpd.stability.margin import moves
-from rpd.stability.outage_list import resolve_outages
 
 _ALWAYS_BOUNDED = 100
 """Nodes. Above, the lower bound takes longer than the plan, and has to be asked for."""

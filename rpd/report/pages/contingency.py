@@ -4,14 +4,14 @@ from functools import partial
 
 import pandas as pd
 
+from rpd.contingency.screening import MOST_VIOLATIONS
+from rpd.contingency.study import ContingencyResult, labels
 from rpd.core.verdict import short_name
 from rpd.core.violations import by_kind
 from rpd.report import plots
 from rpd.report.network_views import network_map
 from rpd.report.outage_views import INTACT, outage_views, worst_violations_first
 from rpd.report.page import Axes, Page, Picture, Table
-from rpd.stability.contingency import ContingencyResult, labels
-from rpd.stability.screening import MOST_VIOLATIONS
 
 _COLORS = {"violated": plots.RED, "islanded": plots.ORANGE, "ok": plots.BLUE}
 _MARKERS = {"violated": "^", "islanded": "s", "ok": "o"}

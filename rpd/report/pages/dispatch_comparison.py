@@ -2,13 +2,13 @@
 
 import pandas as pd
 
+from rpd.contingency.comparison import DispatchComparison
+from rpd.contingency.study import labels
 from rpd.core.verdict import short_name
 from rpd.report import plots
 from rpd.report.maps.views import Mark, records
 from rpd.report.network_views import network_map, state_view
 from rpd.report.page import Axes, Page, Picture, Table
-from rpd.stability.comparison import DispatchComparison
-from rpd.stability.contingency import labels
 
 _SHOWN = 15  # outages; more labels would overlap
 

@@ -17,7 +17,7 @@ from rpd.grid.inventory import Inventory
 from rpd.grid.regions import Region
 from rpd.io.outage_specs import GROUPS, OutageSpec
 from rpd.io.tables.outages import OutagesLike, read_outages
-from rpd.stability.outage_finder import Finder
+from rpd.security.outage_finder import Finder
 
 
 class NamedOutage(NamedTuple):

@@ -10,6 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from rpd.contingency.screening import VIOLATION_COLUMNS, OutageMeasures, Screen, outage_table
 from rpd.core import progress
 from rpd.core.notes import Info
 from rpd.core.options import OutageOptions
@@ -32,10 +33,9 @@ from rpd.io.cases import CaseLike
 from rpd.io.tables.outages import OutagesLike, outages_name
 from rpd.io.tables.settings import SettingsLike, load_with_settings
 from rpd.parallel import Pool
+from rpd.security.outage_list import NamedOutage, resolve_outages
 from rpd.stability.collapse import trace_collapse
 from rpd.stability.direction import direction_of
-from rpd.stability.outage_list import NamedOutage, resolve_outages
-from rpd.stability.screening import VIOLATION_COLUMNS, OutageMeasures, Screen, outage_table
 
 STATUSES = ("diverged", "islanded", "violated", "ok")
 ORDERS = {

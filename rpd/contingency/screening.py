@@ -16,8 +16,8 @@ from rpd.flow.points import Outage, Points
 from rpd.grid.elements import rows_of
 from rpd.grid.inventory import Inventory
 from rpd.parallel import Pool
+from rpd.security.outage_list import NamedOutage
 from rpd.stability.eigen import critical_modes
-from rpd.stability.outage_list import NamedOutage
 
 MOST_VIOLATIONS = 10
 """How many are listed for each outage."""

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import pandas as pd
 
+from rpd.contingency.study import Screening, screen_case
 from rpd.core.result import Result, source_name
 from rpd.core.study import Arguments, study
 from rpd.core.verdict import Verdict, short_name
@@ -16,7 +17,6 @@ from rpd.io.cases import CaseLike, load_case
 from rpd.io.tables.outages import OutagesLike, outages_name
 from rpd.io.tables.settings import SettingsLike, load_with_settings
 from rpd.parallel import Pool
-from rpd.stability.contingency import Screening, screen_case
 
 _KEYS = ["name", "element", "from_bus", "to_bus"]
 _COMPARED = (

@@ -1,0 +1,1 @@
+"""Contingency analysis: the network after each outage, ranked."""
