@@ -1,5 +1,6 @@
 """The commands that analyse a network as it is set."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -61,11 +62,10 @@ def margin(case: CaseName, **options: Any) -> None:
 
 @with_flags(
     _AS_SET,
-    OUTAGES,
+    OUTAGES | {"confirm": replace(OUTAGES["confirm"], default=3)},
     ParallelOptions.flags(),
     against=Flag(None, "Compare with these settings, under the same outages.", "FILE", Path),
     order=Flag("severity", "Rank by severity, eigenvalue, voltage or loading.", "KEY"),
-    confirm=Flag(3, "Solve the worst N of each group again by pandapower.", "N"),
     margins=Flag(0, "Give the worst N of each group their largest load factor.", "N"),
 )
 def contingency(case: CaseName, **options: Any) -> None:

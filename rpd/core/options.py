@@ -126,6 +126,14 @@ class OutageOptions(Options):
     rating: str | None = option(
         None, "The rating that holds after an outage: B and C are for emergencies.", "A|B|C", str
     )
+    confirm: int | None = option(
+        None, "Solve the worst N outages of each group again by pandapower.", "N"
+    )
+    """None leaves the number to the study."""
+
+    def __post_init__(self) -> None:
+        if self.confirm is not None:
+            check_count("confirm", self.confirm, 0)
 
 
 @dataclass(frozen=True)

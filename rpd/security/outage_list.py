@@ -2,21 +2,25 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 from rpd.core import progress
 from rpd.core.notes import Info
-from rpd.core.study import note
-from rpd.errors import InputError, counted, listed
+from rpd.core.options import OutageOptions
+from rpd.core.study import Arguments, note
+from rpd.errors import InputError, counted, listed, refuse_given
 from rpd.flow.evaluator import Evaluator
 from rpd.flow.points import Outage
 from rpd.flow.switchgear import Switchgear
+from rpd.grid.case import Case
 from rpd.grid.dc_links import CONVERTER_TABLES, DC_SECTIONS, link_labels
 from rpd.grid.elements import Element, rows_of
 from rpd.grid.inventory import Inventory
+from rpd.grid.ratings import with_rating
 from rpd.grid.regions import Region
 from rpd.io.outage_specs import GROUPS, OutageSpec
-from rpd.io.tables.outages import OutagesLike, read_outages
+from rpd.io.tables.outages import OutagesLike, outages_name, read_outages
 from rpd.security.outage_finder import Finder
 
 
@@ -30,6 +34,51 @@ class NamedOutage(NamedTuple):
     """A branch's first bus or a generator's bus; None for a multiple outage."""
     to_bus: int | None
     circuit: str | None = None
+
+
+@dataclass(frozen=True)
+class OutageChoice:
+    """The outages that a study is asked to consider, with the options that concern them."""
+
+    wanted: bool
+    """Whether the study considers any outage."""
+    listed: "OutagesLike | None"
+    """The user's list. None stands for all of N-1."""
+    region: Region
+    rating: str | None
+    confirm: int | None
+
+    def rated(self, case: Case) -> Case:
+        """The case to compile, with the ratings that hold after an outage."""
+        return with_rating(case, self.rating) if self.wanted else case
+
+    def find(self, evaluator: Evaluator) -> list[NamedOutage]:
+        """The outages in a compiled case. A choice that leaves none is refused."""
+        named = resolve_outages(evaluator, self.listed, self.region) if self.wanted else []
+        if self.wanted and not named:
+            raise InputError("outages: none of them can be taken out. List elements in service.")
+        return named
+
+    def inputs(self, named: Sequence[NamedOutage] | None = None) -> dict[str, Any]:
+        """The choice as a result's `inputs` record it: as it was given, or as `find` named it."""
+        outages = outages_name(self.listed)
+        if named is not None and self.listed is not None:
+            outages = [outage.element for outage in named]
+        return {"outages": outages, **self.region.stated}
+
+
+def choose_outages(
+    arguments: Arguments, *, wanted: bool = True, asked_by: str = "--secure"
+) -> OutageChoice:
+    """Check a study's options on outages, and refuse them unless outages are `wanted`.
+
+    `asked_by` names the flags that would make the study consider outages.
+    """
+    options = arguments.group(OutageOptions)
+    region = Region.of(options.area, options.zone, options.kv)
+    if not wanted:
+        refuse_given(vars(options), f"it concerns outages. Add {asked_by}")
+    return OutageChoice(wanted, arguments["outages"], region, options.rating, options.confirm)
 
 
 def resolve_outages(

@@ -65,6 +65,8 @@ class DispatchSteps:
     notes: list[str]
     output_cost: OutputCost | None = None
     """The objective, where active power is a control."""
+    confirm: int | None = None
+    """How many of the worst outages of each group pandapower solves again, if the user says."""
 
     def __post_init__(self) -> None:
         self.evaluator = self.operated.evaluator

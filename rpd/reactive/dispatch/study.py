@@ -11,14 +11,10 @@ from rpd.core.host import one_blas_thread
 from rpd.core.notes import Info
 from rpd.core.options import SearchOptions
 from rpd.core.study import Arguments, study
-from rpd.errors import (
-    InputError,
-    refuse_given,
-)
+from rpd.errors import InputError
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.operated import as_operated
-from rpd.grid.ratings import with_rating
-from rpd.grid.regions import Choice, Region
+from rpd.grid.regions import Choice
 from rpd.io.cases import CaseLike, load_case
 from rpd.io.tables.outages import OutagesLike
 from rpd.io.tables.table import TableSource
@@ -33,7 +29,7 @@ from rpd.reactive.dispatch.options import DispatchOptions
 from rpd.reactive.dispatch.result import DispatchResult
 from rpd.reactive.dispatch.steps import DispatchSteps
 from rpd.reactive.problem import DispatchProblem, Goal
-from rpd.security.outage_list import resolve_outages
+from rpd.security.outage_list import choose_outages
 
 _THREADED_NODES = 500  # below this, starting threads takes longer than they save
 
@@ -63,6 +59,7 @@ def reactive_dispatch(
     zone: Choice = None,
     kv: Choice = None,
     rating: str | None = None,
+    confirm: int | None = None,
     overloads: str = "inherit",
     voltage_margin: float | None = None,
     screen: bool = False,
@@ -100,18 +97,14 @@ def reactive_dispatch(
     secure = secure or outages is not None
     arguments = Arguments(locals())
     options, search = arguments.group(DispatchOptions), arguments.group(SearchOptions)
-    clock, region = Clock(time_limit), Region.of(area, zone, kv)
-    if not (secure or screen):
-        outage_options = {"area": area, "zone": zone, "kv": kv, "rating": rating}
-        refuse_given(outage_options, "it concerns outages. Add --secure or --screen")
+    clock = Clock(time_limit)
+    choice = choose_outages(arguments, wanted=secure or screen, asked_by="--secure or --screen")
 
     loaded = load_case(case).ignoring(ignore).regulating(slack=slack).fixing(fix)
     loaded = loaded.operated(gang_taps=gang_taps, exchange=exchange)
     if options.active:
         loaded = with_generation(loaded, units, needs_costs=objective == "cost")
-    operated = as_operated(
-        compile_case(with_rating(loaded, rating) if secure or screen else loaded, engine=engine)
-    )
+    operated = as_operated(compile_case(choice.rated(loaded), engine=engine))
     evaluator = operated.evaluator
     # One run cannot be spread over workers, but its populations can be over threads.
     threads = (jobs or cpu_count()) if runs == 1 and evaluator.model.size >= _THREADED_NODES else 1
@@ -124,9 +117,7 @@ def reactive_dispatch(
         notes += remarks
     if q_limits:
         problem = problem.with_q_limits()
-    named = resolve_outages(evaluator, outages, region) if secure or screen else []
-    if (secure or screen) and not named:
-        raise InputError("outages: none of them can be taken out. List elements in service.")
+    named = choice.find(evaluator)
 
     modelled, own = evaluator.mismatch is None, method in ("hybrid", "nlp")
     swarm = choose_swarm(method, search, modelled=modelled)
@@ -136,8 +127,7 @@ def reactive_dispatch(
         ignore=sorted(evaluator.case.ignore),
         slack=loaded.slack,
         fix=sorted(loaded.fixed),
-        outages=None if outages is None else [outage.element for outage in named],
-        **region.stated,
+        **choice.inputs(named),
     )
     pool = Pool.of(arguments, inputs, network=evaluator.case, algorithm=described(swarm))
     solver = Method(
@@ -150,7 +140,7 @@ def reactive_dispatch(
     )
 
     notes += _q_limit_notes(options, evaluator.case.ignore)
-    dispatch = DispatchSteps(operated, problem, solver, options, named, notes, output_cost)
+    dispatch = DispatchSteps(operated, problem, solver, options, named, notes, output_cost, confirm)
     # More threads only spin on the small dense blocks of a power network.
     with clock.watching(hold=True), one_blas_thread():
         solutions, unsecured = dispatch.search()

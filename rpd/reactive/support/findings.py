@@ -50,6 +50,8 @@ class Findings:
     enforced: list[NamedOutage]
     clock: Clock
     notes: list[str]
+    confirm: int | None = None
+    """How many of the worst outages of each group pandapower solves again, if the user says."""
 
     def before(self, problem: DispatchProblem, operated: Operated) -> dict[str, Any]:
         evaluator, options = self.evaluator, self.options

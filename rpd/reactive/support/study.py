@@ -7,11 +7,10 @@ from rpd.core.clock import Clock
 from rpd.core.host import one_blas_thread
 from rpd.core.options import SearchOptions
 from rpd.core.study import Arguments, study
-from rpd.errors import InputError, bus_list, refuse_given
+from rpd.errors import InputError, bus_list
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.operated import as_operated
-from rpd.grid.ratings import with_rating
-from rpd.grid.regions import Choice, Region
+from rpd.grid.regions import Choice
 from rpd.io.cases import CaseLike, load_case
 from rpd.io.tables.outages import OutagesLike
 from rpd.reactive.problem import DispatchProblem
@@ -22,7 +21,7 @@ from rpd.reactive.support.result import SupportResult
 from rpd.reactive.support.search import SupportSearch
 from rpd.reactive.support.secure import SecureSearch
 from rpd.reactive.support.sites import Sites
-from rpd.security.outage_list import resolve_outages
+from rpd.security.outage_list import choose_outages
 from rpd.stability.direction import direction_of
 from rpd.stability.margin import moves
 
@@ -50,6 +49,7 @@ def reactive_support(
     zone: Choice = None,
     kv: Choice = None,
     rating: str | None = None,
+    confirm: int | None = None,
     ignore: str | Collection[str] | None = None,
     slack: str | None = None,
     fix: str | Collection[str] | None = None,
@@ -71,28 +71,23 @@ def reactive_support(
     secure = secure or outages is not None
     arguments = Arguments(locals())
     options, buses = arguments.group(SupportOptions), bus_list("candidates", candidates)
-    clock, region = Clock(arguments.group(SearchOptions).time_limit), Region.of(area, zone, kv)
-    if not secure:
-        outage_options = {"area": area, "zone": zone, "kv": kv, "rating": rating}
-        refuse_given(outage_options, "it concerns outages. Add --secure")
+    clock = Clock(arguments.group(SearchOptions).time_limit)
+    choice = choose_outages(arguments, wanted=secure)
 
     loaded = load_case(case).ignoring(ignore).regulating(slack=slack).fixing(fix)
     loaded = loaded.operated(gang_taps=gang_taps, exchange=exchange)
-    operated = as_operated(compile_case(with_rating(loaded, rating) if secure else loaded))
+    operated = as_operated(compile_case(choice.rated(loaded)))
     evaluator = operated.evaluator
     problem = _problem(evaluator, options)
     sites = Sites.of(problem, buses, options)
-    named = resolve_outages(evaluator, outages, region) if secure else []
-    if secure and not named:
-        raise InputError("outages: none of them can be taken out. List elements in service.")
+    named = choice.find(evaluator)
     inputs = arguments.inputs(
         case=evaluator.case.name,
         candidates=buses,
         ignore=sorted(evaluator.case.ignore),
         slack=loaded.slack,
         fix=sorted(loaded.fixed),
-        outages=None if outages is None else [outage.element for outage in named],
-        **region.stated,
+        **choice.inputs(named),
     )
 
     # No bank brings back what an outage cuts off.
@@ -104,12 +99,12 @@ def reactive_support(
         search.run()
         progress.report("Verifying")
         plan = build(evaluator, search.problem, sites, search.best, options)
-        found = Findings(evaluator, search, sites, plan, options, enforced, clock, [])
+        found = Findings(evaluator, search, sites, plan, options, enforced, clock, [], confirm)
         figures = found.before(problem, operated)
         if secure:
             # The new banks are no outages of their own, whatever group the list names.
             known = {one.element for one in named}
-            again = resolve_outages(plan.evaluator, outages, region)
+            again = choice.find(plan.evaluator)
             figures |= found.security([one for one in again if one.element in known])
         if bound or problem.model.size <= _ALWAYS_BOUNDED:
             figures |= found.bound(problem)
