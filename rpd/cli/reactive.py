@@ -19,9 +19,11 @@ from rpd.reactive.dispatch.options import DispatchOptions
 from rpd.reactive.scenarios.options import SamplingOptions
 from rpd.reactive.support.options import SupportOptions
 
+_START = NetworkOptions.flags("settings", "ignore", "slack", "fix", "gang_taps", "exchange")
+
 
 @with_flags(
-    NetworkOptions.flags("ignore", "slack", "fix", "gang_taps", "exchange"),
+    _START,
     ProfileOptions.flags(),
     SearchOptions.flags("time_limit"),
     ParallelOptions.flags(),
@@ -43,7 +45,7 @@ def schedule(
 @with_flags(
     DispatchOptions.flags(),
     OUTAGES,
-    NetworkOptions.flags("ignore", "slack", "fix", "gang_taps", "exchange", "engine"),
+    _START | NetworkOptions.flags("engine"),
     SearchOptions.flags(),
     ParallelOptions.flags(),
 )
@@ -74,8 +76,9 @@ def scenarios(case: CaseName, **options: Any) -> None:
 @with_flags(
     SupportOptions.flags(),
     OUTAGES,
-    NetworkOptions.flags("ignore", "slack", "fix", "gang_taps", "exchange"),
+    _START,
     SearchOptions.flags("time_limit"),
+    ParallelOptions.flags("jobs"),
     candidates=bus_flag("Build only at these buses"),
 )
 def support(case: CaseName, **options: Any) -> None:

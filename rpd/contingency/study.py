@@ -172,7 +172,7 @@ def screen_contingencies(
     """
     arguments = Arguments(locals())
     screening = arguments.group(Screening)
-    loaded = load_with_settings(case, settings).regulating(regulate, slack)
+    loaded = load_with_settings(case, settings, regulate, slack)
     inputs = arguments.inputs(
         case=loaded.name, outages=outages_name(outages), **screening.region.stated
     )

@@ -12,6 +12,7 @@ POPULATION_METHODS = (
     "From the papers: pso, qpso, dqpso, ema, qema. Ours: qema-local-search, which refines its best "
     "particle; qpso-aligned and dqpso-aligned, which are biased to move all variables the same way."
 )
+MAX_JOBS = 1024
 _CURVE = "ieee1547|POINTS"
 
 
@@ -173,3 +174,7 @@ class ParallelOptions(Options):
     checkpoint: str | os.PathLike[str] | None = None
     """A folder in which finished items are saved as they complete."""
     resume: bool = option(False, "Continue the runs saved in --out.")
+
+    def __post_init__(self) -> None:
+        if self.jobs is not None:
+            check_count("jobs", self.jobs, 1, MAX_JOBS)

@@ -106,8 +106,8 @@ class Baseline:
 
 def load_for_dg(case: CaseLike, options: NetworkOptions) -> Case:
     kinds = set(ignored(options.ignore)) - {"existing"}
-    loaded = load_with_settings(case, options.settings).ignoring(kinds)
-    return loaded.regulating(options.regulate, options.slack)
+    loaded = load_with_settings(case, options.settings, options.regulate, options.slack)
+    return loaded.ignoring(kinds)
 
 
 def ignored(ignore: str | Collection[str] | None) -> list[str]:

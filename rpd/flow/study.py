@@ -90,7 +90,7 @@ def power_flow(
     imbalance among the generators. The three curves, 'ieee1547' or points, are for every sgen.
     """
     arguments = Arguments(locals())
-    loaded = load_with_settings(case, settings).regulating(regulate, slack)
+    loaded = load_with_settings(case, settings, regulate, slack)
     loaded = loaded.with_curves(InverterCurves.of(arguments.group(InverterOptions)))
     evaluator = compile_case(loaded, controls=False)
     net, flows = solve_present(evaluator, q_limits=q_limits)

@@ -96,6 +96,12 @@ class Case:
     def controls(self) -> tuple[Control, ...]:
         return without_fixed(self.net, find_controls(self.net, self.generation)[0], self.fixed)
 
+    @property
+    def shares_slack(self) -> bool:
+        """Whether the slack is distributed, by this case or else by the net's own option."""
+        own = (self.net.get("user_pf_options") or {}).get("distributed_slack")
+        return self.slack == "distributed" or (self.slack is None and bool(own))
+
     def copy(self) -> "Case":
         return replace(self, net=copy_net(self.net))
 

@@ -26,6 +26,8 @@ def add_banks(net: Net, banks: pd.DataFrame) -> list[int]:
         name = f"New {'capacitor' if mvar > 0 else 'reactor'} {bus}"
         there = net.shunt[net.shunt.index == index]
         if not ((there.name == name) & ((there.q_mvar + mvar).abs() < 1e-9)).any():
-            index = pp.create_shunt(net, bus, -mvar, name=name)
+            # Later settings name the bank by that index, so it keeps it if that is free.
+            free = None if len(there) or pd.isna(index) else int(index)
+            index = pp.create_shunt(net, bus, -mvar, name=name, index=free)
         indices.append(int(index))
     return indices

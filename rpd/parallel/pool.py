@@ -18,7 +18,7 @@ from rpd.core.clock import Clock
 from rpd.core.host import one_blas_thread
 from rpd.core.options import ParallelOptions
 from rpd.core.study import Arguments
-from rpd.errors import InputError, check_count
+from rpd.errors import InputError
 from rpd.parallel import local
 from rpd.parallel.checkpoint import Checkpoint
 from rpd.parallel.task import Function, Outcome, Workers, attempt, in_worker, working
@@ -27,7 +27,6 @@ T = TypeVar("T")
 R = TypeVar("R")
 _Deliver = Callable[[int, Outcome], None]
 
-MAX_JOBS = 1024
 _POLL = 0.1  # seconds
 _GRACE = 10.0  # seconds in which interrupted workers may hand back what they have
 
@@ -53,8 +52,7 @@ class Pool(ParallelOptions):
     _history: _History = field(default_factory=_History, init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
-        if self.jobs is not None:
-            check_count("jobs", self.jobs, 1, MAX_JOBS)
+        super().__post_init__()
         if self.cluster is not None and not (
             isinstance(self.cluster, str) and self.cluster.strip()
         ):

@@ -127,7 +127,7 @@ def loading_margin(
     growing, probed = bus_list("grow_at", grow_at), bus_list("qv", qv) or []
     if growing is not None and direction is not None:
         raise InputError("grow_at and direction both say where the load grows. Give one of them.")
-    loaded = load_with_settings(case, settings).regulating(regulate, slack)
+    loaded = load_with_settings(case, settings, regulate, slack)
     evaluator = compile_case(loaded, controls=False)
     evaluator.require_model("the loading margin")
     case, model = evaluator.case, evaluator.model

@@ -105,7 +105,7 @@ def modal_analysis(
     """
     arguments = Arguments(locals())
     check_count("modes", modes, 1, _MOST_MODES)
-    loaded = load_with_settings(case, settings).regulating(regulate, slack)
+    loaded = load_with_settings(case, settings, regulate, slack)
     # A switch whose rating is checked parts its node, which would change the eigenvalues.
     evaluator = compile_case(loaded.ignoring("ratings"), controls=False)
     evaluator.require_model("modal analysis")

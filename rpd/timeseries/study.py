@@ -61,7 +61,7 @@ def time_series(
     arguments = Arguments(locals())
     check_count("confirm", confirm, 0, 1000)
     curves = InverterCurves.of(arguments.group(InverterOptions))
-    loaded = load_with_settings(case, settings).ignoring(ignore).regulating(regulate, slack)
+    loaded = load_with_settings(case, settings, regulate, slack).ignoring(ignore)
     loaded = loaded.with_curves(curves)
     read = read_profiles(profiles, loaded.net, period=period, step_minutes=step_minutes)
     drop_profiles(loaded.net)

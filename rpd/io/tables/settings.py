@@ -2,19 +2,20 @@
 
 import os
 from collections import defaultdict
-from dataclasses import astuple, dataclass
+from collections.abc import Collection
+from dataclasses import astuple, dataclass, field
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from rpd.core.result import Result
+from rpd.core.result import Result, plain
 from rpd.core.study import state_point
 from rpd.errors import InputError, did_you_mean, listed
 from rpd.grid.case import Case
-from rpd.grid.controls import KINDS, Control, VoltageControl, set_controls
-from rpd.grid.elements import Net, electrical_buses
+from rpd.grid.controls import KINDS, Control, VoltageControl, controls_table, set_controls
+from rpd.grid.elements import Net, assign, electrical_buses
 from rpd.grid.inventory import Inventory
 from rpd.grid.new_banks import add_banks
 from rpd.grid.remote import hold_terminals, states_remote
@@ -36,24 +37,108 @@ _OPTIONAL = (
 _NONE = -1
 
 
-def load_with_settings(case: CaseLike, settings: "SettingsLike | None") -> Case:
-    """`load_case`, then the settings if there are any."""
-    loaded = load_case(case)
-    if settings is not None:
-        apply_settings(loaded.net, settings)
+@dataclass(frozen=True)
+class Settings:
+    """A table of settings, with what else the result that it comes from changes in a network."""
+
+    table: InputTable | None
+    """None for a plan of support in a network without controls."""
+    banks: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """The new banks of a plan of support."""
+    grids: dict[int, float] = field(default_factory=dict)
+    """The MW of each ext_grid in a dispatch of active power."""
+
+    def apply(self, net: Net, *, schedules: bool = True) -> dict[Control, float]:
+        """Write the settings into `net`, all or none, and return them.
+
+        With `schedules`, ext_grids are scheduled at their output, so that a distributed slack
+        finds a dispatch of active power in balance.
+        """
+        values, terminals = ({}, []) if self.table is None else _match(net, self.table)
+        add_banks(net, self.banks)
+        if terminals:
+            hold_terminals(net, terminals)
+        set_controls(net, list(values), list(values.values()))
+        for index in net.ext_grid.index.intersection(list(self.grids)) if schedules else ():
+            assign(net.ext_grid, [index], "scheduled_p_mw", self.grids[index])
+        return values
+
+    def record(self, net: Net, values: dict[Control, float]) -> dict[str, Any]:
+        """These settings, with the values that `apply` gave, as one of `given_settings`."""
+        controls = controls_table(net, list(values), np.array(list(values.values())))
+        units = [{"element": "ext_grid", "index": k, "p_mw": mw} for k, mw in self.grids.items()]
+        return plain({"controls": controls, "banks": self.banks, "units": units})
+
+
+def load_with_settings(
+    case: CaseLike,
+    settings: "SettingsLike | None",
+    regulate: str | Collection[str] | None = None,
+    slack: str | None = None,
+) -> Case:
+    """`load_case`, then the settings if there are any, with this regulation and slack."""
+    loaded = load_case(case).regulating(regulate, slack)
+    for each in read_settings(settings):
+        # A schedule that nothing uses would make this another network to a saved checkpoint.
+        each.apply(loaded.net, schedules=loaded.shares_slack)
         state_point(loaded.net, operating_point(loaded.net))  # they may set active power
     return loaded
 
 
-def apply_settings(net: Net, settings: SettingsLike) -> dict[Control, float]:
-    """Write settings into `net`, all or none, and return them. Other controls stay as they are.
+def apply_settings(net: Net, *settings: "SettingsLike | dict[str, Any]") -> None:
+    """Write settings, or the `given_settings` of a result, into `net` in turn."""
+    for source in settings:
+        read = [_of(source, "settings")] if isinstance(source, dict) else read_settings(source)
+        for each in read:
+            each.apply(net)
 
-    A plan of reactive support also adds its banks.
-    """
-    table, banks = _read(settings)
-    if table is None:
-        add_banks(net, banks)
-        return {}
+
+def read_settings(settings: "SettingsLike | None") -> list[Settings]:
+    """What to apply in turn: the settings that a result was itself given, and then its own."""
+    if settings is None:
+        return []
+    if isinstance(settings, Result):
+        document, name, short = settings.to_dict(), "settings", "settings"
+    elif not isinstance(settings, pd.DataFrame | str | os.PathLike):
+        raise InputError("settings: give a file, a DataFrame or a dispatch result.")
+    elif is_result_path(settings):
+        path = Path(settings)
+        document, name, short = read_result(path), f"{path}, controls", path.name
+    else:
+        return [Settings(_table(settings, "settings"))]
+    if not isinstance(rows := document.get("controls"), list) or not (
+        all(isinstance(row, dict) for row in rows) and (rows or document["kind"] == "support")
+    ):
+        raise InputError(
+            f"{short}: this result of kind '{document['kind']}' holds no control settings. "
+            "Give the result of a dispatch."
+        )
+    given = document.get("given_settings", [])
+    if not isinstance(given, list) or not all(isinstance(each, dict) for each in given):
+        raise InputError(f"{short}: its given_settings are damaged. Run the study again.")
+    return [*(_of(each, f"{short}, given_settings") for each in given), _of(document, short, name)]
+
+
+def _of(document: dict[str, Any], name: str, table_name: str = "") -> Settings:
+    """The settings that a result's JSON holds, or one of its `given_settings`."""
+    try:
+        rows = document["banks"] if document.get("kind", "support") == "support" else []
+        banks = [(int(bank["bus"]), float(bank["mvar"]), bank.get("shunt")) for bank in rows]
+        units = [unit for unit in document.get("units", ()) if unit["element"] == "ext_grid"]
+        grids = {int(unit["index"]): float(unit["p_mw"]) for unit in units}
+        controls = pd.DataFrame(document.get("controls"))
+    except (KeyError, TypeError, ValueError):
+        raise InputError(f"{name}: its banks or units are damaged. Run the study again.") from None
+    table = _table(controls, table_name or name) if len(controls) else None
+    return Settings(table, pd.DataFrame(banks, columns=["bus", "mvar", "shunt"]), grids)
+
+
+def _table(source: Any, name: str) -> InputTable:
+    return read_table(source, required=("control",), optional=_OPTIONAL, name=name)
+
+
+def _match(net: Net, table: InputTable) -> tuple[dict[Control, float], list[int]]:
+    """The value of each control in the table, and the gens that it sets at their own bus."""
     if "value" not in table.columns and "after" not in table.columns:
         raise InputError(f"{table.name}: the column 'value' is missing. Add it to the header.")
     if "value" in table.columns and "after" in table.columns:
@@ -79,50 +164,7 @@ def apply_settings(net: Net, settings: SettingsLike) -> dict[Control, float]:
             values[control] = _value(net, control, row)
         except InputError as error:
             raise InputError(f"{table.where(number)}: {error}") from None
-    if at_terminals := [cell[1] for c in matcher.terminals if c in values for cell in c.cells]:
-        hold_terminals(net, at_terminals)
-    add_banks(net, banks)
-    set_controls(net, list(values), list(values.values()))
-    return values
-
-
-def _read(settings: SettingsLike) -> tuple[InputTable | None, pd.DataFrame]:
-    """The settings, and any new banks. A plan for a network without controls has only these."""
-    source: Any = settings
-    name, short, document = "settings", "settings", {}
-    if isinstance(settings, Result):
-        document = settings.to_dict()
-    elif not isinstance(settings, pd.DataFrame | str | os.PathLike):
-        raise InputError("settings: give a file, a DataFrame or a dispatch result.")
-    elif is_result_path(settings):
-        path = Path(settings)
-        document, name, short = read_result(path), f"{path}, controls", path.name
-    if document.get("kind") == "support" and document.get("controls") == []:
-        return None, _banks_of(document, short)
-    if document:
-        source = _controls_of(document, short)
-    table = read_table(source, required=("control",), optional=_OPTIONAL, name=name)
-    return table, _banks_of(document, short)
-
-
-def _banks_of(document: dict[str, Any], name: str) -> pd.DataFrame:
-    if document.get("kind") != "support":
-        return pd.DataFrame()
-    try:
-        rows = [(int(b["bus"]), float(b["mvar"]), b.get("shunt")) for b in document["banks"]]
-    except (KeyError, TypeError, ValueError):
-        raise InputError(f"{name}: its banks are damaged. Run the study again.") from None
-    return pd.DataFrame(rows, columns=["bus", "mvar", "shunt"])
-
-
-def _controls_of(document: dict[str, Any], name: str) -> pd.DataFrame:
-    rows = document.get("controls")
-    if not isinstance(rows, list) or not rows or not all(isinstance(row, dict) for row in rows):
-        raise InputError(
-            f"{name}: this result of kind '{document['kind']}' holds no control settings. "
-            "Give the result of a dispatch."
-        )
-    return pd.DataFrame(rows)
+    return values, [cell[1] for c in matcher.terminals if c in values for cell in c.cells]
 
 
 @dataclass(frozen=True)

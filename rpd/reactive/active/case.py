@@ -64,8 +64,7 @@ def with_generation(case: Case, table: TableSource | None, *, needs_costs: bool)
                 "segment as if it came first. The cost shown is true, but may not be the least."
             )
 
-    options = net.get("user_pf_options") or {}
-    if case.slack == "distributed" or (case.slack is None and options.get("distributed_slack")):
+    if case.shares_slack:
         notes.append(Info("Every output is dispatched, so the slack is not distributed."))
         case = case.regulating(slack="single")
     kept = tuple(note for note in case.notes if note != ANGLES_UNUSED)

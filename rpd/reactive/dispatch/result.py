@@ -5,7 +5,6 @@ from typing import Any, ClassVar
 
 import pandas as pd
 
-from rpd.core.result import Result
 from rpd.core.verdict import Verdict, sentences, short_name
 from rpd.core.violations import Breaches
 from rpd.errors import counted, listed
@@ -15,13 +14,14 @@ from rpd.reactive.changes import harm_sentence, moves_sentences
 from rpd.reactive.dispatch.options import ACTIVE_OBJECTIVES
 from rpd.reactive.dispatch.remedy import remedies
 from rpd.reactive.frozen import apply_regulation
+from rpd.reactive.start import ControlResult
 
 MOVED_MW = 1e-3
 """A unit counts as moved beyond this. Less is what a solver leaves."""
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class DispatchResult(Result):
+class DispatchResult(ControlResult):
     """Figures that start with `base_` are those of the case as operated, if that converges.
 
     There, generators stop at their reactive limits, unless those are ignored. Only `base_loss_mw`
@@ -102,7 +102,7 @@ class DispatchResult(Result):
 
     def apply(self, net: Any) -> Any:
         """Write the settings into `net`, in place. For a set-up, that is `load_case(...).net`."""
-        apply_settings(net, self.controls)
+        apply_settings(net, self)
         apply_regulation(net, self.frozen, self.inputs.get("slack"))
         return net
 

@@ -15,8 +15,9 @@ from rpd.errors import InputError
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.operated import as_operated
 from rpd.grid.regions import Choice
-from rpd.io.cases import CaseLike, load_case
+from rpd.io.cases import CaseLike
 from rpd.io.tables.outages import OutagesLike
+from rpd.io.tables.settings import SettingsLike
 from rpd.io.tables.table import TableSource
 from rpd.optimize.methods import described, method_name
 from rpd.optimize.search import Algorithm
@@ -29,6 +30,7 @@ from rpd.reactive.dispatch.options import DispatchOptions
 from rpd.reactive.dispatch.result import DispatchResult
 from rpd.reactive.dispatch.steps import DispatchSteps
 from rpd.reactive.problem import DispatchProblem, Goal
+from rpd.reactive.start import case_inputs, load_start
 from rpd.security.outage_list import choose_outages
 
 _THREADED_NODES = 500  # below this, starting threads takes longer than they save
@@ -38,6 +40,7 @@ _THREADED_NODES = 500  # below this, starting threads takes longer than they sav
 def reactive_dispatch(
     case: CaseLike,
     *,
+    settings: "SettingsLike | None" = None,
     method: str | Algorithm = "hybrid",
     objective: str = "loss",
     units: "TableSource | None" = None,
@@ -76,6 +79,8 @@ def reactive_dispatch(
 ) -> DispatchResult:
     """Set generator voltages, taps, banks and DG reactive power, within every limit.
 
+    `settings` are applied first, and the state before is then the one with them.
+
     `objective` is "loss", "deviation", "stability", or "weighted": the loss in MW plus `weight`
     times the deviation in pu. `bound` adds a lower bound on the loss, and `pareto` the trade-off
     between loss and deviation, or stability where that is the objective. `secure` also keeps the
@@ -100,14 +105,13 @@ def reactive_dispatch(
     clock = Clock(time_limit)
     choice = choose_outages(arguments, wanted=secure or screen, asked_by="--secure or --screen")
 
-    loaded = load_case(case).ignoring(ignore).regulating(slack=slack).fixing(fix)
-    loaded = loaded.operated(gang_taps=gang_taps, exchange=exchange)
+    loaded, given = load_start(arguments)
     if options.active:
         loaded = with_generation(loaded, units, needs_costs=objective == "cost")
     operated = as_operated(compile_case(choice.rated(loaded), engine=engine))
     evaluator = operated.evaluator
     # One run cannot be spread over workers, but its populations can be over threads.
-    threads = (jobs or cpu_count()) if runs == 1 and evaluator.model.size >= _THREADED_NODES else 1
+    threads = threads_for(evaluator, jobs) if runs == 1 else 1
     goal = for_operators(_goal(options), evaluator.case.net, evaluator.model, objective, loss_area)
     problem = dispatch_problem(evaluator, goal)
     problem = replace(problem, max_moves=max_moves, threads=threads)
@@ -122,12 +126,7 @@ def reactive_dispatch(
     modelled, own = evaluator.mismatch is None, method in ("hybrid", "nlp")
     swarm = choose_swarm(method, search, modelled=modelled)
     inputs = arguments.inputs(
-        case=evaluator.case.name,
-        method=method_name(method),
-        ignore=sorted(evaluator.case.ignore),
-        slack=loaded.slack,
-        fix=sorted(loaded.fixed),
-        **choice.inputs(named),
+        method=method_name(method), **case_inputs(evaluator.case), **choice.inputs(named)
     )
     pool = Pool.of(arguments, inputs, network=evaluator.case, algorithm=described(swarm))
     solver = Method(
@@ -154,7 +153,7 @@ def reactive_dispatch(
             figures |= dispatch.front(best)
         if bound:
             figures |= dispatch.bound(best)
-    return dispatch.result(best, figures, inputs)
+    return dispatch.result(best, figures | {"given_settings": given}, inputs)
 
 
 def dispatch_problem(evaluator: Evaluator, goal: Goal) -> DispatchProblem:
@@ -174,6 +173,11 @@ def dispatch_problem(evaluator: Evaluator, goal: Goal) -> DispatchProblem:
             "deviation or stability at. Use the objective 'loss'."
         )
     return problem
+
+
+def threads_for(evaluator: Evaluator, jobs: int | None) -> int:
+    """How many threads share a batch of power flows in this network."""
+    return (jobs or cpu_count()) if evaluator.model.size >= _THREADED_NODES else 1
 
 
 def _q_limit_notes(options: DispatchOptions, ignored: Collection[str]) -> list[str]:

@@ -26,7 +26,7 @@ from rpd.grid.elements import Net, rows_of
 from rpd.grid.remote import states_remote
 from rpd.grid.totals import operating_point
 from rpd.io.cases import CaseLike, load_case
-from rpd.io.tables.settings import SettingsLike, apply_settings
+from rpd.io.tables.settings import SettingsLike, read_settings
 from rpd.io.tables.table import TableSource
 from rpd.reactive.active.case import with_generation
 from rpd.reactive.active.figures import unit_costs
@@ -36,6 +36,10 @@ from rpd.reactive.frozen import limit_notes
 from rpd.reactive.problem import deviation, load_nodes
 
 _ON_STEP = 1e-6  # forgives the digits that a saved table loses, and no more
+_STARTS_FROM_SETTINGS = (
+    "The result starts from other settings, which count here as the case's own. To check their "
+    "steps and ranges, verify them by themselves."
+)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -110,8 +114,12 @@ def verify_settings(
     original = load_case(case).ignoring(ignore).regulating(slack=slack)
     if original.regulate:
         original = original.regulating("none").noting("Taps and shunts stay as set, in no band.")
+    layers = read_settings(settings)
+    for earlier in layers[:-1]:
+        earlier.apply(original.net)
+        original = original.noting(_STARTS_FROM_SETTINGS)
     changed = original.copy()
-    given = {} if settings is None else apply_settings(changed.net, settings)
+    given = layers[-1].apply(changed.net) if layers else {}
     unchanged = original
     if units is not None or any(isinstance(control, ActiveControl) for control in given):
         original = with_generation(original.copy(), units, needs_costs=False)

@@ -182,7 +182,7 @@ def scenario_risk(
     drawn with these relative standard deviations, and the slack takes up the difference.
     """
     arguments = Arguments(locals())
-    loaded = load_with_settings(case, settings).ignoring(ignore).regulating(regulate, slack)
+    loaded = load_with_settings(case, settings, regulate, slack).ignoring(ignore)
     source: Factors | _Sampler
     if scenarios is None:
         source, notes = _sampler(loaded.net, arguments.group(SamplingOptions))

@@ -14,7 +14,7 @@ from rpd.core import progress
 from rpd.core.arrays import Floats
 from rpd.core.clock import Clock, Stopped
 from rpd.core.options import SearchOptions
-from rpd.core.result import Result, plain
+from rpd.core.result import plain
 from rpd.core.study import Arguments, study
 from rpd.core.verdict import Verdict, sentences
 from rpd.core.violations import Breaches
@@ -29,9 +29,9 @@ from rpd.grid.controls import control_ranges, controls_table, device_controls, s
 from rpd.grid.notes import scaling_notes
 from rpd.grid.profiles import Profiles
 from rpd.grid.totals import totals_over
-from rpd.io.cases import CaseLike, load_case
+from rpd.io.cases import CaseLike
 from rpd.io.tables.profiles import OWN, read_profiles
-from rpd.io.tables.settings import apply_settings
+from rpd.io.tables.settings import SettingsLike, apply_settings
 from rpd.io.tables.table import TableSource
 from rpd.parallel import Pool
 from rpd.reactive.changes import slack_sentence
@@ -43,6 +43,7 @@ from rpd.reactive.problem import DispatchProblem, Goal
 from rpd.reactive.schedule.hardest import hardest_steps
 from rpd.reactive.schedule.search import PathSearch
 from rpd.reactive.schedule.switching import Switching
+from rpd.reactive.start import ControlResult, case_inputs, load_start
 from rpd.reactive.verified import verify_dispatch
 
 MAX_STEPS = 2000  # a schedule's time and memory grow with its steps
@@ -50,7 +51,7 @@ _PLANS = ("schedule", "held", "alone")
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class ScheduleResult(Result):
+class ScheduleResult(ControlResult):
     kind: ClassVar[str] = "schedule"
 
     energy_loss_mwh: float
@@ -80,7 +81,7 @@ class ScheduleResult(Result):
         """Write one step's settings into `net`, in place, without scaling its load."""
         check_count("step", step, 0, len(self.steps) - 1)
         settings = self.settings[self.settings.step == step].drop(columns=["step", "time"])
-        apply_settings(net, settings.rename(columns={"value": "after"}))
+        apply_settings(net, *self.given_settings, settings.rename(columns={"value": "after"}))
         if not self.frozen.empty:
             apply_frozen(net, self.frozen[self.frozen.step == step])
         return net
@@ -116,6 +117,7 @@ def reactive_schedule(
     case: CaseLike,
     profiles: TableSource = OWN,
     *,
+    settings: "SettingsLike | None" = None,
     period: str | None = None,
     step_minutes: float | None = None,
     max_operations: int = 10,
@@ -133,7 +135,8 @@ def reactive_schedule(
 ) -> ScheduleResult:
     """The settings at each step of `profiles` that lose the least energy within all limits.
 
-    Each tap and bank may move `max_operations` steps a day, counted from its present setting.
+    Each tap and bank may move `max_operations` steps a day, counted from its present setting,
+    or from the one in `settings`.
     `operation_cost` is the energy, in MWh, that one operation must save to be worth making.
     """
     arguments = Arguments(locals())
@@ -143,8 +146,7 @@ def reactive_schedule(
     if operation_cost < 0:
         raise InputError(f"operation_cost: {operation_cost:g} is negative. Give 0 or more MWh.")
 
-    loaded = load_case(case).ignoring(ignore).regulating(slack=slack).fixing(fix)
-    loaded = loaded.operated(gang_taps=gang_taps, exchange=exchange)
+    loaded, given = load_start(arguments)
     day = _short_enough(
         read_profiles(profiles, loaded.net, period=period, step_minutes=step_minutes)
     )
@@ -153,9 +155,7 @@ def reactive_schedule(
     notes = [*evaluator.case.notes, *day.factors.notes]
     notes += scaling_notes(loaded.net, evaluator.controls)
     problems, rules = _formulate(evaluator, day, max_operations, operation_cost, notes)
-    inputs = arguments.inputs(
-        case=loaded.name, ignore=sorted(loaded.ignore), slack=loaded.slack, fix=sorted(loaded.fixed)
-    )
+    inputs = arguments.inputs(**case_inputs(loaded))
     pool = Pool.of(arguments, inputs, network=loaded, factors=pd.DataFrame(day.factors.values))
 
     clock = Clock()
@@ -163,7 +163,9 @@ def reactive_schedule(
     figures_by_step = _verify_plans(evaluator.reference, problems, plans, Pool(jobs))
     result = _result(evaluator, day, rules, plans, figures_by_step, exhaustive, notes + clock.notes)
     network = hardest_steps(evaluator, problems, plans["schedule"], result.steps, result.violations)
-    return replace(result, inputs=inputs, stop_reason=clock.stop_reason, network=network)
+    return replace(
+        result, inputs=inputs, stop_reason=clock.stop_reason, network=network, given_settings=given
+    )
 
 
 def _short_enough(day: Profiles) -> Profiles:

@@ -6,21 +6,20 @@ from typing import Any, ClassVar
 import pandas as pd
 
 from rpd.core.labels import Names
-from rpd.core.result import Result
 from rpd.core.verdict import Verdict, sentences, short_name
 from rpd.core.violations import Breaches
 from rpd.errors import counted, listed
 from rpd.flow.advice import unchecked
 from rpd.grid.elements import rows_of
-from rpd.grid.new_banks import add_banks
 from rpd.io.tables.settings import apply_settings
 from rpd.reactive.changes import moves_sentences
 from rpd.reactive.dispatch.result import before_text, harm_text
 from rpd.reactive.frozen import apply_regulation
+from rpd.reactive.start import ControlResult
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class SupportResult(Result):
+class SupportResult(ControlResult):
     """Figures that start with `base_` and `operated_` are those before, as for a dispatch."""
 
     kind: ClassVar[str] = "support"
@@ -67,9 +66,7 @@ class SupportResult(Result):
 
     def apply(self, net: Any) -> Any:
         """Set the controls of `net` and add the banks, in place."""
-        if len(self.controls):
-            apply_settings(net, self.controls)
-        add_banks(net, self.banks)
+        apply_settings(net, self)
         apply_regulation(net, self.frozen, self.inputs.get("slack"))
         return net
 

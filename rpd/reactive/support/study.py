@@ -1,19 +1,23 @@
 """Reactive support: the cheapest new capacitors and reactors that make a case feasible."""
 
 from collections.abc import Collection, Iterable
+from dataclasses import replace
 
 from rpd.core import progress
 from rpd.core.clock import Clock
 from rpd.core.host import one_blas_thread
-from rpd.core.options import SearchOptions
+from rpd.core.options import ParallelOptions, SearchOptions
 from rpd.core.study import Arguments, study
 from rpd.errors import InputError, bus_list
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.operated import as_operated
 from rpd.grid.regions import Choice
-from rpd.io.cases import CaseLike, load_case
+from rpd.io.cases import CaseLike
 from rpd.io.tables.outages import OutagesLike
+from rpd.io.tables.settings import SettingsLike
+from rpd.reactive.dispatch.study import threads_for
 from rpd.reactive.problem import DispatchProblem
+from rpd.reactive.start import case_inputs, load_start
 from rpd.reactive.support.built import build
 from rpd.reactive.support.findings import Findings
 from rpd.reactive.support.options import SupportOptions
@@ -33,6 +37,7 @@ _ALWAYS_BOUNDED = 100
 def reactive_support(
     case: CaseLike,
     *,
+    settings: "SettingsLike | None" = None,
     candidates: int | Iterable[int] | None = None,
     step_mvar: float | None = None,
     max_mvar: float | None = None,
@@ -56,6 +61,7 @@ def reactive_support(
     gang_taps: bool = False,
     exchange: str | Collection[str] | None = None,
     time_limit: float | None = None,
+    jobs: int | None = None,
 ) -> SupportResult:
     """Find the least new Mvar that makes the case feasible, with its controls dispatched again.
 
@@ -63,6 +69,8 @@ def reactive_support(
     and in whole steps of `step_mvar`. What is made least is `mvar_cost` for each Mvar plus
     `site_cost` for each site. `secure` also keeps the post-outage limits, under `outages` or all of
     N-1. `min_eigenvalue` and `min_margin`, a load factor, are for the intact network's stability.
+
+    `settings` are applied first; the banks of an earlier plan among them count as built.
 
     Up to 100 buses, or with `bound`, there is a proved lower bound on the Mvar.
 
@@ -72,22 +80,17 @@ def reactive_support(
     arguments = Arguments(locals())
     options, buses = arguments.group(SupportOptions), bus_list("candidates", candidates)
     clock = Clock(arguments.group(SearchOptions).time_limit)
+    arguments.group(ParallelOptions)  # checks jobs
     choice = choose_outages(arguments, wanted=secure)
 
-    loaded = load_case(case).ignoring(ignore).regulating(slack=slack).fixing(fix)
-    loaded = loaded.operated(gang_taps=gang_taps, exchange=exchange)
+    loaded, given = load_start(arguments)
     operated = as_operated(compile_case(choice.rated(loaded)))
     evaluator = operated.evaluator
-    problem = _problem(evaluator, options)
+    problem = replace(_problem(evaluator, options), threads=threads_for(evaluator, jobs))
     sites = Sites.of(problem, buses, options)
     named = choice.find(evaluator)
     inputs = arguments.inputs(
-        case=evaluator.case.name,
-        candidates=buses,
-        ignore=sorted(evaluator.case.ignore),
-        slack=loaded.slack,
-        fix=sorted(loaded.fixed),
-        **choice.inputs(named),
+        candidates=buses, **case_inputs(evaluator.case), **choice.inputs(named)
     )
 
     # No bank brings back what an outage cuts off.
@@ -108,7 +111,7 @@ def reactive_support(
             figures |= found.security([one for one in again if one.element in known])
         if bound or problem.model.size <= _ALWAYS_BOUNDED:
             figures |= found.bound(problem)
-        return found.result(figures, inputs)
+        return found.result(figures | {"given_settings": given}, inputs)
 
 
 def _problem(evaluator: Evaluator, options: SupportOptions) -> DispatchProblem:
