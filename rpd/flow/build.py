@@ -1,21 +1,24 @@
 """Builds the evaluator's model of a net."""
 
+from itertools import chain
+
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from rpd.core.arrays import Bools, Floats, Ints
 from rpd.flow.extract import InternalModel
-from rpd.flow.model import Batch, Model
+from rpd.flow.model import Attached, Batch, Model
 from rpd.flow.reference.runpp import zip_shares
 from rpd.grid.dc_links import dc_links, is_converter
 from rpd.grid.elements import (
     DG_TYPE,
     LOADS,
-    Element,
     Net,
     flags,
     numbers,
     rated_tables,
+    rows_of,
 )
 from rpd.grid.power import present_shunt_powers, rated_power
 from rpd.grid.ratings import RATED_ENDS, SIZES, UNRATED, end_shares, has_emergency_rating
@@ -72,7 +75,7 @@ def build_model(net: Net, internal: InternalModel) -> Model:
         apparent=apparent,
         sources=sources,
         powers=powers,
-        shunts=_shunts(net, node_of),
+        attached=_attached(net, node_of, powers, sources),
         capabilities={
             (element, index): curve
             for element in ("gen", "sgen")
@@ -87,12 +90,30 @@ def build_model(net: Net, internal: InternalModel) -> Model:
     )
 
 
-def _shunts(net: Net, node_of: pd.Series) -> dict[Element, tuple[int, complex]]:
-    nodes = node_of[net.shunt.bus].to_numpy()
-    live = flags(net.shunt, "in_service") & (nodes >= 0)
-    admittances = present_shunt_powers(net, net.shunt[live]).conj() / net.sn_mva
-    rows = zip(net.shunt.index[live], nodes[live].tolist(), admittances.tolist(), strict=True)
-    return {("shunt", int(index)): (node, admittance) for index, node, admittance in rows}
+def _attached(
+    net: Net, node_of: pd.Series, powers: pd.DataFrame, sources: pd.DataFrame
+) -> Attached:
+    elements, nodes = powers.index.tolist(), powers.node.tolist()
+    shares = [powers[["injection", "current", "shunt"]].to_numpy(complex)]
+
+    def add(kind: str, index: ArrayLike, node: ArrayLike, fed: ArrayLike, drawn: ArrayLike) -> None:
+        """`fed` is constant power and `drawn` that of an impedance, in MW and Mvar."""
+        index, node, fed, drawn = np.broadcast_arrays(index, node, fed, drawn)
+        elements.extend((kind, own) for own in index[node >= 0].tolist())
+        nodes.extend(node[node >= 0].tolist())
+        shares.append(np.column_stack([fed, 0 * fed, drawn.conj()])[node >= 0] / net.sn_mva)
+
+    banks, wards = (table[flags(table, "in_service")] for table in (net.shunt, net.ward))
+    add("shunt", banks.index, node_of[banks.bus], 0, present_shunt_powers(net, banks))
+    ps, qs, pz, qz = (numbers(wards, name) for name in ("ps_mw", "qs_mvar", "pz_mw", "qz_mvar"))
+    add("ward", wards.index, node_of[wards.bus], -ps - 1j * qs, pz + 1j * qz)
+    for (kind, index), bus, fed in chain(*dc_links(net).values()):
+        if kind == "dcline":
+            add(kind, [index], node_of[bus], fed, 0)
+    for kind, index, node in rows_of(sources, "element", "index", "node"):
+        if kind not in ("gen", "dcline"):
+            add(kind, [index], node, 0, 0)
+    return Attached(elements, np.array(nodes, np.int64), np.vstack(shares))
 
 
 def _powers(net: Net, node_of: pd.Series) -> pd.DataFrame:

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -73,9 +74,21 @@ class Effects:
     """What each control is set on: the first, if there are several."""
     new_banks: NewBanks = field(default_factory=NewBanks)
 
+    @cached_property
+    def _power_controls(self) -> dict[Element, list[int]]:
+        found: dict[Element, list[int]] = {}
+        for control in [*self.injections.control.tolist(), *self.shunts.control.tolist()]:
+            found.setdefault(self.elements[control], []).append(control)
+        return found
+
     def acting_through(self, elements: Collection[Element]) -> Bools:
-        """For each control, whether it is set on one of these."""
-        return np.array([element in elements for element in self.elements], dtype=bool)
+        """For each control, whether it is the power or the step of one of these units or banks.
+
+        A set-point or a tap may act through other elements too, so it is never marked.
+        """
+        acting = np.zeros(len(self.elements), bool)
+        acting[[k for element in elements for k in self._power_controls.get(element, ())]] = True
+        return acting
 
     def applied(self, batch: Batch, settings: Floats, count: int) -> Batch:
         """`count` points. What no control touches is skipped, as swarms call this very often."""

@@ -14,7 +14,7 @@ from rpd.flow.operating_point import started_from
 from rpd.flow.points import Points, Scaling, Units
 from rpd.flow.scaled import ScaledModel
 from rpd.flow.splits import SplitFlows, splits_in, with_splits
-from rpd.flow.take_out import correct_results, each, take_out, take_out_moves
+from rpd.flow.take_out import correct_results, each, take_out, without_lost_moves
 
 
 class FastEngine:
@@ -61,7 +61,9 @@ class FastEngine:
         correct_results(flows, points.outages, self.model)
         solved = {}
         for point, split in splits_in(each(points.outages, len(flows.converged))).items():
-            own = split.fast.solve(split.points(points.only(point)), q_limits=q_limits, retry=retry)
+            own = split.fast.solve(
+                split.points(points.only(point), self.model), q_limits=q_limits, retry=retry
+            )
             solved[point] = SplitFlows(split, own)
         return with_splits(flows, self.model, solved)
 
@@ -79,9 +81,11 @@ class FastEngine:
             none = np.empty((count, 0), np.int64), np.empty((count, 0, 4), complex)
             batch = replace(self.model.base, branches=none[0], stamps=none[1])
         else:
-            batch = self.effects.applied(self.model.base, points.settings, count)
-        if points.scaling is not None:
-            batch = self.scaled(points.scaling).applied(batch, points.scaling)
+            settings = without_lost_moves(points.settings, points.outages or (), self.effects)
+            batch = self.effects.applied(self.model.base, settings, count)
+        scaled = None if points.scaling is None else (self.scaled(points.scaling), points.scaling)
+        if scaled:
+            batch = scaled[0].applied(batch, scaled[1])
         if points.units is not None:
             batch = _connect(batch, points.units, self.model.base_mva)
         if points.gives_way is not None:
@@ -89,9 +93,7 @@ class FastEngine:
         if points.start is not None:
             batch = started_from(batch, points.start)
         if points.outages is not None:
-            batch = take_out(batch, points.outages, self.model)
-            if points.settings is not None:
-                batch = take_out_moves(batch, points.outages, self.effects, points.settings)
+            batch = take_out(batch, points.outages, self.model, scaled)
         return batch
 
     def scaled(self, scaling: Scaling) -> ScaledModel:

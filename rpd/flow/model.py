@@ -6,7 +6,7 @@ three-winding transformers, extended wards and open switches add nodes of their 
 
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from rpd.core.arrays import Bools, Complexes, Floats, Ints
 from rpd.flow.devices import CompensatorLaws, InverterUnits, RemoteGroups, SharingUnits
 from rpd.grid.capability import Capability
 from rpd.grid.dc_links import Terminal, link_loss_mw
-from rpd.grid.elements import Element
+from rpd.grid.elements import Element, rows_of
 
 if TYPE_CHECKING:
     from rpd.flow.splits import SplitFlows
@@ -82,6 +82,26 @@ class Batch:
 
 
 @dataclass(frozen=True)
+class Attached:
+    """The elements that stand at a node and can go out. A DC line has a row for each end."""
+
+    elements: list[Element]
+    """Those of `Model.powers` come first, in its order."""
+    node: Ints
+    power: Complexes
+    """(rows, 3): each one's share of its node's injection, current and shunt, as it is set."""
+
+
+class Source(NamedTuple):
+    """A voltage source, with its reactive limits in per unit."""
+
+    element: Element
+    slack: bool
+    q_min: float
+    q_max: float
+
+
+@dataclass(frozen=True)
 class Model:
     base_mva: float
     base: Batch
@@ -115,8 +135,7 @@ class Model:
     """The table of `grid.sources.voltage_sources`, with each one's `node`."""
     powers: pd.DataFrame
     """Loads and generators by (element, index): node, and share of injection, current, shunt."""
-    shunts: dict[Element, tuple[int, complex]]
-    """The node and the present admittance of each shunt in service."""
+    attached: Attached
     capabilities: dict[Element, Capability]
     """Of the gens and sgens whose reactive limits depend on their output."""
     circuits: dict[Element, int]
@@ -144,6 +163,16 @@ class Model:
     @cached_property
     def slack_nodes(self) -> Ints:
         return np.flatnonzero(self.base.kind[0] == SLACK)
+
+    @cached_property
+    def sources_at(self) -> dict[int, list[Source]]:
+        """The voltage sources of each node that has any."""
+        found: dict[int, list[Source]] = {}
+        columns = ("node", "element", "index", "slack", "min_q_mvar", "max_q_mvar")
+        for node, kind, index, slack, low, high in rows_of(self.sources, *columns):
+            source = Source((kind, index), slack, low / self.base_mva, high / self.base_mva)
+            found.setdefault(node, []).append(source)
+        return found
 
     @property
     def size(self) -> int:

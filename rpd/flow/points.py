@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -13,11 +13,6 @@ from rpd.grid.scaling import Scaling
 
 if TYPE_CHECKING:
     from rpd.flow.splits import Split
-
-SourceChange: TypeAlias = tuple[int, int, complex, float, float]
-"""A node that loses generators: node, new kind, power lost, new q_min and q_max."""
-Drawn: TypeAlias = tuple[int, complex, complex, complex]
-"""A load or shunt: its node, and its share of that node's injection, current and shunt."""
 
 
 @dataclass(frozen=True)
@@ -32,7 +27,10 @@ class CircuitOutage:
 
 
 class Outage(NamedTuple):
-    """Elements out of service, and what that does to a model. `flow.outages` works it out."""
+    """Elements out of service, and what that cuts off. `flow.outages` works it out.
+
+    It states topology alone: the power that goes with an element is that of the point it is in.
+    """
 
     elements: tuple[Element, ...]
     """Those named, and all that hangs on a named bus; not those that are only cut off."""
@@ -40,20 +38,20 @@ class Outage(NamedTuple):
     """Those that carry nothing any more."""
     dead: Ints
     """The nodes that are cut off."""
-    sources: tuple[SourceChange, ...] = ()
+    lost: tuple[int, ...] = ()
+    """The rows of `Model.attached` that go out at nodes that keep their supply."""
     new_slack: int | None = None
     """The gen that takes over where the grid has lost its slack."""
     islanded: bool = False
     cut_load_mw: float = 0.0
     cut_generation_mw: float = 0.0
+    """Both as the case states them, without any scaling."""
     thinned: tuple[CircuitOutage, ...] = ()
     """`elements` leaves these out, since some of their circuits stay in service."""
     dc_loss_mw: float = 0.0
     """The loss of the DC links that stop. All their converters are among `elements`."""
     stranded_links: tuple[str, ...] = ()
     """The DC links that stop only because an end is cut off."""
-    drawn: tuple[Drawn, ...] = ()
-    """The loads and shunts among `elements` whose nodes stay, a bank at its present step."""
     split: "Split | None" = None
     """If it parts a node, the model on which it is solved. It then changes nothing in this one."""
 
@@ -87,7 +85,6 @@ class Points:
     scaling: Scaling | None = None
     units: Units | None = None
     outages: Sequence[Outage] | None = None
-    """These are worked out for the unscaled network: do not combine them with `scaling`."""
     start: Complexes | None = None
     """A voltage for each node, where the model's own solution is too far to start from."""
     positions: Floats | None = None

@@ -14,15 +14,27 @@ from rpd.flow.jacobian import Equations, point_stamps
 from rpd.flow.limits import Limits
 from rpd.flow.limits.kinds import Linearised
 from rpd.flow.model import DEAD, SLACK, Batch, Flows, Model
+from rpd.flow.points import Outage
 from rpd.flow.splits import SplitFlows
 
 _AT_LIMIT_PU = 1e-10  # more than the rounding in a schedule plus its move
 
 
 def limit_slopes(
-    limits: Limits, effects: Effects, flows: Flows, settings: Floats, columns: Ints
+    limits: Limits,
+    effects: Effects,
+    flows: Flows,
+    settings: Floats,
+    columns: Ints,
+    outage: Outage | None = None,
 ) -> Floats:
-    """(columns, controls), of `limits.excess`. For a tap or bank, over its next step."""
+    """(columns, controls), of `limits.excess`. For a tap or bank, over its next step.
+
+    `outage` is the one that the point was solved with: a bank or unit that it takes has no slope.
+    """
+    if outage is not None:
+        slopes = limit_slopes(limits, effects, flows, settings, columns)
+        return np.where(effects.acting_through(outage.elements), 0, slopes)
     if flows.splits:
         return _split_slopes(limits, flows.splits[0], settings, columns)
     model, voltage, kind = limits.voltage.model, flows.voltage[0], flows.batch.kind[0]

@@ -29,10 +29,21 @@ class Split:
     controls: Ints
     """For each of its controls, that of the whole model. Parted generators keep one set-point."""
 
-    def points(self, one: Points) -> Points:
-        """One point of the whole model, as a point of this one."""
-        settings = None if one.settings is None else one.settings[:, self.controls]
-        return Points(settings=settings, outages=[self.outage])
+    def points(self, one: Points, whole: Model) -> Points:
+        """A point of the whole model, as one of this. A unit is at its node's first bus."""
+        settings, positions = (
+            None if values is None else values[:, self.controls]
+            for values in (one.settings, one.positions)
+        )
+        nodes = np.append(self.fast.model.nodes_of(whole.node_buses()), -1)
+        units = one.units and replace(one.units, node=nodes[one.units.node])
+        return Points(
+            settings=settings,
+            scaling=one.scaling,
+            units=units,
+            outages=[self.outage],
+            positions=positions,
+        )
 
 
 @dataclass(frozen=True)
@@ -70,6 +81,10 @@ def with_splits(flows: Flows, model: Model, solved: Mapping[int, SplitFlows]) ->
         own, nodes = one.flows, one.standing_for(model)
         for name in ("converged", "loss_mw", "loading"):
             getattr(flows, name)[point] = getattr(own, name)[0]
+        for name in ("fed", "withheld_mw") if flows.fed is not None else ():
+            getattr(flows, name)[point] = getattr(own, name)[0]
+        if flows.settings is not None and own.settings is not None:
+            flows.settings[point, one.split.controls] = own.settings[0]
         for name in ("voltage", "vm", "q"):
             getattr(flows, name)[point] = np.append(getattr(own, name)[0], np.nan)[nodes]
         for name in ("kind", "q_min", "q_max"):

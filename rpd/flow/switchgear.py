@@ -13,29 +13,16 @@ from rpd.flow.outages import Topology
 from rpd.flow.points import Outage
 from rpd.flow.reference.engine import PandapowerEngine
 from rpd.flow.splits import Split
-from rpd.grid.dc_links import is_converter
 from rpd.grid.elements import CONTROL_FLAG, Element, assign, flags, numbers, rows_of
 
 _TIE_PU = 1e-4
 """The impedance that a switch has until it is opened. It decides only where Newton starts."""
 
 
-def _topology(evaluator: Evaluator) -> Topology:
-    model, table, wards = evaluator.model, evaluator.case.net.ward, {}
-    if len(table):
-        table = table[flags(table, "in_service") & table.bus.isin(model.buses)]
-        table = table[~is_converter(table)]
-        nodes, base = model.nodes_of(table.bus.to_numpy()).tolist(), model.base_mva
-        powers = rows_of(table, "ps_mw", "qs_mvar", "pz_mw", "qz_mvar")
-        for index, node, (ps, qs, pz, qz) in zip(table.index, nodes, powers, strict=True):
-            wards["ward", index] = node, -complex(ps, qs) / base, 0j, complex(pz, -qz) / base
-    return Topology(model, wards)
-
-
 class Switchgear:
     def __init__(self, evaluator: Evaluator) -> None:
         self._evaluator = evaluator
-        self.topology = _topology(evaluator)
+        self.topology = Topology(evaluator.model)
 
     @cached_property
     def _ties(self) -> dict[int, tuple[int, int]]:
@@ -71,7 +58,7 @@ class Switchgear:
         # The whole model solves it as no outage at all, and its results are then replaced.
         none = np.empty(0, np.int64)
         return split.outage._replace(
-            branches=none, dead=none, sources=(), drawn=(), thinned=(), dc_loss_mw=0.0, split=split
+            branches=none, dead=none, lost=(), thinned=(), dc_loss_mw=0.0, split=split
         )
 
     def _part_a_node(self, opened: set[int]) -> bool:
@@ -94,8 +81,10 @@ class Switchgear:
 
         modelled = whole.mismatch is None
         engine, dispatched = "fast" if modelled else "auto", bool(owners) and not case.regulate
-        own = compile_case(case, engine=engine, controls=dispatched)
+        own = compile_case(
+            case, engine=engine, controls=dispatched, new_inverters=whole.fast.regulated
+        )
         # With the switches open the two nets are the same, so that only one need be kept.
         reference = PandapowerEngine(whole.reference.net, own.controls, own.fast, modelled=modelled)
         controls = np.array([owners[control.cells[0]] for control in own.controls], np.int64)
-        return Split(_topology(own).outage(named), own.fast, reference, controls)
+        return Split(Topology(own.model).outage(named), own.fast, reference, controls)

@@ -2,42 +2,36 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 
 from rpd.core.arrays import Floats
 from rpd.flow.effects import Effects
-from rpd.flow.model import DEAD, Batch, Flows, Model
+from rpd.flow.model import DEAD, PQ, PV, SLACK, Batch, Flows, Model
 from rpd.flow.points import Outage
+from rpd.flow.scaled import ScaledModel
+from rpd.grid.elements import Element
+from rpd.grid.scaling import Scaling
+
+Scaled: TypeAlias = tuple[ScaledModel, Scaling] | None
 
 
-def take_out(batch: Batch, outages: Sequence[Outage], model: Model) -> Batch:
-    """There is an outage for each point, or one for all."""
+def take_out(batch: Batch, outages: Sequence[Outage], model: Model, scaled: Scaled) -> Batch:
+    """There is an outage for each point, or one for all. `scaled` is the batch's scaling."""
     outages = each(outages, len(batch))
-    return _open_branches(_change_nodes(_thin_out(batch, outages, model), outages), outages)
+    if any(outage.lost or outage.new_slack is not None for outage in outages):
+        batch = _remove_powers(batch, outages, model, scaled)
+        batch = _remove_sources(batch, outages, model, scaled)
+    return _open_branches(_cut_off(_thin_out(batch, outages, model), outages), outages)
 
 
-def take_out_moves(
-    batch: Batch, outages: Sequence[Outage], effects: Effects, settings: Floats
-) -> Batch:
-    """An outage knows a bank or a unit as it is set at present. Remove what `settings` add."""
-    units = effects.injections
-    if units.node.size and any(outage.sources for outage in outages):
-        batch = batch.own("injection")
-        moved = (settings - effects.present)[:, units.control] * units.per_setting
-        moved = np.broadcast_to(moved, (len(batch), len(units.node)))
-        for point, outage in enumerate(each(outages, len(batch))):
-            if outage.sources:
-                gone = effects.acting_through(outage.elements)[units.control]
-                np.subtract.at(batch.injection[point], units.node[gone], moved[point, gone])
-    if not any(outage.drawn for outage in outages):
-        return batch
-    batch, banks = batch.own("shunt"), effects.shunts
-    added = np.broadcast_to(banks.at(settings), (len(batch), len(banks.place)))
-    for point, outage in enumerate(each(outages, len(batch))):
-        gone = effects.acting_through(outage.elements)[banks.control]
-        np.subtract.at(batch.shunt[point], banks.place[gone], added[point, gone])
-    return batch
+def without_lost_moves(settings: Floats, outages: Sequence[Outage], effects: Effects) -> Floats:
+    """The settings, with each bank or unit that is out left as `Model.attached` has it."""
+    if not any(outage.lost for outage in outages):
+        return settings
+    lost = np.array([effects.acting_through(outage.elements) for outage in outages])
+    return np.where(lost, effects.present, settings) if lost.any() else settings
 
 
 def correct_results(flows: Flows, outages: Sequence[Outage], model: Model) -> None:
@@ -69,25 +63,49 @@ def _thin_out(batch: Batch, outages: Sequence[Outage], model: Model) -> Batch:
     return replace(batch, branches=branches, stamps=stamps)
 
 
-def _change_nodes(batch: Batch, outages: Sequence[Outage]) -> Batch:
+def _remove_powers(batch: Batch, outages: Sequence[Outage], model: Model, scaled: Scaled) -> Batch:
+    rows = np.array([row for outage in outages for row in outage.lost], np.int64)
+    points = np.repeat(np.arange(len(outages)), [len(outage.lost) for outage in outages])
+    powers = model.attached.power[rows]
+    if scaled:
+        powers += scaled[0].power_changes(scaled[1], points, rows)
+    for name, power in zip(("injection", "current", "shunt"), powers.T, strict=True):
+        if power.any():
+            batch = batch.own(name)
+            np.subtract.at(getattr(batch, name), (points, model.attached.node[rows]), power)
+    return batch
+
+
+def _remove_sources(batch: Batch, outages: Sequence[Outage], model: Model, scaled: Scaled) -> Batch:
+    """A node's kind and reactive limits are those of the voltage sources that it keeps."""
+    batch, attached = batch.own("kind", "q_min", "q_max"), model.attached
+    shifts: dict[Element, Floats] = scaled[0].limit_changes(scaled[1]) if scaled else {}
+    for point, outage in enumerate(outages):
+        for row in outage.lost:
+            sources = model.sources_at.get(node := attached.node[row], [])
+            left = [source for source in sources if source.element not in outage.elements]
+            if len(left) == len(sources):
+                continue
+            kind, low, high = PQ, -np.inf, np.inf
+            if left:
+                kind = SLACK if any(source.slack for source in left) else PV
+                low, high = sum(s.q_min for s in left), sum(s.q_max for s in left)
+            for shift in (shifts[s.element] for s in left if s.element in shifts):
+                low, high = shift[point % len(shift)] + (low, high)
+            batch.kind[point, node] = kind
+            batch.q_min[point, node], batch.q_max[point, node] = low, high
+        if outage.new_slack is not None and not outage.split:
+            batch.kind[point, model.powers.node["gen", outage.new_slack]] = SLACK
+    return batch
+
+
+def _cut_off(batch: Batch, outages: Sequence[Outage]) -> Batch:
     if any(outage.dead.size for outage in outages):
         batch = batch.own("kind", "voltage")
-    if any(outage.sources for outage in outages):
-        batch = batch.own("kind", "injection", "q_min", "q_max")
-    if any(outage.drawn for outage in outages):
-        batch = batch.own("injection", "current", "shunt")
     for point, outage in enumerate(outages):
         if outage.dead.size:
             batch.kind[point, outage.dead] = DEAD
             batch.voltage[point, outage.dead] = 0
-        for node, kind, lost, q_min, q_max in outage.sources:
-            batch.kind[point, node] = kind
-            batch.injection[point, node] -= lost
-            batch.q_min[point, node], batch.q_max[point, node] = q_min, q_max
-        for node, injection, current, shunt in outage.drawn:
-            batch.injection[point, node] -= injection
-            batch.current[point, node] -= current
-            batch.shunt[point, node] -= shunt
     return batch
 
 

@@ -77,7 +77,9 @@ class PandapowerEngine:
         """
         one = points.only(point)
         if one.outages and (split := one.outages[0].split):
-            net, own = split.reference.solve_one(split.points(one), q_limits=q_limits, once=once)
+            net, own = split.reference.solve_one(
+                split.points(one, self.model), q_limits=q_limits, once=once
+            )
             blank = replace(self._unsolved(self._fast.batch(one)), gap_pu=own.gap_pu)
             return net, with_splits(blank, self.model, {0: SplitFlows(split, own)})
         one, q_limits = self._fast.limited(one, q_limits)

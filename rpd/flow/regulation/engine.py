@@ -18,6 +18,7 @@ from rpd.flow.points import Points
 from rpd.flow.regulation.bands import Bands
 from rpd.flow.regulation.inverters import Inverters
 from rpd.flow.regulation.loop import RegulatedPoints, Start, solve_regulated
+from rpd.flow.take_out import each
 from rpd.grid.elements import Element
 
 _USUAL_LOSS = 0.02  # of the load: the first guess where the stated outputs give no flow
@@ -146,6 +147,9 @@ class RegulatedEngine(FastEngine):
             np.hstack([np.broadcast_to(part[k], (count, len(part[0]))) for part in parts])
             for k in (1, 2, 3)
         )
+        for point, outage in enumerate(each(points.outages or (), count)):
+            if outage.dead.size:  # what is cut off is not held back by its curve
+                stated[point, np.isin(node[point], outage.dead)] = 0
         curves, base = tuple(c for part in parts for c in part[0]), self.model.base_mva
         return Inverters(curves, node, stated / base, rating / base)
 

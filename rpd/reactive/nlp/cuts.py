@@ -75,13 +75,14 @@ def outage_cuts(
         points = replace(intact, outages=[problem.outages[k]])
         flows = problem.fast.solve(points, q_limits=problem.q_limits, retry=True)
         columns = column[outage == k]
-        slopes = limit_slopes(problem.outage_limits, problem.fast.effects, flows, settings, columns)
-        banks = [element for element in problem.outages[k].elements if element[0] == "shunt"]
-        slopes[:, problem.fast.effects.acting_through(banks)] = 0  # they are out
-        if problem.outages[k].solved_as.sources:
-            units = problem.fast.effects.injections.control
-            gone = problem.fast.effects.acting_through(problem.outages[k].elements)[units]
-            slopes[:, units[gone]] = 0
+        slopes = limit_slopes(
+            problem.outage_limits,
+            problem.fast.effects,
+            flows,
+            settings,
+            columns,
+            problem.outages[k],
+        )
         reach = np.abs(slopes) * (problem.high - problem.low)
         slopes[reach < negligible * reach.max(axis=1, keepdims=True)] = 0
         parts.append(sparse.csr_array(slopes))
