@@ -17,11 +17,13 @@ from rpd.io.cases import CaseLike, load_case
 from rpd.io.tables.outages import OutagesLike, outages_name
 from rpd.io.tables.settings import SettingsLike, load_with_settings
 from rpd.parallel import Pool
+from rpd.security.outcomes import FAILING
 
 _KEYS = ["name", "element", "from_bus", "to_bus"]
 _COMPARED = (
     "status",
     "min_eigenvalue",
+    "outcome",
     "min_vm_pu",
     "max_loading_percent",
     "violations",
@@ -45,18 +47,25 @@ class DispatchComparison(Result):
     def verdict(self) -> Verdict:
         gain, case = self.outages.eigenvalue_gain, short_name(self.inputs)
         first, second = self.dispatches.settings
-        ours, theirs = self.dispatches.diverged + self.dispatches.violated
+        ours, theirs = failing(self.outages).sum(), failing(self.outages, "_against").sum()
+        what = "add a violation" if "outcome" in self.outages else "break a limit"
         headline = (
-            f"Of {len(gain):,} outages of {case}, {ours:,} break a limit or leave no solution "
+            f"Of {len(gain):,} outages of {case}, {ours:,} {what} or leave no solution "
             f"with {first}, and {theirs:,} with {second}."
         )
         answer = (
             f"The critical eigenvalue is higher with {first} in {(gain > _EQUAL).sum():,}, "
             f"and with {second} in {(gain < -_EQUAL).sum():,}."
         )
-        failing = self.outages["name"][self.outages.status.isin(["diverged", "violated"])]
-        worst = f"The worst with {first} is {failing.iloc[0]}." if len(failing) else ""
-        return Verdict(holds=not ours, headline=headline, worst=worst, answer=answer)
+        names = self.outages["name"][failing(self.outages)]
+        worst = f"The worst with {first} is {names.iloc[0]}." if len(names) else ""
+        holds = not (ours or self.outages.violations.any())
+        return Verdict(holds=holds, headline=headline, worst=worst, answer=answer)
+
+
+def failing(outages: pd.DataFrame, suffix: str = "") -> pd.Series:
+    """Marks the outages that add a violation or have no solution, with one of the dispatches."""
+    return outages.get(f"outcome{suffix}", outages[f"status{suffix}"]).isin(FAILING)
 
 
 @study

@@ -9,66 +9,74 @@ import pandas as pd
 
 from rpd.core.arrays import Floats, Ints
 from rpd.flow.evaluator import Evaluator
-from rpd.flow.lanes import WIDTH
-from rpd.flow.limits import COLUMNS, TOLERANCE_PU, Limits
+from rpd.flow.limits import COLUMNS
 from rpd.flow.model import Flows, Model
 from rpd.flow.points import Outage, Points
 from rpd.grid.elements import rows_of
 from rpd.grid.inventory import Inventory
 from rpd.parallel import Pool
+from rpd.security.assessment import Assessment
+from rpd.security.criteria import Criteria
 from rpd.security.outage_list import NamedOutage
+from rpd.security.outcomes import outage_rows
+from rpd.security.states import State
 from rpd.stability.eigen import critical_modes
 
-MOST_VIOLATIONS = 10
-"""How many are listed for each outage."""
-_CHUNK_VALUES = 2**16  # nodes times outages: small arrays stay in cache, and bound the memory
-_WORSE_PU = 1e-4  # a standing violation counts if it grows by this; less would list every one
+_ONCE_LISTED = 10  # violations of an outage, in the checkpoints that have no `balancing`
 VIOLATION_COLUMNS = ["outage", *COLUMNS[:-1], "new"]
 
 
 @dataclass(frozen=True)
 class OutageMeasures:
+    """The figures of some outages. A checkpoint saves this for each batch."""
+
     columns: dict[str, Any]
-    """Arrays with an entry for each point."""
+    """Arrays with an entry for each outage."""
     violations: list[list[tuple[Any, ...]]]
-    """For each point, the limits that it breaks or worsens, without the column `outage`."""
-
-
-def chunks(count: int, nodes: int) -> list[slice]:
-    size = WIDTH * max(2, _CHUNK_VALUES // (nodes * WIDTH))
-    return [slice(first, first + size) for first in range(0, count, size)]
+    """For each outage, the limits that it breaks or worsens, without the column `outage`."""
+    balancing: Floats | None = None
+    """As in an `Assessment`."""
 
 
 class Screen:
-    """Holds voltages and ratings to their post-outage limits. `intact` has no outage."""
+    """Measures the outages of the intact network against the criteria."""
 
     def __init__(self, evaluator: Evaluator, intact: Flows, q_limits: bool) -> None:
         # Not the whole evaluator: a screen travels to other workers.
-        self._engine, self._modelled = evaluator.engine, evaluator.mismatch is None
-        self._q_limits = q_limits
-        model = evaluator.model
-        self.limits = Limits.of(evaluator.case.ignoring("q-limits"), model, post_outage=True)
-        self._before: Floats = np.fmax(self.limits.excess(intact)[0], 0)
+        model, self._modelled = evaluator.model, evaluator.mismatch is None
+        self.state = State(evaluator.engine, Points(), intact)
+        self.criteria = Criteria.of(evaluator.case.ignoring("q-limits"), model, q_limits)
+        self._parent = self.criteria.limits.excess(intact)[0]
         rated = map(Inventory(evaluator.case.net).name, rows_of(model.rated, "element", "index"))
         self._rated = np.array([*rated, ""])
 
     def run(self, outages: Sequence[NamedOutage], pool: Pool) -> OutageMeasures:
-        fast = self._engine.name == "fast"
-        parts = chunks(len(outages), self._engine.model.size if fast else _CHUNK_VALUES)
-        items = [[named.outage for named in outages[part]] for part in parts]
-        counts = [len(item) for item in items]
-        done = pool.map(self._solve, items, stage="Outages", threads=fast, counts=counts)
+        batches = self.state.batches(len(outages))
+        items = [[named.outage for named in outages[rows]] for rows in batches]
+        counts, fast = [len(item) for item in items], self.state.engine.name == "fast"
+        saved = pool.map(self._solve, items, stage="Outages", threads=fast, counts=counts)
+        done = list(map(self._completed, saved, items))
         columns = {
             name: np.concatenate([m.columns[name] for m in done]) for name in done[0].columns
         }
-        return OutageMeasures(columns, [rows for m in done for rows in m.violations])
+        violations = [rows for m in done for rows in m.violations]
+        return OutageMeasures(columns, violations, np.concatenate([m.balancing for m in done]))
+
+    def _completed(self, saved: OutageMeasures, outages: list[Outage]) -> OutageMeasures:
+        """A batch from an older checkpoint is solved again if its violations were cut short."""
+        if saved.balancing is not None:
+            return saved
+        if any(len(rows) == _ONCE_LISTED for rows in saved.violations):
+            return self._solve(outages)
+        slacks = self.state.engine.model.slack_nodes
+        return replace(saved, balancing=np.full((len(outages), len(slacks)), np.nan))
 
     def _solve(self, outages: list[Outage]) -> OutageMeasures:
-        points = Points(outages=outages)
-        return self.measure(self._engine.solve(points, q_limits=self._q_limits, retry=True))
+        [(_, flows)] = self.state.sweep(outages, self.criteria.q_limits)
+        return self.measure(flows)
 
     def measure(self, flows: Flows) -> OutageMeasures:
-        model, count = self._engine.model, len(flows.converged)
+        model, count = self.state.engine.model, len(flows.converged)
         if self._modelled:
             eigenvalues, weakest = _weakest(model, flows)
         else:
@@ -77,16 +85,13 @@ class Screen:
         (low, at_low), (high, at_high) = _largest(-vm), _largest(vm)
         loading, at_loading = _largest(flows.loading)
 
-        excess = self.limits.excess(flows)
-        point, column = np.nonzero(excess > TOLERANCE_PU)
-        worsening = np.fmax(excess[point, column] - self._before[column], 0)
-        new = self._before[column] <= TOLERANCE_PU
-        counted = new | (worsening > _WORSE_PU)
+        found = Assessment.of(self.criteria.limits, self._parent, flows)
+        growth = found.excess - np.fmax(self._parent, 0)[found.column]
+        listed = found.new | (found.broken & (growth > self.criteria.listed_growth_pu))
+        entries = np.flatnonzero(listed)[np.argsort(-growth[listed], kind="stable")]
         violations: list[list[tuple[Any, ...]]] = [[] for _ in range(count)]
-        for k in np.flatnonzero(counted)[np.argsort(-worsening[counted], kind="stable")].tolist():
-            if len(rows := violations[point[k]]) < MOST_VIOLATIONS:
-                rows.append((*self.limits.describe(flows, point[k], column[k]), bool(new[k])))
-        severity = np.bincount(point, worsening * counted, count)
+        for entry, new in zip(entries.tolist(), found.new[entries].tolist(), strict=True):
+            violations[found.outage[entry]].append((*found.row(entry), new))
         columns = {
             "converged": flows.converged,
             "min_eigenvalue": eigenvalues,
@@ -98,11 +103,11 @@ class Screen:
             "max_loading_percent": loading,
             "most_loaded": self._rated[at_loading],
             "loss_mw": flows.loss_mw,
-            "violations": np.bincount(point, minlength=count),
-            "new_violations": np.bincount(point[new], minlength=count),
-            "severity": np.where(flows.converged, severity, np.nan),
+            "violations": found.total(found.broken).astype(int),
+            "new_violations": found.total(found.new).astype(int),
+            "severity": np.where(flows.converged, found.total(growth * listed), np.nan),
         }
-        return OutageMeasures(columns, violations)
+        return OutageMeasures(columns, violations, found.balancing)
 
 
 def _weakest(model: Model, flows: Flows) -> tuple[Floats, Ints]:
@@ -118,16 +123,10 @@ def _weakest(model: Model, flows: Flows) -> tuple[Floats, Ints]:
 
 def outage_table(outages: Sequence[NamedOutage], measured: OutageMeasures) -> pd.DataFrame:
     columns = dict(measured.columns)
-    islanded = np.array([named.outage.islanded for named in outages], dtype=bool)
-    conditions = [islanded, ~columns["converged"], columns["violations"] > 0]
-    head = {
-        "name": [named.name for named in outages],
-        "element": [named.element for named in outages],
-        "from_bus": pd.array([named.from_bus for named in outages], dtype="Int64"),
-        "to_bus": pd.array([named.to_bus for named in outages], dtype="Int64"),
-        "circuit": [named.circuit for named in outages],
-        "status": np.select(conditions, ["islanded", "diverged", "violated"], "ok").tolist(),
-    }
+    broken, new = columns["violations"] > 0, columns["new_violations"] > 0
+    head = outage_rows(outages, columns["converged"], broken, new)
+    head.insert(1, "element", [named.element for named in outages])
+    head.insert(4, "circuit", [named.circuit for named in outages])
     for name in ("weakest_bus", "min_vm_bus", "max_vm_bus"):
         columns[name] = pd.arrays.IntegerArray(columns[name].astype(np.int64), columns[name] < 0)
     for name in ("violations", "new_violations"):
@@ -135,11 +134,8 @@ def outage_table(outages: Sequence[NamedOutage], measured: OutageMeasures) -> pd
             columns[name].astype(np.int64), ~columns["converged"]
         )
     columns["most_loaded"] = np.where(columns["most_loaded"] == "", None, columns["most_loaded"])
-    cut = {
-        "cut_load_mw": [named.outage.cut_load_mw for named in outages],
-        "cut_generation_mw": [named.outage.cut_generation_mw for named in outages],
-    }
-    return pd.DataFrame(head | columns | cut)
+    cut = ["cut_load_mw", "cut_generation_mw"]
+    return pd.concat([head.drop(columns=cut), pd.DataFrame(columns), head[cut]], axis=1)
 
 
 def _largest(values: Floats) -> tuple[Floats, np.ndarray]:

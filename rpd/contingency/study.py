@@ -1,25 +1,21 @@
 """Full AC contingency screening."""
 
 import os
-import re
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from rpd.contingency.result import ContingencyResult
 from rpd.contingency.screening import VIOLATION_COLUMNS, OutageMeasures, Screen, outage_table
 from rpd.core import progress
 from rpd.core.notes import Info
 from rpd.core.options import OutageOptions
-from rpd.core.result import Result
 from rpd.core.study import Arguments, study
-from rpd.core.verdict import Verdict, sentences, short_name
-from rpd.core.violations import Breaches
-from rpd.errors import NoSolutionError, check_choice, check_count, counted, listed
-from rpd.flow.advice import next_step
+from rpd.errors import NoSolutionError, check_choice, check_count, listed
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.points import Outage, Points
 from rpd.flow.states import solved_sketch, states_of
@@ -33,7 +29,9 @@ from rpd.io.cases import CaseLike
 from rpd.io.tables.outages import OutagesLike, outages_name
 from rpd.io.tables.settings import SettingsLike, load_with_settings
 from rpd.parallel import Pool
+from rpd.security.assessment import confirmations
 from rpd.security.outage_list import NamedOutage, resolve_outages
+from rpd.security.outcomes import OUTCOMES, swing_notes
 from rpd.stability.collapse import trace_collapse
 from rpd.stability.direction import direction_of
 
@@ -45,81 +43,6 @@ ORDERS = {
     "loading": "by the highest loading",
 }
 _MAPPED = 4  # outages that island, and three times as many others; more make the result large
-_AGREEMENT_PU = 1e-6  # less would overrule the fast engine for rounding; more would pass its errors
-
-
-@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
-class ContingencyResult(Result):
-    kind: ClassVar[str] = "contingency"
-
-    counts: dict[str, int]
-    """The number of outages with each status."""
-    order: str
-    """How the outages are ranked, in words."""
-    intact: pd.DataFrame
-    """One row with the same figures for the network without an outage."""
-    outages: pd.DataFrame
-    violations: pd.DataFrame
-    """For each outage, the limits that it breaks or worsens most."""
-    base_violations: pd.DataFrame = field(default_factory=pd.DataFrame)
-    """The post-outage limits that the intact network breaks already."""
-
-    def verdict(self) -> Verdict:
-        name, table = short_name(self.inputs), self.outages
-        if table.empty:
-            return Verdict(holds=None, headline=f"{name} has nothing that can be taken out.")
-        counts = ", ".join(f"{count:,} {status}" for status, count in self.counts.items() if count)
-        headline = f"{counted(len(table), 'outage')} of {name}: {counts}."
-        unsolved = table[~table.converged.astype(bool)]
-        holds: bool | None = unsolved.empty and not table.violations.any()
-        if not holds:
-            headline = f"NOT SECURE. {headline}"
-        elif self.counts.get("islanded"):
-            headline = f"Outages cut parts off, but limits hold in the rest. {headline}"
-            holds = None
-        else:
-            headline = f"All limits hold after every outage. {headline}"
-
-        label = dict(zip(table["name"], labels(table), strict=True))
-        rows = self.violations.assign(outage=self.violations.outage.map(label))
-        if rows["new"].any():  # one that is there already says little about the outage
-            rows = rows[rows["new"]]
-        aside = rows["new"].any() and len(self.base_violations)
-        broken = Breaches(rows, self.network, ("after", "outage"))
-        lost = f"There is no solution after {listed(labels(unsolved), 3)}." if len(unsolved) else ""
-        answer = []
-        if (cut := table.cut_load_mw).max() > 0:
-            most = label[table["name"][cut.idxmax()]]
-            answer.append(f"The most load, {cut.max():.5g} MW, is cut off by {most}.")
-        if (value := table.min_eigenvalue).notna().any():
-            weakest = label[table["name"][value.idxmin()]]
-            answer.append(f"The critical eigenvalue, {value.min():.4f}, follows {weakest}.")
-        before = Breaches(self.base_violations, self.network).before("Without any outage")
-        if self.base_violations.empty and (count := self.intact.violations[0]):
-            before = f"Without any outage, it broke {counted(count, 'limit')}."  # stored so
-        advice = next_step(self.inputs, self.network, self.base_violations)
-        return Verdict(
-            holds=holds,
-            headline=headline,
-            worst=sentences(
-                lost, broken.worst(), "Only new violations count here." if aside else ""
-            ),
-            answer=sentences(*answer),
-            before=before,
-            advice=advice or next_step(self.inputs, self.network, rows, " --secure"),
-            buses=broken.buses(),
-        )
-
-
-def labels(outages: pd.DataFrame) -> list[str]:
-    """Each outage as in 'line 3 (2-4)', or by the user's name for it."""
-    texts = []
-    for name, element, *ends in outages[["name", "element", "from_bus", "to_bus"]].to_numpy():
-        buses = [str(int(bus)) for bus in ends if not pd.isna(bus)]
-        place = "-".join(buses) if len(buses) == 2 else f"bus {''.join(buses)}"
-        by_index = name == element and re.fullmatch(r"(?!bus)\w+ \d+( all| \+ .*)?", name)
-        texts.append(f"{name} ({place})" if buses and by_index else name)
-    return texts
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -195,7 +118,7 @@ def screen_case(case: Case, screening: Screening, pool: Pool) -> ContingencyResu
     cases = [*named, NamedOutage("intact", "", Outage((), nothing, nothing), None, None)]
     measured = screen.run(cases, pool)
     checked = _worst(outage_table(cases, measured)[:-1], order, screening.confirm)
-    overruled = _confirm(evaluator, screen, cases, measured, checked, q_limits)
+    overruled = _confirm(evaluator, screen, cases, measured, checked)
     table = outage_table(cases, measured)
     table["confirmed"] = table.index.isin(checked) | (evaluator.engine is evaluator.reference)
     lacking = _add_margins(evaluator, cases, table, screening)
@@ -203,6 +126,8 @@ def screen_case(case: Case, screening: Screening, pool: Pool) -> ContingencyResu
     ranked, intact = _ranked(table[:-1], order), table[-1:]
     rows = [(cases[k].name, *row) for k in ranked.index for row in measured.violations[k]]
     notes = [*solution_notes(evaluator, flows), *_notes(evaluator, named, ranked, intact.iloc[0])]
+    assert measured.balancing is not None
+    notes += swing_notes(evaluator, named, measured.balancing[:-1])
     if overruled:
         notes.append(f"pandapower disagrees on {listed(overruled)}; its figures are shown.")
     if lacking:
@@ -213,15 +138,16 @@ def screen_case(case: Case, screening: Screening, pool: Pool) -> ContingencyResu
     unused = ["name", "element", "from_bus", "to_bus", "converged", "new_violations", "severity"]
     return ContingencyResult(
         counts={status: int((ranked.status == status).sum()) for status in STATUSES},
+        outcomes={outcome: int((ranked.outcome == outcome).sum()) for outcome in OUTCOMES},
         order="Outages without a solution come first, then those that island by the MW cut off, "
         f"then the rest {ORDERS[order]}.",
         intact=intact.drop(
-            columns=[*unused, "circuit", "cut_load_mw", "cut_generation_mw", "confirmed"]
+            columns=[*unused, "outcome", "circuit", "cut_load_mw", "cut_generation_mw", "confirmed"]
         ).reset_index(drop=True),
         outages=ranked.reset_index(drop=True),
         violations=_violation_table(rows, case),
         notes=(*case.notes, *notes),
-        base_violations=screen.limits.violations(flows),
+        base_violations=screen.criteria.limits.violations(flows),
         network=network,
         net=net,
     )
@@ -231,7 +157,9 @@ def _mapped(ranked: pd.DataFrame, evaluator: Evaluator) -> list[int]:
     """The outages whose whole state the report's map gets: the worst of each group."""
     count = _MAPPED if evaluator.is_fast else 1
     first = ranked.groupby(_group(ranked)).cumcount().to_numpy()
-    return ranked.index[first < np.where(_group(ranked) == 2, 3 * count, count)].tolist()
+    shown = ranked.index[first < np.where(_group(ranked) == 2, 3 * count, count)]
+    severe = ranked.severity[ranked.outcome == "violated"].nlargest(count).index
+    return shown.union(severe, sort=False).tolist()
 
 
 def _after_outages(
@@ -282,8 +210,11 @@ def _ranked(table: pd.DataFrame, order: str) -> pd.DataFrame:
 
 
 def _worst(table: pd.DataFrame, order: str, count: int) -> list[int]:
+    """The first outages of each group, and the most severe of those that island and violate."""
     ranked = _ranked(table, order)
-    return ranked.groupby(_group(ranked)).head(count).index.tolist() if count else []
+    first = ranked.groupby(_group(ranked)).head(count).index
+    hidden = ranked[(ranked.status == "islanded") & (ranked.outcome == "violated")]
+    return first.union(hidden.severity.nlargest(count).index, sort=False).tolist()
 
 
 def _confirm(
@@ -292,19 +223,13 @@ def _confirm(
     cases: Sequence[NamedOutage],
     measured: OutageMeasures,
     rows: list[int],
-    q_limits: bool,
 ) -> list[str]:
     """Solve these rows by pandapower. Where it disagrees, its figures replace ours."""
-    overruled = []
-    for done, row in enumerate(rows if evaluator.is_fast else ()):
-        progress.report("Confirming with pandapower", done, len(rows))
-        point, model = Points(outages=[cases[row].outage]), evaluator.model
-        solved = measured.columns["converged"][row]
-        theirs = evaluator.reference.solve_one(point, q_limits=q_limits, once=not solved)[1]
-        vm = np.full(len(model.buses), np.nan)
-        if solved:
-            vm = evaluator.fast.solve(point, q_limits=q_limits, retry=True).bus_vm(model)[0]
-        if not np.allclose(vm, theirs.bus_vm(model)[0], 0, _AGREEMENT_PU, equal_nan=True):
+    overruled, rows = [], rows if evaluator.is_fast else []
+    outages, q_limits = [cases[row].outage for row in rows], screen.criteria.q_limits
+    solved = confirmations(evaluator, screen.state, outages, q_limits)
+    for row, (theirs, agrees) in zip(rows, solved, strict=True):
+        if not agrees:
             overruled.append(cases[row].name)
             again = screen.measure(theirs)
             measured.violations[row] = again.violations[0]

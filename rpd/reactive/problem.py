@@ -17,6 +17,8 @@ from rpd.flow.points import Outage, Points, Scaling
 from rpd.optimize.problem import Problem
 from rpd.reactive.terms import Term
 from rpd.security.allowance import Allowance, accepted_excess
+from rpd.security.criteria import Criteria
+from rpd.security.states import State
 from rpd.stability.eigen import critical_eigenvalues
 
 if TYPE_CHECKING:
@@ -265,6 +267,15 @@ class DispatchProblem:
             for _, flows, excess in self.outage_excess(settings, retry=retry)
         ]
         return np.concatenate([[], *parts])
+
+    @property
+    def criteria(self) -> Criteria:
+        return Criteria(self.outage_limits, self.q_limits)
+
+    def state(self, settings: Floats) -> State:
+        """The intact network at one row of settings, from which outages start."""
+        points = self.points(settings[None])
+        return State(self.engine, points, self.fast.solve(points, retry=True), self.threads)
 
     def before_outages(self, settings: Floats) -> Points:
         """The intact network at one row of settings, with its solution as the start."""

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rpd.contingency.study import ContingencyResult
+from rpd.contingency.result import ContingencyResult
 from rpd.core.violations import by_kind, noun_of, size_text
 from rpd.errors import counted
 from rpd.report.maps.views import VOLTAGE, Mark, View, records, violation_mark, voltages_of
 from rpd.report.network_views import state_view
+from rpd.security.outcomes import outcomes_of
 
 INTACT = "Intact, with its own violations"
 _BRANCH = re.compile(r"(line|trafo|trafo3w|impedance|dcline|switch) (\d+)")
@@ -32,20 +33,20 @@ def outage_views(result: ContingencyResult, outages: pd.DataFrame) -> list[View]
 def tightest_limit_views(outages: pd.DataFrame) -> list[View]:
     """A view for each outage of a secure dispatch or plan, which keeps one limit of each."""
     views = []
-    for row in records(outages):
+    for row in records(outages.assign(outcome=outcomes_of(outages))):
         marks = [Mark("outage", _ends(row), f"Taken out: {row['name']}")]
-        if row["status"] == "diverged":
+        if row["outcome"] == "diverged":
             said = "the power flow has no solution."
-        elif row["status"] in ("ok", "binding"):
+        elif row["outcome"] == "ok":
             said = "the limits hold."
-        elif row["status"] == "islanded":
-            said = "a part of the network is cut off."
-        elif row["status"] == "violated":
+        elif row["outcome"] in ("violated", "inherited"):
             # The row's two ends are the outage's, and `bus` is the limit's.
             marks.append(violation_mark(row | {"from_bus": None, "to_bus": None}))
             said = f"the red sign marks the limit that it breaks most. {marks[-1].text}."
         else:
-            said = f"its status is '{row['status']}'."
+            said = "a part of the network is cut off."
+        if row["status"] == "islanded" and row["outcome"] in ("ok", "violated", "inherited"):
+            said = f"a part of the network is cut off. In what is left, {said}"
         caption = f"After {row['name']}: {said} Its voltages and loadings are not kept."
         views.append(View(row["name"], {}, marks=marks, caption=caption, focused=True))
     return views
@@ -101,7 +102,7 @@ def _after(result: ContingencyResult, row: dict[str, Any], broken: list[Mark]) -
         said.append(f"{counted(int(row['violations']), 'limit')} broken,")
         said.append(f"{int(row['new_violations']):,} newly.")
         if broken:
-            said.append(f"Red signs mark the {len(broken)} that it breaks or worsens most.")
+            said.append(f"Red signs mark the {len(broken)} that it breaks or worsens.")
         else:
             said.append(f"It worsens none: the view '{INTACT}' has them.")
     if row["status"] == "islanded":

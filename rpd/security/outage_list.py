@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from rpd.core import progress
@@ -15,7 +16,7 @@ from rpd.flow.points import Outage
 from rpd.flow.switchgear import Switchgear
 from rpd.grid.case import Case
 from rpd.grid.dc_links import CONVERTER_TABLES, DC_SECTIONS, link_labels
-from rpd.grid.elements import Element, rows_of
+from rpd.grid.elements import LOADS, Element, rows_of
 from rpd.grid.inventory import Inventory
 from rpd.grid.ratings import with_rating
 from rpd.grid.regions import Region
@@ -34,6 +35,8 @@ class NamedOutage(NamedTuple):
     """A branch's first bus or a generator's bus; None for a multiple outage."""
     to_bus: int | None
     circuit: str | None = None
+    blackout: bool = False
+    """Whether it cuts off all the load, so that nothing worth securing is left."""
 
 
 @dataclass(frozen=True)
@@ -110,7 +113,8 @@ def resolve_outages(
         note(Info(f"Outages are limited to {region}: {len(chosen):,} of {total:,}."))
     named = []
     for (name, *_), out in chosen.items():
-        named.append(resolver.named(str(name), out))
+        one = resolver.named(str(name), out)
+        named.append(one._replace(blackout=True) if resolver.is_blackout(one.outage) else one)
         if named[-1].outage.split:  # only these take any time
             progress.report("Opening switches", len(named), len(chosen))
     return named
@@ -131,6 +135,19 @@ class _Resolver:
         self._dispatched -= {unit.element for unit in evaluator.case.generation if unit.moves}
         self._idle: dict[bool, list[str]] = {False: [], True: []}
         """Outages that name what is out already, by whether anything else is left of them."""
+
+    def is_blackout(self, outage: Outage) -> bool:
+        if not outage.islanded:
+            return False
+        return len(outage.dead) == self._model.size or 0 < self._load_mw <= outage.cut_load_mw
+
+    @cached_property
+    def _load_mw(self) -> float:
+        """All the load that draws power, less what rounding may hide of it."""
+        powers = self._model.powers
+        loads = powers[powers.index.get_level_values("element").isin(LOADS)]
+        drawn = (loads.current + loads.shunt - loads.injection).to_numpy().real.clip(0)
+        return float(drawn.sum()) * self._model.base_mva * (1 - 1e-9)
 
     def at(self, buses: set[int], elements: Sequence[Element]) -> bool:
         return any(not buses.isdisjoint(self._inventory.buses(element)) for element in elements)

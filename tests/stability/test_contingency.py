@@ -6,10 +6,10 @@ import pandas as pd
 import pytest
 
 import rpd
+from rpd.contingency import screening
 from rpd.flow.fast import FastEngine
 from rpd.flow.points import Points
 from rpd.grid.case import OutageLimits
-from rpd.stability import screening
 from tests.stability import nets
 
 
@@ -208,7 +208,7 @@ def test_an_interrupted_screening_resumes(against, cli, tmp_path, monkeypatch):
             raise KeyboardInterrupt
         return solve(self, outages)
 
-    monkeypatch.setattr(screening, "_CHUNK_VALUES", 1)
+    monkeypatch.setattr("rpd.security.states._BATCH_VALUES", 1)
     monkeypatch.setattr(screening.Screen, "_solve", counting)
     whole, batches = cli(*words).json, len(calls)
     words += ["--out", tmp_path / "out"]

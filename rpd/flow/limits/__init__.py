@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rpd.core.arrays import Floats, Ints
+from rpd.core.arrays import Bools, Floats, Ints
 from rpd.flow.limits.active import AngleLimit, SlackLimit
 from rpd.flow.limits.exchange import ExchangeLimit
 from rpd.flow.limits.kinds import Limit, Linearised, Place, ReactiveLimit, VoltageLimit
@@ -48,11 +48,15 @@ class Limits:
         """Of each column, as in "min_vm_pu"."""
         return np.concatenate([np.repeat(kind.names, len(kind.high)) for kind in self.kinds])
 
-    def widened(self, room_pu: Floats) -> "Limits":
-        """The same limits, with this much more room in each column."""
+    def columns_of(self, kind: Limit) -> Bools:
+        """Marks the columns of one kind of limit."""
+        return np.isin(self.names, kind.names)
+
+    def widened(self, by_pu: Floats) -> "Limits":
+        """The same limits, with each column moved outwards by this much."""
         widened: list[Any] = []
         for kind in self.kinds:
-            own = room_pu[np.isin(self.names, kind.names)]
+            own = by_pu[self.columns_of(kind)]
             widened.append(kind.widened(own.reshape(len(kind.names), -1)))
         return Limits(*widened)
 
@@ -102,31 +106,48 @@ class Limits:
         return columns[np.argsort(-excess[columns].round(8), kind="stable")]
 
     def _table(self, flows: Flows, point: int, columns: Ints) -> pd.DataFrame:
-        excess = self.excess(flows)[point]
-        rows = [(*self.describe(flows, point, k), excess[k]) for k in columns.tolist()]
+        figures = self.figures(flows, np.full(len(columns), point), columns)
+        each = zip(columns.tolist(), *figures, self.excess(flows)[point, columns], strict=True)
+        rows = [(str(self.names[column]), *self.place(column), *own) for column, *own in each]
         return pd.DataFrame(rows, columns=COLUMNS).astype({"to_bus": "Int64"})
 
-    def describe(
-        self, flows: Flows, point: int, column: int
-    ) -> tuple[str, str, int, int, int | None, float, float]:
-        """A column of `excess` as limit, element, index, bus, to_bus, value and bound."""
-        kind, side, k = self._locate(column)
-        values, *bounds = kind.measured(flows[point])
-        figures = kind.shown(values[0, k]), kind.shown(bounds[side - len(kind.names)][0, k])
-        return kind.names[side], *kind.place(k), *figures
+    def figures(self, flows: Flows, points: Ints, columns: Ints) -> tuple[Floats, Floats]:
+        """The value and the bound of each column at its point, in the unit that its name says."""
+        value, bound = np.empty((2, len(columns)))
+        first = 0
+        for kind in self.kinds:
+            width = len(kind.names) * len(kind.high)
+            if (own := (columns >= first) & (columns < first + width)).any():
+                side, place = np.divmod(columns[own] - first, len(kind.high))
+                values, low, high = (
+                    whole[points[own], place]
+                    for whole in np.broadcast_arrays(*kind.measured(flows))
+                )
+                value[own] = values * kind.shown(1.0)
+                bound[own] = np.where(side == len(kind.names) - 1, high, low) * kind.shown(1.0)
+            first += width
+        return value, bound
 
-    def place(self, column: int) -> Place:
-        kind, _, k = self._locate(column)
-        return kind.place(k)
+    def describe(self, flows: Flows, point: int, column: int) -> tuple[Any, ...]:
+        """One column at one point, as limit, element, index, bus, to_bus, value and bound."""
+        (value,), (bound,) = self.figures(flows, np.array([point]), np.array([column]))
+        return str(self.names[column]), *self.place(column), value, bound
 
     def key(self, column: int) -> tuple[str, str, int]:
-        """Its limit, element and index, by which a table of violations knows it."""
+        """A column's limit, element and index, by which a table of violations knows it."""
         return self.names[column], *self.place(column)[:2]
 
-    def _locate(self, column: int) -> tuple[Limit, int, int]:
-        """Its kind, side and place."""
-        for kind in self.kinds:
-            if column < (width := len(kind.names) * len(kind.high)):
-                break
-            column -= width
-        return kind, *divmod(column, len(kind.high))
+    def place(self, column: int) -> Place:
+        """A column's element, index, bus and to_bus."""
+        if column not in self._places:
+            row = column
+            for kind in self.kinds:
+                if row < (width := len(kind.names) * len(kind.high)):
+                    break
+                row -= width
+            self._places[column] = kind.place(row % len(kind.high))
+        return self._places[column]
+
+    @cached_property
+    def _places(self) -> dict[int, Place]:
+        return {}

@@ -78,10 +78,10 @@ class Limit:
             return sides
         return [np.divide(side, self.one_pu) for side in sides]
 
-    def widened(self, room_pu: Floats) -> Self:
-        """`room_pu` has a row for each of `names`."""
-        low = self.low - room_pu[0] * self.one_pu if len(self.names) == 2 else self.low
-        return replace(self, low=low, high=self.high + room_pu[-1] * self.one_pu)
+    def widened(self, by_pu: Floats) -> Self:
+        """`by_pu` has a row for each of `names`."""
+        low = self.low - by_pu[0] * self.one_pu if len(self.names) == 2 else self.low
+        return replace(self, low=low, high=self.high + by_pu[-1] * self.one_pu)
 
 
 class VoltageLimit(Limit):

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from rpd.reactive.dispatch.options import ACTIVE_OBJECTIVES
+from rpd.security.outcomes import FAILING, outcomes_of
 
 _ACTIVE = ("max_loading_percent", "min_p_mw", "max_p_mw")
 _MOST_OUTAGES = 4
@@ -24,7 +25,7 @@ def remedies(
     broken = violations.get("limit", pd.Series())
     words, also = [str(inputs.get("case", "CASE"))], ""
     if after_outages := broken.empty and not outages.empty:
-        broken = outages.limit[outages.status.isin(["violated", "diverged"])]
+        broken = outages.limit[outcomes_of(outages).isin([*FAILING, "inherited"])]
         words += _outage_flags(inputs)
         if len(inputs.get("outages") or ()) > _MOST_OUTAGES:
             also = ", given the same outages,"

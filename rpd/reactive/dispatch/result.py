@@ -15,6 +15,7 @@ from rpd.reactive.dispatch.options import ACTIVE_OBJECTIVES
 from rpd.reactive.dispatch.remedy import remedies
 from rpd.reactive.frozen import apply_regulation
 from rpd.reactive.start import ControlResult
+from rpd.security.findings import breaches_after, secure_sentences
 
 MOVED_MW = 1e-3
 """A unit counts as moved beyond this. Less is what a solver leaves."""
@@ -66,16 +67,22 @@ class DispatchResult(ControlResult):
     bound_method: str | None = None
 
     secure: bool | None = None
-    """Whether the limits also hold after each outage that does not island, if there is any."""
+    """Whether the limits also hold in what each outage leaves, if any leaves something."""
     security_price_mw: float | None = None
     security_price: float | None = None
     """The extra `cost` or `moved_mw`, whichever is the objective."""
     unsecured: list[str] = field(default_factory=list)
     violated_outages: int | None = None
     base_violated_outages: int | None = None
-    """With `screen` or `secure`: those that break a voltage limit or a rating, or diverge."""
+    """With `screen` or `secure`: those that `rpd contingency` gives the status violated or
+    diverged. That leaves out those that island, and takes in those that only inherit."""
+    failing_outages: int | None = None
+    base_failing_outages: int | None = None
+    """Those that add a violation of a voltage limit or rating, or have no solution."""
+    harmed_outages: int | None = None
+    """Those that break such a limit, or have no solution, only with the new settings."""
     less_secure: bool = False
-    """Whether `secure` ended with more violated outages than the present settings have."""
+    """Whether `secure` ended with more failing outages than the present settings have."""
     search_failed: bool = False
     """Whether the solver did not converge, so that an infeasible result proves nothing."""
 
@@ -109,9 +116,7 @@ class DispatchResult(ControlResult):
     def verdict(self) -> Verdict:
         broken = Breaches(self.violations, self.network)
         if not broken and self.secure is False:
-            after = self.outages[self.outages.status == "violated"]
-            after = after.drop(columns=["from_bus", "to_bus"])  # they are the outage's
-            broken = Breaches(after, self.network, ("after", "name"))
+            broken = breaches_after(self.outages, self.unsecured, self.network)
         advice = []
         if not self.solved and self.stop_reason:
             advice = ["The search was cut short: let it finish before changing the network."]
@@ -119,7 +124,7 @@ class DispatchResult(ControlResult):
             advice = remedies(self.inputs, self.violations, self.outages)
         elif self.violated_outages is None and self.secure is None and self.solved:
             advice = ["Outages are not checked: `--screen` counts those that break a limit."]
-        elif self.violated_outages and self.secure is None:
+        elif (self.violated_outages or self.failing_outages) and self.secure is None:
             advice = ["`--secure` looks for a dispatch that keeps the limits after outages too."]
         return Verdict(
             holds=self.solved and not self.less_secure,
@@ -147,8 +152,7 @@ class DispatchResult(ControlResult):
             where = "in the intact network" if texts else "after the dispatch"
             texts.append(f"All limits hold {where}, as verified by pandapower.")
         if self.secure:
-            kept, total = int((self.outages.status != "islanded").sum()), len(self.outages)
-            texts.append(f"It is secure against {kept} of {counted(total, 'outage')}.")
+            texts.append(secure_sentences(self.outages))
         return sentences(*texts)
 
     def _not_feasible(self) -> str:
@@ -183,6 +187,11 @@ class DispatchResult(ControlResult):
             texts = [f"With the {which} settings found it {objective or loss}, with {left}."]
         if self.violated_outages is not None and not (self.secure or self.less_secure):
             texts.append(f"{self._outage_counts()}.")
+        if self.harmed_outages:
+            texts.append(
+                f"After {counted(self.harmed_outages, 'outage')}, a limit breaks that holds with "
+                "the present settings."
+            )
         return texts
 
     def _objective_text(self) -> str | None:
@@ -218,11 +227,13 @@ class DispatchResult(ControlResult):
         return f"has {name} of {after:.6g}{unit}{was}"
 
     def _outage_counts(self) -> str:
-        outages = counted(self.violated_outages or 0, "outage")
-        text = f"{outages} would break a voltage limit or a rating"
-        if self.base_violated_outages is None:
-            return text
-        return f"{text}, against {self.base_violated_outages:,} before"
+        after, before = self.failing_outages, self.base_failing_outages
+        what = "add a violation or have no solution"
+        if after is None:  # stored without those counts
+            after, before = self.violated_outages or 0, self.base_violated_outages
+            what = "break a voltage limit or a rating"
+        text = f"{counted(after, 'outage')} would {what}"
+        return text if before is None else f"{text}, against {before:,} before"
 
 
 def _change(before: float | None, after: float) -> str:

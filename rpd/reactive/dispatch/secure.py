@@ -10,11 +10,13 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from rpd.core import progress
 from rpd.core.arrays import Bools, Floats, Ints
 from rpd.core.clock import Clock, Stopped
+from rpd.errors import counted, listed
 from rpd.flow.limits import TOLERANCE_PU
 from rpd.optimize.runs import best_run
 from rpd.optimize.search import Solution
@@ -56,11 +58,8 @@ class Secured:
 def secure_runs(
     problem: DispatchProblem, method: Method, outages: Sequence[NamedOutage], runs: list[Solution]
 ) -> Secured:
-    """From the `runs` that ignore outages, to runs that keep the limits after as many as can be.
-
-    No setting brings back what an outage cuts off, so those that island are left out.
-    """
-    named = [one for one in outages if not one.outage.islanded]
+    """From the `runs` that ignore outages, to runs that keep the limits after as many as can be."""
+    named = outages
     if not best_run(runs).feasible or not named:
         return Secured(runs)
     every, plain = replace(problem, outages=tuple(one.outage for one in named)), runs
@@ -133,10 +132,10 @@ class _Security:
         """By outage and limit, the excess over its room; the outages without a solution; and the
         number that have none or break a voltage limit or a rating, whatever their room."""
         parts, diverged, violated, limits = [], [], 0, self._problem.outage_limits
-        counted = ~np.isin(limits.names, limits.reactive.names)
+        graded = ~np.isin(limits.names, limits.reactive.names)
         for first, flows, excess in self._problem.outage_excess(settings, retry=True):
             self.clock.check()
-            violated += ((excess > TOLERANCE_PU) & counted).any(axis=1).sum()
+            violated += ((excess > TOLERANCE_PU) & graded).any(axis=1).sum()
             excess -= self.room[first : first + len(excess)].toarray()
             parts.append(sparse.csr_array(np.where(excess > TOLERANCE_PU / 10, excess, 0)))
             diverged.append(~flows.converged)
@@ -276,3 +275,21 @@ def _secure_large(security: _Security, run: Solution) -> Solution:
     return replace(
         run, x=settings, objective=objective, violation=violation, evaluations=evaluations
     )
+
+
+def notes_on_securing_alone(table: pd.DataFrame, unsecured: Sequence[str]) -> list[str]:
+    """What the column `securable_alone` of a table of outages says, in sentences."""
+    notes, can = [], table.securable_alone
+    if hopeless := table.name[~can.fillna(True)].tolist():
+        notes.append(f"No settings were found to secure these even alone: {listed(hopeless, 4)}.")
+    if rivals := table.name[can.fillna(False)].tolist():
+        notes.append(
+            "These can be secured alone, but were not together with the others: "
+            f"{listed(rivals, 4)}."
+        )
+    if can.notna().any() and (unknown := len(unsecured) - int(can.notna().sum())):
+        notes.append(
+            f"For {counted(unknown, 'more outage')}, it is not known whether settings can secure "
+            "it alone. Name it by --outage to try."
+        )
+    return notes

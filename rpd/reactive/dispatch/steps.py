@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from rpd.core import progress
 from rpd.core.arrays import Floats
 from rpd.core.notes import Info
 from rpd.errors import NoSolutionError
@@ -38,15 +39,15 @@ from rpd.reactive.dispatch.pareto import pareto_front
 from rpd.reactive.dispatch.prices import Pricing, binding_limits, price_limits, unpriced
 from rpd.reactive.dispatch.remedy import remedies_without_flow
 from rpd.reactive.dispatch.result import MOVED_MW, DispatchResult
-from rpd.reactive.dispatch.screening import outage_table
-from rpd.reactive.dispatch.secure import secure_runs
-from rpd.reactive.dispatch.security import outage_counts, security_figures, security_notes
+from rpd.reactive.dispatch.secure import notes_on_securing_alone, secure_runs
 from rpd.reactive.frozen import frozen_table, limit_notes
 from rpd.reactive.leave_alone import leave_alone
 from rpd.reactive.nlp.prices import Prices
 from rpd.reactive.nlp.solver import Nlp
 from rpd.reactive.problem import DispatchProblem
 from rpd.reactive.verified import VerifiedDispatch, read_dispatch, verify_dispatch
+from rpd.security.assessment import Assessment, assess
+from rpd.security.findings import SecurityFindings, is_less_secure, outage_counts
 from rpd.security.outage_list import NamedOutage
 
 _NEAR_PU = 0.1
@@ -75,6 +76,7 @@ class DispatchSteps:
         self._search: Nlp | None = None
         """The program's search in the intact network, if there was one."""
         self._alone: dict[str, bool] = {}
+        self._assessed: Assessment | None = None
         self._near_outages: list[NamedOutage] = []
         """Of a secure dispatch, those after which a limit may bind."""
 
@@ -175,14 +177,20 @@ class DispatchSteps:
         return best, {"runs": runs, "statistics": statistics, "convergence": convergence(solutions)}
 
     def security(self, best: VerifiedDispatch, unsecured: list[Solution]) -> dict[str, Any]:
-        table = outage_table(self.evaluator, self.problem, self.outages, best.settings)
-        free = verify_dispatch(self.evaluator.reference, self.problem, best_run(unsecured).x)
-        figures = security_figures(table, self._alone, best.feasible)
+        problem = self.problem
+        state = problem.state(best.settings)
+        found = SecurityFindings.of(
+            self.evaluator, state, self.outages, problem.criteria, self.confirm
+        )
+        self._assessed, figures = found.assessment, found.fields(best.feasible)
+        table = found.table
+        alone = table.name.map(self._alone).where(table.name.isin(figures["unsecured"]))
+        table["securable_alone"] = alone.astype("boolean")
+        free = verify_dispatch(self.evaluator.reference, problem, best_run(unsecured).x)
         if not best_run(unsecured).feasible:
             self.notes.append("As the intact network breaks its limits, no outage was secured.")
-        self.notes += security_notes(figures["outages"])
-        near = table.status.isin(["ok", "binding", "violated"]) & (table.excess_pu > -_NEAR_PU)
-        names = set(table.name[near])
+        self.notes += [*found.notes, *notes_on_securing_alone(table, figures["unsecured"])]
+        names = set(table.name[table.excess_pu > -_NEAR_PU])
         self._near_outages = [one for one in self.outages if one.name in names]
         return figures | {
             "security_price_mw": best.loss_mw - free.loss_mw,
@@ -190,8 +198,15 @@ class DispatchSteps:
         }
 
     def screen(self, best: VerifiedDispatch) -> dict[str, Any]:
-        has_base, secure = self.evaluator.base is not None, self.options.secure
-        return outage_counts(self.problem, self.outages, best, has_base=has_base, secure=secure)
+        """How many outages fail with the new settings, and with the present ones."""
+        problem, outages = self.problem, [named.outage for named in self.outages]
+        progress.report("Screening")
+        after = self._assessed or assess(problem.state(best.settings), outages, problem.criteria)
+        if self.evaluator.base is None:
+            return outage_counts(self.outages, after, None)
+        before = assess(problem.state(problem.present), outages, problem.criteria)
+        less_secure = self.options.secure and is_less_secure(after, before)
+        return outage_counts(self.outages, after, before) | {"less_secure": less_secure}
 
     def prices(self, best: VerifiedDispatch) -> dict[str, Any]:
         """The binding limits, and the units where they move, each with its price."""

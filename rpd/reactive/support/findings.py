@@ -10,14 +10,12 @@ import pandas as pd
 
 from rpd.core.clock import Clock
 from rpd.core.notes import Info
-from rpd.errors import listed
 from rpd.flow.evaluator import Evaluator
 from rpd.flow.operated import Operated
 from rpd.flow.states import solved_sketch
 from rpd.flow.study import bus_table, doubts
 from rpd.grid.controls import controls_table, split_notes
 from rpd.reactive.dispatch.advice import band_notes
-from rpd.reactive.dispatch.screening import outage_table
 from rpd.reactive.frozen import frozen_table, limit_notes
 from rpd.reactive.problem import DispatchProblem, Goal
 from rpd.reactive.support.bound import after_outage, mvar_bound
@@ -30,6 +28,7 @@ from rpd.reactive.support.result import SupportResult
 from rpd.reactive.support.search import SupportSearch
 from rpd.reactive.support.sites import Sites
 from rpd.reactive.verified import read_dispatch
+from rpd.security.findings import SecurityFindings
 from rpd.security.outage_list import NamedOutage
 
 _ROOM_FOR_PROOF = 1.01
@@ -81,24 +80,12 @@ class Findings:
         plan = self.plan
         if not plan.verified.converged:
             return {"secure": False}
-        table = outage_table(plan.evaluator, plan.problem, outages, NO_SETTINGS, confirm_ok=True)
-        failed = table.name[table.status.isin(["violated", "diverged"])].tolist()
-        if islanding := table.name[table.status == "islanded"].tolist():
-            self.notes.append(
-                f"No banks can secure an outage that islands the network: {listed(islanding)}."
-            )
-        if not self.options.q_limits and self._holds_reactive_limits(table):
-            self.notes.append(
-                "After an outage, generators are taken to hold their voltage, so their reactive "
-                "limits count. With --q-limits they stop at the limit and let it go."
-            )
-        unsecured = islanding if len(islanding) == len(table) else failed
-        return {"secure": not unsecured, "unsecured": unsecured, "outages": table}
-
-    @staticmethod
-    def _holds_reactive_limits(outages: pd.DataFrame) -> bool:
-        tight = outages[outages.status.isin(["violated", "binding"])]
-        return bool(tight.limit.isin(["min_q_mvar", "max_q_mvar"]).any())
+        state, criteria = plan.problem.state(NO_SETTINGS), plan.problem.criteria
+        found = SecurityFindings.of(
+            plan.evaluator, state, outages, criteria, self.confirm, confirm_ok=True
+        )
+        self.notes += found.notes
+        return found.fields(plan.verified.feasible)
 
     def bound(self, strict: DispatchProblem) -> dict[str, Any]:
         search, sites, total = self.search, self.sites, self.plan.banks.mvar.abs().sum()
@@ -160,14 +147,14 @@ class Findings:
         self, violations: pd.DataFrame, figures: dict[str, Any], chosen: bool
     ) -> Obstacles:
         search, given_up, dropped = self.search, set(), set()
-        outages = figures.get("outages", pd.DataFrame(columns=["name", "status", "limit"]))
+        outages = figures.get("outages", pd.DataFrame(columns=["name", "outcome", "limit"]))
         unsecured = outages[outages.name.isin(figures.get("unsecured", []))]
         if search.cuts is not None:
             # What the intact network has given up is not enforced after any outage.
             lost = search.cuts.given_up | (search.room.any() and search.meets_all)
             given_up = {self.enforced[k].name for k in np.flatnonzero(lost)}
             dropped = {self.enforced[k].name for k in np.flatnonzero(search.cuts.dropped)}
-        hopeless = unsecured.name.isin(given_up) | (unsecured.status == "islanded")
+        hopeless = unsecured.name.isin(given_up) | (unsecured.outcome == "blackout")
         return Obstacles(
             search=search,
             options=self.options,

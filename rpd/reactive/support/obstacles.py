@@ -99,12 +99,12 @@ class Obstacles:
 
     def _after_outages(self) -> Iterator[str]:
         hopeless = self.unsecured[self.unsecured.incurable]
-        if islanding := hopeless.name[hopeless.status == "islanded"].tolist():
+        if islanding := hopeless.name[hopeless.outcome == "blackout"].tolist():
             yield f"No bank brings back what is cut off by {listed(islanding, 5)}."
-        if diverged := hopeless.name[hopeless.status == "diverged"].tolist():
+        if diverged := hopeless.name[hopeless.outcome == "diverged"].tolist():
             after = f"after {listed(diverged, 5)}"
             yield f"{self._none} was found that gives a power flow {after} and keeps the limits."
-        violated = hopeless[hopeless.status == "violated"]
+        violated = hopeless[hopeless.outcome.isin(["violated", "inherited"])]
         # Nothing was spent on a dropped outage, so its worst breach need not be the obstacle.
         by_the_way = violated.dropped & ~violated.limit.isin(["min_vm_pu", "max_vm_pu"])
         if by_the_way.any():

@@ -16,6 +16,7 @@ from rpd.reactive.changes import moves_sentences
 from rpd.reactive.dispatch.result import before_text, harm_text
 from rpd.reactive.frozen import apply_regulation
 from rpd.reactive.start import ControlResult
+from rpd.security.findings import breaches_after, secure_sentences
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -72,9 +73,12 @@ class SupportResult(ControlResult):
 
     def verdict(self) -> Verdict:
         broken = Breaches(self.violations, self.network)
+        headline = self._headline(broken)
+        if not broken and self.unsecured:
+            broken = breaches_after(self.outages, self.unsecured, self.network)
         return Verdict(
             holds=self.feasible,
-            headline=self._headline(broken),
+            headline=headline,
             worst=broken.worst(),
             answer=sentences(
                 self._answer(), unchecked(self), moves_sentences(self.controls, self.network)
@@ -90,10 +94,7 @@ class SupportResult(ControlResult):
             why = "; ".join(filter(None, (broken.counts() if broken else "", against)))
             return sentences(f"NOT FEASIBLE: {why}." if why else "NOT FEASIBLE.", harm_text(self))
         holds = "All limits hold with the plan, as verified by pandapower."
-        if not self.secure:
-            return holds
-        kept, total = int((self.outages.status != "islanded").sum()), len(self.outages)
-        return f"{holds} It is secure against {kept} of {counted(total, 'outage')}."
+        return sentences(holds, secure_sentences(self.outages)) if self.secure else holds
 
     def _before(self) -> str:
         if self.base_feasible and self.secure is not None:

@@ -93,16 +93,14 @@ def reactive_support(
         candidates=buses, **case_inputs(evaluator.case), **choice.inputs(named)
     )
 
-    # No bank brings back what an outage cuts off.
-    enforced = [one for one in named if not one.outage.islanded]
     with clock.watching(hold=True), one_blas_thread():
-        kept = [sites.through(one.outage) for one in enforced]
+        kept = [sites.through(one.outage) for one in named]
         kind = SecureSearch if kept else SupportSearch
         search = kind(sites.added_to(problem), sites, options, kept, clock)
         search.run()
         progress.report("Verifying")
         plan = build(evaluator, search.problem, sites, search.best, options)
-        found = Findings(evaluator, search, sites, plan, options, enforced, clock, [], confirm)
+        found = Findings(evaluator, search, sites, plan, options, named, clock, [], confirm)
         figures = found.before(problem, operated)
         if secure:
             # The new banks are no outages of their own, whatever group the list names.

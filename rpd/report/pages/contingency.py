@@ -4,14 +4,14 @@ from functools import partial
 
 import pandas as pd
 
-from rpd.contingency.screening import MOST_VIOLATIONS
-from rpd.contingency.study import ContingencyResult, labels
+from rpd.contingency.result import ContingencyResult, labels
 from rpd.core.verdict import short_name
 from rpd.core.violations import by_kind
 from rpd.report import plots
 from rpd.report.network_views import network_map
 from rpd.report.outage_views import INTACT, outage_views, worst_violations_first
 from rpd.report.page import Axes, Page, Picture, Table
+from rpd.security.outcomes import FAILING, outcomes_of
 
 _COLORS = {"violated": plots.RED, "islanded": plots.ORANGE, "ok": plots.BLUE}
 _MARKERS = {"violated": "^", "islanded": "s", "ok": "o"}
@@ -25,28 +25,43 @@ _BARS = 15  # outages in a ranking; more labels would overlap
 
 def page(result: ContingencyResult) -> Page:
     table, intact = result.outages.assign(outage=labels(result.outages)), result.intact.iloc[0]
+    table["outcome"] = outcomes_of(table)
     facts = [
         (f"{text}, intact", f"{intact[name]:.5g}")
         for name, text in (_MEASURES | {"max_load_factor": "Largest load factor"}).items()
         if pd.notna(intact[name])
     ]
+    counts = ", ".join(f"{count:,} {status}" for status, count in result.counts.items() if count)
+    facts.append(("Outages by status", counts))
     facts.append(("Solved again by pandapower", f"{table.confirmed.sum():,} of {len(table):,}"))
     facts.append(("Order", result.order))
 
     unsolved = table.min_vm_pu.isna()
-    islanded = ~unsolved & (table.status == "islanded")
-    solved, cut = table[~unsolved], ["cut_load_mw", "cut_generation_mw"]
+    adding = ~unsolved & table.outcome.isin(FAILING)
+    islanded = ~unsolved & ~adding & (table.status == "islanded")
+    severe = table[adding]
+    if result.inputs.get("order", "severity") == "severity":  # those that island among the rest
+        severe = severe.sort_values("severity", ascending=False, kind="stable")
+    # A picture shows an outage that islands and adds a violation as violated.
+    solved = table[~unsolved].assign(status=table.status.mask(adding, "violated"))
+    cut = ["cut_load_mw", "cut_generation_mw"]
     state = ["min_eigenvalue", "weakest_bus", "min_vm_pu", "max_vm_pu", "max_loading_percent"]
     standing = by_kind(result.base_violations)
     tables = [
         _violations(result, table),
         _table("Outages that leave no solution", table[unsolved], ["status", *cut], 10),
-        _table("Outages that cut off part of the network", table[islanded], [*cut, *state], 5),
+        _table("Outages that add a violation", severe, ["status", *state, "new_violations"], 15),
         _table(
-            "Other outages" if (unsolved | islanded).any() else "Outages",
-            table[~unsolved & ~islanded],
-            ["status", *state, "new_violations"],
-            15,
+            f"{'Other outages' if adding.any() else 'Outages'} that cut off part of the network",
+            table[islanded],
+            [*cut, *state],
+            5,
+        ),
+        _table(
+            "Other outages" if (unsolved | adding | islanded).any() else "Outages",
+            table[~unsolved & ~adding & ~islanded],
+            ["outcome", *state],
+            5 if adding.any() else 15,
         ),
         Table(
             "Limits that the intact network breaks",
@@ -80,11 +95,8 @@ def _violations(result: ContingencyResult, outages: pd.DataFrame) -> Table:
     rows = worst_violations_first(result.violations)
     label = dict(zip(outages["name"], outages.outage, strict=True))
     rows = rows.assign(outage=rows.outage.map(label))
-    note = (
-        f"Each outage has up to {MOST_VIOLATIONS}: those that it worsens most." if len(rows) else ""
-    )
     places = rows[["element", "index", "bus", "to_bus"]].assign(view=rows.outage)
-    return Table("Limits that outages break or worsen", rows, note, 5, places=places)
+    return Table("Limits that outages break or worsen", rows, terminal_rows=5, places=places)
 
 
 def _ranking(table: pd.DataFrame, name: str, intact: float, ax: Axes) -> None:

@@ -27,6 +27,7 @@ from rpd.report.network_views import (
 )
 from rpd.report.outage_views import tightest_limit_views
 from rpd.report.page import Axes, Page, Picture, Table
+from rpd.security.outcomes import FAILING, outcomes_of
 
 _OBJECTIVES = {
     "loss": "Loss (MW)",
@@ -84,11 +85,14 @@ def _facts(result: DispatchResult) -> list[tuple[str, str]]:
         gap = "" if result.gap_percent is None else f", gap {result.gap_percent:.3f} %"
         facts.append(("Lower bound", f"{bound:.7g} {unit} ({result.bound_method}){gap}"))
     if result.security_price_mw is not None:
-        kept = int(result.outages.status.isin(["ok", "binding"]).sum())
+        kept = int((outcomes_of(result.outages) == "ok").sum())
         facts.append(("Outages secured", f"{kept} of {len(result.outages)}"))
         price = result.security_price_mw if result.security_price is None else result.security_price
         facts.append(("Price of security", f"{price:.4f} {unit}"))
-    if result.violated_outages is not None:
+    if result.failing_outages is not None:
+        text = change(result.base_failing_outages, result.failing_outages)
+        facts.append(("Outages that add a violation or diverge", text))
+    elif result.violated_outages is not None:
         text = change(result.base_violated_outages, result.violated_outages)
         facts.append(("Outages violated", text))
     facts.append(("Controls moved", ", ".join(move_counts(result.controls))))
@@ -141,7 +145,7 @@ def _tables(result: DispatchResult) -> list[Table]:
         note = "Each point's settings are in the JSON, in the order of the controls."
         tables.append(Table("Pareto front", front, note, decimals={"loss_mw": 4}))
     if not result.outages.empty:
-        shown = int((result.outages.status != "ok").sum())
+        shown = int(outcomes_of(result.outages).isin(FAILING).sum())
         rows = min(max(shown, 5), 25)
         tables[0] = replace(tables[0], title="Violated limits of the intact network")
         first = result.feasible and not result.solved  # then the outages are the news
@@ -169,11 +173,11 @@ def _tables(result: DispatchResult) -> list[Table]:
 def unsecured_views(outages: pd.DataFrame, intact: View) -> list[View]:
     """One view of what the outages break, if they break anything, and then one of each."""
     marks = []
-    for row in records(outages):
-        if row["status"] in ("violated", "diverged"):
+    for row in records(outages.assign(outcome=outcomes_of(outages))):
+        if row["outcome"] in FAILING:
             ends = {"from_bus": row["from_bus"], "to_bus": row["to_bus"]}
             marks.append(Mark("outage", ends, f"Not secure against {row['name']}"))
-        if row["status"] == "violated":
+        if row["outcome"] == "violated":
             size = size_text(row["limit"], row["value"], row["bound"])
             text = f"{noun_of(row['limit']).capitalize()} after {row['name']}: {size}"
             marks.append(Mark("violation", {key: row[key] for key in ("element", "index")}, text))

@@ -2,8 +2,8 @@
 
 import pandas as pd
 
-from rpd.contingency.comparison import DispatchComparison
-from rpd.contingency.study import labels
+from rpd.contingency.comparison import DispatchComparison, failing
+from rpd.contingency.result import labels
 from rpd.core.verdict import short_name
 from rpd.report import plots
 from rpd.report.maps.views import Mark, records
@@ -39,12 +39,12 @@ def page(result: DispatchComparison) -> Page:
 
 def _map(result: DispatchComparison, table: pd.DataFrame) -> Picture:
     views, ends = [], result.outages[["from_bus", "to_bus"]].assign(outage=table.outage)
-    columns = (("solved", "status"), ("against", "status_against"))
-    for name, (state, status) in zip(result.dispatches.settings, columns, strict=True):
-        failing = records(ends[table[status].isin(["diverged", "violated"])])
-        marks = [Mark("outage", row, f"Not secure against {row['outage']}") for row in failing]
+    columns = (("solved", ""), ("against", "_against"))
+    for name, (state, suffix) in zip(result.dispatches.settings, columns, strict=True):
+        rows = records(ends[failing(table, suffix)])
+        marks = [Mark("outage", row, f"Not secure against {row['outage']}") for row in rows]
         views.append(state_view(result, f"With {name}", state, marks=marks))
-    caption = "Crosses mark the outages that break a limit or leave no solution."
+    caption = "Crosses mark the outages that add a violation or leave no solution."
     return network_map(result, "The intact network with each dispatch", views, caption)
 
 

@@ -17,6 +17,7 @@ from rpd.report.network_views import (
 )
 from rpd.report.page import Page, Table
 from rpd.report.pages.dispatch import change, controls_table, outages_table, unsecured_views
+from rpd.security.outcomes import outcomes_of
 
 _WHY = (
     "Mvar are at 1 pu, and negative for a reactor. Without the bank, the limit that is named "
@@ -56,7 +57,7 @@ def _facts(result: SupportResult) -> list[tuple[str, str]]:
     if len(result.controls):
         facts.append(("Controls moved", ", ".join(move_counts(result.controls))))
     if not result.outages.empty:
-        kept = int(result.outages.status.isin(["ok", "binding"]).sum())
+        kept = int((outcomes_of(result.outages) == "ok").sum())
         facts.append(("Outages secured", f"{kept} of {len(result.outages)}"))
     return facts
 
