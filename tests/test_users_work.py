@@ -244,3 +244,10 @@ def test_runs_of_a_later_release_are_refused():
     as_of_release("10.0.0")
     with pytest.raises(rpd.InputError, match=r"rpd 10\.0\.0.*newer"):
         Pool(1, checkpoint="runs", resume=True)
+
+
+def test_an_old_checkpoint_is_refused_where_n_minus_1_has_gained_the_slack():
+    screen(slack="distributed")
+    as_of_release("0.1.0")
+    with pytest.raises(rpd.InputError, match="the loss of a slack that others can replace"):
+        screen(slack="distributed", resume=True)

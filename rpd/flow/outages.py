@@ -5,6 +5,7 @@ from collections.abc import Collection, Sequence
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from rpd.core.arrays import Floats, Ints
 from rpd.core.graphs import bridges, islands
@@ -84,11 +85,17 @@ class Topology:
             if all(s.element in elements for s in self._model.sources_at[node] if s.slack)
         }
 
-        dead = self._cut_off(rows, lost_slacks)
-        new_slack = None
+        dead, heirs = self._cut_off(rows, lost_slacks), []
+        for node in sorted(lost_slacks):
+            if node in dead and (heir := self._largest_gen({node}, elements)) is not None:
+                heirs.append(heir)
+                lost_slacks.remove(node)
+                dead = self._cut_off(rows, lost_slacks)
+        moved = False  # whether the slack goes to another bus
         if len(dead) > self._model.size / 2 or lost_slacks:
-            island, new_slack = self._largest_island(dead, removed, rows, elements)
-            dead -= island
+            island = self._largest_island(dead, removed, rows, elements)
+            if (heir := self._largest_gen(island, elements)) is not None:
+                dead, heirs, moved = dead - island, [*heirs, heir], True
         stopped = self._stopped(dead, elements)
         stranded = tuple(link for link in stopped if link not in self._stopped(set(), elements))
         converters = dict.fromkeys(end.element for ends in stopped.values() for end in ends)
@@ -108,8 +115,8 @@ class Topology:
             branches=np.array(sorted(set(rows)), dtype=np.int64),
             dead=nodes,
             lost=tuple(row for row in self._rows(elements) if self._node[row] not in dead),
-            new_slack=new_slack,
-            islanded=(new_slack is not None and not shared) or cuts_buses,
+            new_slacks=tuple(heirs),
+            islanded=(moved and not shared) or cuts_buses,
             cut_load_mw=float(self._load[nodes].sum()),
             cut_generation_mw=float(self._generation[nodes].sum()),
             thinned=thinned,
@@ -164,34 +171,37 @@ class Topology:
     def _islands(self, rows: list[int]) -> Ints:
         return islands(self._model.size, np.delete(self._model.ends, rows, axis=0))
 
+    def _gens(self, nodes: set[int], out: Sequence[Element]) -> pd.DataFrame:
+        """The running machines at these nodes that could be a slack, with their `capacity_mw`."""
+        powers = self._model.powers
+        gens = powers[powers.index.get_level_values("element") == "gen"]
+        gens = gens[gens.node.isin(nodes) & ~gens.dg & ~gens.converter & ~gens.index.isin(out)]
+        return gens.assign(capacity_mw=np.fmax(gens.max_p_mw, gens.own.to_numpy().real))
+
+    def _largest_gen(self, nodes: set[int], out: Sequence[Element]) -> int | None:
+        gens = self._gens(nodes, out)
+        # A shared slack is only the reference for angles, and a slack could hold no remote bus.
+        if self._model.sharing and (local := ~gens.node.isin(self._model.remote.plants)).any():
+            gens = gens[local]
+        return int(gens.capacity_mw.idxmax()[1]) if len(gens) else None
+
     def _largest_island(
         self, dead: set[int], removed: set[int], rows: list[int], out: Sequence[Element]
-    ) -> tuple[set[int], int | None]:
-        """The largest island and its largest generator, if its generators can carry its load."""
+    ) -> set[int]:
+        """The largest island without a slack, if its generators can carry its load."""
         if not dead - removed:
-            return set(), None
+            return set()
         labels = self._islands(rows)
         largest = np.bincount(labels[list(dead - removed)]).argmax()
         island = set(np.flatnonzero(labels == largest).tolist())
-        powers = self._model.powers
-        gens = powers[powers.index.get_level_values("element") == "gen"]
-        gens = gens[gens.node.isin(island) & ~gens.dg & ~gens.converter & ~gens.index.isin(out)]
-        base = self._model.base_mva
-        output = gens.injection.to_numpy().real * base
-        capacity = np.fmax(gens.max_p_mw, output)
+        gens, base = self._gens(island, out), self._model.base_mva
         links, attached = self._model.dc_links.keys(), self._model.attached
         fed = (attached.power.real @ [base, -base, -base]) * np.isin(attached.node, list(island))
         lost = set(self._rows([e for e in out if e[0] != "shunt"])) - set(self._converters(links))
         imported = fed[self._converters(links - self._stopped(dead - island, out))].sum()
         deficit = (self._load - self._generation)[list(island)].sum()
         deficit += fed[list(lost)].sum() - imported
-        if gens.empty or (capacity - output).sum() < deficit:
-            return set(), None
-        if self._model.sharing:
-            # It is then only the reference for angles, and a slack could hold no remote bus.
-            local = ~gens.node.isin(self._model.remote.plants)
-            capacity = capacity[local] if local.any() else capacity
-        return island, int(capacity.idxmax()[1])
+        return island if (gens.capacity_mw - gens.own.to_numpy().real).sum() >= deficit else set()
 
 
 def _load_and_generation(model: Model, converters: list[int]) -> tuple[Floats, Floats]:

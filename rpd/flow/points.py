@@ -40,8 +40,8 @@ class Outage(NamedTuple):
     """The nodes that are cut off."""
     lost: tuple[int, ...] = ()
     """The rows of `Model.attached` that go out at nodes that keep their supply."""
-    new_slack: int | None = None
-    """The gen that takes over where the grid has lost its slack."""
+    new_slacks: tuple[int, ...] = ()
+    """The gens that take over in islands that have lost their slack: on its bus, if they can."""
     islanded: bool = False
     cut_load_mw: float = 0.0
     cut_generation_mw: float = 0.0
@@ -54,6 +54,11 @@ class Outage(NamedTuple):
     """The DC links that stop only because an end is cut off."""
     split: "Split | None" = None
     """If it parts a node, the model on which it is solved. It then changes nothing in this one."""
+
+    @property
+    def new_slack(self) -> int | None:
+        """The last of `new_slacks`. Only that one can stand on another bus than the old slack."""
+        return self.new_slacks[-1] if self.new_slacks else None
 
     @property
     def solved_as(self) -> "Outage":

@@ -20,7 +20,7 @@ Scaled: TypeAlias = tuple[ScaledModel, Scaling] | None
 def take_out(batch: Batch, outages: Sequence[Outage], model: Model, scaled: Scaled) -> Batch:
     """There is an outage for each point, or one for all. `scaled` is the batch's scaling."""
     outages = each(outages, len(batch))
-    if any(outage.lost or outage.new_slack is not None for outage in outages):
+    if any(outage.lost or outage.new_slacks for outage in outages):
         batch = _remove_powers(batch, outages, model, scaled)
         batch = _remove_sources(batch, outages, model, scaled)
     return _open_branches(_cut_off(_thin_out(batch, outages, model), outages), outages)
@@ -94,8 +94,8 @@ def _remove_sources(batch: Batch, outages: Sequence[Outage], model: Model, scale
                 low, high = shift[point % len(shift)] + (low, high)
             batch.kind[point, node] = kind
             batch.q_min[point, node], batch.q_max[point, node] = low, high
-        if outage.new_slack is not None and not outage.split:
-            batch.kind[point, model.powers.node["gen", outage.new_slack]] = SLACK
+        for gen in outage.new_slacks if not outage.split else ():
+            batch.kind[point, model.powers.node["gen", gen]] = SLACK
     return batch
 
 

@@ -87,6 +87,21 @@ def _may_give_way(case: Any) -> bool:
     return bool((gens.min_q_mvar.eq(gens.max_q_mvar) | gens.regulated_bus.notna()).any())
 
 
+def _passes_the_slack_on(resumed: Resumption) -> bool:
+    """Whether a study has outages, in a network where other machines can stand in for the slack."""
+    screens = resumed.study in ("screen_contingencies", "compare_dispatches")
+    if not (screens or any(map(resumed.fingerprint.get, ("outages", "secure")))):
+        return False
+    return any(case.slack == "distributed" or _has_twin(case.net) for case in resumed.cases)
+
+
+def _has_twin(net: Any) -> bool:
+    """Whether a gen stands at a slack's bus, or a switch that may join one to it."""
+    slacks, ties = {*net.ext_grid.bus, *net.gen.bus[net.gen.slack]}, net.switch.query("et == 'b'")
+    gens = net.gen.bus[net.gen.in_service & ~net.gen.slack]
+    return len(gens) > 0 and not slacks.isdisjoint([*gens, *ties.bus, *ties.element])
+
+
 CORRECTIONS = (
     Correction(
         "0.2.0",
@@ -107,6 +122,9 @@ CORRECTIONS = (
         "starts from the state with reactive limits, and lets a generator that is no control "
         "stand at its limit",
         _lets_generators_give_way,
+    ),
+    Correction(
+        "0.2.0", "studies the loss of a slack that others can replace", _passes_the_slack_on
     ),
 )
 

@@ -87,7 +87,7 @@ def choose_outages(
 def resolve_outages(
     evaluator: Evaluator, outages: "OutagesLike | None" = None, region: Region | None = None
 ) -> list[NamedOutage]:
-    """The listed outages, each once. None is every branch and generator but an only slack.
+    """The listed outages, each once. None is every branch and generator that can go out.
 
     With `region`, only those that take out something at one of its buses.
     """
@@ -128,7 +128,7 @@ class _Resolver:
         self._model = evaluator.model
         sources = rows_of(evaluator.model.sources, "slack", "element", "index")
         slacks = [row[1:] for row in sources if row[0]]
-        self._only_slack = slacks[0] if len(slacks) == 1 else None
+        self._only_slack = slacks[0] if len(slacks) == 1 and not self._model.sharing else None
         effects = evaluator.fast.effects
         # An sgen whose reactive power alone is a control stays in.
         self._dispatched = {effects.elements[k] for k in effects.injections.control}
@@ -159,15 +159,20 @@ class _Resolver:
         members = [(kind, index) for kind in kinds for index in inventory.table(kind)]
         if wanted and wanted.sections:
             members = [e for e in members if inventory.section(e) in wanted.sections]
-        spared = {self._only_slack, *self._dispatched}
         if request.within is not None:
             members = list(self._within(members, request))
-            if self._model.sharing:
-                spared.remove(self._only_slack)
-            elif self._only_slack in members:
-                note(f"{request.where}: the only slack is not taken out. To do so, name it.")
+        spared = set(self._dispatched)
         for part in request.skipped:
             spared.update(self._finder.find(part, part.where, standing=True))
+        slack = self._only_slack
+        # With another machine on its bus to take over, its outage is like any other.
+        if slack and slack in set(members) - spared and self._switchgear.single(slack).islanded:
+            spared.add(slack)
+            note(
+                Info(
+                    f"The only slack, {inventory.name(slack)}, is not taken out. To do so, name it."
+                )
+            )
         return [
             element
             for element in members

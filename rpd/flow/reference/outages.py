@@ -17,8 +17,8 @@ def switch_off(net: Net, outage: Outage) -> None:
     for thinned in outage.thinned:
         element, index = thinned.element
         net[element].at[index, "parallel"] = thinned.circuits_left
-    if outage.new_slack is not None:
-        net.gen.at[outage.new_slack, "slack"] = True
+    for gen in outage.new_slacks:
+        net.gen.at[gen, "slack"] = True
         # pandapower cannot share the slack in a network that has fallen apart.
         (net.get("user_pf_options") or {}).pop("distributed_slack", None)
 

@@ -83,7 +83,7 @@ class RegulatedEngine(FastEngine):
     ) -> Flows:
         """`changed` makes a further change to the batch of the points with these numbers."""
         count = max(len(points), len(start.settings))
-        if start.voltage is not None and any(o.new_slack is not None for o in points.outages or ()):
+        if start.voltage is not None and any(o.new_slacks for o in points.outages or ()):
             points = replace(points, start=start.voltage[0])  # or it would keep another angle
 
         def batch_at(rows: Ints, settings: Floats) -> Batch:
