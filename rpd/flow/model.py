@@ -92,7 +92,7 @@ class Attached:
     """(rows, 3): each one's share of its node's injection, current and shunt, as it is set."""
 
 
-class Source(NamedTuple):
+class VoltageSource(NamedTuple):
     """A voltage source, with its reactive limits in per unit."""
 
     element: Element
@@ -165,12 +165,12 @@ class Model:
         return np.flatnonzero(self.base.kind[0] == SLACK)
 
     @cached_property
-    def sources_at(self) -> dict[int, list[Source]]:
+    def sources_at(self) -> dict[int, list[VoltageSource]]:
         """The voltage sources of each node that has any."""
-        found: dict[int, list[Source]] = {}
+        found: dict[int, list[VoltageSource]] = {}
         columns = ("node", "element", "index", "slack", "min_q_mvar", "max_q_mvar")
         for node, kind, index, slack, low, high in rows_of(self.sources, *columns):
-            source = Source((kind, index), slack, low / self.base_mva, high / self.base_mva)
+            source = VoltageSource((kind, index), slack, low / self.base_mva, high / self.base_mva)
             found.setdefault(node, []).append(source)
         return found
 
