@@ -12,7 +12,7 @@ from rpd.core.arrays import Bools, Complexes, Floats, Ints
 from rpd.flow import remote
 from rpd.flow.fast import FastEngine
 from rpd.flow.limits import TOLERANCE_PU, Limits
-from rpd.flow.model import PQ, Batch, Flows, Model
+from rpd.flow.model import PQ, PV, SLACK, Batch, Flows, Model
 from rpd.flow.points import Outage, Points, Scaling
 from rpd.optimize.problem import Problem
 from rpd.reactive.terms import Term
@@ -70,15 +70,21 @@ def held_voltages(model: Model, batch: Batch) -> Floats:
     return held
 
 
+def regulated_nodes(model: Model, batch: Batch) -> Ints:
+    """At one point, the node whose voltage each node's sources hold: its own, or a remote one."""
+    groups, nodes = model.remote, np.arange(model.size)
+    active = remote.regulating(groups, batch)[0]
+    nodes[groups.plants[active]] = groups.held[groups.group[active]]
+    return nodes
+
+
 def fixed_voltages(fast: FastEngine, batch: Batch) -> Floats:
     """`held_voltages`, but NaN also where generators that are no control may let theirs go."""
-    held, groups = held_voltages(fast.model, batch), fast.model.remote
+    holding = np.isin(batch.kind[0], (PV, SLACK))
     if (giving_way := fast.giving_way) is not None:
-        loose = giving_way.always & (giving_way.control < 0)
-        held[loose & ~np.isin(np.arange(len(held)), groups.plants)] = np.nan
-        if groups:
-            held[groups.held[groups.total(~loose[None, groups.plants])[0] == 0]] = np.nan
-    return held
+        holding &= ~giving_way.always | (giving_way.control >= 0)
+    fixed = np.isin(np.arange(len(holding)), regulated_nodes(fast.model, batch)[holding])
+    return np.where(fixed, held_voltages(fast.model, batch), np.nan)
 
 
 def deviation(flows: Flows, nodes: Ints) -> Floats:

@@ -9,7 +9,8 @@ import numpy as np
 
 from rpd.core.arrays import Floats, Ints
 from rpd.core.graphs import islands
-from rpd.flow.model import PV, SLACK, Batch, Model
+from rpd.flow.jacobian import point_stamps
+from rpd.flow.model import DEAD, PV, SLACK, Batch, Model
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,8 @@ class Shares:
 
     slacks: Ints
     """For each island that shares, the node that keeps its angle."""
+    units: Ints
+    """The place in `Model.sharing` of each unit but those slacks."""
     node: Ints
     island: Ints
     weight: Floats
@@ -52,9 +55,11 @@ def shared_slack(model: Model, batch: Batch) -> tuple[Batch, Shares | None]:
     """One point with every unit at its schedule and one slack in each island that shares."""
     if (units := model.sharing) is None:
         return batch, None
-    batch, schedule = batch.own("kind", "injection"), batch.output[0]
+    running = np.isfinite(batch.output[0]) & (batch.kind[0, units.node] != DEAD)
+    batch, schedule = batch.own("kind", "injection"), np.where(running, batch.output[0], 0)
     np.add.at(batch.injection[0], units.node, schedule * units.external)
-    labels, sharing = islands(model.size, model.ends), units.weight > 0
+    labels = islands(model.size, model.ends[point_stamps(model, batch).any(axis=1)])
+    sharing = np.flatnonzero(running * units.weight)
     shared, island = np.unique(labels[units.node[sharing]], return_inverse=True)
     if not shared.size:
         return batch, None
@@ -65,7 +70,7 @@ def shared_slack(model: Model, batch: Batch) -> tuple[Batch, Shares | None]:
     weight = units.weight[sharing] / np.bincount(island, units.weight[sharing])[island]
     down = np.minimum(units.low - schedule, 0)[sharing]
     up = np.maximum(units.high - schedule, 0)[sharing]
-    shares = Shares(slacks, units.node[sharing], island, weight, 0 * weight, down, up)
+    shares = Shares(slacks, sharing, units.node[sharing], island, weight, 0 * weight, down, up)
     return batch, _with_overflow(_with_overflow(shares, 1), -1)
 
 

@@ -43,6 +43,11 @@ def new_bank(x: Any, per_setting: Any) -> list[Any]:
     return [0 * x[0], -per_setting[0] * x[1] * x[0] ** 2]
 
 
+def growing_load(x: Any, data: Any) -> list[Any]:
+    """The added load that depends on the voltage: a `shunt`, times the growth."""
+    return [x[1] * power for power in shunt(x, data)]
+
+
 def share(x: Any, data: Any) -> list[Any]:
     """A unit's move at a level of the distributed slack."""
     weight, origin, down, up = ca.vertsplit(data)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from rpd.core.arrays import Floats, Ints
+from rpd.flow.model import PV, SLACK
 from rpd.reactive.nlp import formulas
 from rpd.reactive.nlp.builder import PRICE
 from rpd.reactive.nlp.prices import PricedRows
@@ -16,16 +17,17 @@ if TYPE_CHECKING:
 
 def limit_reactive_power(point: "Formulation", injection: Floats) -> Ints:
     """Three rows by node, or -1: for both limits, and for each alone if they go with V."""
-    builder, reactive, per_unit = point.builder, point.problem.limits.reactive, point.per_unit
+    builder, reactive, per_unit = point.builder, point.reactive_limit, point.per_unit
     nodes, rows = reactive.nodes, np.full((3, point.model.size), -1)
     low, high = (end[0] + injection[nodes] for end in reactive.bounds(point.base))
     law = point.base.q_law[0, nodes] if point.base.q_law.size else np.zeros((len(nodes), 2, 2))
-    plain = ~law.any(axis=(1, 2))
+    running = np.isin(point.base.kind[0, nodes], (PV, SLACK))
+    plain = running & ~law.any(axis=(1, 2))
     rows[0, nodes[plain]] = builder.limit(
         plain.sum(), low[plain] * per_unit, high[plain] * per_unit, PRICE
     )
     for side, end in enumerate((low, high)):
-        if not (own := ~plain & np.isfinite(end)).any():
+        if not (own := running & ~plain & np.isfinite(end)).any():
             continue
         constant = (end[own] - law[own, side].sum(axis=1)) * per_unit
         least, most = (-np.inf, constant) if side else (constant, np.inf)
@@ -38,7 +40,7 @@ def limit_reactive_power(point: "Formulation", injection: Floats) -> Ints:
 
 def limit_loadings(point: "Formulation") -> None:
     model, builder = point.model, point.builder
-    allowed = point.problem.limits.rating.by_branch()
+    allowed = np.where(point.in_service > 0, point.problem.limits.rating.by_branch(), np.inf)
     for elements in point.elements:
         rated = np.flatnonzero(np.isfinite(allowed[elements.branches]))
         terms, branches = elements.terms, elements.branches[rated]
@@ -47,7 +49,8 @@ def limit_loadings(point: "Formulation") -> None:
         squares = builder.evaluate(formulas.loading(terms.formula), 2, variables, data).outputs
         if elements.curves and rated.size:
             point.curve_data.append((data, elements.curves, rated))
-        for square, per_rating in zip(squares.T, model.per_rating[branches].T, strict=True):
+        ends = model.per_rating[branches].T / point.in_service[branches]
+        for square, per_rating in zip(squares.T, ends, strict=True):
             own, most = per_rating > 0, allowed[branches]
             # Halved, so that near the limit a breach is measured as the loading's own would be.
             rows = builder.limit(own.sum(), -np.inf, most[own] / 2, PRICE, lazy=True)

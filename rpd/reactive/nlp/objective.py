@@ -77,7 +77,8 @@ def _mode(
     state[equations.unknowns] = builder.variable(vector)
     va, vm = np.split(state, 2)
     p_rows, q_rows = point.equations(np.zeros(size, complex), kind)
-    share_rows = plant_shares(builder, point.model, np.zeros(size), np.zeros(size))
+    zeros = np.zeros(size)
+    share_rows = plant_shares(builder, point.model, point.base, zeros, zeros, zeros.astype(bool))
     if (stopped := share_rows[(kind == PQ) & (share_rows >= 0)]).size:
         builder.add(stopped, builder.variable(np.zeros(len(stopped))))  # they keep no share
     for elements in point.elements:

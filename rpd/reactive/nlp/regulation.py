@@ -3,29 +3,29 @@
 import numpy as np
 
 from rpd.core.arrays import Bools, Floats, Ints
-from rpd.flow.model import Model
+from rpd.flow import remote
+from rpd.flow.model import Batch, Model
 from rpd.reactive.nlp import formulas
 from rpd.reactive.nlp.builder import PRICE, Builder
 from rpd.reactive.shares import Shares
 
 
 def plant_shares(
-    builder: Builder, model: Model, injection: Floats, start: Floats, elastic: Bools | None = None
+    builder: Builder, model: Model, batch: Batch, injection: Floats, start: Floats, elastic: Bools
 ) -> Ints:
     """By node, the row that keeps a plant to its share of its group's reactive power, or -1.
 
     At the nodes that are marked `elastic`, it is a limit and no equation.
     """
     groups, rows = model.remote, np.full(model.size, -1)
-    several = np.bincount(groups.group)[groups.group] > 1
-    if not several.any():
+    share = remote.shares(groups, batch)[0]
+    if not (several := (share > 0) & (share < 1)).any():
         return rows
     nodes, group = groups.plants[several], np.unique_inverse(groups.group[several])[1]
     totals = builder.variable(np.bincount(group, start[nodes]) / model.power_unit)
     fixed = injection[nodes] / model.power_unit
-    price = np.inf if elastic is None else np.where(elastic[nodes], PRICE, np.inf)
-    rows[nodes] = builder.limit(len(nodes), fixed, fixed, price)
-    builder.add(rows[nodes], totals[group], -groups.share[several])
+    rows[nodes] = builder.limit(len(nodes), fixed, fixed, np.where(elastic[nodes], PRICE, np.inf))
+    builder.add(rows[nodes], totals[group], -share[several])
     return rows
 
 
@@ -36,8 +36,7 @@ def slack_shares(
 
     The kinks at active limits stay: a level only follows the loss, so no optimum is drawn to one.
     """
-    assert model.sharing is not None
-    moved = np.nan_to_num(moved[model.sharing.weight > 0])
+    moved = np.nan_to_num(moved[shares.units])
     totals = np.bincount(shares.island[: len(moved)], moved).astype(float)
     levels = builder.variable(shares.levels(totals)[0])
     data = np.column_stack([shares.weight, shares.origin, shares.down, shares.up])

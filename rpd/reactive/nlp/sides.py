@@ -13,13 +13,31 @@ import numpy as np
 from rpd.core.arrays import Floats, Ints
 from rpd.reactive.nlp.builder import MARGIN, PRICE
 from rpd.reactive.nlp.whole import Iterate, Whole
-from rpd.reactive.problem import held_voltages
+from rpd.reactive.problem import held_voltages, regulated_nodes
 
 if TYPE_CHECKING:
     from rpd.reactive.nlp.formulation import Formulation
 
 FAR_PU = 100.0
 """Stands for the open end of a row, which has to be finite for Ipopt to give it a slack."""
+
+
+def set_point_rows(
+    point: "Formulation", nodes: Ints, fall: float = 0.0, price: float = PRICE
+) -> tuple[Ints, Floats]:
+    """Rows that keep the voltages which these nodes hold at their set-points, or up to `fall` less.
+
+    Returns the row or -1, and its value at the set-point, by regulated node.
+    """
+    builder, controlled, rows = point.builder, point.effects.set_points, np.full(len(point.vm), -1)
+    held = np.unique(regulated_nodes(point.model, point.base)[nodes])
+    held = held[~np.isin(point.vm[held], point.controls)]
+    values = held_voltages(point.model, point.base)
+    values[controlled.node] = 0  # the row is then the voltage less its control
+    rows[held] = builder.limit(len(held), values[held] - fall, values[held], price)
+    builder.add(rows, point.vm)
+    builder.add(rows[controlled.node], point.controls[controlled.control], -1.0)
+    return rows, values
 
 
 @dataclass(frozen=True)
@@ -44,15 +62,8 @@ class SideRows:
     @classmethod
     def of(cls, point: "Formulation", nodes: Ints, shares: Ints) -> "SideRows":
         """Of these nodes. `shares` has the point's row of each plant's share, by node."""
-        builder, model, groups = point.builder, point.model, point.model.remote
-        regulated = np.arange(model.size)
-        regulated[groups.plants] = groups.held[groups.group]
-        set_points = held_voltages(model, point.base)
-        held = np.setdiff1d(regulated[nodes], point.problem.fast.effects.set_points.node)
-        voltage_rows = np.full(model.size, -1)
-        voltage_rows[held] = builder.limit(len(held), set_points[held], set_points[held], PRICE)
-        builder.add(voltage_rows[held], point.vm[held])
-
+        builder, model = point.builder, point.model
+        voltage_rows, set_points = set_point_rows(point, nodes)
         limit_rows = point.reactive_rows[:, nodes]
         low, high = builder.rows["low"], builder.rows["high"]
         limits = np.array([low[limit_rows[0]], high[limit_rows[1]]])
@@ -62,7 +73,7 @@ class SideRows:
         limits = np.where(limit_rows >= 0, limits + margin * [[-1], [1]], [[-FAR_PU], [FAR_PU]])
         side = point.start.side
         start = np.zeros(len(nodes), np.int8) if side is None else side[0, nodes]
-        held_by = regulated[nodes]
+        held_by = regulated_nodes(model, point.base)[nodes]
         voltages = (
             voltage_rows[held_by],
             set_points[held_by],
