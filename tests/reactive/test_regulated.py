@@ -12,6 +12,7 @@ from scipy.optimize import minimize
 
 import rpd
 from rpd.flow.evaluator import compile_case
+from rpd.flow.model import Flows
 from rpd.flow.operated import as_operated
 from rpd.flow.regulation.slack import SlackSharing
 from rpd.flow.slopes import limit_slopes
@@ -225,7 +226,8 @@ def test_the_shares_at_the_flows_total_are_the_flows(seed):
     low, high = model.base.output[0] + rng.uniform(-0.1, 0.3, (2, 4)) * [[-1], [1]]
     units = replace(model.sharing, weight=rng.uniform(0, 1, 4), low=np.fmin(low, high), high=high)
     batch = replace(model.base, injection=model.base.injection * rng.uniform(0.5, 1.5))
-    found = SlackSharing(model, units, batch, 0.0).finished(batch).output[0] - batch.output[0]
+    flows = SlackSharing(model, units, batch, 0.0).finished(Flows(*[None] * 6, batch))
+    found = flows.batch.output[0] - batch.output[0]
     shares = shared_slack(replace(model, sharing=units), batch)[1]
     moves = shares.moves(shares.levels(found.sum(keepdims=True))[0])
     np.testing.assert_allclose(moves[:4], found, atol=1e-9)

@@ -11,9 +11,11 @@ from rpd.core.arrays import Bools, Floats, Ints
 from rpd.flow import remote
 from rpd.flow.effects import Effects
 from rpd.flow.model import PQ, Batch, Model
+from rpd.flow.reactive_limits import at_limits
+from rpd.flow.regulation.loop import Regulator, Round
 
 _IN_BAND_PU = 1e-7
-"""A voltage this far outside its band is in it. Less would step on a flow's own tolerance."""
+"""The tolerance of a band. With less, devices would step on a flow's own tolerance."""
 _LEAST_EFFECT = 0.05
 """The share of a change of ratio that must reach the regulated bus. With less, a tap would run to
 its end for nothing; with more, one in a tight mesh would stand still."""
@@ -21,8 +23,8 @@ _TRUST = 0.7
 """The share of a step's estimated effect that is counted on. More skips steps that would have
 helped; less tries more that have to be taken back."""
 _FREE_TURNS, _MOST_TURNS = 3, 5
-"""After the first count of reversals, a device only returns to a better position; after the
-second, it stays. More untangle more neighbours that react to each other, and take longer."""
+"""The reversals after which a device only returns to a better position, and those after which it
+stays. More untangle more neighbours that react to each other, and take longer."""
 
 
 @dataclass(frozen=True)
@@ -35,24 +37,24 @@ class Bands:
     high_vm: Floats
     lowest: Floats
     highest: Floats
-    """The range of positions."""
+    """The ends of each device's range of positions."""
     rise: Floats
-    """(devices, positions): the estimated voltage at each, from the lowest on, less that there."""
+    """(devices, positions): the estimated rise of voltage from the lowest position to each."""
     is_shunt: Bools
     devices: pd.MultiIndex
-    """Element and index."""
+    """The element and index of each device."""
 
     @property
     def direction(self) -> Ints:
-        """Of the steps that raise the voltage; zero where they have no effect on it."""
+        """The sign of the steps that raise each device's voltage; zero if they have no effect."""
         return np.sign(self.rise[:, -1]).astype(np.int64)
 
     def unheld(self, model: Model, batch: Batch) -> Bools:
-        """(points, devices): no source holds its node. A tap can move a remote plant's terminal."""
+        """(points, devices): whether the device can move its voltage, as no source holds that."""
         free, groups = remote.floating(model.remote, batch), model.remote
         if not groups:
             return free[:, self.node]
-        terminal = np.zeros(free.shape, bool)
+        terminal = np.zeros(free.shape, bool)  # a tap can move the terminal of a remote plant
         terminal[:, groups.plants] = remote.regulating(groups, batch)
         terminal[:, groups.held] = False
         return free[:, self.node] | (terminal[:, self.node] & ~self.is_shunt)
@@ -98,24 +100,29 @@ def estimate_rises(model: Model, effects: Effects, control: Ints, node: Ints) ->
     return np.where(np.abs(rise[:, -1:]) > 1e-9, rise, 0)
 
 
-class Stepping:
-    """The positions of one batch's devices, and what keeps them from hunting."""
+class Stepping(Regulator):
+    """Steps the taps and shunts towards their bands, and keeps them from hunting."""
 
-    def __init__(self, model: Model, bands: Bands, settings: Floats, working: Bools) -> None:
-        """`settings` is changed in place. `working` marks the devices that no outage took."""
-        self._model, self._bands, self._settings, self._working = model, bands, settings, working
-        shape = working.shape
+    def __init__(self, model: Model, bands: Bands, working: Bools, count: int) -> None:
+        """`working` marks the devices that no outage took, for each of `count` points or all."""
+        shape = count, len(bands.node)
+        self._model, self._bands, self._working = model, bands, np.broadcast_to(working, shape)
         self._last_step, self._turns = np.zeros(shape, np.int64), np.zeros(shape, np.int64)
         self._last_error = np.full(shape, np.inf)
 
-    def wanted(self, vm: Floats) -> Bools:
-        """The points at which some voltage is outside its band."""
-        return np.asarray(self._bands.error(vm).any(axis=1))
+    def advance(self, solved: Round) -> Bools:
+        """Step at the points where faster regulators rest, and a voltage is outside its band."""
+        error = self._bands.error(solved.state.vm)
+        going = ~solved.unsettled & error.any(axis=1)
+        if (ready := np.flatnonzero(going)).size:
+            batch = at_limits(solved.batch[ready], solved.side[rows := solved.rows[ready]])
+            going[ready] = self._step(batch, error[ready], rows, solved.settings)
+        return np.asarray(going)
 
-    def advance(self, batch: Batch, vm: Floats, rows: Ints) -> Bools:
-        """Step the devices of these points, whose solution has `batch`. Says which points moved."""
+    def _step(self, batch: Batch, error: Floats, rows: Ints, settings: Floats) -> Bools:
+        """Move these points' devices in `settings`, and say at which points any has moved."""
         bands, at = self._bands, np.ix_(rows, self._bands.control)
-        position, error = self._settings[at], bands.error(vm)
+        position = settings[at]
         step = np.sign(error).astype(np.int64) * bands.direction
         after = np.where(step > 0, np.floor(position) + 1, np.ceil(position) - 1)
         after = after.clip(bands.lowest, bands.highest)
@@ -135,7 +142,7 @@ class Stepping:
             _one_at_a_time(moving, bands.is_shunt & (bands.node == node), 1 / (effect + 1e-12))
         _one_at_a_time(moving, turning & (turns > 0), size)
 
-        self._settings[at] = np.where(moving, after, position)
+        settings[at] = np.where(moving, after, position)
         self._turns[rows] += moving & turning
         self._last_step[rows] = np.where(moving, step, self._last_step[rows])
         self._last_error[rows] = np.where(moving, size, self._last_error[rows])

@@ -15,9 +15,10 @@ from rpd.flow.model import DEAD, Batch, Flows
 from rpd.flow.newton import Newton
 from rpd.flow.operating_point import no_load_voltages
 from rpd.flow.points import Points
-from rpd.flow.regulation.bands import Bands
-from rpd.flow.regulation.inverters import Inverters
-from rpd.flow.regulation.loop import RegulatedPoints, Start, solve_regulated
+from rpd.flow.regulation.bands import Bands, Stepping
+from rpd.flow.regulation.inverters import CurveFollowing, Inverters
+from rpd.flow.regulation.loop import Regulator, Start, solve_regulated
+from rpd.flow.regulation.slack import SlackSharing
 from rpd.flow.take_out import each
 from rpd.grid.elements import Element
 
@@ -91,12 +92,18 @@ class RegulatedEngine(FastEngine):
             batch = self.batch(replace(some, settings=settings))
             return changed(batch, rows) if changed else batch
 
-        working = np.ones((count, 0), bool)
-        if self.bands:
-            working = np.broadcast_to(self._working(points), (count, len(self.bands.node)))
-        task = RegulatedPoints(count, batch_at, working, self._inverters(points, count))
-        options = {"q_limits": q_limits, "retry": retry}
-        return solve_regulated(self.newton, self.bands, task, start, **options, threads=threads)
+        def regulators_of(batch: Batch) -> list[Regulator]:
+            model, regulators = self.model, list[Regulator]()
+            if model.sharing:
+                regulators.append(SlackSharing(model, model.sharing, batch, start.loss_pu))
+            if inverters := self._inverters(points, count):
+                regulators.append(CurveFollowing(model, inverters, start.voltage))
+            if self.bands:
+                regulators.append(Stepping(model, self.bands, self._working(points), count))
+            return regulators
+
+        task = self.newton, count, batch_at, regulators_of, start
+        return solve_regulated(*task, q_limits=q_limits, retry=retry, threads=threads)
 
     def start_at(self, flows: Flows) -> Start:
         """The first of these solved points as a start."""

@@ -5,42 +5,43 @@ has as a constant-current load. Between solves, the voltage at which the curve i
 the solved one, but past one knee only: a steep curve would else swing between its flat ends.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from rpd.core.arrays import Bools, Complexes, Floats, Ints
-from rpd.flow.model import Batch
+from rpd.flow.model import Batch, Flows, Model
+from rpd.flow.regulation.loop import Regulator, Round
 from rpd.grid.inverters import InverterCurves
 
 _ON_CURVE_PU = 1e-8  # of power: the flow's own tolerance
 _DIFFERENCE_PU = 1e-7
 _PAST_KNEE_PU = 3e-7  # so that the difference is taken on one side
 _FREE_ROUNDS = 12
-"""After these, a move is halved. Fewer slow down the usual case; more, units that swing."""
+"""Rounds after which moves are halved. Fewer slow the usual case; more let units swing longer."""
 
 
 @dataclass(frozen=True)
 class Inverters:
-    """Those of some points, as arrays of shape (points, units), in per unit."""
+    """The inverters of some points, as arrays of shape (points, units), in per unit."""
 
     curves: tuple[InverterCurves, ...]
     node: Ints
     stated: Complexes
-    """What each would feed in without its curves. The batch has this."""
+    """What each would feed in without its curves. The batch holds this power."""
     rating: Floats
 
 
-class CurveFollowing:
+class CurveFollowing(Regulator):
     """The straight pieces that stand for the curves in one batch."""
 
-    def __init__(self, units: Inverters, start: Complexes) -> None:
-        self._units = units
+    def __init__(self, model: Model, units: Inverters, start: Complexes | None) -> None:
+        self._units, self._base_mva = units, model.base_mva
         self._groups = [
             (curves, np.flatnonzero([own == curves for own in units.curves]))
             for curves in set(units.curves)
         ]
-        rows = np.arange(len(units.node))
+        rows, start = np.arange(len(units.node)), model.base.voltage if start is None else start
         vm = np.broadcast_to(np.atleast_2d(np.abs(start)), (len(rows), start.shape[-1]))
         self._at: Floats = np.take_along_axis(vm, units.node, axis=1)
         self._power, self._slope = np.empty((2, *units.node.shape), complex)
@@ -58,8 +59,9 @@ class CurveFollowing:
         np.subtract.at(batch.current.reshape(-1), cells, slope.ravel())
         return batch
 
-    def advance(self, vm: Floats, rows: Ints) -> Bools:
-        """Take new pieces where a unit of this solution is off its curve. Says at which points."""
+    def advance(self, solved: Round) -> Bools:
+        """Take new straight pieces at the points where a unit is off its curve."""
+        vm, rows = solved.state.vm, solved.rows
         vm, at = np.take_along_axis(vm, self._units.node[rows], axis=1), self._at[rows]
         vm = np.where(vm > 0, vm, at)  # without supply
         fed = self._power[rows] + self._slope[rows] * (vm - at)
@@ -74,13 +76,16 @@ class CurveFollowing:
             vm[:, units] = vm[:, units].clip(low, high)
         self._at[rows] = vm
         self._straighten(rows)
+        solved.unsettled[off] = True
         return np.asarray(off)
 
-    def fed(self, vm: Floats) -> Complexes:
-        """Of all points, at their solved voltages; nothing where a unit has no supply."""
-        vm = np.take_along_axis(vm, self._units.node, axis=1)
+    def finished(self, flows: Flows) -> Flows:
+        """The flows, with what each unit feeds in and withholds. One without supply feeds none."""
+        vm = np.take_along_axis(flows.vm, self._units.node, axis=1)
         on_curves = self._on_curves(np.nan_to_num(vm), np.arange(len(vm)))
-        return np.where(vm > 0, on_curves, 0)
+        fed = np.where(vm > 0, on_curves * self._base_mva, 0)
+        withheld = self._units.stated.real * self._base_mva - fed.real
+        return replace(flows, fed=fed, withheld_mw=withheld)
 
     def _straighten(self, rows: Ints) -> None:
         at = self._at[rows]

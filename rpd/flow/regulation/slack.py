@@ -12,16 +12,17 @@ from rpd.core.arrays import Bools, Floats, Ints
 from rpd.core.graphs import islands
 from rpd.flow.devices import SharingUnits
 from rpd.flow.jacobian import point_stamps
-from rpd.flow.model import DEAD, PV, SLACK, Batch, Model, SolverState
+from rpd.flow.model import DEAD, PV, SLACK, Batch, Flows, Model
+from rpd.flow.regulation.loop import Regulator, Round
 
 _SETTLED_PU = 1e-7
-"""No unit would move by more. Less nears the flow's own tolerance, at which nothing follows."""
+"""The move of a unit below which the shares are at rest. Less nears the flow's own tolerance."""
 _ROUGH_PU = 1e-3
-"""Below this move, taps and shunts may step. More saves solves, but steps on a passing voltage."""
+"""The move of a unit below which taps may step. More saves solves, but steps on passing values."""
 
 
-class SlackSharing:
-    """Of one batch. Arrays by island have a column for each slack node of a point."""
+class SlackSharing(Regulator):
+    """Shares each island's imbalance. An array by island has a column for each slack node."""
 
     def __init__(self, model: Model, units: SharingUnits, batch: Batch, loss_pu: float) -> None:
         """`loss_pu` is a guess of the whole network's loss."""
@@ -60,14 +61,13 @@ class SlackSharing:
             batch.kind[:, self._slacks] = np.where(self._demoted[rows], PV, at_slacks)
         return batch
 
-    def finished(self, batch: Batch) -> Batch:
-        """`applied` to all points, with each unit's output in place of its schedule."""
-        output = batch.output + self._moved
-        return replace(self.applied(batch, np.arange(len(batch))), output=output)
+    def finished(self, flows: Flows) -> Flows:
+        """The flows, with each unit's output in place of its schedule."""
+        return replace(flows, batch=replace(flows.batch, output=flows.batch.output + self._moved))
 
-    def advance(self, batch: Batch, state: SolverState, rows: Ints) -> tuple[Bools, Bools]:
-        """Share what the slacks supply in this solution. Says which points move, and which much."""
-        at = self._slacks
+    def advance(self, solved: Round) -> Bools:
+        """Hand the units what the slacks supply beyond their own shares."""
+        batch, state, rows, at = solved.batch, solved.state, solved.rows, self._slacks
         surplus = state.power[:, at] + batch.current[:, at] * state.vm[:, at]
         surplus = np.where(self._balancing[rows], (surplus - batch.injection[:, at]).real, 0)
         total = self._sum(self._moved[rows], self._island[rows])
@@ -81,7 +81,8 @@ class SlackSharing:
         change = np.abs(moved - self._moved[rows]).max(axis=1)
         going = change > _SETTLED_PU
         self._moved[rows[going]] = moved[going]
-        return going, change > _ROUGH_PU
+        solved.unsettled[change > _ROUGH_PU] = True
+        return going
 
     def _shared(self, wanted: Floats, rows: Ints) -> Floats:
         """Each unit's move. What a unit at its limit cannot take goes to the others."""
@@ -99,7 +100,7 @@ class SlackSharing:
             weight = np.where(full, 0, weight)
 
     def _sum(self, values: Floats, island: Ints) -> Floats:
-        """By point and island."""
+        """The sums of these values by point and island."""
         width = len(self._slacks)
         if width == 1:
             return values.sum(axis=1, keepdims=True)
