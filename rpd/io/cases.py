@@ -22,6 +22,7 @@ from rpd.io.pandapower.checks import check_network
 from rpd.io.pandapower.controllers import follow_regulation
 from rpd.io.setups.apply import apply_setup
 from rpd.io.setups.schema import read_setup
+from rpd.io.setups.unused_entries import AppliedEntry, post_outage_notes
 
 CaseLike: TypeAlias = "str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | Case | Net"
 
@@ -47,7 +48,9 @@ def load_case(case: CaseLike, *, dg: Iterable[DG] = ()) -> Case:
         check_network(case)
         loaded = _of_net(str(case.name or "network"), copy_net(case))
     elif isinstance(case, str | os.PathLike):
-        loaded = replace(_read(_find(os.fspath(case), Path()), ()), name=os.fspath(case))
+        entries: list[AppliedEntry] = []
+        loaded = replace(_read(_find(os.fspath(case), Path()), (), entries), name=os.fspath(case))
+        loaded = loaded.noting(*post_outage_notes(loaded, entries))
     elif isinstance(case, list | tuple) and case and all(map(_is_path, case)):
         loaded = _of_net(os.fspath(case[0]), read_network(case[0], case[1:]))
     else:
@@ -77,7 +80,13 @@ def _find(name: str, folder: Path) -> Path:
     return path
 
 
-def _read(path: Path, parents: tuple[Path, ...], boundary: Sequence[Path] = ()) -> Case:
+def _read(
+    path: Path,
+    parents: tuple[Path, ...],
+    entries: list[AppliedEntry],
+    boundary: Sequence[Path] = (),
+) -> Case:
+    """`entries` gains those of a set-up, and of the set-ups that it builds on."""
     if path.suffix.lower() != ".toml":
         net = read_network(path, boundary)
         if path.parent == DATA:
@@ -88,12 +97,13 @@ def _read(path: Path, parents: tuple[Path, ...], boundary: Sequence[Path] = ()) 
         raise InputError(f"{path.name}: its 'network' leads back to itself. Name a network file.")
     try:
         boundary = boundary or [path.parent / name for name in setup.boundary]
-        base = _read(_find(setup.network, path.parent), (*parents, path.resolve()), boundary)
+        network = _find(setup.network, path.parent)
+        base = _read(network, (*parents, path.resolve()), entries, boundary)
     except InputError as error:
         raise InputError(f"{path.name}, network: {error}") from None
     stated = {_TAPS_ASSUMED: setup.taps, _SHUNTS_ASSUMED: setup.shunts}
     assumed = tuple(note for note in base.control_notes if not stated[note])
-    return apply_setup(replace(base, control_notes=assumed), setup, path.name)
+    return apply_setup(replace(base, control_notes=assumed), setup, path.name, entries)
 
 
 def _of_net(name: str, net: Net) -> Case:

@@ -378,3 +378,34 @@ post_outage = {max_vm_pu = 1.2}"""
     for name, path in bundled().items():
         if path.suffix == ".toml":
             assert idle_notes(rpd.load_case(name)) == []
+
+
+@pytest.mark.parametrize(
+    ("entry", "after", "replaced"),
+    [
+        ("buses = [{buses = [1], min_vm_pu = 0.98}]", "min_vm_pu = 0.9", "min_vm_pu (0.98) by 0.9"),
+        ("generators = [{max_vm_pu = 1.15}]", "max_vm_pu = 1.1", "max_vm_pu (1.15) by 1.1"),
+        (
+            "branches = [{max_loading_percent = 80}]",
+            "max_loading_percent = 120",
+            "max_loading_percent (80) by 120",
+        ),
+        ("branches = [{rating_mva = 50}]", "rating = 'B'", "rating_mva by rating B"),
+        ("branches = [{rating_mva = 50}]", "rating = 'C'", None),
+        ("buses = [{buses = [1], min_vm_pu = 0.98}]", "max_vm_pu = 1.1", None),
+        ("[limits]\nmin_vm_pu = 0.95", "min_vm_pu = 0.9", None),
+    ],
+)
+def test_a_limit_that_post_outage_overrules_gets_a_note(tmp_path, entry, after, replaced):
+    """Also where one set-up builds on the other."""
+    net = pp.create_empty_network()
+    pp.create_buses(net, 2, 110)
+    pp.create_ext_grid(net, 0)
+    pp.create_line_from_parameters(net, 0, 1, 1, 0.1, 0.4, 0, 1, rate_b_percent=130.0)
+    pp.to_json(net, str(tmp_path / "net.json"))
+    (tmp_path / "first.toml").write_text(f"format_version = 1\nnetwork = 'net.json'\n{entry}")
+    second = tmp_path / "second.toml"
+    second.write_text(f"format_version = 1\nnetwork = 'first.toml'\n[post_outage]\n{after}")
+    notes = [note for note in rpd.load_case(second).notes if "post_outage" in note]
+    ending = f"entry 1: after an outage, [post_outage] replaces its {replaced}."
+    assert [note.endswith(ending) for note in notes] == ([True] if replaced else [])

@@ -35,8 +35,10 @@ from rpd.io.setups.taps import set_taps
 from rpd.io.setups.unused_entries import AppliedEntry, Rows, idle_notes
 
 
-def apply_setup(case: Case, setup: schema.Setup, file_name: str) -> Case:
-    """Change the case's net in place."""
+def apply_setup(
+    case: Case, setup: schema.Setup, file_name: str, entries: list[AppliedEntry]
+) -> Case:
+    """Change the case's net in place, and add the set-up's entries to `entries`."""
     net = case.net
     if setup.load_case is not None:
         try:
@@ -84,6 +86,7 @@ def apply_setup(case: Case, setup: schema.Setup, file_name: str) -> Case:
     case = replace(case, post_outage=after).ignoring(setup.limits.ignore)
     case = case.regulating(setup.regulate, setup.slack)
     case = replace(case, exchanges=case.exchanges + tuple(map(_exchange, setup.exchanges)))
+    entries += applied
     return case.noting(*idle_notes(case, applied))
 
 

@@ -9,12 +9,13 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from rpd.core.notes import Info
 from rpd.errors import listed
 from rpd.grid.case import Case
 from rpd.grid.controls import VoltageControl
 from rpd.grid.elements import Element, Net, flags, in_service, numbers
 from rpd.grid.power import rated_power
-from rpd.grid.ratings import SIZES, UNRATED
+from rpd.grid.ratings import EMERGENCY_COLUMNS, SIZES, UNRATED, emergency_percent
 from rpd.io.setups import schema
 
 Rows: TypeAlias = dict[str, Any]
@@ -59,6 +60,30 @@ def idle_notes(case: Case, applied: list[AppliedEntry]) -> list[str]:
     state = _AppliedCase(case)
     notes = [f"{each.place}: {cause}." for each in applied for cause in state.causes(each)]
     return notes + _overruled(case.net, applied)
+
+
+def post_outage_notes(case: Case, applied: list[AppliedEntry]) -> list[Info]:
+    """A note for each entry whose own limits give way to those of [post_outage] after an outage."""
+    after, notes = case.post_outage, []
+    for each in applied:
+        if not isinstance(each.entry, schema.Buses | schema.Generators | schema.Branches):
+            continue
+        replaced = [
+            f"{key} ({own:g}) by {stated:g}"
+            for key in (*_BUS_LIMITS, "max_loading_percent")
+            if (own := getattr(each.entry, key, None)) is not None
+            if (stated := getattr(after, key)) not in (None, own)
+        ]
+        if after.rating in EMERGENCY_COLUMNS and any(
+            np.isfinite(emergency_percent(case.net[table].loc[rows], after.rating)).any()
+            for table, rows in each.rows.items()
+        ):
+            rated = (key for key in each.keys if _IGNORED.get(key) == "ratings")
+            replaced += [f"{key} by rating {after.rating}" for key in rated]
+        if replaced:
+            text = f"after an outage, [post_outage] replaces its {listed(replaced)}"
+            notes.append(Info(f"{each.place}: {text}."))
+    return notes
 
 
 def _text(elements: Collection[Element]) -> str:
