@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from rpd.core.options import Flag, OutageOptions
+from rpd.core.options import Flag, OutageOptions, spelled
 from rpd.economic.options import ModelOptions
 from rpd.errors import InputError
 
@@ -86,7 +86,7 @@ def with_flags(
         def run(**values: Any) -> None:
             for name, flag in flags.items():
                 if flag.read is not None and values[name] is not None:
-                    values[name] = flag.read(_spelled(name), values[name])
+                    values[name] = flag.read(spelled(name), values[name])
             command(**values)
 
         *declared, _ = signature(command).parameters.values()
@@ -104,12 +104,8 @@ def run_command(study: str | Callable[[], Any], *arguments: Any, **options: Any)
     run_study(study, *arguments, **options)
 
 
-def _spelled(name: str) -> str:
-    return f"--{name.replace('_', '-')}"
-
-
 def _parameter(name: str, flag: Flag) -> Parameter:
-    names = [_spelled(name)] if flag.default is False else []  # a switch needs no --no-...
+    names = [spelled(name)] if flag.default is False else []  # a switch needs no --no-...
     option = Option(*names, help=flag.help, metavar=flag.metavar, rich_help_panel=flag.panel)
     kind = flag.kind or (str if flag.default is None else type(flag.default))
     annotation = Annotated[kind, option]  # type: ignore[valid-type]

@@ -67,7 +67,7 @@ class ContingencyResult(Result):
             ),
             answer=sentences(*answer),
             before=before,
-            advice=advice or next_step(self.inputs, self.network, rows, " --secure"),
+            advice=advice or next_step(self.inputs, self.network, rows, secure=True),
             buses=broken.buses(),
         )
 

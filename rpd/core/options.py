@@ -30,6 +30,11 @@ class Flag:
     """Makes the study's argument from the flag's name and its value, if it has one."""
 
 
+def spelled(option: str) -> str:
+    """An argument's name as a flag."""
+    return f"--{option.replace('_', '-')}"
+
+
 def option(default: Any, *flag: Any, **more: Any) -> Any:
     """A field of a group that is also a flag, with the arguments of `Flag`."""
     return field(default=default, metadata={"flag": Flag(default, *flag, **more)})

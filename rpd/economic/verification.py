@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import pandas as pd
 
 from rpd.core.arrays import Floats
+from rpd.core.commands import command
 from rpd.core.result import Result, plain
 from rpd.core.verdict import Verdict, sentences
 from rpd.economic.exact import BOUND_EFFORT, relative_gap, solve_exact
@@ -48,12 +49,13 @@ class EconomicVerification(CostedDispatch):
         for row in self.violations.sort_values("excess_mw").tail(1).to_dict("records"):
             unit = "" if pd.isna(row["unit"]) or row["unit"] == "" else f" of unit {row['unit']}"
             worst = f"The worst is '{row['limit']}'{unit}, by {row['excess_mw']:.6g} MW."
+        econ = command("econ", self.inputs | {"settings": None})
         return Verdict(
             holds=self.feasible and self.claim_matches is not False,
             headline=sentences(headline, self._claim_text()),
             worst=worst,
             answer=f"{answer}.",
-            advice="" if self.feasible else "`rpd econ` finds the best feasible dispatch.",
+            advice="" if self.feasible else f"{econ} finds the best feasible dispatch.",
         )
 
     def _claim_text(self) -> str:

@@ -1,11 +1,11 @@
 """For a verdict: what to try next on a network that breaks its limits, and what is not checked."""
 
-import shlex
 from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
 
+from rpd.core.commands import command
 from rpd.core.result import Result
 from rpd.core.verdict import sentences
 
@@ -17,19 +17,20 @@ _IGNORED = {
 _REACTIVE = ("min_q_mvar", "max_q_mvar")
 
 
-def case_word(inputs: Mapping[str, Any]) -> str:
-    """The case as a command takes it."""
-    return shlex.quote(str(inputs.get("case", "CASE")))
+def redispatch(inputs: Mapping[str, Any]) -> str:
+    """The sentence that advises moving active power."""
+    return f"{command('dispatch', inputs, '--objective', 'redispatch')} finds the MW to move."
 
 
 def next_step(
     inputs: Mapping[str, Any],
     network: Mapping[str, Any] | None,
     violations: pd.DataFrame,
-    flags: str = "",
+    *,
+    secure: bool = False,
 ) -> str:
-    """`flags` follow the case in each command."""
-    broken, case = set(violations.get("limit", ())), case_word(inputs) + flags
+    """The dispatch that may clear `violations`; with `secure`, under the study's outages."""
+    broken, inputs = set(violations.get("limit", ())), {"secure": secure, **inputs}
     texts = []
     if inputs.get("q_limits") is False and broken & set(_REACTIVE):
         generators = violations[violations.limit.isin(_REACTIVE)].element != "ext_grid"
@@ -37,12 +38,13 @@ def next_step(
             return "Repeat with `--q-limits` first: generators give Mvar that they do not have."
     if "max_loading_percent" in broken:
         if "gen" in (network or {}).get("sources", {}).get("element", ["gen"]):
-            texts.append(f"`rpd dispatch {case} --objective redispatch` finds the MW to move.")
+            texts.append(redispatch(inputs))
         else:
             texts.append("Move load or DG off the overloaded branches, or reinforce them.")
     if rest := broken - {"max_loading_percent"}:
         what = "reactive limits" if rest <= set(_REACTIVE) else "voltages"
-        texts.append(f"`rpd dispatch {case}` looks for settings that keep the {what}.")
+        reactive = command("dispatch", inputs | {"units": None})
+        texts.append(f"{reactive} looks for settings that keep the {what}.")
     return sentences(*texts)
 
 

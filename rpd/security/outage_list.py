@@ -63,11 +63,12 @@ class OutageChoice:
         return named
 
     def inputs(self, named: Sequence[NamedOutage] | None = None) -> dict[str, Any]:
-        """The choice as a result's `inputs` record it: as it was given, or as `find` named it."""
-        outages = outages_name(self.listed)
-        if named is not None and self.listed is not None:
-            outages = [outage.element for outage in named]
-        return {"outages": outages, **self.region.stated}
+        """The choice for a result's `inputs`: as it was given, and as `find` named it, if so."""
+        given = outages_name(self.listed)
+        if named is None:
+            return {"outages": given, **self.region.stated}
+        elements = None if given is None else [outage.element for outage in named]
+        return {"outages": elements, "outages_given": given, **self.region.stated}
 
 
 def choose_outages(

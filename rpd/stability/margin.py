@@ -8,6 +8,7 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
+from rpd.core.commands import command
 from rpd.core.labels import Names
 from rpd.core.notes import Info
 from rpd.core.result import Result
@@ -15,7 +16,6 @@ from rpd.core.study import Arguments, study
 from rpd.core.verdict import Verdict, sentences, short_name
 from rpd.core.violations import Breaches
 from rpd.errors import InputError, NoSolutionError, bus_list, check_choice, listed
-from rpd.flow.advice import case_word
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.jacobian import Equations
 from rpd.flow.limits import TOLERANCE_PU, Limits
@@ -79,7 +79,7 @@ class MarginResult(Result):
                 f"NO SOLUTION: {name} cannot carry its present load. It carries the load factor "
                 f"{factor} at most, {-self.margin_mw:.6g} MW less."
             )
-            advice = f"`rpd support {case_word(self.inputs)}` finds the Mvar to add."
+            advice = f"{command('support', self.inputs)} finds the Mvar to add."
         else:
             headline = (
                 f"{name} collapses at the load factor {factor}, "

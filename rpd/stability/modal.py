@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from rpd.core.arrays import Complexes, Floats, Ints
+from rpd.core.commands import command
 from rpd.core.labels import Names
 from rpd.core.result import Result
 from rpd.core.study import Arguments, study
 from rpd.core.verdict import Verdict, short_name
 from rpd.core.violations import Breaches
 from rpd.errors import InputError, check_count, listed
-from rpd.flow.advice import case_word
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.jacobian import Equations
 from rpd.flow.limits import Limits
@@ -69,7 +69,7 @@ class ModalResult(Result):
         case, names = short_name(self.inputs), Names(self.network)
         leading = tuple(share.bus for share in self.modes[0].buses[:3])
         strongest = listed(map(names.number, leading))
-        value, word = f"{self.min_eigenvalue:.4f}", case_word(self.inputs)
+        value = f"{self.min_eigenvalue:.4f}"
         headline = f"The critical mode of {case} is stable, with the eigenvalue {value}."
         if self.min_eigenvalue <= 0:
             headline = f"The critical mode of {case} has a NEGATIVE eigenvalue, {value}."
@@ -83,7 +83,7 @@ class ModalResult(Result):
             headline=headline,
             worst=broken.worst(),
             answer=f"The mode is strongest at bus {strongest}.",
-            advice=f"`rpd margin {word}` gives the distance to collapse in MW.",
+            advice=f"{command('margin', self.inputs)} gives the distance to collapse in MW.",
             buses=(*leading, *broken.buses()),
         )
 

@@ -6,6 +6,7 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 
+from rpd.core.commands import command
 from rpd.core.formatting import amount
 from rpd.core.result import Result
 from rpd.core.verdict import Verdict, sentences, short_name
@@ -103,7 +104,8 @@ class TimeSeriesResult(Result):
         if limits & {"min_q_mvar", "max_q_mvar"} and not self.inputs.get("q_limits"):
             tries.append("`--q-limits` holds generators at their reactive limits")
         if limits and not tries:
-            tries.append("`rpd schedule` with `--period` finds the best settings for a day")
+            schedule = command("schedule", self.inputs)
+            tries.append(f"{schedule} finds the best settings; `--period` keeps it to a day")
         return f"{'; '.join(tries)}." if tries else ""
 
     def positions(self) -> pd.DataFrame:

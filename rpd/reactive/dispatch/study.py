@@ -128,7 +128,8 @@ def reactive_dispatch(
     inputs = arguments.inputs(
         method=method_name(method), **case_inputs(evaluator.case), **choice.inputs(named)
     )
-    pool = Pool.of(arguments, inputs, network=evaluator.case, algorithm=described(swarm))
+    identity = inputs | {"outages_given": None}  # a checkpoint knows the outages by their elements
+    pool = Pool.of(arguments, identity, network=evaluator.case, algorithm=described(swarm))
     solver = Method(
         swarm=swarm,
         program=own and modelled,

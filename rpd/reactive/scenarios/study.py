@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from rpd.core.arrays import Floats
+from rpd.core.commands import command
 from rpd.core.labels import Names
 from rpd.core.notes import Info
 from rpd.core.result import Result
@@ -17,7 +18,7 @@ from rpd.core.study import Arguments, study
 from rpd.core.verdict import Verdict, sentences
 from rpd.core.violations import noun_of, rank_of
 from rpd.errors import InputError, NoSolutionError, counted
-from rpd.flow.advice import case_word, unchecked
+from rpd.flow.advice import unchecked
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.fast import FastEngine
 from rpd.flow.limits import TOLERANCE_PU, Limits
@@ -78,10 +79,8 @@ class ScenarioResult(Result):
         likeliest = sorted(rows, key=lambda row: rank_of(row["limit"]))[:3]
         worst, advice = sentences(*map(self._risk, likeliest)), ""
         if any(row["limit"].endswith("vm_pu") for row in likeliest):
-            advice = (
-                f"`rpd dispatch {case_word(self.inputs)} --voltage-margin PU` gives settings "
-                "with room for the spread."
-            )
+            dispatch = command("dispatch", self.inputs, "--voltage-margin", "PU")
+            advice = f"{dispatch} gives settings with room for the spread."
         lost = f"No power flow converges in {self.diverged:,} of them." if self.diverged else ""
         return Verdict(
             holds=not self.violation_probability,

@@ -13,6 +13,7 @@ import pandas as pd
 from rpd.core import progress
 from rpd.core.arrays import Floats
 from rpd.core.clock import Clock, Stopped
+from rpd.core.commands import command
 from rpd.core.options import SearchOptions
 from rpd.core.result import plain
 from rpd.core.study import Arguments, study
@@ -95,9 +96,10 @@ class ScheduleResult(ControlResult):
             headline = f"NOT FEASIBLE at {listed(self.infeasible_steps, 12)}."
             advice = "Each step alone is feasible: raise `--max-operations`."
             if not self.steps.alone_feasible.all():
+                one_step = dict.fromkeys(("profiles", "period", "step_minutes")) | {"case": "SETUP"}
                 advice = (
                     "More operations would not be enough. On a set-up scaled to the worst step, "
-                    "`rpd support` finds the Mvar to add."
+                    f"{command('support', self.inputs | one_step)} finds the Mvar to add."
                 )
         failing = int((~self.steps.held_feasible.astype(bool)).sum())
         held = f"{failing} of {steps} would break a limit" if failing else "all limits would hold"
