@@ -25,7 +25,7 @@ _KINDS = {
 
 
 def move_counts(controls: pd.DataFrame) -> list[str]:
-    """For each kind of control in this table, as in '3 of 12 taps'."""
+    """The number of moves of each kind of control in this table, as in '3 of 12 taps'."""
     counts = []
     for kind, rows in _by_kind(controls):
         moved = int((rows.before != rows.after).sum())
@@ -97,7 +97,7 @@ def harm_sentence(violations: pd.DataFrame, before: pd.DataFrame) -> str:
 
 
 def _excess_before(violations: pd.DataFrame, before: pd.DataFrame) -> Floats:
-    """For each violation; NaN where that limit held."""
+    """The excess that each violation's limit had before; NaN where it held."""
 
     def keys(table: pd.DataFrame) -> list[tuple[str, ...]]:
         columns = table.reindex(columns=["limit", "element", "index"]).astype({"index": "Int64"})

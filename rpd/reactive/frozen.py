@@ -53,20 +53,20 @@ def limit_notes(model: Model, flows: Flows) -> list[str]:
 
 
 def _at_limit(model: Model, flows: Flows) -> Bools:
-    """For each of `model.sources`."""
+    """Whether each of `model.sources` stands at a reactive limit."""
     given_up = (flows.batch.kind[0] == PQ) & (model.base.kind[0] == PV)
     return np.asarray(given_up[model.sources.node] & flows.converged[0])
 
 
 def apply_regulation(net: Net, frozen: pd.DataFrame, slack: str | None) -> None:
-    """Of a result. A `slack` that its study was given overruled the net's own option."""
+    """Write a result's frozen table into `net`. A study's `slack` overrules the net's option."""
     apply_frozen(net, frozen)
     if slack is not None:
         (net.get("user_pf_options") or {}).pop("distributed_slack", None)
 
 
 def apply_frozen(net: Net, frozen: pd.DataFrame) -> None:
-    """Elements that the net lacks are passed over, as they hold no setting."""
+    """Write these cells into `net`. Elements that it lacks are skipped, as they hold no setting."""
     if frozen.empty:
         return
     for (element, column), rows in frozen.groupby(["element", "column"]):

@@ -13,15 +13,15 @@ from rpd.reactive.nlp.program import LocalOptimum, NonlinearProgram
 from rpd.reactive.problem import DispatchProblem
 
 _PASSES = 3
-"""Putting some back may make others idle."""
+"""The most passes over the controls. Putting some back may make the moves of others useless."""
 _NEARLY = 2.0
-"""A move that gains more than this many times the least is not tried again."""
+"""The multiple of the least measurable gain above which a move is not tried again."""
 _NOISE = 1e-6
 """The relative change of a violation that a power flow's accuracy explains."""
 _MOST_NODES = 2_000_000
-"""In one pass: the controls that are tried, times the nodes of each power flow."""
+"""The most work in one pass: the controls that are tried, times the nodes of each power flow."""
 _MOST_FAILED_NODES = 100_000
-"""Groups that cannot go back together, times the nodes, after which no more are split."""
+"""The work after which failed groups of controls are no longer split: failures times nodes."""
 
 
 def leave_alone(
@@ -30,10 +30,10 @@ def leave_alone(
     clock: Clock,
     optimum: tuple[NonlinearProgram, LocalOptimum] | None = None,
 ) -> Floats:
-    """The same settings, but each control is as at present if, by a power flow, that breaks no
-    limit further and costs less than the problem's measurable share of the objective.
+    """The settings, with each control back at its present value if a power flow shows that this
+    worsens no violation and costs less than the problem's measurable share of the objective.
 
-    `optimum` is the one that has these settings, with its program, if there is one.
+    `optimum` is the program and the optimum from which these settings come, if there is one.
     """
     if problem.engine is not problem.fast:
         return settings
@@ -59,7 +59,7 @@ def _likeliest(
     settings: Floats,
     optimum: tuple[NonlinearProgram, LocalOptimum] | None,
 ) -> Ints:
-    """The moved controls that may stay. Where they are too many, those whose moves gain least."""
+    """The moved controls that could go back; if they are too many, those that gain least."""
     present, most = problem.present, _MOST_NODES // problem.model.size
     moved = np.flatnonzero((settings != present) & (problem.resting == present))
     if len(moved) <= most:
@@ -72,7 +72,7 @@ def _likeliest(
 
 
 class _PuttingBack:
-    """`settings` are always the last that have been accepted."""
+    """Puts controls back, a group at a time. `settings` are always the last accepted ones."""
 
     def __init__(self, problem: DispatchProblem, settings: Floats, clock: Clock) -> None:
         self._problem, self._present, self._clock = problem, problem.present, clock
@@ -81,7 +81,7 @@ class _PuttingBack:
         self._worth = problem.measurable_share * (problem.goal.size or abs(self.objective) or 1)
 
     def _go_to(self, settings: Floats, *, retry: bool = False) -> None:
-        """Later power flows start from the state at these settings."""
+        """Accept these settings, and start later power flows from their state."""
         problem, fast = self._problem, self._problem.fast
         self.settings, self._flows = (
             settings,
@@ -119,7 +119,7 @@ class _PuttingBack:
         self.put_back(staying)
 
     def idle(self, candidates: Ints) -> tuple[Ints, Ints]:
-        """Of these, the ones that could each go back alone, and those that nearly could."""
+        """The candidates that could each go back alone, and those that nearly could."""
         moved = candidates[self.settings[candidates] != self._present[candidates]]
         scores = [np.empty((2, 0))]
         for some in self._problem.blocks(moved):
@@ -133,7 +133,7 @@ class _PuttingBack:
         return moved[(violation <= self.violation) & (costs <= 1)], moved[costs <= _NEARLY]
 
     def put_back(self, controls: Ints) -> None:
-        """All of them together, or else each half as far as it goes."""
+        """Put these controls back together, or else try each half of them in the same way."""
         if not controls.size or self._accept(self.settings, controls):
             return
         self._failures += 1
@@ -142,7 +142,7 @@ class _PuttingBack:
                 self.put_back(half)
 
     def _accept(self, settings: Floats, controls: Ints) -> bool:
-        """Go to these settings with these controls put back, if that is no worse than it may be."""
+        """Accept these settings with these controls put back, unless that is measurably worse."""
         self._clock.check()
         trial = settings.copy()
         trial[controls] = self._present[controls]

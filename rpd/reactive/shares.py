@@ -1,6 +1,6 @@
 """A distributed slack as a function of one number for each island, its level.
 
-The program and the bound state it so. `flow/regulation/slack.py` finds the same state by rounds.
+The program and the bound use this form. `flow/regulation/slack.py` iterates to the same state.
 """
 
 from dataclasses import dataclass, replace
@@ -39,7 +39,7 @@ class Shares:
         return np.bincount(self.island, self.moves(levels), len(self.slacks)).astype(float)
 
     def levels(self, totals: Floats) -> tuple[Floats, Floats]:
-        """Just below and just above those at which each island's units move by this in all."""
+        """Tight brackets on the level at which each island's units move by `totals` in all."""
         reach = np.ones(len(totals))
         while (short := (self.totals(-reach) >= totals) | (self.totals(reach) <= totals)).any():
             reach[short] *= 2
@@ -52,7 +52,7 @@ class Shares:
 
 
 def shared_slack(model: Model, batch: Batch) -> tuple[Batch, Shares | None]:
-    """One point with every unit at its schedule and one slack in each island that shares."""
+    """The point with its units as scheduled and one slack in each island, and the units' shares."""
     if (units := model.sharing) is None:
         return batch, None
     running = np.isfinite(batch.output[0]) & (batch.kind[0, units.node] != DEAD)
@@ -75,7 +75,7 @@ def shared_slack(model: Model, batch: Batch) -> tuple[Batch, Shares | None]:
 
 
 def _with_overflow(shares: Shares, sign: int) -> Shares:
-    """Each island's slack goes on from the level at which its last unit stops, if one is last."""
+    """The shares, with each slack taking over at the level where its island's last unit stops."""
     last = np.zeros(len(shares.slacks))
     np.maximum.at(
         last, shares.island, np.abs(shares.up if sign > 0 else shares.down) / shares.weight

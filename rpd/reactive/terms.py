@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 class Term(Protocol):
     def value(self, settings: Floats, flows: Flows) -> Floats:
-        """For each row of settings, with its solution by either engine."""
+        """The term's value for each row of settings, given its power flow by either engine."""
 
     def formulate(self, point: "Formulation") -> None:
-        """Add the same to the program's objective."""
+        """Add the term to the program's objective."""

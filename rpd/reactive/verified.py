@@ -16,7 +16,7 @@ from rpd.stability.eigen import critical_eigenvalues
 
 @dataclass(frozen=True)
 class VerifiedDispatch:
-    """Where the flow did not converge, the figures are NaN."""
+    """Settings with pandapower's solution. Where that did not converge, the figures are NaN."""
 
     settings: Floats
     net: Net
@@ -45,7 +45,7 @@ def verify_dispatch(
 def read_dispatch(
     problem: DispatchProblem, settings: Floats, net: Net, flows: Flows
 ) -> VerifiedDispatch:
-    """Of settings that pandapower has already solved."""
+    """The verified dispatch for settings that pandapower has already solved."""
     goal, points = problem.goal, problem.points(settings[None])
     loss, spread = float(flows.loss_mw[0]), float(deviation(flows, problem.load_nodes)[0])
     objective = goal.loss * loss + goal.deviation * spread
@@ -63,7 +63,7 @@ def read_dispatch(
 
 
 def with_shortfall(violations: pd.DataFrame, name: str, value: float, least: float) -> pd.DataFrame:
-    """With a first row for a target of the whole network that is missed."""
+    """The violations, headed by a row for a missed target of the whole network."""
     row = (name, "network", None, None, None, value, least, least - value)
     rows = [row, *violations.itertuples(index=False, name=None)]
     whole = dict.fromkeys(("index", "bus", "to_bus"), "Int64")

@@ -21,11 +21,11 @@ from rpd.io.tables.generators import read_generators
 from rpd.io.tables.table import TableSource
 
 _ROUNDED = 1e-3
-"""A slope that falls by a smaller share than this is a rounded straight line, and gets no note."""
+"""The relative fall in a cost's slope below which it counts as rounding, and gets no note."""
 
 
 def with_generation(case: Case, table: TableSource | None, *, needs_costs: bool) -> Case:
-    """The limits in the `table` of units are written into the case's net."""
+    """The case with its generators and costs. Limits in the `table` are written into its net."""
     net = case.net
     stated = {} if table is None else read_generators(net, table)
     ratios = load_mvar_per_mw(net.sgen)

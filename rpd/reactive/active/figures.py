@@ -19,7 +19,7 @@ _AT_LIMIT_MW = 0.01
 
 
 def unit_costs(outputs: Outputs, output_mw: Floats) -> Floats | None:
-    """None if no unit has a cost."""
+    """The cost of each unit at these outputs; None if no unit has a cost."""
     if not any(unit.cost for unit in outputs.units):
         return None
     curves = [unit.cost or CostCurve() for unit in outputs.units]
@@ -38,10 +38,10 @@ def with_schedules(frozen: pd.DataFrame, net: Net, units: pd.DataFrame) -> pd.Da
 
 
 def _range_prices(outputs: Outputs, output_mw: Floats, prices: Prices) -> Floats:
-    """Of each unit that moves and stands at a limit. A slack's limits are among the case's."""
-    room = np.minimum(output_mw - outputs.column("low"), outputs.column("high") - output_mw)
-    at_limit = outputs.moving[room[outputs.moving] < _AT_LIMIT_MW]
-    own = np.full(len(room), np.nan)
+    """The price of each active limit that a unit stands at. A slack's is with the case's limits."""
+    headroom = np.minimum(output_mw - outputs.column("low"), outputs.column("high") - output_mw)
+    at_limit = outputs.moving[headroom[outputs.moving] < _AT_LIMIT_MW]
+    own = np.full(len(headroom), np.nan)
     own[at_limit] = prices.by_control[outputs.control[at_limit]]
     own[at_limit] /= outputs.column("scaling")[at_limit]
     return own

@@ -24,9 +24,9 @@ _FAR_MW = 1e6
 @dataclass(frozen=True)
 class Outputs:
     units: tuple[Generator, ...]
-    """The energised ones, with those of `slack` first."""
+    """The energised generators, with those of `slack` first."""
     control: Ints
-    """Each one's place among the controls, or -1."""
+    """Each generator's place among the controls, or -1."""
     slack: SlackLimit
 
     @classmethod
@@ -46,7 +46,7 @@ class Outputs:
         return np.flatnonzero(self.control >= 0)
 
     def at(self, settings: Floats, flows: Flows) -> Floats:
-        """(points, units), in MW."""
+        """(points, units): the output of each generator, in MW."""
         output = np.tile(self.column("p_mw"), (len(settings), 1))
         scaling = self.column("scaling")[self.moving]
         output[:, self.moving] = settings[:, self.control[self.moving]] * scaling
@@ -64,12 +64,12 @@ class Segments:
     units: Ints
     offset: Floats
     constant: float
-    """With the polynomials at the pieces, it makes the whole objective."""
+    """The part of the objective that the pieces' polynomials leave out."""
     owner: Ints
     """Each piece's place in `units`."""
     low: Floats
     high: Floats
-    """Infinite for an only piece, which the unit's own limits hold."""
+    """The ends of each piece; infinite for a unit's only piece, which its own limits hold."""
     coefficients: Floats
 
 
@@ -80,7 +80,7 @@ class OutputCost:
     outputs: Outputs
     curves: Sequence[CostCurve]
     price: float = 1.0
-    """Roughly what a MW costs, as a scale."""
+    """The rough cost of one MW, which sets the objective's scale."""
 
     def each(self, output_mw: Floats) -> Floats:
         costs = [curve(own) for curve, own in zip(self.curves, output_mw.T, strict=True)]
@@ -146,7 +146,7 @@ def _polynomial(x: Any, coefficients: Any) -> list[Any]:
 
 
 def _slack_outputs(point: Formulation) -> Ints:
-    """New variables, in MW, within their limits."""
+    """Add a variable for each slack unit's output, in MW, with its limits."""
     builder, model, slack = point.builder, point.model, point.problem.limits.slack
     supplied = point.supplied(model.slack_nodes, reactive=False)[slack.column]
     per_unit, unit_mw = 1 / model.power_unit, model.base_mva * model.power_unit

@@ -28,7 +28,7 @@ exact, and brings the limits' multipliers nearer to the price of a breach."""
 def active_problem(
     evaluator: Evaluator, problem: DispatchProblem, objective: str
 ) -> tuple[DispatchProblem, OutputCost, list[str]]:
-    """With the objective 'cost' or 'redispatch'; that term of its goal; and notes."""
+    """The problem with the objective 'cost' or 'redispatch', that term of its goal, and notes."""
     outputs, model = Outputs.of(evaluator, problem.limits), problem.model
     notes = []
     if objective == "cost":
@@ -76,7 +76,7 @@ def _demand_mw(problem: DispatchProblem, outputs: Outputs) -> float:
 
 
 def _ranges(outputs: Outputs, demand_mw: float) -> tuple[Floats, Floats]:
-    """Finite ones, of every unit."""
+    """A finite range for the output of every unit, in MW."""
     free, present = outputs.column("slack") | (outputs.control >= 0), outputs.column("p_mw")
     high = np.where(free, np.minimum(outputs.column("high"), abs(demand_mw)), present)
     low = np.where(free, outputs.column("low"), present)
@@ -85,7 +85,7 @@ def _ranges(outputs: Outputs, demand_mw: float) -> tuple[Floats, Floats]:
 
 
 def _marginal_price(term: OutputCost, demand_mw: float) -> float:
-    """Roughly, by the merit order. It only sets a scale."""
+    """A rough marginal price from the merit order, which only sets a scale."""
     low, high = _ranges(term.outputs, demand_mw)
     middle = ((low + high) / 2).tolist()
     slopes = np.array([curve.slope(p) for curve, p in zip(term.curves, middle, strict=True)])
@@ -96,16 +96,16 @@ def _marginal_price(term: OutputCost, demand_mw: float) -> float:
 
 
 def _within_curves(problem: DispatchProblem, outputs: Outputs, notes: list[str]) -> DispatchProblem:
-    """A gen that moves keeps to the Mvar that its capability curve allows at every output."""
+    """The problem in which a gen that moves keeps to the Mvar that its curve always allows."""
     model, names = problem.model, []
-    room = np.zeros((2, model.size))
+    change = np.zeros((2, model.size))
     for unit in (outputs.units[k] for k in outputs.moving):
         if curve := model.capabilities.get(unit.element):
             inner = curve.p_mw[(curve.p_mw > unit.low) & (curve.p_mw < unit.high)]
             ends = [replace(curve, output_mw=p).limits() for p in (unit.low, *inner, unit.high)]
             (low, high), (lows, highs) = curve.limits(), np.transpose(ends)
             node = model.nodes_of([unit.bus])[0]
-            room[:, node] += np.array([low - lows.max(), highs.min() - high]) / model.base_mva
+            change[:, node] += np.array([low - lows.max(), highs.min() - high]) / model.base_mva
             names.append(unit.name)
     if not names or not problem.limits.reactive.nodes.size:
         return problem
@@ -115,7 +115,7 @@ def _within_curves(problem: DispatchProblem, outputs: Outputs, notes: list[str])
     )
 
     def narrowed(limits: Limits) -> Limits:
-        return replace(limits, reactive=limits.reactive.widened(room[:, limits.reactive.nodes]))
+        return replace(limits, reactive=limits.reactive.widened(change[:, limits.reactive.nodes]))
 
     after = narrowed(problem.outage_limits)
     return replace(problem, limits=narrowed(problem.limits), outage_limits=after)
@@ -159,9 +159,9 @@ def _balanced(problem: DispatchProblem, outputs: Outputs) -> Floats:
     output = np.where(slack, 0, outputs.column("p_mw").clip(low, high))
     left = demand - output.sum()
     missing = left - np.clip(left, low[slack].sum(), high[slack].sum())
-    room = np.where(slack, 0, (high if missing > 0 else low) - output)
-    if room.any():
-        output += room * min(missing / room.sum(), 1)
+    headroom = np.where(slack, 0, (high if missing > 0 else low) - output)
+    if headroom.any():
+        output += headroom * min(missing / headroom.sum(), 1)
     moving = outputs.moving
     settings[outputs.control[moving]] = output[moving] / outputs.column("scaling")[moving]
     return problem.allowed(settings)

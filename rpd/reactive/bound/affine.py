@@ -12,7 +12,7 @@ Numbers: TypeAlias = complex | Floats | Complexes
 
 
 class Affine:
-    """One expression a row. Column 0 is the constant, and column k is variable k."""
+    """Affine expressions, one in each row. Column 0 is the constant, and column k variable k."""
 
     __array_ufunc__ = None  # so that `array * expressions` comes here
 

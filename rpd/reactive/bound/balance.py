@@ -36,9 +36,9 @@ def balance(
     square: Affine,
     sent: Affine,
 ) -> Affine:
-    """`square` is the weighted |V|^2, and `sent` the weighted power into the node's branches.
+    """Add the nodes' power balances, and return what their sources and controls supply.
 
-    Returns what the node's sources and controls supply.
+    `square` is the weighted |V|^2, and `sent` the weighted power into the node's branches.
     """
     base = circuit.model.base
     supplied = sent + base.shunt[0, nodes].conj() * square - base.injection[0, nodes] * weight
@@ -57,7 +57,7 @@ def balance(
 
 
 def _banks(program: ConicProgram, circuit: Circuit, nodes: Ints, square: Affine) -> Affine:
-    """Each bank shares its node's |V|^2 out among its steps."""
+    """The power that the banks draw, as each shares its node's |V|^2 out among its steps."""
     row, bank = matches(nodes, circuit.banks.place)
     owner, step = matches(bank, circuit.banks.owner)
     shares = program.variables(np.zeros(len(step)), circuit.high[nodes[row[owner]]] ** 2)

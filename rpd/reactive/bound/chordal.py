@@ -14,11 +14,11 @@ from rpd.core.arrays import Floats, Ints
 @dataclass(frozen=True)
 class Cliques:
     members: list[list[int]]
-    """Each in rising order. Every edge lies in a clique; lone nodes are left out."""
+    """Each clique's nodes, in rising order. Every edge lies in a clique; lone nodes in none."""
     coupling: dict[tuple[int, int], float]
     """For each pair i < j in a clique, roughly the admittance between the two."""
     whole: bool
-    """None was split, so they are the maximal cliques of a chordal extension."""
+    """Whether no clique was split, so that they are the maximal ones of a chordal extension."""
 
     @classmethod
     def of_edges(cls, edges: Ints, admittances: Floats) -> "Cliques":
@@ -27,7 +27,7 @@ class Cliques:
 
     @classmethod
     def by_elimination(cls, edges: Ints, admittances: Floats, *, split: bool) -> "Cliques":
-        """By minimum degree, and with `split`, triangles in place of larger cliques.
+        """The cliques of a minimum-degree elimination; with `split`, larger ones as triangles.
 
         The degrees are those left by the splits. The order that `graphs.minimum_degree` finds
         without them gives more triangles and a weaker bound.
@@ -94,7 +94,7 @@ class Cliques:
         return np.array([known[i, j] for i, j in pairs.tolist()])
 
     def work(self) -> int:
-        """A clique of n nodes costs the solver about n^4."""
+        """The solver's estimated work, in which a clique of n nodes counts as n^4."""
         return sum(len(clique) ** 4 for clique in self.members)
 
 

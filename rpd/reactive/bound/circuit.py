@@ -37,7 +37,7 @@ class Choices:
 
 @dataclass(frozen=True)
 class Circuit:
-    """All limits are widened by the tolerance within which a dispatch counts as feasible."""
+    """The network's data, with limits widened by the tolerance of a feasible dispatch."""
 
     model: Model
     low: Floats
@@ -95,7 +95,7 @@ class Circuit:
         )
 
     def slack_pairs(self) -> Ints:
-        """The first slack with each of the others."""
+        """The pairs of the first slack node with each of the others."""
         slacks = np.flatnonzero(self.model.base.kind[0] == SLACK)
         return np.column_stack([slacks[:1].repeat(len(slacks) - 1), slacks[1:]])
 

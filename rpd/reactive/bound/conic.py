@@ -14,7 +14,7 @@ from rpd.reactive.bound.affine import Affine
 
 ZERO, NONNEGATIVE, SECOND_ORDER, SEMIDEFINITE = "zero", "nonnegative", "second-order", "psd"
 _HUGE = 1e100
-"""Larger multipliers prove nothing, as their products could overflow."""
+"""The largest multiplier that a proof accepts, as products of larger ones could overflow."""
 _ROUNDING = 64 * np.finfo(float).eps
 """The allowance for rounding, relative to the terms of a sum. More is safer, and weaker."""
 
@@ -59,13 +59,13 @@ class Block:
 @dataclass(frozen=True)
 class ConicBound:
     bound: float
-    """No point of the program, within the ranges, has a lower objective; infinite if none is."""
+    """A proved lower bound on the objective within the ranges; infinite if there is no point."""
     claimed: float
     """The solver's own objective, which proves nothing."""
 
 
 class ConicProgram:
-    """Variable 0 is the constant 1."""
+    """Variables with known ranges, and rows that lie in cones. Variable 0 is the constant 1."""
 
     def __init__(self) -> None:
         self.low: Floats = np.ones(1)
@@ -129,7 +129,7 @@ class ConicProgram:
         tolerance: float = 1e-8,
         stop: Callable[[int], bool] = lambda _: False,
     ) -> ConicBound:
-        """`stop` is asked at each iteration, with its number, whether to end early."""
+        """Solve, and prove a bound. `stop` gets each iteration's number, and may end the solve."""
         rows, cost = self._padded_rows(), objective.widened(len(self.low)).toarray()[0]
         settings = clarabel.DefaultSettings()
         settings.verbose = False
@@ -161,7 +161,7 @@ class ConicProgram:
         return rows
 
     def _padded_rows(self) -> sparse.csc_array:
-        """With stored zeros, so that each row of a semidefinite cone has all the cone's variables.
+        """The rows, padded with zeros so that each row of a semidefinite cone has all its columns.
 
         Clarabel orders its pivots by minimum degree. Without the zeros it takes the variables
         first, which joins the cones' dense blocks; with them it takes the cones one by one.

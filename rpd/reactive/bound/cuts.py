@@ -1,4 +1,4 @@
-"""Tap cuts: the constraints around a transformer, multiplied by where its tap stands.
+"""Tap cuts: valid inequalities, from the constraints around a transformer times its tap position.
 
 Left alone, the relaxation mixes a low tap at a large angle with a high tap at the opposite angle,
 and so gains a phase shifter for nothing. Let s in [0, 1] be the tap's place in its range. Then

@@ -14,9 +14,9 @@ from rpd.flow.model import PQ, SLACK, Model
 from rpd.reactive.problem import fixed_voltages
 
 _MOST_COMBINATIONS = 10_000
-"""Of tap positions around nodes without limits. More bounds more networks, at a solve for each."""
+"""The most combinations of taps that are tried around nodes without limits. Each takes a solve."""
 _WORST_CONDITION = 1e9
-"""Beyond it such nodes count as resonant. More would let rounding outgrow the margin on them."""
+"""The condition number above which such nodes count as resonant, as rounding grows too large."""
 
 
 class UnboundedVoltageError(Exception):
@@ -26,8 +26,8 @@ class UnboundedVoltageError(Exception):
 def magnitude_ranges(
     limits: Limits, fast: FastEngine, taps: dict[int, Complexes], most_q: Floats
 ) -> tuple[Floats, Floats]:
-    """`taps` holds the admittances that each tapped branch can have, and `most_q` the size of the
-    reactive power that each node's sources and controls can supply at 1 pu."""
+    """The lowest and highest voltage of each node. `taps` holds the admittances that each tapped
+    branch can have, and `most_q` the largest reactive power that each node can supply at 1 pu."""
     model, base = limits.voltage.model, limits.voltage.model.base
     effects, (low, high) = fast.effects, limits.voltage.by_node()
     low, high = np.maximum(low - TOLERANCE_PU, 0), high + TOLERANCE_PU
@@ -86,7 +86,7 @@ def _most_drawn(
 
 
 def _highest(model: Model, taps: dict[int, Complexes], group: list[int], high: Floats) -> Floats:
-    """Nodes that inject nothing have voltages that are linear in those of the nodes around."""
+    """The highest voltages of nodes that inject nothing, which are linear in their neighbours'."""
     branches = np.flatnonzero(np.isin(model.ends, group).any(axis=1))
     nodes = np.union1d(model.ends[branches], group)
     ends, inside = np.searchsorted(nodes, model.ends[branches]), np.isin(nodes, group)

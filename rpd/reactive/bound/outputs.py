@@ -56,7 +56,7 @@ def _ones(count: int) -> Affine:
 
 
 def _most_sent(circuit: Circuit, nodes: Ints) -> Floats:
-    """More than these nodes could send into their branches, shunts and loads."""
+    """An upper bound on what these nodes can send into their branches, shunts and loads."""
     model, base, taps = circuit.model, circuit.model.base, circuit.taps
     stamps = np.abs(circuit.stamps)
     np.maximum.at(stamps, taps.place[taps.owner], np.abs(taps.values))
@@ -70,7 +70,7 @@ def _most_sent(circuit: Circuit, nodes: Ints) -> Floats:
 
 
 def _limit_angles(limit: AngleLimit, relaxation: ConicRelaxation) -> None:
-    """A range of up to 180 degrees is a convex wedge for W."""
+    """Add the limits on angles. A range of up to 180 degrees is a convex wedge for W."""
     wedge = limit.high - limit.low < 179
     if wedge.any():
         w = relaxation.w(*limit.model.ends[limit.branches[wedge]].T)

@@ -48,7 +48,7 @@ class Pairs:
         return Affine.stack([ff * self.ff + ft * self.ft, tt * self.tt + tf * self.ft.conj()])
 
     def current_squared(self, stamps: Complexes) -> Affine:
-        """In the order of `power`."""
+        """The squared current into branches, in the order of `power`."""
         ends = [
             abs(a) ** 2 * self.ff + abs(b) ** 2 * self.tt + (2 * a * b.conj() * self.ft).real
             for a, b in (stamps.T[:2], stamps.T[2:])

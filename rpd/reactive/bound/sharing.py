@@ -15,7 +15,7 @@ from rpd.reactive.bound.conic import ConicProgram
 from rpd.reactive.shares import Shares
 
 _SPARE_PU = 1e-5
-"""Widens a range of totals, for a flow's own tolerance and for the solver's need of an interior."""
+"""The margin on a range of totals, for a flow's tolerance and the solver's need of an interior."""
 
 
 def within_totals(circuit: Circuit, least: Floats, most: Floats) -> Circuit:
@@ -31,7 +31,7 @@ def within_totals(circuit: Circuit, least: Floats, most: Floats) -> Circuit:
 
 
 def largest_totals(circuit: Circuit) -> Floats:
-    """For each island, more than its units can move: all that any element could carry."""
+    """An upper bound on how far each island's units can move: all that any element could carry."""
     base, high = circuit.model.base, circuit.high.max()
     admittances = (circuit.stamps, circuit.taps.values, circuit.banks.values, base.shunt)
     total = sum(np.abs(values).sum() for values in admittances) * high**2
@@ -41,7 +41,7 @@ def largest_totals(circuit: Circuit) -> Floats:
 
 
 def kinked_islands(circuit: Circuit) -> list[int]:
-    """Those in which a unit reaches or leaves a limit within the range of levels."""
+    """The islands in which a unit reaches or leaves a limit within the range of levels."""
     assert circuit.shares is not None and circuit.levels is not None
     return np.unique(circuit.shares.island[_kinked(circuit.shares, *circuit.levels)]).tolist()
 

@@ -22,12 +22,12 @@ from rpd.reactive.bound.sharing import kinked_islands, largest_totals, within_to
 
 # Sizes, not seconds, so that the result does not depend on the machine.
 _CLIQUE_WORK = 500_000
-"""The most `Cliques.work` before they are split into triangles. More is tighter, but slower."""
+"""The most `Cliques.work` before cliques are split into triangles. More is tighter, but slower."""
 _CUT_BLOCKS = 5000
 """The most blocks that tap cuts add. More covers more taps, and slows each iteration."""
 
 _NARROWINGS = 3
-"""Of a distributed slack's range. Each takes two SOC solves, and later ones gain little."""
+"""How often a distributed slack's range is narrowed, at two SOC solves each. More gains little."""
 
 _CLOSED = 1e-4
 """A relative gap that no tighter relaxation is asked to narrow. More is quicker, but looser."""
@@ -37,7 +37,7 @@ _SETTLED = 2e-3
 Less recovers a little more of the claim, at the price of whole solves.
 """
 _OBJECTIVE_SCALE = 100
-"""Over the median admittance. Less leaves the proof a larger residual; more lowers the claim."""
+"""The objective's scale, over the median admittance. Less weakens the proof, more the claim."""
 _PLAIN_TRIES = (1e-10, 1e-8)
 _TRIANGLE_TRIES = (1e-8, 1e-7, 1e-6)
 _DEGENERATE_TRIES = (1e-7, 1e-6, 1e-9)
@@ -50,9 +50,9 @@ Each try gives a valid bound, so the best is kept.
 @dataclass(frozen=True)
 class Bound:
     loss_mw: float | None
-    """No feasible dispatch loses less. Infinite if none is feasible; None if nothing is proved."""
+    """The least loss that a feasible dispatch can have; infinite if none is; None if unproved."""
     method: str
-    """The relaxation behind it. Its first word is "sdp" or "soc"."""
+    """The relaxation that gave the bound. Its first word is "sdp" or "soc"."""
     note: str
     """What the reader should know; empty if nothing."""
 
@@ -116,7 +116,7 @@ def _no_bound(reason: str) -> Bound:
 
 
 def _narrowed(circuit: Circuit, best_loss_mw: float | None, stop: Callable[[int], bool]) -> Circuit:
-    """With a proved range for the distributed slack, at all dispatches as good as the best."""
+    """The circuit with a proved range of its slack's shares, for dispatches as good as the best."""
     most, base_mva = largest_totals(circuit), circuit.model.base_mva
     least, edges = -most, circuit.edges()
     circuit = within_totals(circuit, least, most)
@@ -143,7 +143,7 @@ def _narrowed(circuit: Circuit, best_loss_mw: float | None, stop: Callable[[int]
 
 
 def _relaxations(circuit: Circuit) -> Iterator[tuple[str, ConicRelaxation]]:
-    """A quick one, to have a bound in hand, then the tightest that is affordable."""
+    """A quick relaxation, to have a bound in hand, then the tightest that is affordable."""
     edges = circuit.edges()
     admittances = circuit.admittances(edges)
     yield "soc", ConicRelaxation(circuit, Cliques.of_edges(edges, admittances))

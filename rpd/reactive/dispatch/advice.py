@@ -47,7 +47,7 @@ def _overloaded_slack(model: Model, best: VerifiedDispatch) -> list[str]:
 
 
 def _tied_plants(model: Model, tables: list[pd.DataFrame]) -> list[str]:
-    """Groups in which one plant's limit stops others that still have room."""
+    """A note on the groups in which one plant's limit stops others that still have reserve."""
     groups = model.remote
     if not groups:
         return []
@@ -60,5 +60,5 @@ def _tied_plants(model: Model, tables: list[pd.DataFrame]) -> list[str]:
         return []
     return [
         f"The plants that hold bus {listed(tied, 4)} keep their shares of Mvar, so one at its "
-        "limit stops the others. A regulation_share nearer to their ranges would leave more room."
+        "limit stops the others. A regulation_share nearer to their ranges would free more Mvar."
     ]

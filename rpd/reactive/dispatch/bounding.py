@@ -18,7 +18,7 @@ from rpd.reactive.verified import VerifiedDispatch
 
 @dataclass(frozen=True)
 class Bounding:
-    """Its methods add to `notes`."""
+    """Finds the bound of one verified dispatch. Its methods add their remarks to `notes`."""
 
     evaluator: Evaluator
     problem: DispatchProblem
@@ -27,7 +27,7 @@ class Bounding:
     notes: list[str]
 
     def of_loss(self, searched: Limits) -> dict[str, Any]:
-        """`searched` has room for the overloads that are inherited."""
+        """The bound on the loss. The ratings in `searched` allow the inherited overloads."""
         best, limits = self.best, replace(self.problem.limits, rating=searched.rating)
         known = best.loss_mw if limits.violations(best.flows).empty else None
         if known is not None and not best.feasible:

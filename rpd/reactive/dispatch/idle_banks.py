@@ -15,7 +15,7 @@ from rpd.reactive.problem import DispatchProblem
 def leave_idle_banks(
     evaluator: Evaluator, problem: DispatchProblem, solutions: list[Solution], notes: list[str]
 ) -> list[Solution]:
-    """Put them back, and say so in `notes`."""
+    """The solutions with such banks back at their present steps. A note names the banks."""
     banks = problem.fast.effects.shunts
     held = problem.model.base.kind[0, banks.place] != PQ
     absorbed = held & ~banks.admittances.real.any(axis=1) & (not evaluator.mismatch)

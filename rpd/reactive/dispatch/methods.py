@@ -25,7 +25,7 @@ NAMES = ("hybrid", "nlp", *(name for name in METHODS if name != "qpso-mu"))
 _SWARM_CONTROLS, _SWARM_NODES = 40, 2000
 _BEAM_STEPPED, _BEAM_NODES = 30, 200
 OWN_SWARM = "dqpso-aligned"
-"""On any network the voltages tend to rise together, which is what this swarm is biased towards."""
+"""The swarm of `hybrid`. It tends to move all controls one way, as voltages rise together."""
 _SLOW_SWARM = (16, 30)
 """Population and iterations when pandapower has to solve every candidate of a default search."""
 
@@ -36,16 +36,16 @@ class Method:
     program: bool
     """Whether the nonlinear program is used."""
     keeps_start: bool
-    """Whether the present settings compete. They do not in the papers' methods."""
+    """Whether the present settings are a candidate. In the papers' methods they are not."""
     seeds: range
     pool: Pool
     clock: Clock
     thoroughness: float = 1.0
     searches: list[Nlp] = field(default_factory=list)
-    """The last one that `solve` has run to its end or until it was stopped, if any."""
+    """The last search by the nonlinear program that `solve` has begun, if any."""
 
     def quick(self) -> "Method":
-        """For the many solves along a front or towards security."""
+        """A cheaper method, for the many solves of a Pareto front or of a secure dispatch."""
         swarm = None if self.program else self.swarm
         return replace(self, swarm=swarm, seeds=self.seeds[:1], thoroughness=0.25, searches=[])
 
@@ -58,7 +58,7 @@ class Method:
     ) -> list[Solution]:
         """One solution for each seed, as allowed settings; fewer when the clock stops it.
 
-        `nlp` is the problem's program, where that has been begun.
+        `nlp` is a search of this problem that has been begun, if there is one.
         """
         if not self.keeps_start:
             return self._swarms(problem)

@@ -24,11 +24,11 @@ from rpd.security.allowance import Allowance
 _CHEAP = 5e-4
 """The share of the objective that may be spent, in all, on curing some of the overloads."""
 _CURE_PRICES = (PRICE, PRICE / 10, PRICE / 100, PRICE / 1e3, PRICE / 1e5)
-"""Each is tried if the one before makes it pay to break another limit for the sake of a cure."""
+"""Falling penalties on present violations. The next is tried if a cure breaks another limit."""
 
 
 def present_allowance(problem: DispatchProblem) -> Allowance | None:
-    """What the present settings break; None if they have no power flow."""
+    """The allowance for what the present settings violate; None if they have no power flow."""
     flows = problem.engine.solve(problem.points(problem.present[None]), retry=True)
     return problem.allowance_at(flows, _CURE_PRICES[0]) if flows.converged[0] else None
 
@@ -48,7 +48,7 @@ def solve_without_harm(
 ) -> tuple[DispatchProblem, list[Solution]]:
     """The runs of a problem with an allowance, and that problem with the cures that they seek.
 
-    `nlp` is its program, where that has been begun. Overloads are then cured like any other limit.
+    If `nlp` is a search of it that has been begun, overloads are cured like any other violation.
     """
     assert problem.allowance is not None
     optional = _overloads(problem, problem.allowance) & (nlp is None)
@@ -75,7 +75,7 @@ def solve_without_harm(
 
 
 def _milder(nlp: Nlp, optional: Bools) -> DispatchProblem | None:
-    """The problem to solve next, if this one's optimum has paid in vain for a cure or does harm."""
+    """The problem with lower prices on cures, if this one's optimum misses a cure or does harm."""
     problem, point = nlp.problem, nlp.found or nlp.relaxed
     assert problem.allowance is not None
     if point is None:
@@ -106,7 +106,7 @@ def _priced(problem: DispatchProblem, columns: Bools, price: Floats | float) -> 
 def _choose_cures(nlp: Nlp, overloads: Bools) -> None:
     """Seek to cure all overloads if the relaxation can, or else those that are cheap to cure.
 
-    The program comes with no price on any.
+    At the call, the program must have no price on any overload.
     """
     problem, full = nlp.problem, _CURE_PRICES[0]
     if (capped := nlp.relaxed) is None:
@@ -116,7 +116,7 @@ def _choose_cures(nlp: Nlp, overloads: Bools) -> None:
     cured, staying = overloads & (left <= TOLERANCE_PU), left > TOLERANCE_PU
     if staying.any() and not capped.breach:
         nlp.reprice(_priced(problem, overloads, full), capped)
-        if (utmost := nlp.utmost()) is not None and utmost.breach < CLEAR_BREACH_PU:
+        if (least := nlp.least_violation()) is not None and least.breach < CLEAR_BREACH_PU:
             strict = nlp.relaxed
             if strict is not None and not strict.breach:
                 return
@@ -126,7 +126,7 @@ def _choose_cures(nlp: Nlp, overloads: Bools) -> None:
 
 
 def _cure_cheapest(nlp: Nlp, capped: LocalOptimum, left: Floats) -> None:
-    """Seek those cures too that fit into the budget. `left` is each overload at `capped`."""
+    """Also seek the cures that fit the budget. `left` is each overload at the optimum `capped`."""
     problem, full, budget = nlp.problem, _CURE_PRICES[0], _CHEAP * nlp.program.cost_size(capped)
     # The price of relief rises as it goes on, so a cure costs about half its last price per unit.
     prices = np.minimum(2 * budget / np.maximum(left, TOLERANCE_PU), full)

@@ -21,7 +21,7 @@ from rpd.reactive.verified import VerifiedDispatch
 
 @dataclass(frozen=True)
 class AreaLoss:
-    """In MW. A branch counts by the share of its buses that lie in the areas: a tie by half."""
+    """The loss of some areas, in MW. A branch counts by the share of its buses that lie in them."""
 
     model: Model
     branches: Ints
@@ -49,7 +49,7 @@ class AreaLoss:
 
 @dataclass(frozen=True)
 class Reserve:
-    """Minus the Mvar that the voltage sources could still supply, a compensator's as at 1 pu."""
+    """Minus the reactive reserve of the voltage sources, in Mvar. A compensator's is as at 1 pu."""
 
     model: Model
     nodes: Ints

@@ -1,8 +1,9 @@
 """The limits of a program as an interior-point method sees them.
 
-Each end of a range is a side: `excess + room - breach = 0`, where room and breach stay positive.
-Its multiplier, the `force`, lies between zero and the price of a breach; `spare` is the rest of
-that price. On the central path, room * force = breach * spare = the barrier parameter.
+Each end of a range is a side, with the equation `excess + slack - breach = 0`. The slack and the
+breach stay positive. The side's multiplier, `force`, lies between zero and the price of a breach,
+and `spare` is the rest of that price. On the central path, both slack * force and breach * spare
+equal the barrier parameter.
 """
 
 from dataclasses import dataclass
@@ -12,24 +13,24 @@ import numpy as np
 from rpd.core.arrays import Floats, Ints
 
 _HARD_PRICE = 1e10
-"""Stands for the infinite price of a range that is never breached."""
+"""The finite price that stands in for the infinite one of a range that must never be breached."""
 GIVE = 1e-11
-"""The least compliance of a limit or an equation. It keeps the pivots away from zero."""
+"""The regularisation of each limit and equation, which keeps the pivots away from zero."""
 _MOST_PUSH = 1e-2
-"""A start is taken to lie at most this far inside a limit on which it stands."""
+"""The furthest that a start is pushed inside a limit on which it stands."""
 
 
 @dataclass(frozen=True)
 class Change:
-    """What a whole Newton step does to each side."""
+    """The change of each side's slack, breach and multiplier in a full Newton step."""
 
-    room: Floats
+    slack: Floats
     breach: Floats
     force: Floats
 
 
 class Barrier:
-    """Of ranges on the entries `at` of a vector, which has the variables and then the rows."""
+    """The barrier terms of ranges on the entries `at` of a vector of variables and then rows."""
 
     def __init__(self, at: Ints, low: Floats, high: Floats, price: Floats) -> None:
         lower, upper = np.flatnonzero(np.isfinite(low)), np.flatnonzero(np.isfinite(high))
@@ -39,7 +40,7 @@ class Barrier:
         self._price = np.minimum(price[self._range], _HARD_PRICE)
 
     def start(self, values: Floats, multipliers: Floats, barrier: float) -> None:
-        """Go near the central path, keeping the multipliers of the ranges that bind."""
+        """Start near the central path, keeping the multipliers of the ranges that bind."""
         self.measure(values)
         price, excess, push = self._price, self._excess, min(_MOST_PUSH, np.sqrt(barrier))
         given = (self._sign * multipliers[self._range]).clip(0, price)
@@ -49,9 +50,9 @@ class Barrier:
         spare = np.minimum(np.maximum(spare, barrier / np.maximum(excess, push)), price / 2)
         self._force = np.where(paying, price - spare, np.minimum(force, price / 2))
         self._spare = np.where(paying, spare, price - self._force)
-        room, breach = barrier / self._force, barrier / self._spare
-        self._room = np.where(paying, room, np.maximum(room, breach - excess))
-        self._breach = np.where(paying, np.maximum(breach, room + excess), breach)
+        slack, breach = barrier / self._force, barrier / self._spare
+        self._slack = np.where(paying, slack, np.maximum(slack, breach - excess))
+        self._breach = np.where(paying, np.maximum(breach, slack + excess), breach)
 
     def measure(self, values: Floats) -> None:
         self._size, self._excess = len(values), self._sign * values[self._at] - self._end
@@ -63,54 +64,54 @@ class Barrier:
 
     def barrier(self, change: Change | None = None, primal: float = 0, dual: float = 0) -> float:
         """The mean complementarity, now or after these shares of a change."""
-        room, breach, force, spare = self._room, self._breach, self._force, self._spare
+        slack, breach, force, spare = self._slack, self._breach, self._force, self._spare
         if change is not None:
-            room, breach = room + primal * change.room, breach + primal * change.breach
+            slack, breach = slack + primal * change.slack, breach + primal * change.breach
             force, spare = force + dual * change.force, spare - dual * change.force
-        return float(room @ force + breach @ spare) / max(2 * len(room), 1)
+        return float(slack @ force + breach @ spare) / max(2 * len(slack), 1)
 
     def multipliers(self) -> Floats:
-        """Of each range."""
+        """The multiplier of each range: that of its upper side, less that of its lower one."""
         return np.bincount(self._range, self._sign * self._force, self._ranges).astype(float)
 
     def forces(self) -> Floats:
-        """On each entry of the vector."""
+        """The sum of the multipliers that act on each entry of the vector."""
         return self._total(self._sign * self._force)
 
     def stiffness(self) -> Floats:
-        """How the force on each entry grows with it. Call this before `pull` and `change`."""
-        self._stiffness = 1 / (self._room / self._force + self._breach / self._spare + GIVE)
+        """The derivative of each entry's force by that entry. Call before `pull` and `change`."""
+        self._stiffness = 1 / (self._slack / self._force + self._breach / self._spare + GIVE)
         return self._total(self._stiffness)
 
     def pull(self, barrier: float, predicted: Change | None = None, share: float = 0) -> Floats:
-        """How the force on each entry changes if it stays, in a step that aims at `barrier`.
+        """The change of force on each entry that does not move, in a step that aims at `barrier`.
 
-        A share of the second-order error of a `predicted` change is made up for, as by Mehrotra.
+        Mehrotra's corrector makes up for `share` of the second-order error of a `predicted` change.
         """
-        on_room: Floats | float = barrier
+        on_slack: Floats | float = barrier
         on_breach: Floats | float = barrier
         if predicted is not None:
-            on_room = barrier - share * predicted.room * predicted.force
+            on_slack = barrier - share * predicted.slack * predicted.force
             on_breach = barrier + share * predicted.breach * predicted.force
-        self._aims = on_room / self._force, on_breach / self._spare
+        self._aims = on_slack / self._force, on_breach / self._spare
         self._offset = self._excess + self._aims[0] - self._aims[1]
         return self._total(self._sign * self._stiffness * self._offset)
 
     def change(self, moves: Floats) -> Change:
-        """What goes with these moves of the entries, in the step that `pull` began."""
+        """The change of the sides for these moves of the entries, in the step that `pull` began."""
         force = self._stiffness * (self._sign * moves[self._at] + self._offset)
-        room = self._aims[0] - self._room * (1 + force / self._force)
+        slack = self._aims[0] - self._slack * (1 + force / self._force)
         breach = self._aims[1] - self._breach * (1 - force / self._spare)
-        return Change(room, breach, force)
+        return Change(slack, breach, force)
 
     def longest(self, change: Change, fraction: float) -> tuple[float, float]:
-        """The primal and the dual share of a change that go this fraction of the way to zero."""
-        primal = np.maximum(-change.room / self._room, -change.breach / self._breach)
+        """The primal and dual step lengths that go this fraction of the way to the boundary."""
+        primal = np.maximum(-change.slack / self._slack, -change.breach / self._breach)
         dual = np.maximum(-change.force / self._force, change.force / self._spare)
         return fraction / primal.max(initial=fraction), fraction / dual.max(initial=fraction)
 
     def advance(self, change: Change, primal: float, dual: float) -> None:
-        self._room += primal * change.room
+        self._slack += primal * change.slack
         self._breach += primal * change.breach
         self._force += dual * change.force
         self._spare -= dual * change.force

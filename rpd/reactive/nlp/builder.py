@@ -20,9 +20,9 @@ Formula: TypeAlias = Callable[[Any, Any], Sequence[Any]]
 OBJECTIVE = 0
 """The number of the row that is minimised."""
 PRICE = 1e4
-"""Of a breach of 1 pu, against multipliers near one. More is surer, and harder to solve."""
+"""The penalty per pu of a breach, where multipliers are near one. More is surer, but harder."""
 MARGIN = 1e-7
-"""Limits are drawn in by this, so that a power flow's own tolerance cannot breach them."""
+"""The margin by which limits are tightened, so that a flow's tolerance cannot breach them."""
 
 
 @dataclass(frozen=True)
@@ -32,15 +32,15 @@ class Terms:
     formula: Formula
     variables: Ints
     data: Floats
-    """It may be changed in place between solves."""
+    """The constants of each element, which may be changed in place between solves."""
     outputs: Ints
 
 
 class Builder:
-    """Limits are elastic: they may be breached, at a price above any limit's multiplier.
+    """The variables, terms and rows of a program while it is being stated.
 
-    The optimum then keeps them where that is possible and breaches them least where it is not,
-    and a choice of steps that is infeasible still says in which direction to move.
+    Limits are elastic: they may be breached, at a price above any multiplier. The optimum then
+    breaches them least, and an infeasible choice of steps still says in which direction to move.
     """
 
     def __init__(self) -> None:
@@ -60,7 +60,7 @@ class Builder:
         high: ArrayLike = np.inf,
         unit: ArrayLike = 1.0,
     ) -> Ints:
-        """`unit` is what a solver sees as a change of one."""
+        """The numbers of new variables. `unit` is the change that a solver sees as one."""
         numbers = self._number(np.size(start))
         self.variables.append(
             len(numbers), number=numbers, start=start, low=low, high=high, unit=unit
@@ -92,14 +92,14 @@ class Builder:
         return self.rows.append(count, low=low, high=high, price=price, lazy=lazy)
 
     def limit_variables(self, variables: Ints, low: Floats, high: Floats, price: float) -> Ints:
-        """Limits that cost nothing while they are not breached, as they can be plain bounds."""
+        """New elastic rows on single variables, which a solver can treat as cheaply as bounds."""
         rows = self.limit(len(variables), low, high, price)
         self.rows.parts["variable"][-1] = variables
         self.add(rows, variables)
         return rows
 
     def repeat(self, rows: Ints, low: Floats, high: Floats, price: float) -> Ints:
-        """New elastic rows with the values of these finished ones, and other ends."""
+        """New elastic rows that copy the terms of these finished rows, but have other bounds."""
         variable, lazy = self.rows["variable"][rows], self.rows["lazy"][rows]
         new = self.rows.append(
             len(rows), low=low, high=high, price=price, variable=variable, lazy=lazy

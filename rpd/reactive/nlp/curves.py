@@ -9,7 +9,7 @@ from rpd.core.arrays import Complexes, Floats
 from rpd.flow.effects import Steps
 
 _DEGREE = 4
-"""A higher one follows a wide range of ratios more closely, and costs time in every iteration."""
+"""The degree of the polynomials. More fits a wide range of ratios better, but is slower."""
 
 
 class Curves:
@@ -44,11 +44,11 @@ class Curves:
         self._coefficients[: len(fit), k] = fit
 
     def _parts(self, values: Complexes) -> Floats:
-        """Real and imaginary parts in turn, along a third axis."""
+        """The real and imaginary parts of these admittances in turn, along a third axis."""
         return np.ascontiguousarray(values).view(float).reshape(*values.shape[:2], self._width)
 
     def data(self, fixed: Floats) -> Floats:
-        """For `curve_values`, exact at these settings. NaN marks a control that is free."""
+        """The data for `curve_values`, exact at these settings. NaN marks a free control."""
         settings, own = fixed.copy(), self._steps.control
         settings[own] = np.where(np.isnan(fixed[own]), self._steps.present, fixed[own])
         scaled = (settings[own] - self._middle) / self._half

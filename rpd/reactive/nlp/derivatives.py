@@ -22,13 +22,13 @@ _tape = cache(Tape)
 
 @dataclass(frozen=True)
 class Element:
-    """Functions of one element. The last two give only the entries at their `places`."""
+    """The casadi functions of one element. Derivatives give only the entries at their `places`."""
 
     value: Any
     jacobian: Any
     jacobian_places: Ints
     hessian: Any
-    """Of the weighted sum of the outputs; its upper triangle."""
+    """The upper triangle of the Hessian of the outputs' weighted sum."""
     hessian_places: Ints
 
 
@@ -115,7 +115,7 @@ class Functions:
         return self.jacobian_assembly(np.append(self._run("jacobian", x, data), 1))
 
     def hessian(self, x: Floats, data: list[Floats], multipliers: Floats) -> sparse.csc_array:
-        """The upper triangle, of the rows' sum with these weights."""
+        """The upper triangle of the Hessian of the rows' sum, weighted by these multipliers."""
         every, first, weights = self.weights.T @ multipliers, 0, []
         for element, own in zip(self.elements, self.columns, strict=True):
             size = element.value.numel_out(0) * len(own)
@@ -124,14 +124,14 @@ class Functions:
         return self.hessian_assembly(self._run("hessian", x, data, weights))
 
     def _run(self, name: str, x: Floats, *inputs: list[Floats]) -> Floats:
-        """One of the elements' functions on them all; the outputs follow element by element."""
+        """Evaluate the function `name` of every element, with the outputs element by element."""
         each = zip(self.elements, self.columns, *inputs, strict=True)
         results = [_tape(getattr(one, name))(x[own], *given) for one, own, *given in each]
         return np.concatenate([np.empty(0), *(result.ravel() for result in results)])
 
     @cached_property
     def jacobian_assembly(self) -> Assembly:
-        """Its last entry is a 1, for the linear parts."""
+        """The Jacobian's assembly. It takes the elements' derivatives, then 1 for linear parts."""
         outputs, columns, first = [], [], 0
         for element, own in zip(self.elements, self.columns, strict=True):
             output, variable = element.jacobian_places

@@ -30,7 +30,7 @@ def tapped_branch(x: Any, curves: Any) -> list[Any]:
 
 
 def shunt(x: Any, data: Any) -> list[Any]:
-    """The data is an admittance, then the power of a constant current at 1 pu."""
+    """The power that a shunt draws. Its data are an admittance and a constant current."""
     g, b, p, q = ca.vertsplit(data)
     return [g * x[0] ** 2 + p * x[0], q * x[0] - b * x[0] ** 2]
 

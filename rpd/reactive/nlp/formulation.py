@@ -23,8 +23,7 @@ from rpd.reactive.problem import DispatchProblem, Goal, fixed_voltages
 from rpd.reactive.shares import shared_slack
 
 _STEPS_PER_UNIT = 8.0
-"""Where the loss is not convex, a solver damps all variables alike. Less makes taps crawl; more
-lets them overshoot."""
+"""The steps of a tap or bank that a solver sees as one. Less makes taps crawl, more overshoot."""
 _SANE_VM_PU = (0.3, 2.0)
 _SPARE_GROWTH = 0.1
 """How far a load may grow beyond the factor that is aimed at, as a solver needs an interior."""
@@ -36,9 +35,9 @@ class ElementTerms:
 
     terms: Terms
     nodes: Ints
-    """(elements, 1 or 2)."""
+    """The node of each element, or its two nodes, in a row."""
     branches: Ints
-    """Their rows in the model, if they are branches."""
+    """The elements' rows in the model, if they are branches."""
     curves: Curves | None
 
 
@@ -124,7 +123,7 @@ class Formulation:
         held, settings = self.effects.set_points, settings.copy()
         tied = np.isfinite(self._held[held.node])
         settings[held.control[tied]] = flows.vm[0, held.node[tied]]
-        if self.problem.goal.needs_eigenvalue:  # its modes are those in which it holds that voltage
+        if self.problem.goal.needs_eigenvalue:  # the modes are taken with that voltage held
             holding = fast.with_giving_way(fast.giving_way.holding_all_set_points())
             points = replace(points, settings=settings[None], start=flows.voltage[0])
             flows = holding.solve(points, retry=True)
@@ -141,7 +140,7 @@ class Formulation:
         return controls
 
     def fix(self, fixed: Floats) -> None:
-        """Make the taps and banks that are not NaN exact at these positions."""
+        """Make the admittances of taps and banks exact at these positions. NaN marks a free one."""
         for data, curves, rows in self.curve_data:
             exact = curves.data(fixed)[rows]
             data[:, : exact.shape[1]] = exact
@@ -156,7 +155,7 @@ class Formulation:
         return flows
 
     def supplied(self, nodes: Ints, *, reactive: bool) -> Ints:
-        """New variables: what the voltage sources of these distinct nodes supply, in per unit."""
+        """New variables for what the voltage sources of these distinct nodes supply, in pu."""
         builder, per_unit, part = self.builder, self.per_unit, np.imag if reactive else np.real
         start = Equations.of(self.model, self.start.batch).surplus(self.start.voltage[0])
         supplied = builder.variable(np.nan_to_num(part(start))[nodes], unit=1 / per_unit)
@@ -196,7 +195,7 @@ class Formulation:
         self.price(self.problem.limits.voltage, rows[self.model.bus_node], 1.0)
 
     def price(self, limit: Limit, rows: Ints, per_unit: float) -> None:
-        """`rows` has one for each place of the limit, or -1."""
+        """Record which row keeps this limit at each of its places, or -1, for the limit's price."""
         self.priced.append(PricedRows(limit, rows[rows >= 0], np.flatnonzero(rows >= 0), per_unit))
 
     def _network(self) -> list[ElementTerms]:
@@ -247,7 +246,7 @@ class Formulation:
             self.builder.add(rows[nodes], outputs[:, 1::2], self.per_unit)
 
     def equations(self, power: Complexes, kind: Ints) -> tuple[Ints, Ints]:
-        """By node, the rows that hold its active and its reactive power at these values, or -1."""
+        """New rows that hold each node's active and reactive power at these values, or -1."""
         rows = np.full((2, self.model.size), -1)
         for row, held, value in zip(
             rows, (kind <= PV, kind == PQ), (power.real, power.imag), strict=True
@@ -256,7 +255,7 @@ class Formulation:
         return rows[0], rows[1]
 
     def _power_balance(self, flows: Flows) -> Ints:
-        """Returns each node's row of active power."""
+        """Add the balances and reactive limits, and return each node's row of active power."""
         builder, per_unit, injection = self.builder, self.per_unit, self._fixed_injection()
         p_rows, balances = self.equations(injection * per_unit, self.base.kind[0])
         if self._shares:
@@ -290,14 +289,14 @@ class Formulation:
         return giving_way.always & uncontrolled
 
     def _fixed_injection(self) -> Complexes:
-        """Each node's, without the power that is a control."""
+        """Each node's injection, without the power that is a control."""
         effects, injection = self.effects, self.base.injection[0].copy()
         units = effects.injections
         np.subtract.at(injection, units.node, effects.present[units.control] * units.per_setting)
         return injection
 
     def _balance(self, p_rows: Ints, *q_rows: Ints) -> None:
-        """Add to these rows by node what it sends into the network, less what controls inject."""
+        """Add to each node's rows what it sends into the network, less its variable injections."""
         for elements in self.elements:
             self.send(elements.terms.outputs, elements.nodes, p_rows, *q_rows)
         units = self.effects.injections

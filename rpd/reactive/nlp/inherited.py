@@ -22,7 +22,7 @@ class InheritedRows:
     rows: Ints
     columns: Ints
     sign: Floats
-    """1 where that is the row's upper end, and -1 where it is its lower one."""
+    """1 where the limit is the row's upper bound, and -1 where it is the lower one."""
     end: Floats
     per_pu: Floats
     """How far the row moves for one per unit of excess."""
@@ -33,7 +33,7 @@ class InheritedRows:
         """Adds the rows that keep these limits from getting worse."""
         builder, problem = point.builder, point.problem
         ends = np.array([builder.rows["low"], builder.rows["high"]])
-        room, entries = np.zeros_like(ends), [np.empty((5, 0))]
+        allowed, entries = np.zeros_like(ends), [np.empty((5, 0))]
         for part in point.priced if problem.allowance else ():
             assert problem.allowance is not None
             for side, columns in zip((1, 0), part.columns(problem.limits)[::-1], strict=False):
@@ -42,16 +42,17 @@ class InheritedRows:
                 further = problem.allowance.excess[columns] * part.per_pu
                 if part.squared:
                     further += further**2 / (4 * (ends[side, rows] + MARGIN))
-                np.maximum.at(room[side], rows, further)
+                np.maximum.at(allowed[side], rows, further)
                 facts = rows, columns, 2 * side - 1, ends[side, rows], part.per_pu
                 entries.append(np.array(np.broadcast_arrays(*facts)))
-        if (broken := np.flatnonzero(room.any(axis=0))).size:
-            builder.repeat(broken, (ends[0] - room[0])[broken], (ends[1] + room[1])[broken], PRICE)
+        if (broken := np.flatnonzero(allowed.any(axis=0))).size:
+            low, high = ends[0] - allowed[0], ends[1] + allowed[1]
+            builder.repeat(broken, low[broken], high[broken], PRICE)
         rows, columns, sign, end, per_pu = np.hstack(entries)
         return cls(rows.astype(int), columns.astype(int), sign, end, per_pu, point.eigenvalue_rows)
 
     def price(self, whole: Whole, allowance: Allowance) -> None:
-        """A limit whose cure is not sought is moved out of the way."""
+        """Give each row the price of its cure. A limit whose cure is not sought is relaxed."""
         price = allowance.price[self.columns]
         end = (
             self.end
@@ -70,6 +71,6 @@ class InheritedRows:
         return left
 
     def forces(self, at: Iterate, count: int) -> Floats:
-        """For each of `count` columns, the cost that one more per unit of room would save."""
+        """For each of `count` columns, the cost that relaxing the limit by 1 pu would save."""
         forces = np.maximum(self.sign * at.multipliers[self.rows], 0) * self.per_pu
         return np.bincount(self.columns, forces, count).astype(float)

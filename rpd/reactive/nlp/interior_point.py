@@ -17,25 +17,25 @@ from rpd.reactive.nlp.newton_system import NewtonSystem
 from rpd.reactive.nlp.whole import Iterate, Whole
 
 _NEAR_PU, _WATCHED_PU = 0.1, 0.25
-"""Lazy limits are left out until one is near. All that are within the second are then taken in."""
+"""The headroom at which a lazy limit joins the program, and that within which others join too."""
 _LOOK_EVERY = 8
 """Iterations after which the limits that are left out are checked."""
 _LONGEST_MOVE_PU = 0.1
-"""Of a voltage in one iteration. Further off, the linearised flows mean little."""
+"""The most that a voltage moves in one iteration. Further off, linearised flows mean little."""
 _LEAST_DAMPING, _MOST_DAMPING = 1e-3, 1e12
 _JAMMED_STEPS, _JAMMED_SHARE, _JAMMED_PU, _RAISE = 3, 0.05, 1e-4, 1e3
-"""After so many steps of under this share of their length, with this error left, the barrier is
-raised by this factor."""
+"""A solve is jammed after so many steps of under this share of their full length, with this error
+left. The barrier parameter is then raised by the last factor."""
 _FAR_PU = 1.0
-"""With such a mismatch, short steps come from a poor start and not from limits that conflict."""
+"""The mismatch above which short steps are blamed on a poor start, not on conflicting limits."""
 _SETTLED, _STALLED = 1e-4, 1e-6
-"""Relative changes of the cost in one iteration: the most at an optimum, and one that is not worth
-following whatever slope is left."""
+"""The relative change of cost in one iteration below which a solve may end, and that below which it
+ends whatever slope is left."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Accuracy:
-    """How far a solve goes."""
+    """The tolerances at which a solve ends."""
 
     barrier: float
     primal: float
@@ -44,8 +44,8 @@ class Accuracy:
     """The largest slope that is left in the Lagrangian."""
     iterations: int
     guide_pu: float = 0.0
-    """If the iterations run out, the last point of the final descent whose error is below this
-    serves as the optimum. Only for a solve that merely guides another."""
+    """If the iterations run out, the last point at the final barrier parameter with an error below
+    this counts as the optimum. It is for solves that only guide the choice of steps."""
 
 
 class InteriorPoint:
@@ -60,7 +60,7 @@ class InteriorPoint:
     def solve(
         self, start: Iterate, ranges: tuple[Floats, Floats], barrier: float, accuracy: Accuracy
     ) -> tuple[Iterate, bool, int]:
-        """Where it ends from this barrier parameter, whether at an optimum, and its iterations."""
+        """Solve from this barrier parameter: the last point, whether optimal, and iterations."""
         path = _Path(self.system(start), start, ranges, barrier)
         guide = None
         for done in range(1, accuracy.iterations + 1):
@@ -80,10 +80,10 @@ class InteriorPoint:
         return guide or path.iterate(), guide is not None, accuracy.iterations
 
     def system(self, at: Iterate, near_pu: float = _NEAR_PU) -> NewtonSystem:
-        """One that leaves out no limit which is this near."""
-        room = self._whole.room(at.rows)
-        if self._system is None or (room[~self._watched] < near_pu).any():
-            self._watched |= room < _WATCHED_PU
+        """A Newton system that includes every limit with less headroom than `near_pu`."""
+        headroom = self._whole.headroom(at.rows)
+        if self._system is None or (headroom[~self._watched] < near_pu).any():
+            self._watched |= headroom < _WATCHED_PU
             self._system = NewtonSystem(self._whole, self._scale, self._watched)
         return self._system
 
@@ -135,7 +135,7 @@ class _Path:
         settled = abs(self._gain) < _SETTLED * max(abs(self._cost), 1)
         stationary = (settled and self._dual <= accuracy.dual) or self._stalled > 1
         central = self.limits.barrier() < 2 * accuracy.barrier
-        # A limit without any room has no bounded multiplier, whose drift leaves an error.
+        # The multiplier of a limit with an empty range is unbounded, and its drift leaves an error.
         allowed = max(accuracy.primal, MARGIN / 2 if self._stalled > 1 else 0)
         return bool(self._primal <= allowed and stationary and central)
 
@@ -168,7 +168,7 @@ class _Path:
         self._evaluate()
 
     def _factorise(self) -> bool:
-        """With enough damping to make the step a descent. Returns whether any is enough."""
+        """Factorise with enough damping to make the step a descent. False if none is enough."""
         system, first = self.system, self.system.variables
         hessian = system.functions.hessian(self._x * self._unit, self._data, self._forces[first:])
         entries = system.entries(hessian, self._jacobian)

@@ -53,7 +53,7 @@ class _Watchdog(ca.Callback):
 
 
 class Ipopt:
-    """The rows' ends are read at each solve, but their prices only once."""
+    """Solves one program by Ipopt. It reads the rows' bounds at each solve, their prices once."""
 
     def __init__(self, whole: Whole, scale: float, clock: Clock) -> None:
         self._whole, self._scale, self._clock = whole, scale, clock
@@ -84,7 +84,7 @@ class Ipopt:
         return np.concatenate([[], *(data.ravel() for data in self._functions.data())])
 
     def bounds(self, low: Floats, high: Floats) -> tuple[Floats, Floats]:
-        """Of Ipopt's variables, from those of the program's own."""
+        """The bounds of Ipopt's variables: these for the program's own, then the slacks'."""
         count = len(self._signs)
         return np.append(low, np.zeros(count)), np.append(high, np.full(count, np.inf))
 
@@ -106,7 +106,7 @@ class Ipopt:
     def solve(
         self, start: Iterate, low: Floats, high: Floats, *, warm: bool, rough: bool
     ) -> tuple[Iterate, bool, int]:
-        """Where Ipopt ends, whether that is an optimum, and the number of its iterations."""
+        """Ipopt's last point, whether that is an optimum, and the number of its iterations."""
         solver, size, unit = self._solver(warm, rough), len(low), self._unit
         (x, x_multipliers, multipliers), (low, high) = self.packed(start), self.bounds(low, high)
         data, (least, most) = self._data(), self.ends

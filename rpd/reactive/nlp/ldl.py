@@ -14,11 +14,11 @@ from rpd.core.arrays import Floats, Ints
 from rpd.flow.jit import compiled, subroutine
 
 _AT_ONCE = 32
-"""Right-hand sides that are solved side by side, in vector registers."""
+"""The number of right-hand sides that are solved side by side, in vector registers."""
 
 
 class BlockLdl:
-    """For matrices with a diagonal, and further entries at `row` and `column` and their mirrors."""
+    """The factors of a symmetric matrix with a diagonal and entries at `row` and `column`."""
 
     def __init__(self, size: int, row: Ints, column: Ints, pairs: Ints) -> None:
         """`pairs` has the two unknowns of each pivot. The others are pivots by themselves."""
@@ -48,13 +48,13 @@ class BlockLdl:
         self._padding = places(self._slot[alone] + 1, self._slot[alone] + 1)
         lone = np.diff(lower.indptr) == 1
         self._parent = np.where(lone, count, lower.indices[lower.indptr[:-1] + ~lone])
-        """In the elimination tree; `count` stands above its roots."""
+        """Each block's parent in the elimination tree; that of a root is `count`."""
         self._row, self._column = row.astype(np.uint32), column.astype(np.uint32)
         self._values = np.empty((lower.nnz, 4))
         self._inverses, self._work = np.empty((2, count, 4))
 
     def factorise(self, entries: Floats, diagonal: Floats) -> int:
-        """Returns the number of negative eigenvalues, or -1 if a pivot is singular."""
+        """Factorise, and return the number of negative eigenvalues, or -1 for a singular pivot."""
         self._matrix, flat = (entries, diagonal), self._values.reshape(-1)
         flat[:] = 0
         flat[self._entries], flat[self._padding] = entries, 1
@@ -118,7 +118,7 @@ def _factorise(
     inverses: Floats,
     work: Floats,
 ) -> int:
-    """Column by column, in place. A block is its entries 00, 01, 10 and 11."""
+    """Factorise column by column, in place. A block is its entries 00, 01, 10 and 11."""
     negative, one = 0, np.uint32(1)
     for j in range(len(inverses)):
         for p in range(start[j], start[j + 1]):
@@ -196,7 +196,7 @@ def _between(
     weight: Floats,
     result: Floats,
 ) -> None:
-    """Only the blocks that the vectors touch take part, with their ancestors in the tree."""
+    """The kernel of `inverse_between`. It visits only the vectors' blocks and their ancestors."""
     place = np.full(len(parent) + 1, -1)
     place[-1] = 0
     for j in block:

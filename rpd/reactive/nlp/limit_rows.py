@@ -16,7 +16,8 @@ if TYPE_CHECKING:
 
 
 def limit_reactive_power(point: "Formulation", injection: Floats) -> Ints:
-    """Three rows by node, or -1: for both limits, and for each alone if they go with V."""
+    """Add the reactive limits, and return three rows by node, or -1: one for both limits, or one
+    for the lower and one for the upper where they depend on the voltage."""
     builder, reactive, per_unit = point.builder, point.reactive_limit, point.per_unit
     nodes, rows = reactive.nodes, np.full((3, point.model.size), -1)
     low, high = (end[0] + injection[nodes] for end in reactive.bounds(point.base))

@@ -1,4 +1,4 @@
-"""The program to second order round one optimum, seen from a few controls and their near limits."""
+"""A quadratic model of the program at an optimum, reduced to a few controls and nearby limits."""
 
 import numpy as np
 from scipy import sparse
@@ -12,19 +12,19 @@ from rpd.reactive.nlp.tableau import Tableau
 from rpd.reactive.nlp.whole import Iterate
 
 _GIVE_PU, _STEP_STIFFNESS = 0.05, 1e-4
-"""Weak springs that keep the model convex and its moves near. Stiffer ones hide real gains."""
+"""Weak penalties that keep the model convex and its moves short. Stiffer ones hide real gains."""
 _BINDING_GIVE_PU = 1e-6
-"""Of a limit that binds and is no coordinate of a tableau: it goes on binding."""
+"""How far a binding limit may yield if it is no coordinate of the tableau: it goes on binding."""
 _PROBES = 10
-"""Random moves of all the controls by a step, which show how far each coordinate may go."""
+"""The number of random one-step moves of all controls that show how far each coordinate goes."""
 _NEAR_PU, _WITHIN_REACH = 3e-3, 0.3
-"""A limit is in a tableau if a probe moves it by `_WITHIN_REACH * (its room + _NEAR_PU)`."""
+"""A limit is in a tableau if a probe moves it by `_WITHIN_REACH * (headroom + _NEAR_PU)`."""
 _MOST_LIMITS = 600
-"""In one tableau. More are surer, and the time grows with their cube."""
+"""The most limits in one tableau. More are surer, and the time grows with their cube."""
 
 
 class LocalModel:
-    """A coordinate is a variable, or a row with a range. Their values are in their own units."""
+    """The model. Its coordinates are the variables and the limited rows, in their own units."""
 
     def __init__(
         self, system: NewtonSystem, at: Iterate, controls: Ints, stepped: Bools, fixed: Bools
@@ -48,7 +48,7 @@ class LocalModel:
         self._high = np.append(whole.x_high, whole.high[limits])
         price = np.append(np.full(first, np.inf), whole.price[limits])
         self._price = np.where(np.isinf(price), price[np.isfinite(price)].max(initial=PRICE), price)
-        self._room = np.minimum(self._values - self._low, self._high - self._values)
+        self._headroom = np.minimum(self._values - self._low, self._high - self._values)
         self._pinned = whole.x_low == whole.x_high
         self._pinned[controls[fixed]] = True
 
@@ -64,17 +64,17 @@ class LocalModel:
         self._pinned[self._controls[controls]] = True
 
     def tableau(self, controls: Ints) -> Tableau:
-        """These taps and banks come first in it, then the limits that their steps may meet."""
+        """The tableau of these taps and banks, followed by the limits that their steps may meet."""
         own, pinned = self._controls[controls], self._pinned.copy()
         pinned[own] = False
-        room, springs = self._room, self._springs(_GIVE_PU, pinned)
+        headroom, springs = self._headroom, self._springs(_GIVE_PU, pinned)
         self._factorise(springs, pinned)
-        nearness = np.where(springs > 0, self._reach(own) / (room.clip(0) + _NEAR_PU), 0)
+        nearness = np.where(springs > 0, self._reach(own) / (headroom.clip(0) + _NEAR_PU), 0)
         nearness[own] = 0
         nearest = np.argsort(-nearness, kind="stable")[:_MOST_LIMITS]
         near = np.append(own, np.sort(nearest[nearness[nearest] > _WITHIN_REACH]))
 
-        binding = np.abs(self._forces) > 100 * np.abs(room)
+        binding = np.abs(self._forces) > 100 * np.abs(headroom)
         binding[near] = False
         self._factorise(np.where(binding, self._springs(_BINDING_GIVE_PU, pinned), springs), pinned)
         compliance = _convex(self._system.ldl.inverse_between(self._gradients[near]))
@@ -96,9 +96,9 @@ class LocalModel:
         return move**2 / (2 * np.abs(compliance)) - self._forces[own] * move
 
     def _springs(self, give: float, pinned: Bools) -> Floats:
-        """The stiffness that stands for each coordinate's range."""
+        """The weight of the quadratic penalty that stands in for each coordinate's range."""
         springs = stiffness(self._values, self._forces, self._low, self._high, give)
-        springs[~np.isfinite(self._room)] = 0
+        springs[~np.isfinite(self._headroom)] = 0
         springs[self._stepped] = _STEP_STIFFNESS
         springs[np.flatnonzero(pinned)] = 0
         return springs

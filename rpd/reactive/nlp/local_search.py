@@ -76,7 +76,7 @@ class _Moves:
         move = target - now[who]
         single = slope[who] * move + curvature[who, who] * move**2 / 2
         extra = (target != present[who]).astype(int) - (now != present)[who]
-        # Under a cap, moves back to the present setting are always kept: they make room.
+        # Under a cap, moves back to the present setting are always kept: they free a move.
         kept = np.lexsort((single, capped & (extra >= 0)))[:_PAIRED]
         self._who, self._target, self._move = who, _, move = who[kept], target[kept], move[kept]
 
@@ -89,13 +89,13 @@ class _Moves:
         self.rule_out(0.0, slope)
 
     def rule_out(self, offset: float, slope: Floats) -> None:
-        """Take in a plane that lies below the change of cost."""
+        """Add a cutting plane below the change of cost, and drop the moves that it rules out."""
         self._planes = np.vstack([self._planes, np.append(offset, slope)])
         plane = offset + _sums(slope[self._who] * self._move)
         self._change = np.where(plane > -self._gain, np.inf, np.maximum(self._change, plane))
 
     def take(self, reach: int) -> Floats | None:
-        """The steps after the most promising move, and more that add to it: `reach` in all."""
+        """The positions after the most promising move and others that add to it, `reach` in all."""
         change = self._change.ravel()
         ranked = np.flatnonzero(np.isfinite(change))
         if not ranked.size:
@@ -126,7 +126,7 @@ class _Moves:
 def _single_moves(
     problem: DispatchProblem, stepped: Ints, now: Floats, slope: Floats, curvature: Floats
 ) -> tuple[Ints, Floats]:
-    """Controls and their new positions: up to two steps either way, and the model's best."""
+    """The moves to try, as controls and positions: two steps either way, and the model's best."""
     low, high = problem.low[stepped], problem.high[stepped]
     near = [np.floor(now) + 1, np.floor(now) + 2, np.ceil(now) - 1, np.ceil(now) - 2]
     targets = [target.clip(low, high) for target in (*near, np.rint(now - slope / curvature))]

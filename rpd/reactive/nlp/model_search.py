@@ -18,21 +18,21 @@ from rpd.reactive.nlp.rounding import free_steps
 from rpd.reactive.nlp.tableau import Tableau
 
 _REGION = 120
-"""Taps and banks that are searched together. More see further, in time that grows with the cube."""
+"""The number of taps and banks in a region. More see further, in time that grows with the cube."""
 _SHIFT = (3 - math.sqrt(5)) / 2
-"""Of a region, by which each round moves the borders. The golden section never repeats them."""
+"""The share of a region by which each round moves the borders. The golden section never repeats."""
 _MOST_ROUNDS = 8
-"""Each costs a search of the model and a solve or two."""
+"""The most rounds of choosing steps. Each costs a search of the model and a solve or two."""
 _GAIN = 3e-4
 """The least relative gain of a round that is worth another."""
 _CLOSE = 2.5e-3
-"""Within this share of the relaxation's cost, no further round is begun."""
+"""The relative gap to the relaxation's cost within which no further round is begun."""
 _SLIGHT_PU = 1e-3
-"""A harm that is so small may be worth its price to the search, which then raises that price."""
+"""The new violation below which the search may have chosen to pay for it. Its price then rises."""
 _DETOUR = 0.05
-"""What a move may cost, of the cost per control, for a second to be tried. More is slower."""
+"""The share of the cost per control that a move may add for a second move to be tried with it."""
 _PASSES = 3
-"""Over all controls, in one search of the model."""
+"""The number of passes over all controls in one search of the model."""
 
 
 def search_on_model(
@@ -43,7 +43,7 @@ def search_on_model(
 ) -> LocalOptimum | None:
     """The best optimum found with every tap and bank on a step, or as it is.
 
-    `offer` gets the settings of each that is found on the way.
+    `offer` gets the settings of each optimum that is found on the way.
     """
     if not (stepped := free_steps(program, relaxed)).size:
         offer(relaxed.settings)
@@ -82,7 +82,7 @@ def search_on_model(
 def _solved(
     program: NonlinearProgram, steps: Floats, near: LocalOptimum
 ) -> tuple[LocalOptimum, bool]:
-    """The optimum for these steps, and True. If they clearly do harm, it is not waited for."""
+    """The optimum for these steps, and True; or an early point and False if they do clear harm."""
     point, solved = program.probe(steps, near)
     if not solved and point.harm < CLEAR_BREACH_PU and (end := program.solve(steps, point)):
         return end, True
@@ -90,19 +90,19 @@ def _solved(
 
 
 def _breaks_more(point: LocalOptimum, relaxed: LocalOptimum) -> bool:
-    """Whole steps add a little to a breach that was there anyway."""
+    """Whether a point breaches clearly more than the relaxation. Whole steps do add a little."""
     return point.harm > 1.2 * relaxed.harm or point.breach > 1.2 * relaxed.breach
 
 
 def _loosened(program: NonlinearProgram, point: LocalOptimum, stepped: Ints) -> LocalOptimum:
-    """The optimum with the steps set free that cause a breach. At a breach, no model is good."""
+    """The optimum after freeing the steps that cause a breach, at which the local model is poor."""
     pull, fixed = np.abs(program.slope(point)[stepped]), point.fixed.copy()
     fixed[stepped[pull > pull.max() / 100]] = np.nan
     return program.probe(fixed, point)[0]
 
 
 def _choose(program: NonlinearProgram, point: LocalOptimum, stepped: Ints, done: int = 0) -> Floats:
-    """`point.fixed`, with the positions of these controls that are best by the model round it."""
+    """`point.fixed`, with these controls at the positions that the local model finds best."""
     problem, model, size = program.problem, program.local_model(point), program.cost_size(point)
     fixed, worth = point.fixed.copy(), size * problem.measurable_share
     fixed[stepped], resting = problem.allowed(point.settings)[stepped], problem.resting
@@ -141,7 +141,7 @@ class _Steps:
 
 
 def _round(tableau: Tableau, steps: _Steps) -> None:
-    """Fix the stiffest control first, on its cheaper side, so that the others make up for it."""
+    """Fix each control at its cheapest position, the stiffest first, so that others compensate."""
     count = len(steps.low)
     while not tableau.fixed[:count].all():
         k = int(np.where(tableau.fixed, np.inf, tableau.freedom)[:count].argmin())

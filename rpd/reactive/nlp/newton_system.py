@@ -9,13 +9,13 @@ from rpd.reactive.nlp.ldl import BlockLdl
 from rpd.reactive.nlp.whole import Whole
 
 _PINNED = 1e30
-"""The stiffness that holds a fixed variable."""
+"""The diagonal entry that keeps a fixed variable from moving."""
 
 
 class NewtonSystem:
-    """Its unknowns are the variables, each in its `unit`, then a multiplier for each watched row.
+    """The KKT system, in the variables (each in its `unit`) and a multiplier for each watched row.
 
-    A limit on a single variable needs no row: it only stiffens that variable.
+    A limit on a single variable needs no row: it only adds to that variable's diagonal.
     """
 
     def __init__(self, whole: Whole, scale: float, watched: Bools) -> None:
@@ -29,8 +29,8 @@ class NewtonSystem:
         self.equations = np.flatnonzero(equation & (self.place >= 0))
         self.limits = np.flatnonzero(~equation & (self.place >= 0))
         self.damped = np.ones(self.variables)
-        """The weight of each variable in a damping. One that an equation determines has next to
-        none, or a turn of all the angles together would count once for each node."""
+        """The weight of each variable in the damping. It is tiny for one that an equation
+        determines, or a rotation of all angles together would count once for each node."""
         determined = whole.partner[self.equations]
         self.damped[determined[determined >= 0]] = 1e-6
 
@@ -47,7 +47,7 @@ class NewtonSystem:
         return np.append(hessian.data, jacobian.data[self._limiting])
 
     def diagonal(self, stiffness: Floats, fixed: Bools) -> Floats:
-        """From the stiffness of the limits on each variable and row, and the fixed variables."""
+        """The system's diagonal, from the barrier's second derivatives and the fixed variables."""
         of_rows = -1 / np.maximum(stiffness[self.variables :], 1 / _PINNED)
         diagonal = np.append(np.where(fixed, _PINNED, stiffness[: self.variables]), of_rows)
         diagonal[self.place[self.equations]] = -GIVE

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from rpd.reactive.nlp.formulation import Formulation
 
 _TRACKED_MODES = 3
-"""More of them guard against another mode becoming critical, and each doubles the equations."""
+"""The number of modes followed, in case another becomes critical. Each repeats the equations."""
 
 
 def add_objective(point: "Formulation", flows: Flows) -> None:
@@ -46,7 +46,7 @@ def _deviation(point: "Formulation") -> None:
 
 
 def _eigenvalue(point: "Formulation", flows: Flows) -> None:
-    """A variable below the lowest modes."""
+    """Add a variable that is at most each of the lowest eigenvalues, with its limit and weight."""
     builder, goal = point.builder, point.problem.goal
     equations = Equations.of(point.model, flows.batch)
     values, vectors = right_modes(equations, flows.voltage[0], _TRACKED_MODES)
@@ -59,9 +59,9 @@ def _eigenvalue(point: "Formulation", flows: Flows) -> None:
         value = _mode(point, flows.batch.kind[0], equations, values[k].real, vectors[:, k].real)
         builder.add(builder.require(1, 0.0, np.inf), [value[0], lowest[0]], [scale, -1])
     if goal.min_eigenvalue is not None:
-        room = point.problem.allowance.eigenvalue_shortfall if point.problem.allowance else 0
-        builder.add(builder.limit(1, goal.min_eigenvalue - room, np.inf, PRICE), lowest)
-        if room:
+        allowed = point.problem.allowance.eigenvalue_shortfall if point.problem.allowance else 0
+        builder.add(builder.limit(1, goal.min_eigenvalue - allowed, np.inf, PRICE), lowest)
+        if allowed:
             point.eigenvalue_rows = builder.limit(1, goal.min_eigenvalue, np.inf, PRICE)
             builder.add(point.eigenvalue_rows, lowest)
     builder.add(OBJECTIVE, lowest, -goal.stability)
@@ -70,7 +70,7 @@ def _eigenvalue(point: "Formulation", flows: Flows) -> None:
 def _mode(
     point: "Formulation", kind: Ints, equations: Equations, start: float, vector: Floats
 ) -> Ints:
-    """An eigenvalue, followed by its own J u = value [0; u_vm]."""
+    """A variable for one eigenvalue, tied to the state by the equations J u = value [0; u_vm]."""
     builder, floating, size = point.builder, equations.vm_nodes, point.model.size
     value = builder.variable([start])
     state = np.full(2 * size, builder.variable([0.0], 0.0, 0.0))

@@ -22,7 +22,7 @@ class PricedRows:
     """Whether each row is the square of its quantity over twice its limit, as a loading's is."""
 
     def columns(self, limits: Limits) -> list[Ints]:
-        """For the lower end of the rows if it is a limit, and for the upper: those of `excess`."""
+        """The columns of `Limits.excess` for the rows' lower bound, if any, and their upper one."""
         return [np.flatnonzero(limits.names == name)[self.places] for name in self.limit.names]
 
     @property
@@ -36,15 +36,15 @@ class Prices:
     settings: Floats
     objective: float
     by_column: Floats
-    """Of `Limits.excess`: what a unit more of room saves. NaN for a kind that has no rows."""
+    """What relaxing each column of `Limits.excess` by one unit saves; NaN if it has no rows."""
     by_control: Floats
-    """What a unit more of range saves, for a control at an end of its own."""
+    """What one more unit of range saves, for each control that stands at an end of its range."""
     by_outage: dict[int, Floats] = field(default_factory=dict)
-    """For each outage with cuts, what a whole per unit more of room after it saves, by column."""
+    """For each outage with linearised limits, what relaxing each column by 1 pu after it saves."""
 
 
 def by_column(limits: Limits, parts: list[tuple[PricedRows, Floats]]) -> Floats:
-    """Each part comes with its rows' multipliers, which are positive at an upper end."""
+    """The price of each column, from rows and their multipliers, positive at an upper bound."""
     prices = np.full(len(limits.names), np.nan)
     for part, multipliers in parts:
         for name, sign in zip(part.limit.names[::-1], (1, -1), strict=False):
@@ -57,9 +57,9 @@ def by_column(limits: Limits, parts: list[tuple[PricedRows, Floats]]) -> Floats:
 
 
 def _net_opposed(limits: Limits, prices: Floats) -> None:
-    """An exchange may hold slacks against their own opposite limits, with no room in between.
+    """Remove the common part of the prices of an exchange and its slacks' opposite reactive limits.
 
-    The multipliers are then known only up to a common amount, which no room would save.
+    Where both bind, their multipliers are known only up to an amount that relaxing would not save.
     """
     exchange, reactive = limits.exchange, limits.reactive
     for k, at in enumerate(exchange.interfaces):

@@ -168,7 +168,7 @@ class NonlinearProgram:
             if solved or np.array_equal(sides, point.sides):
                 break
         if not solved:  # a breach need not have come to its price yet
-            breach = np.maximum(-self._whole.room(point.iterate.rows), 0)
+            breach = np.maximum(-self._whole.headroom(point.iterate.rows), 0)
             return replace(point, breach=float(breach[self._counted].sum())), False
         return self._switched(point), True
 
@@ -186,7 +186,7 @@ class NonlinearProgram:
 
     def _optimum(self, end: Iterate, fixed: Floats, sides: Ints) -> LocalOptimum:
         whole, elastic = self._whole, self._elastic
-        breach = np.where(elastic, np.maximum(-whole.room(end.rows), 0), 0)
+        breach = np.where(elastic, np.maximum(-whole.headroom(end.rows), 0), 0)
         if self._rough(fixed):  # its rows are not met exactly
             breach[np.abs(end.multipliers) < whole.price / 2] = 0
         cost = self.scale * end.rows[OBJECTIVE] + whole.price[elastic] @ breach[elastic]

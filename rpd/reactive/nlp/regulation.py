@@ -13,9 +13,9 @@ from rpd.reactive.shares import Shares
 def plant_shares(
     builder: Builder, model: Model, batch: Batch, injection: Floats, start: Floats, elastic: Bools
 ) -> Ints:
-    """By node, the row that keeps a plant to its share of its group's reactive power, or -1.
+    """Add rows that keep each plant to its share of its group's Mvar. Returns them by node, or -1.
 
-    At the nodes that are marked `elastic`, it is a limit and no equation.
+    At the nodes that are marked `elastic`, the row is a limit rather than an equation.
     """
     groups, rows = model.remote, np.full(model.size, -1)
     share = remote.shares(groups, batch)[0]
@@ -32,9 +32,9 @@ def plant_shares(
 def slack_shares(
     builder: Builder, model: Model, shares: Shares, p_rows: Ints, moved: Floats
 ) -> None:
-    """Each unit's move at its island's level. They start from `moved`, by `model.sharing`.
+    """Add each unit's share of its island's imbalance, started at `moved`, by `model.sharing`.
 
-    The kinks at active limits stay: a level only follows the loss, so no optimum is drawn to one.
+    The kinks at active limits are not smoothed: shares only follow the loss, so none attracts.
     """
     moved = np.nan_to_num(moved[shares.units])
     totals = np.bincount(shares.island[: len(moved)], moved).astype(float)
@@ -45,7 +45,7 @@ def slack_shares(
 
 
 def moving_limits(builder: Builder, model: Model, rows: Ints, vm: Ints, law: Floats) -> None:
-    """Bring the parts of compensators' limits that go with V and V^2 to their rows' own side."""
+    """Subtract from these rows the parts of compensators' limits that go with V and V^2."""
     by_vm, by_square = law.T
     data = np.column_stack([0 * by_vm, by_square, 0 * by_vm, -by_vm])
     drawn = builder.evaluate(formulas.shunt, 2, [vm], data).outputs

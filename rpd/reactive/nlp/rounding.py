@@ -7,8 +7,8 @@ from rpd.core.arrays import Floats, Ints
 from rpd.reactive.nlp.program import LocalOptimum, NonlinearProgram
 
 _SHARE = 0.4
-"""Of the controls still between steps, the share that one round fixes. More is quicker, cruder."""
-_ON_STEP = 1e-3  # of a step: less would cost rounds for controls that are as good as fixed
+"""The share of the controls between steps that one round fixes. More is quicker, but cruder."""
+_ON_STEP = 1e-3  # a control this near to a step counts as on it; less would cost more rounds
 
 
 def fix_in_rounds(program: NonlinearProgram, relaxed: LocalOptimum) -> LocalOptimum | None:

@@ -11,22 +11,24 @@ from rpd.reactive.nlp.whole import Iterate
 
 _STIFFEST = 1e9
 _BARRIER = 1e-4
-"""Gives a model a feeling for limits that are near. More would keep it from approaching them."""
+"""The barrier parameter by which a model sees nearby limits. More keeps it away from them."""
 _COLUMNS_AT_ONCE = 32
 
 
 def stiffness(
     value: Floats, force: Floats, low: Floats, high: Floats, give: float = 1e-14
 ) -> Floats:
-    """Of a limit as a spring, whose force doubles within its distance, or within `give`."""
-    room = np.maximum(np.minimum(value - low, high - value), give)
-    return np.clip((np.abs(force) + _BARRIER / room.clip(1e-3)) / room, 1 / _STIFFEST, _STIFFEST)
+    """The weight of a quadratic penalty for a limit: its multiplier over its headroom or `give`."""
+    headroom = np.maximum(np.minimum(value - low, high - value), give)
+    return np.clip(
+        (np.abs(force) + _BARRIER / headroom.clip(1e-3)) / headroom, 1 / _STIFFEST, _STIFFEST
+    )
 
 
 def curvature(
     ipopt: Ipopt, at: Iterate, bounds: tuple[Floats, Floats], controls: Ints, clock: Clock
 ) -> Floats:
-    """Of the optimal cost in these controls, where no limit begins or ceases to bind.
+    """The Hessian of the optimal cost in these controls, while the same limits bind.
 
     It is the Schur complement of the interior-point system.
     """

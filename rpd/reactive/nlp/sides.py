@@ -1,8 +1,8 @@
-"""Generators whose voltage is no control: each holds it, or stands at a reactive limit.
+"""Generators that either hold their voltage or stand at a reactive limit: PV-PQ switching.
 
 A program is solved with each of them on one side: 0 while it holds, 1 at its upper limit and -1 at
-its lower one. Where the optimum presses against the corner between two sides, the generator goes
-over to the other, and the program is solved again. That can only lower the cost.
+its lower one. Where the multipliers show that the optimum would gain from another side, the
+generator is switched, and the program is solved again. That can only lower the cost.
 """
 
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from rpd.reactive.nlp.formulation import Formulation
 
 FAR_PU = 100.0
-"""Stands for the open end of a row, which has to be finite for Ipopt to give it a slack."""
+"""The distance to a row's open end, which must be finite for Ipopt to give it a slack variable."""
 
 
 def set_point_rows(
@@ -45,14 +45,14 @@ class SideRows:
     """The rows of these generators' nodes. A row of -1 is none."""
 
     limit_rows: Ints
-    """(2, nodes): those that keep the lower and the upper reactive limit. They may be the same."""
+    """(2, nodes): the rows of the lower and the upper reactive limit, which may be the same."""
     limits: Floats
     """(2, nodes): the values of those rows at the limits."""
     share_rows: Ints
     """Where several plants hold one bus, the row that keeps each to its share."""
     shares: Floats
     voltage_rows: Ints
-    """The row of the voltage that each holds, unless that is a control. Plants may share one."""
+    """The row of the voltage that each node holds, if that may float. Plants may share one."""
     set_points: Floats
     group: Ints
     """A number that the nodes which hold one bus have in common."""
@@ -61,7 +61,7 @@ class SideRows:
 
     @classmethod
     def of(cls, point: "Formulation", nodes: Ints, shares: Ints) -> "SideRows":
-        """Of these nodes. `shares` has the point's row of each plant's share, by node."""
+        """Add the rows of these nodes. `shares` has the row of each plant's share, by node."""
         builder, model = point.builder, point.model
         voltage_rows, set_points = set_point_rows(point, nodes)
         limit_rows = point.reactive_rows[:, nodes]
@@ -87,7 +87,7 @@ class SideRows:
         return cls(*(np.concatenate(arrays, axis=-1) for arrays in each))
 
     def apply(self, whole: Whole, sides: Ints) -> None:
-        """Give the rows the ends that go with these sides."""
+        """Give the rows the bounds that go with these sides."""
         (lower, upper), (low, high) = self.limit_rows, self.limits
         whole.high[lower[lower >= 0]] = (low + FAR_PU)[lower >= 0]
         whole.low[upper[upper >= 0]] = (high - FAR_PU)[upper >= 0]
@@ -102,8 +102,8 @@ class SideRows:
             whole.high[rows[rows >= 0]] = (value + FAR_PU * (side < 0))[rows >= 0]
 
     def wanted(self, whole: Whole, at: Iterate, sides: Ints) -> Ints:
-        """The sides that an optimum for `sides` presses towards."""
-        forces = np.where(np.abs(at.multipliers) > whole.room(at.rows), at.multipliers, 0)
+        """The sides to switch to, by the multipliers of the optimum `at` that `sides` gave."""
+        forces = np.where(np.abs(at.multipliers) > whole.headroom(at.rows), at.multipliers, 0)
         forces = np.append(forces, 0)  # for the rows of -1
         lower, upper = forces[self.limit_rows]
         # The voltage is a plant's to give up only when no other one of its group holds it.

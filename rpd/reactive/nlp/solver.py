@@ -79,7 +79,7 @@ class Nlp:
         self.program.reprice(problem)
         vars(self).pop("relaxed", None)
 
-    def utmost(self) -> LocalOptimum | None:
+    def least_violation(self) -> LocalOptimum | None:
         """`relaxed`, or in a large network the point to which a few steps lead towards it."""
         if not self.program.large or self._approximate:
             return self.relaxed

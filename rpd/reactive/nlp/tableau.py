@@ -1,6 +1,6 @@
 """A quadratic program with elastic bounds, whose optimum is followed as a coordinate is moved.
 
-A force on the coordinates changes their values by -compliance @ force. Each one is in one of five
+A force (a multiplier) changes the coordinates by -compliance @ force. Each is in one of five
 segments: below its lower bound at the full price, on that bound, free, on its upper bound, or above
 it. The tableau gives the values of those off a bound, and minus the forces of those on one. A
 coordinate that changes its segment is a pivot, as in the simplex method.
@@ -16,18 +16,18 @@ from rpd.core.arrays import Bools, Floats
 from rpd.flow.jit import compiled, subroutine
 
 _SOFTNESS = 1e-7
-"""Own compliance of each bound, relatively. More is less exact; less lets rounding errors grow."""
+"""The relative regularisation of each bound. More is less exact; less lets rounding errors grow."""
 _PENDING = 64
-"""Pivots that are kept aside and then applied together, which is several times quicker."""
+"""The number of pivots that are kept aside and applied together, which is several times quicker."""
 _TRIAL_PIVOTS = 80
-"""A move that needs more is taken to be too dear. More finds little, and costs their square."""
+"""The pivots after which a trial move counts as too costly. More find little, in quadratic time."""
 _BELOW, _AT_LOW, _FREE, _AT_HIGH, _ABOVE = range(5)
 _OUT, _LOW, _HIGH, _DIAGONAL, _SEGMENT, _HELD, _VALUE, _FIXED = range(8)
-"""The rows of a tableau's state. `_OUT` is what it gives, and stays between `_LOW` and `_HIGH`."""
+"""The rows of a tableau's state. `_OUT` holds values or minus forces, from `_LOW` to `_HIGH`."""
 
 
 class Tableau:
-    """Starts from an optimum. `fixed` coordinates keep their values until they are moved."""
+    """The tableau at an optimum. `fixed` coordinates keep their values until they are moved."""
 
     def __init__(
         self,
@@ -43,9 +43,9 @@ class Tableau:
         u, force, low, high = values / unit, forces * unit, limits[0] / unit, limits[1] / unit
         price = limits[2] * unit
         side = np.sign(force).astype(int)
-        room = np.where(side > 0, high - u, u - low)
-        breached = (room < -1e-6 / unit) & (np.abs(force) > price / 2)
-        segment = _FREE + side * np.where(breached, 2, np.abs(force) > room)
+        headroom = np.where(side > 0, high - u, u - low)
+        breached = (headroom < -1e-6 / unit) & (np.abs(force) > price / 2)
+        segment = _FREE + side * np.where(breached, 2, np.abs(force) > headroom)
         low = np.where(segment == _AT_LOW, u, low)
         high = np.where(segment == _AT_HIGH, u, high)
         zero, far = np.zeros(size), np.full(size, np.inf)
@@ -66,7 +66,7 @@ class Tableau:
 
     @property
     def values(self) -> Floats:
-        """They are kept up to date for the fixed coordinates only."""
+        """The coordinates' values, which are kept up to date for the fixed ones only."""
         return self._state[_VALUE]
 
     @property
@@ -82,7 +82,7 @@ class Tableau:
 
     @property
     def slope(self) -> Floats:
-        """Of the cost, by each fixed coordinate."""
+        """The derivative of the cost by each fixed coordinate."""
         return self._state[_OUT] / self._unit
 
     @property
@@ -92,7 +92,7 @@ class Tableau:
 
     @contextmanager
     def trial(self) -> Iterator[None]:
-        """Up to three moves inside are undone at its end."""
+        """A context for up to three moves, which are undone at its end."""
         kept = self._state.copy(), self._count, self._on_trial
         self._on_trial = True
         try:
@@ -201,7 +201,7 @@ def _column(
 def _pivot(
     matrix: Floats, vectors: Floats, pivots: Floats, state: Floats, count: int, k: int
 ) -> None:
-    """A rank-one change, but for the pivot's own entry, which the state's diagonal keeps."""
+    """Record a pivot as a rank-one update. The tableau's diagonal is kept apart, in the state."""
     vector, sign = vectors[count], -1.0 if state[_HELD, k] else 1.0
     _column(matrix, vectors, pivots, state, count, k, vector)
     # Rounding must not turn a compliance or a stiffness negative.

@@ -16,7 +16,7 @@ _CODES = {getattr(ca, f"OP_{name}"): code for code, name in enumerate(_NAMES.spl
 _INPUT, _OUTPUT, _CONST, _ADD, _SUB, _MUL, _DIV, _NEG, _SQ, _INV, _TWICE = range(11)
 _SIN, _COS, _FMIN, _FMAX, _LE = range(11, 16)
 _AT_ONCE = 64
-"""Elements. The registers of so many stay in the fastest cache."""
+"""The number of elements that are run together, so that their registers stay in cache."""
 
 
 class Tape:
@@ -36,7 +36,7 @@ class Tape:
         self._constants = np.array(constants, float)
 
     def __call__(self, *inputs: Floats) -> Floats:
-        """Each input, and the result, has a row for each element."""
+        """Evaluate the function. Each input, and the result, has a row for each element."""
         result = np.empty((len(inputs[0]), self._outputs))
         registers = np.zeros((self._registers, _AT_ONCE))
         given = np.ascontiguousarray(np.hstack(inputs))
@@ -48,7 +48,7 @@ class Tape:
 def _run(
     instructions: Ints, constants: Floats, inputs: Floats, registers: Floats, result: Floats
 ) -> None:
-    """An instruction is its code, its target and two operands."""
+    """Run the instructions on all elements. Each is a code, a target and two operands."""
     r, own = registers, np.empty(_AT_ONCE)
     for first in range(0, len(result), _AT_ONCE):
         count = min(_AT_ONCE, len(result) - first)

@@ -18,12 +18,12 @@ class Iterate:
     rows: Floats
     """The value of each row; the first is the objective."""
     multipliers: Floats
-    """Of each row; positive where it pushes against its upper end."""
+    """The multiplier of each row, which is positive at its upper bound."""
     x_multipliers: Floats
 
 
 class Whole:
-    """All of a builder's variables and rows. Their ends and prices may change between solves."""
+    """The whole program of a builder, as arrays. Bounds and prices may change between solves."""
 
     def __init__(self, builder: Builder) -> None:
         variables, rows = builder.variables, builder.rows
@@ -53,6 +53,6 @@ class Whole:
     def values(self, x: Floats) -> Floats:
         return self.functions.values(x, self.functions.data())
 
-    def room(self, rows: Floats) -> Floats:
-        """How far each row is from its nearer end; negative beyond it."""
+    def headroom(self, rows: Floats) -> Floats:
+        """How far each row is from its nearer bound; negative beyond it."""
         return np.minimum(rows - self.low, self.high - rows)

@@ -14,9 +14,9 @@ class SamplingOptions(Options):
 
     samples: int = option(10_000, "Scenarios to draw.")
     load_sigma: float = option(0.05, "Relative standard deviation of each load.")
-    dg_sigma: float = option(0.3, "The same, of each DG unit.")
-    correlation: float = option(0.5, "Between two loads, and between two units.")
-    seed: int = option(0, "Of the samples.")
+    dg_sigma: float = option(0.3, "Relative standard deviation of each DG unit.")
+    correlation: float = option(0.5, "Correlation of any two loads, and of any two units.")
+    seed: int = option(0, "Seed of the random samples.")
 
     def __post_init__(self) -> None:
         check_count("samples", self.samples, 2, MAX_SAMPLES)

@@ -24,10 +24,10 @@ def wilson(hits: int, count: int) -> tuple[float, float, float]:
 class ScenarioStatistics:
     solved: int
     failed: int
-    """Scenarios with a violation or with no solution."""
+    """The number of scenarios with a violation or with no solution."""
     violated: Ints
     worst_excess: Floats
-    """For each limit."""
+    """For each limit, the number of scenarios that violate it, and its largest excess."""
     worst: tuple[float, int]
     """The largest excess of all, and its scenario."""
     powers: Floats
@@ -36,7 +36,7 @@ class ScenarioStatistics:
     least: Floats
     most: Floats
     histogram: Ints
-    """Of the loss; the end bins also take what lies beyond them."""
+    """The histogram of the loss. The end bins also take what lies beyond them."""
 
     @classmethod
     def of(

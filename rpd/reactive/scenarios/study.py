@@ -47,14 +47,14 @@ _BLOCK_VALUES = 40_000  # scenarios times nodes in one solve: more falls out of 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class ScenarioResult(Result):
-    """`low` and `high` bound 95 % confidence intervals."""
+    """The statistics of the scenarios. `low` and `high` bound 95 % confidence intervals."""
 
     kind: ClassVar[str] = "scenarios"
 
     scenarios: int
     diverged: int
     violation_probability: float
-    """That any limit is violated, or the power flow has no solution."""
+    """The probability that any limit is violated, or that the power flow has no solution."""
     violation_low: float
     violation_high: float
     limits: pd.DataFrame
@@ -103,7 +103,7 @@ class ScenarioResult(Result):
 
 @dataclass(frozen=True)
 class _Sampler:
-    """Normal factors around one. Loads share one common cause, and DG units another."""
+    """Draws normal factors around one. Loads share one common cause, and DG units another."""
 
     elements: tuple[Element, ...]
     is_dg: np.ndarray
@@ -144,7 +144,7 @@ class _Scenarios:
         return reduce(ScenarioStatistics.merge, map(one, range(*span, self.block)))
 
     def points(self, first: int) -> Points:
-        """One block. A unit keeps its reactive setting, as far as its capability curve lets it."""
+        """One block of scenarios. A unit keeps its Mvar, as far as its capability curve lets it."""
         scaling = self.source.scaling(slice(first, min(first + self.block, self.count)))
         curved = np.array([control.range_at(scaling) is not None for control in self.controls])
         if not curved.any():

@@ -18,7 +18,7 @@ def hardest_steps(
     steps: pd.DataFrame,
     violations: pd.DataFrame,
 ) -> dict[str, Any]:
-    """The sketch, with states that are named by their step."""
+    """The network's sketch, with the state at each of the hardest steps, by the step's number."""
     chosen = [steps.loss_mw.idxmax(), steps.min_vm_pu.idxmin(), steps.max_vm_pu.idxmax()]
     if len(violations):
         chosen.insert(0, violations.step[violations.excess_pu.idxmax()])

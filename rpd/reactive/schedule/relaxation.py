@@ -15,13 +15,13 @@ from rpd.reactive.problem import DispatchProblem
 from rpd.reactive.schedule.switching import Switching
 
 _SHARE = 0.3
-"""Of the controls still free, the share that one round fixes. More is quicker and cruder."""
+"""The share of the free controls that one round fixes. More is quicker, but cruder."""
 
 
 def rounded_relaxation(
     problems: Sequence[DispatchProblem], rules: Switching, clock: Clock
 ) -> Floats | None:
-    """A path within the caps, near the best path of real-valued positions."""
+    """Positions for each time step within the caps, rounded from the best real-valued ones."""
     progress.report("Solving the relaxed day")
     program, stepped = _program(problems, rules, clock), np.flatnonzero(problems[0].integer)
     fixed = np.full((len(problems), len(problems[0].low)), np.nan)

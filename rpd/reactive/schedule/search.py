@@ -1,4 +1,4 @@
-"""Finds the path of the taps and banks: exactly where there are few, else a few at a time."""
+"""Finds the path of the taps and banks, which is their positions at every time step."""
 
 from collections.abc import Iterator, Sequence
 from itertools import product
@@ -14,18 +14,21 @@ from rpd.reactive.schedule.steps import Step
 from rpd.reactive.schedule.switching import Switching
 
 # Effort is counted in solves and nodes, not seconds, so that no answer depends on the machine.
-_EXHAUSTIVE_NODES = 36_000  # summed over its solves: about ten seconds. More proves more, slowly
-_OVERHEAD_NODES = 20  # what a solve costs whatever the network's size
-_FEW_COMBINATIONS = 6  # the other search solves each step about as often
-_SOLVES_PER_STEP = 50  # for the descent: more gains a little energy, at its own cost in time
-_MOST_STATES = 300_000  # of the dynamic program: more moves controls jointly, with more memory
-_JOINT_NODES = 40_000  # nodes times steps: above this the joint program outweighs its better start
-_TRIES = 4  # proposals for each control: later ones seldom gain
-_GAIN = 1e-7  # relative: less would chase the noise of the solver
+_EXHAUSTIVE_NODES = 36_000  # most work for trying all positions, summed over solves: about 10 s
+_OVERHEAD_NODES = 20  # the fixed cost of a solve, whatever the network's size
+_FEW_COMBINATIONS = 6  # so few are always all tried, as the descent needs as many solves
+_SOLVES_PER_STEP = 50  # the descent's budget; more saves a little energy, and takes longer
+_MOST_STATES = 300_000  # size of the dynamic program; more moves more controls together
+_JOINT_NODES = 40_000  # nodes times steps above which one program for all steps is too slow
+_TRIES = 4  # proposals for each control; later ones seldom gain
+_GAIN = 1e-7  # least relative gain of a new path; less would chase the solver's noise
 
 
 class PathSearch:
-    """`path` is always within the caps and the best so far, so the search can stop at any time."""
+    """Tries every path where there are few, and else improves a few controls' paths at a time.
+
+    `path` is always within the caps and the best so far, so the search can stop at any time.
+    """
 
     def __init__(self, problems: Sequence[DispatchProblem], rules: Switching, clock: Clock) -> None:
         self._problems, self._rules, self._clock = problems, rules, clock
@@ -38,7 +41,7 @@ class PathSearch:
         return np.array([step.solve(row)[1] for step, row in zip(self.steps, path, strict=True)])
 
     def run(self, alone: Floats) -> None:
-        """`alone` has the positions that are best for each step by itself."""
+        """Search, given in `alone` the positions that are best for each time step by itself."""
         rules = self._rules
         everything = list(range(len(rules.present)))
         positions = [rules.positions(k) for k in everything]
@@ -67,7 +70,7 @@ class PathSearch:
         self._descend([everything] if jointly else [])
 
     def _can_try_all(self, combinations: float) -> bool:
-        """A solve's time grows with the network, so a larger one affords fewer."""
+        """Whether all combinations can be solved at every step. A larger network affords fewer."""
         solves = combinations * len(self.steps)
         cost = solves * (self._problems[0].model.size + _OVERHEAD_NODES)
         return combinations <= _FEW_COMBINATIONS or cost <= _EXHAUSTIVE_NODES
@@ -78,7 +81,7 @@ class PathSearch:
             for rows in (path, self.path)
         )
         extra = self._rules.counts(path).sum() - self._rules.counts(self.path).sum()
-        # Step by step, and against the cheapest: one infeasible step must not drown the others.
+        # The gain is measured against the cheapest step, or an infeasible one would hide it.
         change = (new - old).sum() + self._rules.price * extra
         better = change < -_GAIN * np.abs(old).min() * len(old)
         self.path = path if better else self.path
@@ -111,7 +114,7 @@ class PathSearch:
                     improved |= self._offer(proposal)
 
     def _groups(self) -> Iterator[list[int]]:
-        """Each control alone, then each with the one that it interacts with most."""
+        """The groups to move: each control alone, then each with its most coupled partner."""
         count = len(self._rules.present)
         yield from ([k] for k in range(count))
         curvature = sum(step.curvature for step in self.steps) + 1e-12 * np.eye(count)

@@ -14,7 +14,7 @@ _UNSOLVED = 1e9
 
 
 class Step:
-    """Costs are in MW, with the price of any breach. Each is solved once."""
+    """One time step. Its costs are in MW, with the price of any breach, and are cached."""
 
     def __init__(self, problem: DispatchProblem, clock: Clock) -> None:
         self._problem, self._clock = problem, clock
@@ -25,7 +25,7 @@ class Step:
         self.hopeless = False
 
     def give_up_unless_solvable(self, *positions: Floats) -> None:
-        """A failing solve is slow, and a step with too much load fails at every position."""
+        """Mark the step as hopeless if none of these positions solves, as failures are slow."""
         self.hopeless = all(self.solve(row)[0] == _UNSOLVED for row in positions)
 
     @property
@@ -74,7 +74,7 @@ class Step:
     def estimates(self, at: Floats, controls: Ints, options: Floats) -> Floats:
         """The cost with `controls` moved from `at` to each row of `options`.
 
-        It is exact where solved, and hopeful elsewhere, so that the search looks there.
+        The estimate is exact where solved, and optimistic elsewhere so that the search looks there.
         """
         cost, moves = self.solve(at)[0], options - at[controls]
         estimate = np.full(len(options), cost if self.hopeless else cost - 1.0)

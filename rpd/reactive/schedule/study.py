@@ -253,7 +253,7 @@ def _verify_plans(
     plans: dict[str, Floats],
     pool: Pool,
 ) -> list[dict[str, Any]]:
-    """Each step of each plan in turn. Where plans agree, one solve serves them all."""
+    """The verified figures of each step of each plan. Where plans agree, one solve serves all."""
     steps = [(t, tuple(row.tolist())) for rows in plans.values() for t, row in enumerate(rows)]
     distinct = list(dict.fromkeys(steps))
     work = [(problems[t], np.array(row)) for t, row in distinct]

@@ -9,7 +9,7 @@ from rpd.core.arrays import Floats, Ints
 
 
 def operations(before: Floats, after: Floats) -> Ints:
-    """One for each step moved."""
+    """The number of operations between two positions: one for each step moved."""
     return np.rint(np.abs(after - before)).astype(np.int64)
 
 
@@ -18,13 +18,13 @@ class Switching:
     """The rules for the taps and banks. A path has a row for each time step."""
 
     present: Floats
-    """On a step, and within range."""
+    """The position from which each control starts, on a step and within its range."""
     low: Floats
     high: Floats
     cap: int
     """The most operations of one control in one day."""
     price: float
-    """Of one operation, in the unit of the steps' costs."""
+    """The price of one operation, in the unit of the time steps' costs."""
     day: Ints
     """The day of each time step."""
 
@@ -32,7 +32,7 @@ class Switching:
         return operations(np.vstack([self.present, path[:-1]]), path)
 
     def counts(self, path: Floats) -> Ints:
-        """(days, controls)."""
+        """(days, controls): the number of operations."""
         each = self.by_step(path)
         return np.array([each[self.day == day].sum(axis=0) for day in np.unique(self.day)])
 
@@ -40,7 +40,7 @@ class Switching:
         return bool((self.counts(path) <= self.cap).all())
 
     def positions(self, control: int) -> Floats:
-        """Those that the control can reach."""
+        """The positions that this control can reach within its cap."""
         steps = np.arange(self.low[control], self.high[control] + 1)
         reach = self.cap * len(np.unique(self.day))
         return steps[operations(self.present[control], steps) <= reach]
@@ -49,7 +49,7 @@ class Switching:
         return float(np.prod([len(p) * (self._budget(p) + 1.0) for p in positions]))
 
     def _budget(self, positions: Floats) -> int:
-        """The operations that are worth counting: none where the cap cannot bind."""
+        """The most operations that have to be counted: none where the cap cannot bind."""
         most = np.ptp(positions) * np.bincount(self.day).max()
         return self.cap if self.cap < most else 0
 
@@ -89,7 +89,7 @@ class Switching:
         return np.array([[p[i] for p, i in zip(positions, at, strict=True)] for at in path[::-1]])
 
     def _moves(self, positions: Floats) -> tuple[Ints, Floats]:
-        """From each position to each: the operations that count, and their price."""
+        """The operations that count towards the cap between any two positions, and their price."""
         used = operations(positions[:, None], positions)
         # A tiny price breaks ties in favour of staying put.
         price = (self.price + 1e-9) * used
@@ -98,12 +98,12 @@ class Switching:
 
 
 def _advance(value: Floats, axis: int, count_axis: int, used: Ints, price: Floats) -> Floats:
-    """Let one control make any move."""
+    """The least costs of the dynamic program's states, once one control has made any move."""
     old = np.moveaxis(value, (axis, count_axis), (0, 1))
-    new, room = np.full_like(old, np.inf), old.shape[1]
+    new, counts = np.full_like(old, np.inf), old.shape[1]
     for i, j in np.argwhere(np.isfinite(price)).tolist():
         target = new[j, used[i, j] :]
-        np.minimum(target, old[i, : room - used[i, j]] + price[i, j], out=target)
+        np.minimum(target, old[i, : counts - used[i, j]] + price[i, j], out=target)
     return np.moveaxis(new, (0, 1), (axis, count_axis))
 
 

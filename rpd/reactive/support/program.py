@@ -15,11 +15,11 @@ class SupportProgram(NonlinearProgram):
         return 1.0  # the unit of the banks' sizes is chosen for this
 
     def _rough(self, fixed: Floats) -> bool:
-        """A branch and bound compares optima that have free steps, so they must be exact."""
+        """Whether a rough solve will do. A small network's branch and bound needs exact ones."""
         return self.large and super()._rough(fixed)
 
     def overloads(self, at: LocalOptimum) -> Floats:
-        """Of each rated element, in per unit."""
+        """The overload of each rated element at this optimum, in per unit of its rating."""
         share = np.ones(len(self.problem.model.rated))
         for rows, rated in self._points[0].rating_rows:
             squares = at.iterate.rows[rows].clip(0) / (self._whole.high[rows] + MARGIN)
@@ -27,7 +27,7 @@ class SupportProgram(NonlinearProgram):
         return (share - 1) * np.where(share > 1, self.problem.limits.rating.high, 0) / 100
 
     def narrow(self, low: Floats, high: Floats) -> Floats:
-        """Keep the controls in these ranges from now on. Returns those that they fix, or NaN."""
+        """Keep the controls in these ranges from now on. Returns the fixed values, else NaN."""
         low = np.minimum(low, high)  # a sum of steps may round to just above the largest bank
         self._whole.x_low[self._columns], self._whole.x_high[self._columns] = low, high
         return np.where(low == high, low, np.nan)
@@ -42,12 +42,12 @@ class SupportProgram(NonlinearProgram):
         return point
 
     @contextmanager
-    def drawn_in(self, room_pu: float) -> Iterator[None]:
-        """Meanwhile, every limit is this much tighter, but keeps half of its range."""
+    def tightened(self, margin_pu: float) -> Iterator[None]:
+        """A context in which every limit is this much tighter, but keeps half of its range."""
         whole = self._whole
         low, high = whole.low, whole.high
-        room = np.where(self._elastic, np.minimum(room_pu, (high - low) / 4), 0)
-        whole.low, whole.high = low + room, high - room
+        margin = np.where(self._elastic, np.minimum(margin_pu, (high - low) / 4), 0)
+        whole.low, whole.high = low + margin, high - margin
         try:
             yield
         finally:

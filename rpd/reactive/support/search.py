@@ -16,13 +16,13 @@ from rpd.reactive.nlp.builder import PRICE
 from rpd.reactive.nlp.cuts import Cuts
 from rpd.reactive.nlp.program import LARGE_NODES, LocalOptimum
 from rpd.reactive.problem import DispatchProblem
+from rpd.reactive.support.least_violation import has_flow, least_violation
 from rpd.reactive.support.margin import LoadedPoint, max_load_factor
 from rpd.reactive.support.options import SupportOptions
 from rpd.reactive.support.outages import OutageCuts, main_breaches
 from rpd.reactive.support.program import SupportProgram
 from rpd.reactive.support.sites import Sites
 from rpd.reactive.support.tree import Ranges, Tree
-from rpd.reactive.support.utmost import has_flow, utmost
 from rpd.security.allowance import Allowance, allowed_excess
 
 _MOST_CONCESSIONS = 8
@@ -149,7 +149,7 @@ class SupportSearch:
         at_present = allowed_excess(np.nan_to_num(limits.excess(present)[0]))
         for _ in range(_MOST_CONCESSIONS):
             program = self._program()
-            point, excess = utmost(program)
+            point, excess = least_violation(program)
             if point is not None:
                 found, self.relaxed = (program, point), point
             if not (hopeless := main_breaches(limits.names, excess, limits.rating.names)).any():

@@ -1,6 +1,7 @@
 """From the continuous optimum to sites and whole steps: a dive, then a branch and bound.
 
-The program's optima are local, so the bounds that prune the tree prove nothing.
+A dive fixes some choices and solves again, without ever going back. The program's optima are local,
+so the bounds that prune the tree prove nothing.
 """
 
 import heapq
@@ -23,16 +24,16 @@ from rpd.reactive.support.sites import NO_BANK, Sites
 
 _ON_STEP = 1e-3
 _SHARE = 0.5
-"""Of the controls between steps, or of the sites too many, what one round of a dive settles."""
+"""The share of the controls between steps, or of the surplus sites, that a dive fixes at once."""
 _GAIN = 1e-3
 """The least relative gain that the tree is searched for."""
 _SLIVER = 1e-4
-"""Of a plan's Mvar. The barrier leaves up to this at a site that is nearly worth a bank."""
+"""The share of a plan's Mvar below which a bank may be a mere residue of the solver's barrier."""
 _REPAIRS = 3
 _SITES_TRIED = 4
-"""The smallest sites that a dive tries to do without, before it takes the rest as they are."""
-_ROOMS_PU = (5e-4, 2e-3, 6e-3, 2e-2)
-"""How far inside the limits further dives aim, while whole steps break one."""
+"""The number of smallest sites that a dive fails to do without before it keeps the rest."""
+_MARGINS_PU = (5e-4, 2e-3, 6e-3, 2e-2)
+"""The margins by which further dives tighten the limits, as long as whole steps break one."""
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,7 @@ class Tree:
         self._steps = program.problem.integer.astype(float)
         self._steps[self._banks] = sites.step
         self._gains = np.zeros((2, len(self._steps)))
-        """By control: the sum of the costs of a step in its branchings, and their number."""
+        """Each control's pseudo-cost: its branchings' summed cost per step, and their number."""
         self._best: Ranges | None = None
 
     def search(self, effort: int) -> LocalOptimum | None:
@@ -86,7 +87,7 @@ class Tree:
                 self._finish(tapped := replace(tapped, solved=True))
             self._explore(tapped, effort // 5)
         if self._best is not None and 2 * len(self._used(self._best)) < len(self._sites.buses):
-            # With no other site to turn to, a plunge is short.
+            # With no other site to turn to, the tree is shallow.
             self._explore(self._only(self._root, self._used(self._best)), effort // 5)
         if self._explore(self._root, 3 * effort // 5):
             self._rescue()
@@ -98,20 +99,20 @@ class Tree:
 
         The least Mvar lie in a corner of the limits, where any rounding may do that.
         """
-        for room in _ROOMS_PU:
+        for margin in _MARGINS_PU:
             if self._best is not None and not self._penalty(self._best):
                 return
-            self._dive_inside(room)
+            self._dive_inside(margin)
 
     def _dive(self) -> Ranges | None:
-        """Sites, taps and then sizes. Returns the node at which the taps were on their steps."""
+        """Fix sites, taps and then sizes. Returns the node at which the taps were fixed."""
         sited = self._choose_sites(self._root)
         tapped = sited and self._round_taps(sited)
         self._finish(tapped)
         return tapped
 
-    def _dive_inside(self, room_pu: float) -> None:
-        with self._program.drawn_in(room_pu):
+    def _dive_inside(self, margin_pu: float) -> None:
+        with self._program.tightened(margin_pu):
             if (root := self._solve(replace(self._root, solved=False))) is None:
                 return
             inside = Tree(self._program, self._sites, root, lambda _: None)
@@ -155,7 +156,7 @@ class Tree:
         return node.with_range(np.setdiff1d(self._banks, banks), 0, 0)
 
     def _penalty(self, node: Ranges) -> float:
-        """For a breach beyond that of the root, which nothing avoids."""
+        """The penalty for a node's breach beyond that of the root, which no plan avoids."""
         return PRICE * max(node.point.breach - self._root.point.breach - 1e-8, 0)
 
     def _cost(self, node: Ranges) -> float:
@@ -163,8 +164,8 @@ class Tree:
         paid = node.point.settings[used].sum() + self._sites.site_cost * len(used)
         return float(paid + self._penalty(node))
 
-    def _floor(self, node: Ranges) -> float:
-        """What no plan within the node's ranges costs less than."""
+    def _lower_bound(self, node: Ranges) -> float:
+        """A lower bound on the cost of any plan within the node's ranges."""
         used, step = self._used(node), self._sites.step
         total = node.point.settings[used].sum()
         if step and not self._penalty(node):
@@ -176,7 +177,7 @@ class Tree:
         if self._best is None:
             return True
         cost, step = self._cost(self._best), self._sites.step or math.inf
-        return self._floor(node) < cost - min(_GAIN * cost, step / 2)
+        return self._lower_bound(node) < cost - min(_GAIN * cost, step / 2)
 
     def _choose_sites(self, start: Ranges) -> Ranges | None:
         """Drop the smallest banks while there are too many, or while that saves cost."""
@@ -203,7 +204,7 @@ class Tree:
         return self._solve(self._only(node, used))
 
     def _off_step(self, node: Ranges, controls: Ints) -> tuple[Ints, Floats, Floats]:
-        """Those that are still free, their positions in steps, and their distances to a step."""
+        """The controls that are still free, their positions in steps, and distances to a step."""
         free = controls[(node.low < node.high)[controls] & (self._steps[controls] > 0)]
         position = node.point.settings[free] / self._steps[free]
         return free, position, np.abs(position - np.rint(position))
@@ -219,7 +220,7 @@ class Tree:
         return replace(node.with_range(self._taps, steps, steps), point=point, solved=True)
 
     def _round(self, node: Ranges, controls: Ints) -> Ranges | None:
-        """Fix these in rounds, the nearest to a step first, so that the others make up for it."""
+        """Fix these controls in rounds, the nearest to a step first, so that others compensate."""
         while (found := self._off_step(node, controls))[0].size:
             free, position, distance = found
             progress.report("Fixing steps", len(controls) - len(free), len(controls))
@@ -244,7 +245,7 @@ class Tree:
         return node
 
     def _finish(self, node: Ranges | None) -> None:
-        """From a node with its taps on steps, to a plan."""
+        """Round the banks of a node whose taps are on steps, and keep the plan if it is best."""
         if node is not None and len(self._used(node)) > (self._sites.count or math.inf):
             node = self._choose_sites(node)
         for _ in range(_REPAIRS):
@@ -266,7 +267,7 @@ class Tree:
                 return
 
     def _without_slivers(self, node: Ranges) -> Ranges:
-        """Banks of any size, less the tiny ones if the others can stand in for them."""
+        """The node without its tiny banks, if sizes are free and the others can replace them."""
         used = self._used(node)
         sizes = node.point.settings[used]
         if self._sites.step or (kept := sizes > _SLIVER * sizes.sum()).all():
@@ -275,7 +276,7 @@ class Tree:
         return fewer if fewer and self._cost(fewer) < self._cost(node) * (1 + _SLIVER) else node
 
     def _explore(self, start: Ranges, effort: int) -> bool:
-        """Plunge from the node with the lowest floor, again and again. Say whether any is left."""
+        """Search depth first from the node with the lowest bound, and say whether any is left."""
         first, order = self._program.iterations, count()
         waiting = [(0.0, next(order), start)]
         while waiting and (spent := self._program.iterations - first) < effort:
@@ -295,8 +296,8 @@ class Tree:
                     self._finish(self._round_taps(node))
                     break
                 node, other = children
-                floor = self._floor(other) + 1e-3 * self._cost(other)
-                heapq.heappush(waiting, (floor, next(order), other))
+                bound = self._lower_bound(other) + 1e-3 * self._cost(other)
+                heapq.heappush(waiting, (bound, next(order), other))
         return bool(waiting)
 
     def _branch(self, node: Ranges) -> tuple[Ranges, Ranges] | None:

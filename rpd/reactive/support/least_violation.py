@@ -1,4 +1,4 @@
-"""The most that banks of any size can do for the intact network."""
+"""The least violation of the intact network's limits that banks of any size can reach."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from rpd.reactive.problem import DispatchProblem
 from rpd.reactive.support.program import SupportProgram
 
 
-def utmost(program: SupportProgram) -> tuple[LocalOptimum | None, Floats]:
+def least_violation(program: SupportProgram) -> tuple[LocalOptimum | None, Floats]:
     """The relaxation's optimum, and how far it is beyond each limit."""
     problem, limits = program.problem, program.problem.limits
     free = np.full(len(problem.low), np.nan)
