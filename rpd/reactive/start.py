@@ -7,6 +7,7 @@ from rpd.core.notes import Info
 from rpd.core.result import Result
 from rpd.core.study import Arguments, state_point
 from rpd.grid.case import Case
+from rpd.grid.slack import AS_PANDAPOWER
 from rpd.grid.totals import operating_point
 from rpd.io.cases import load_case
 from rpd.io.tables.settings import read_settings
@@ -44,6 +45,6 @@ def case_inputs(case: Case) -> dict[str, Any]:
     return {
         "case": case.name,
         "ignore": sorted(case.ignore),
-        "slack": case.slack,
+        "slack": None if case.slack == AS_PANDAPOWER else case.slack,  # the net's own option
         "fix": sorted(case.fixed),
     }
