@@ -254,7 +254,7 @@ def _add_margins(
 
 
 def _max_load_factor(evaluator: Evaluator, outage: Outage, q_limits: bool) -> float:
-    fast, outage = (outage.split or evaluator).fast, outage.solved_as
+    fast, outage = evaluator.solving(outage).fast, outage.solved_as
     way = direction_of(fast.model, outage=outage)
     if not way.growing_mw:
         return np.nan

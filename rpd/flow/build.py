@@ -36,10 +36,7 @@ def build_model(net: Net, internal: InternalModel) -> Model:
         own = (sources.element == "ssc") & (sources["index"] == internal.branches["index"][row])
         sources.loc[own, "node"] = internal.ends[row, 1]
     sources = sources[sources.node >= 0].reset_index(drop=True)
-    q_min, q_max = np.full(size, -np.inf), np.full(size, np.inf)
-    for limits, column in ((q_min, "min_q_mvar"), (q_max, "max_q_mvar")):
-        total = sources.groupby("node")[column].sum()
-        limits[total.index] = total / base
+    q_min, q_max = summed_limits(sources, size) / base
 
     powers = _powers(net, node_of)
     current, load_shunt = np.zeros((2, size), complex)
@@ -88,6 +85,13 @@ def build_model(net: Net, internal: InternalModel) -> Model:
             for index, count in net[element].parallel[net[element].parallel >= 2].items()
         },
     )
+
+
+def summed_limits(sources: pd.DataFrame, size: int) -> Floats:
+    """(2, nodes): the least and most Mvar of each node's sources; infinite where it has none."""
+    node = sources.node.to_numpy()
+    sums = [np.bincount(node, sources[column], size) for column in ("min_q_mvar", "max_q_mvar")]
+    return np.where(np.bincount(node, minlength=size), sums, [[-np.inf], [np.inf]])
 
 
 def _attached(

@@ -55,6 +55,7 @@ class SharingUnits:
 
     units: pd.MultiIndex
     """Element and index."""
+    bus: Ints
     node: Ints
     weight: Floats
     low: Floats

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from rpd.core.arrays import Bools, Complexes, Floats, Ints
 from rpd.flow.extract import Extractor
@@ -72,7 +73,23 @@ class Effects:
     """For each of `Model.remote`, the control that is its target, or -1."""
     elements: tuple[Element, ...]
     """What each control is set on: the first, if there are several."""
+    buses: Ints
+    """The bus at which each control acts."""
     new_banks: NewBanks = field(default_factory=NewBanks)
+
+    def moved_to(self, model: Model, origin: Ints) -> "Effects":
+        """The same controls in a model with other nodes. `origin` is that of `Switched`."""
+        nodes, held = model.nodes_of(self.buses), self.set_points
+        row = pd.Index(held.node).get_indexer(origin)  # all parts of a node keep its set-point
+        control_at, node = np.append(held.control, -1)[row], np.flatnonzero(row >= 0)
+        return replace(
+            self,
+            set_points=SetPoints(control_at[node], node, held.phase[row[node]]),
+            injections=replace(self.injections, node=nodes[self.injections.control]),
+            shunts=replace(self.shunts, place=nodes[self.shunts.control]),
+            targets=control_at[model.remote.held],
+            new_banks=replace(self.new_banks, node=nodes[self.new_banks.control]),
+        )
 
     @cached_property
     def _power_controls(self) -> dict[Element, list[int]]:
@@ -127,7 +144,8 @@ def compile_effects(
     model: Model, extractor: Extractor, controls: Sequence[Control], changes: Sequence[Change]
 ) -> Effects:
     low, present = np.reshape([(c.low, c.present) for c in controls], (-1, 2)).T
-    nodes = model.nodes_of([control.bus for control in controls])
+    buses = np.array([control.bus for control in controls], np.int64)
+    nodes = model.nodes_of(buses)
     held = np.flatnonzero([isinstance(change, SetPoint) for change in changes])
     powers = {k: c.per_setting for k, c in enumerate(changes) if isinstance(c, Injection)}
     drawn = {k: c.drawn for k, c in enumerate(changes) if isinstance(c, ShuntSteps)}
@@ -161,4 +179,5 @@ def compile_effects(
         branches=Steps(taps, rows, np.stack(stamps, axis=1), low[taps], present[taps]),
         elements=tuple((control.element, control.index) for control in controls),
         targets=control_at[model.remote.held],
+        buses=buses,
     )

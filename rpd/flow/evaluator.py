@@ -18,7 +18,7 @@ from rpd.flow.model import Flows, Model
 from rpd.flow.newton import Newton
 from rpd.flow.notes import model_notes
 from rpd.flow.operating_point import SAME_STATE_PU
-from rpd.flow.points import Points
+from rpd.flow.points import Outage, Points
 from rpd.flow.reference import runpp
 from rpd.flow.reference.engine import PandapowerEngine
 from rpd.flow.reference.start import seed_results, store_start, stored_start
@@ -77,7 +77,15 @@ class Evaluator:
 
     def giving_way(self, giving_way: GivingWay | None) -> "Evaluator":
         """The same, with these generators stopping at their reactive limits in every solve."""
-        fast = self.fast.with_giving_way(giving_way)
+        return self._with_engine(self.fast.with_giving_way(giving_way))
+
+    def solving(self, outage: Outage) -> "Evaluator":
+        """The evaluator on whose model `outage.solved_as` is stated."""
+        return (
+            self._with_engine(self.fast.switched(outage.split.switched())) if outage.split else self
+        )
+
+    def _with_engine(self, fast: FastEngine) -> "Evaluator":
         reference = self.reference.beside(fast)
         engine = fast if self.is_fast else reference
         return replace(self, fast=fast, reference=reference, engine=engine)

@@ -1,7 +1,9 @@
 """The fast engine: turns operating points into a batch for the Newton kernel."""
 
+from collections import defaultdict
 from copy import copy
 from dataclasses import replace
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
@@ -13,8 +15,11 @@ from rpd.flow.newton import Newton
 from rpd.flow.operating_point import started_from
 from rpd.flow.points import Points, Scaling, Units
 from rpd.flow.scaled import ScaledModel
-from rpd.flow.splits import SplitFlows, splits_in, with_splits
+from rpd.flow.splits import Split, SplitFlows, switched_points, with_splits
 from rpd.flow.take_out import correct_results, each, take_out, without_lost_moves
+
+if TYPE_CHECKING:
+    from rpd.flow.sections import Switched
 
 
 class FastEngine:
@@ -42,6 +47,17 @@ class FastEngine:
         other.giving_way = giving_way
         return other
 
+    def switched(self, switched: "Switched") -> Self:
+        """The same controls and generators, in the network with some switches operated."""
+        other, origin = copy(self), switched.origin
+        other.model, other.newton, other._scaled = switched.model, switched.newton, None
+        other.effects = self.effects.moved_to(switched.model, origin)
+        if way := self.giving_way:
+            other.giving_way = GivingWay(
+                way.always[origin], way.unmoved[origin], way.control[origin]
+            )
+        return other
+
     def limited(self, points: Points, q_limits: bool) -> tuple[Points, bool]:
         """The points and `q_limits` that solve these, with the generators that give way anyhow."""
         if q_limits or self.giving_way is None:
@@ -59,12 +75,16 @@ class FastEngine:
         if points.outages is None:
             return flows
         correct_results(flows, points.outages, self.model)
-        solved = {}
-        for point, split in splits_in(each(points.outages, len(flows.converged))).items():
-            own = split.fast.solve(
-                split.points(points.only(point), self.model), q_limits=q_limits, retry=retry
-            )
-            solved[point] = SplitFlows(split, own)
+        by_split: dict[Split, list[int]] = defaultdict(list)
+        for point, outage in enumerate(each(points.outages, len(flows))):
+            if outage.split:
+                by_split[outage.split].append(point)
+        solved: dict[int, SplitFlows] = {}
+        for split, rows in by_split.items():
+            switched = split.switched()
+            some = switched_points(points.some(rows), self.model, switched)
+            own = self.switched(switched).solve(some, q_limits=q_limits, retry=retry)
+            solved |= {point: SplitFlows(switched, own[k]) for k, point in enumerate(rows)}
         return with_splits(flows, self.model, solved)
 
     def _flows(self, points: Points, q_limits: bool, retry: bool, threads: int) -> Flows:

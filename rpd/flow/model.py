@@ -13,6 +13,7 @@ import pandas as pd
 
 from rpd.core.arrays import Bools, Complexes, Floats, Ints
 from rpd.flow.devices import CompensatorLaws, InverterUnits, RemoteGroups, SharingUnits
+from rpd.flow.pattern import Pattern, analyse
 from rpd.grid.capability import Capability
 from rpd.grid.dc_links import Terminal, link_loss_mw
 from rpd.grid.elements import Element, rows_of
@@ -155,6 +156,10 @@ class Model:
         any voltage.
         """
         return max(float(np.abs(self.base.injection).mean()), 1.0)
+
+    @cached_property
+    def pattern(self) -> Pattern:
+        return analyse(self.size, self.ends, self.remote)
 
     @cached_property
     def fixed_loss_mw(self) -> float:

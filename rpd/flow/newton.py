@@ -14,7 +14,7 @@ from rpd.flow.jacobian import Equations, point_stamps
 from rpd.flow.lanes import WIDTH
 from rpd.flow.model import DEAD, Batch, Flows, Model, SolverState
 from rpd.flow.operating_point import best_of_starts, doubtful, no_load_voltages, started_from
-from rpd.flow.pattern import admittances, analyse
+from rpd.flow.pattern import admittances
 from rpd.flow.reactive_limits import Solver, at_limits, limit_q, settle
 
 TOLERANCE = 1e-8
@@ -29,7 +29,7 @@ class Newton:
 
     def __init__(self, model: Model) -> None:
         self.model = model
-        self.pattern = analyse(model.size, model.ends, model.remote)
+        self.pattern = model.pattern
         self.base_y = admittances(self.pattern, model.stamps)
         slacks = model.slack_nodes  # a slice of one is several times quicker to take than a list
         self._slacks = slice(slacks[0], slacks[0] + 1) if len(slacks) == 1 else slacks

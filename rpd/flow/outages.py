@@ -161,7 +161,8 @@ class Topology:
         }
 
     def _cut_off(self, rows: list[int], lost_slacks: set[int]) -> set[int]:
-        if not lost_slacks and len(rows) <= 1:
+        is_connected = len(self._order) > self._model.size  # open switches may have parted it
+        if is_connected and not lost_slacks and len(rows) <= 1:
             bridged = [self._beyond[row] for row in rows if row in self._beyond]
             return set(self._order[bridged[0]]) if bridged else set()
         labels = self._islands(rows)

@@ -52,8 +52,10 @@ class Outage(NamedTuple):
     """The loss of the DC links that stop. All their converters are among `elements`."""
     stranded_links: tuple[str, ...] = ()
     """The DC links that stop only because an end is cut off."""
+    closed: tuple[int, ...] = ()
+    """The switches that close at the same time. Those that open are among `elements`."""
     split: "Split | None" = None
-    """If it parts a node, the model on which it is solved. It then changes nothing in this one."""
+    """Set if it parts or joins nodes. It then changes nothing in the compiled model."""
 
     @property
     def new_slack(self) -> int | None:

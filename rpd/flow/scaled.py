@@ -23,7 +23,7 @@ class ScaledModel:
         self._own = powers.own.to_numpy()
         self._per_power = powers[["per_injection", "per_current", "per_shunt"]].to_numpy(complex)
         rows = np.flatnonzero(place >= 0)  # the other elements are out of service
-        place, node, own = place[rows], powers.node.to_numpy()[rows], powers.own.to_numpy()[rows]
+        place, node, own = place[rows], model.attached.node[rows], powers.own.to_numpy()[rows]
 
         # A node's complex value is two floats: MW go to the first, and Mvar to the second.
         column = np.append(following.p_column[place], following.q_column[place])
@@ -43,7 +43,7 @@ class ScaledModel:
 
         curved = [element for element in model.capabilities if element[0] == "gen"]
         self._curves = {
-            element: (model.capabilities[element], powers.node[element], at)
+            element: (model.capabilities[element], model.powers.node[element], at)
             for element, at in zip(curved, scaling.places(curved)[:, None], strict=True)
             if at >= 0
         }

@@ -36,7 +36,7 @@ def limit_slopes(
         slopes = limit_slopes(limits, effects, flows, settings, columns)
         return np.where(effects.acting_through(outage.elements), 0, slopes)
     if flows.splits:
-        return _split_slopes(limits, flows.splits[0], settings, columns)
+        return _split_slopes(limits, effects, flows.splits[0], settings, columns)
     model, voltage, kind = limits.voltage.model, flows.voltage[0], flows.batch.kind[0]
     size = model.size
     equations, stamps = Equations.of(model, flows.batch), point_stamps(model, flows.batch)
@@ -86,7 +86,7 @@ def limit_slopes(
     holding = ~np.isin(size + held.node, unknown) & (kind[held.node] != DEAD)
     magnitudes = size + held.node[holding]
     through_network = weights @ solved_by_state[:, magnitudes]
-    slopes[:, held.control[holding]] += gradient[:, magnitudes] - through_network
+    np.add.at(slopes.T, held.control[holding], (gradient[:, magnitudes] - through_network).T)
     return slopes
 
 
@@ -118,16 +118,16 @@ def _levels(model: Model, batch: Batch, stamps: Complexes) -> tuple[Ints, sparse
     )
 
 
-def _split_slopes(limits: Limits, own: SplitFlows, settings: Floats, columns: Ints) -> Floats:
+def _split_slopes(
+    limits: Limits, effects: Effects, own: SplitFlows, settings: Floats, columns: Ints
+) -> Floats:
     """Taken on the outage's own model, whose limits have the same columns."""
-    split, nodes = own.split, own.standing_for(limits.voltage.model)[limits.reactive.nodes]
+    nodes = own.standing_for(limits.voltage.model)[limits.reactive.nodes]
     kinds: list[Any] = [replace(kind, model=own.model) for kind in limits.kinds]
     moved = Limits(*kinds)
     moved = replace(moved, reactive=replace(moved.reactive, nodes=nodes))
-    parted = limit_slopes(moved, split.fast.effects, own.flows, settings[split.controls], columns)
-    slopes = np.zeros((len(columns), len(settings)))
-    np.add.at(slopes.T, split.controls, parted.T)
-    return slopes
+    effects = effects.moved_to(own.model, own.switched.origin)
+    return limit_slopes(moved, effects, own.flows, settings, columns)
 
 
 def _next_step(steps: Steps, settings: Floats) -> Complexes:

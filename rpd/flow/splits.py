@@ -1,12 +1,12 @@
-"""Outages that part buses which closed switches had joined into one node.
+"""Outages that part a node or join two, by operating switches without impedance.
 
-No change of admittance does that. Such an outage is solved on a model of its own, in which the
-switches that it opens are branches, and the results are written into the rows of the batch.
+No change of admittance does that. Such an outage is solved on the model that `flow.sections`
+gives, and the results are written into the rows of the compiled model's batch.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -15,60 +15,53 @@ from rpd.flow.model import DEAD, Flows, Model
 from rpd.flow.points import Outage, Points
 
 if TYPE_CHECKING:
-    from rpd.flow.fast import FastEngine
-    from rpd.flow.reference.engine import PandapowerEngine
+    from rpd.flow.sections import Sections, Switched
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Split:
-    """The engines of that model, which has the same buses and rated branches as the whole one."""
+    """The switches that an outage operates, and the outage as their model has it.
+
+    `Evaluator.solving` gives the engines of that model.
+    """
 
     outage: Outage
-    fast: "FastEngine"
-    reference: "PandapowerEngine"
-    controls: Ints
-    """For each of its controls, that of the whole model. Parted generators keep one set-point."""
+    sections: "Sections"
+    operated: frozenset[int]
 
-    def points(self, one: Points, whole: Model) -> Points:
-        """A point of the whole model, as one of this. A unit is at its node's first bus."""
-        settings, positions = (
-            None if values is None else values[:, self.controls]
-            for values in (one.settings, one.positions)
-        )
-        nodes = np.append(self.fast.model.nodes_of(whole.node_buses()), -1)
-        units = one.units and replace(one.units, node=nodes[one.units.node])
-        return Points(
-            settings=settings,
-            scaling=one.scaling,
-            units=units,
-            outages=[self.outage],
-            positions=positions,
-        )
+    def switched(self) -> "Switched":
+        return self.sections.switched(self.operated)
 
 
-@dataclass(frozen=True)
-class SplitFlows:
-    """One point, as its own model solved it."""
+class SplitFlows(NamedTuple):
+    """One point, as the model with its switches operated solved it."""
 
-    split: Split
+    switched: "Switched"
     flows: Flows
 
     @property
     def model(self) -> Model:
-        return self.split.fast.model
+        return self.switched.model
 
     def standing_for(self, whole: Model) -> Ints:
         """For each node of `whole`, its part that is nearest a reactive limit; -1 if internal."""
         batch, q, parts = self.flows.batch, self.flows.q[0], self.model.bus_node
-        excess = np.fmax(q - batch.q_max[0], batch.q_min[0] - q)
-        order = np.lexsort((np.nan_to_num(excess)[parts], batch.kind[0, parts] != DEAD))
+        excess = np.nan_to_num(np.fmax(q - batch.q_max[0], batch.q_min[0] - q))
+        order = np.lexsort((excess[parts], batch.kind[0, parts] != DEAD))
         nodes = np.full(whole.size, -1)
         nodes[whole.bus_node[order]] = parts[order]
         return nodes
 
 
-def splits_in(outages: Sequence[Outage]) -> dict[int, Split]:
-    return {point: outage.split for point, outage in enumerate(outages) if outage.split}
+def switched_points(points: Points, whole: Model, switched: "Switched") -> Points:
+    """Points of `whole`, as those of `switched`. An added unit stands at its node's first bus."""
+    units, gives_way = points.units, points.gives_way
+    if units is not None:
+        nodes = np.append(switched.model.nodes_of(whole.node_buses()), -1)
+        units = replace(units, node=nodes[units.node])
+    gives_way = None if gives_way is None else gives_way[:, switched.origin]
+    outages = [outage.solved_as for outage in points.outages or ()]
+    return replace(points, units=units, outages=outages, gives_way=gives_way, start=None, side=None)
 
 
 def with_splits(flows: Flows, model: Model, solved: Mapping[int, SplitFlows]) -> Flows:
@@ -79,14 +72,14 @@ def with_splits(flows: Flows, model: Model, solved: Mapping[int, SplitFlows]) ->
     flows = replace(flows, batch=batch, vm=flows.vm.copy())  # it may be one array with `q`
     for point, one in solved.items():
         own, nodes = one.flows, one.standing_for(model)
-        for name in ("converged", "loss_mw", "loading"):
-            getattr(flows, name)[point] = getattr(own, name)[0]
-        for name in ("fed", "withheld_mw") if flows.fed is not None else ():
-            getattr(flows, name)[point] = getattr(own, name)[0]
-        if flows.settings is not None and own.settings is not None:
-            flows.settings[point, one.split.controls] = own.settings[0]
+        for name in ("converged", "loss_mw", "loading", "settings", "fed", "withheld_mw"):
+            if getattr(flows, name) is not None:
+                getattr(flows, name)[point] = getattr(own, name)[0]
         for name in ("voltage", "vm", "q"):
             getattr(flows, name)[point] = np.append(getattr(own, name)[0], np.nan)[nodes]
         for name in ("kind", "q_min", "q_max"):
             getattr(batch, name)[point, nodes >= 0] = getattr(own.batch, name)[0, nodes[nodes >= 0]]
+        assert flows.balancing is not None and own.balancing is not None
+        slacks = one.switched.origin[one.model.slack_nodes]
+        flows.balancing[point] = own.balancing[0] @ (slacks[:, None] == model.slack_nodes)
     return replace(flows, splits=dict(solved))

@@ -88,10 +88,16 @@ def whole_buses(net: Net, buses: Any) -> np.ndarray:
     return np.where(np.isnan(whole), buses, whole).astype(np.int64)
 
 
+def joining_switches(net: Net, buses: Any) -> Bools:
+    """The switches without impedance between two of these buses, open or closed."""
+    switch = net.switch
+    between = (switch.et == "b") & switch.bus.isin(buses) & switch.element.isin(buses)
+    return between.to_numpy() & (numbers(switch, "z_ohm", 0) <= 0)
+
+
 def electrical_buses(net: Net) -> pd.Series:
     """For each bus, a label that it shares with the buses that closed switches join it to."""
     switch, buses = net.switch, net.bus.index
-    joining = (switch.et == "b") & flags(switch, "closed") & (numbers(switch, "z_ohm", 0) <= 0)
+    joining = joining_switches(net, buses[flags(net.bus, "in_service")]) & flags(switch, "closed")
     ends = np.column_stack([buses.get_indexer(switch[end][joining]) for end in ("bus", "element")])
-    live = flags(net.bus, "in_service")[ends].all(axis=1)
-    return pd.Series(islands(len(buses), ends[live]), index=buses)
+    return pd.Series(islands(len(buses), ends), index=buses)

@@ -10,10 +10,9 @@ from scipy.sparse.csgraph import dijkstra
 from rpd.core.arrays import Complexes, Floats, Ints
 from rpd.errors import NoSolutionError
 from rpd.flow import remote
-from rpd.flow.devices import RemoteGroups
 from rpd.flow.jacobian import Equations
 from rpd.flow.model import DEAD, Flows, Model
-from rpd.flow.pattern import Pattern, admittances, analyse
+from rpd.flow.pattern import Pattern, admittances
 from rpd.stability import kernel
 from rpd.stability.spectrum import ReducedJacobian
 
@@ -75,8 +74,7 @@ def sensitivities(model: Model, pattern: Pattern, flows: Flows) -> Floats:
 
 
 def _critical(model: Model, flows: Flows, nearest: Ints) -> tuple[Floats, Ints]:
-    ends = model.ends.astype(np.int64).tobytes()
-    pattern, start = _pattern_and_start(model.size, ends, model.remote or None)
+    pattern, start = model.pattern, _start(model.size)
     floating = remote.floating(model.remote, flows.batch)
     points = np.flatnonzero(flows.converged & floating.any(axis=1))
     values, nodes = np.full(len(flows.converged), np.nan), np.full(len(flows.converged), -1)
@@ -108,9 +106,6 @@ def _inputs(model: Model, pattern: Pattern, flows: Flows) -> tuple[Any, ...]:
 
 
 @lru_cache(maxsize=4)
-def _pattern_and_start(
-    size: int, ends: bytes, groups: RemoteGroups | None
-) -> tuple[Pattern, Floats]:
+def _start(size: int) -> Floats:
     """The start is positive, as a critical mode mostly is, and uneven, so that it misses none."""
-    pattern = analyse(size, np.frombuffer(ends, np.int64).reshape(-1, 2), groups)
-    return pattern, np.random.default_rng(0).uniform(0.2, 1, size)
+    return np.random.default_rng(0).uniform(0.2, 1, size)

@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rpd.core.arrays import Complexes, Floats, Ints
+from rpd.core.arrays import Bools, Complexes, Floats, Ints
 from rpd.flow.fast import FastEngine
 from rpd.flow.limits import TOLERANCE_PU
-from rpd.flow.model import DEAD, Batch, Flows, Model, SolverState
+from rpd.flow.model import DEAD, PV, SLACK, Batch, Flows, Model, SolverState
 from rpd.flow.points import Points, Units
 from rpd.flow.reactive_limits import at_limits, limit_q, settle, wanted_sides
 from rpd.flow.reference import results, runpp
 from rpd.flow.reference.freeze import fix_svcs_at_limits, freeze, freeze_inverters, regulators_hold
 from rpd.flow.reference.outages import switch_off
 from rpd.flow.reference.start import seed_results, store_start
-from rpd.flow.splits import SplitFlows, with_splits
+from rpd.flow.splits import SplitFlows, switched_points, with_splits
 from rpd.grid.controls import Control, set_controls
 from rpd.grid.copies import copy_net
 from rpd.grid.elements import Net, assign
@@ -45,7 +45,7 @@ class PandapowerEngine:
         return self._net
 
     def beside(self, fast: FastEngine) -> "PandapowerEngine":
-        """The same net, beside another engine for the same model."""
+        """The same net, beside another fast engine for it."""
         return PandapowerEngine(self._net, self._controls, fast, modelled=self._modelled)
 
     def solve(
@@ -77,13 +77,22 @@ class PandapowerEngine:
         """
         one = points.only(point)
         if one.outages and (split := one.outages[0].split):
-            net, own = split.reference.solve_one(
-                split.points(one, self.model), q_limits=q_limits, once=once
+            switched = split.switched()
+            engine, point_there = (
+                self.beside(self._fast.switched(switched)),
+                switched_points(one, self.model, switched),
             )
-            blank = replace(self._unsolved(self._fast.batch(one)), gap_pu=own.gap_pu)
-            return net, with_splits(blank, self.model, {0: SplitFlows(split, own)})
+            net, own = engine.solve_one(point_there, q_limits=q_limits, once=once)
+            same = {
+                name: getattr(own, name) for name in ("gap_pu", "settings", "fed", "withheld_mw")
+            }
+            blank = replace(self._unsolved(self._fast.batch(one)), **same)
+            return net, with_splits(blank, self.model, {0: SplitFlows(switched, own)})
         one, q_limits = self._fast.limited(one, q_limits)
         net, batch = self.applied(one), self._fast.batch(one)
+        if one.outages and one.outages[0].closed:  # pandapower refuses two set-points at one node
+            held = np.isin(batch.kind[0], (PV, SLACK))
+            self._set_points(net, held, np.abs(batch.voltage[0]))
         if q_limits and "psse_record" in net.gen:  # its file keeps the set-points that give way
             net.gen["scheduled_vm_pu"] = net.gen.vm_pu
         if (batch.kind == DEAD).all():
@@ -180,17 +189,20 @@ class PandapowerEngine:
 
     def _holds(self, net: Net, batch: Batch, side: Ints, vm: Floats) -> bool:
         """Freeze the state into set-points, and check each generator on `runpp`'s solution."""
-        sources = self._sources(net)
-        sources = sources[side[0, sources.node] != 0]
-        for element, column, rows in results.by_set_point(sources):
-            frozen = sources[rows]
-            assign(net[element], frozen["index"], column, vm[frozen.node])
+        self._set_points(net, side[0] != 0, vm)
         if not runpp.solve(net, seeded=True, once=True):
             return False
         state = self._state(net)
         on_limit = np.abs(state.q - limit_q(batch, side))[side != 0] <= TOLERANCE_PU
         wanted = wanted_sides(batch, state, side, TOLERANCE_PU)[0]
         return bool(on_limit.all() and (wanted == side).all())
+
+    def _set_points(self, net: Net, nodes: Bools, vm: Floats) -> None:
+        """Let the sources at these nodes hold the nodes' voltages `vm`."""
+        sources = self._sources(net)
+        sources = sources[nodes[sources.node]]
+        for element, column, rows in results.by_set_point(sources):
+            assign(net[element], sources["index"][rows], column, vm[sources.node[rows]])
 
     def _sources(self, net: Net) -> pd.DataFrame:
         sources = voltage_sources(net)

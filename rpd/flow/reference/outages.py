@@ -13,6 +13,7 @@ def switch_off(net: Net, outage: Outage) -> None:
             _open_winding(net, index, BRANCH_BUSES["trafo3w"][WINDINGS.index(element)])
         else:
             net[element].at[index, "closed" if element == "switch" else "in_service"] = False
+    net.switch.loc[list(outage.closed), "closed"] = True
     net.res_switch = net.res_switch * np.nan  # runpp leaves the old results of one that is open
     for thinned in outage.thinned:
         element, index = thinned.element

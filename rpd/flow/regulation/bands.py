@@ -32,6 +32,7 @@ class Bands:
     """Control `control[k]` keeps the voltage of `node[k]` between `low_vm[k]` and `high_vm[k]`."""
 
     control: Ints
+    bus: Ints
     node: Ints
     low_vm: Floats
     high_vm: Floats

@@ -36,6 +36,24 @@ def regulated_model(case: Case, model: Model) -> tuple[Model, list[int], list[st
     return _with_sharing(model, units), [], notes
 
 
+def with_regulators_at(model: Model) -> Model:
+    """A regulated model whose buses have new nodes, with its regulators moved to those."""
+    if units := model.sharing:
+        model = replace(model, sharing=replace(units, node=model.nodes_of(units.bus)))
+    if inverters := model.inverters:
+        nodes = model.powers.node.loc[inverters.units].to_numpy()
+        model = replace(model, inverters=replace(inverters, node=nodes))
+    if model.remote:
+        base = replace(model.base, target=np.empty((1, 0)))
+        model, stranded = _with_remote_groups(replace(model, remote=RemoteGroups(), base=base))
+        while stranded:  # these hold their own bus instead, which may bar the way of others
+            sources = model.sources
+            own = (sources.element == "gen") & sources["index"].isin(stranded)
+            sources = sources.assign(held_bus=sources.held_bus.mask(own, sources.bus))
+            model, stranded = _with_remote_groups(replace(model, sources=sources))
+    return _with_compensators(model)
+
+
 def with_inverters(model: Model, found: pd.DataFrame) -> Model:
     """`found` is the table of `grid.inverters.find_inverters`."""
     if len(found):
@@ -131,7 +149,9 @@ def _with_sharing(model: Model, units: pd.DataFrame) -> Model:
     output, low, high = units[["p_mw", "min_p_mw", "max_p_mw"]].to_numpy().T / model.base_mva
     external = (units.element == "ext_grid").to_numpy()
     nodes, weights = units.node.to_numpy(), units.weight.to_numpy()
-    sharing = SharingUnits(_elements(units), nodes, weights, low, high, external)
+    sharing = SharingUnits(
+        _elements(units), units.bus.to_numpy(), nodes, weights, low, high, external
+    )
     return replace(model, sharing=sharing, base=replace(model.base, output=output[None]))
 
 
@@ -156,7 +176,10 @@ def compile_bands(
         rise = estimate_rises(model, effects, control, nodes)
         devices = pd.MultiIndex.from_tuples([band.control.cells[0][:2] for band in live])
         is_shunt = np.isin(control, effects.shunts.control)
-        bands = Bands(control, nodes, low_vm, high_vm, lowest, highest, rise, is_shunt, devices)
+        buses = np.array([band.bus for band in live])
+        bands = Bands(
+            control, buses, nodes, low_vm, high_vm, lowest, highest, rise, is_shunt, devices
+        )
         idle += [live[k].control.name for k in np.flatnonzero(bands.direction == 0)]
     if not idle:
         return bands, []

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,9 @@ from rpd.flow.regulation.slack import SlackSharing
 from rpd.flow.take_out import each
 from rpd.grid.elements import Element
 
+if TYPE_CHECKING:
+    from rpd.flow.sections import Switched
+
 _USUAL_LOSS = 0.02  # of the load: the first guess where the stated outputs give no flow
 
 
@@ -36,10 +39,19 @@ class RegulatedEngine(FastEngine):
         super().__init__(newton, effects, powers)
         self.bands = bands
         self._rest: dict[bool, Start] = {}
+        self._unswitched: tuple[RegulatedEngine, Ints] | None = None
+        """The engine that this one was switched from, and its node for each of this one's."""
 
     def with_effects(self, effects: Effects) -> "RegulatedEngine":
         other = RegulatedEngine(self.newton, effects, self._powers, self.bands)
         other.giving_way = self.giving_way
+        return other
+
+    def switched(self, switched: "Switched") -> Self:
+        other = super().switched(switched)
+        other._rest, other._unswitched = {}, (self, switched.origin)
+        if self.bands:
+            other.bands = replace(self.bands, node=switched.model.nodes_of(self.bands.bus))
         return other
 
     def batch(self, points: Points) -> Batch:
@@ -114,6 +126,10 @@ class RegulatedEngine(FastEngine):
 
     def rest(self, q_limits: bool) -> Start:
         """The regulated state of the network as it is set, or the best start for it."""
+        if self._unswitched:  # the regulators were at rest before the switches moved
+            start, origin = self._unswitched[0].rest(q_limits), self._unswitched[1]
+            voltage = None if start.voltage is None else start.voltage[:, origin]
+            return replace(start, side=None, voltage=voltage)
         if q_limits not in self._rest:
             starts = self._first_starts()
             self._rest[q_limits] = starts[0]

@@ -10,7 +10,6 @@ from rpd.errors import InputError
 from rpd.flow.effects import NewBanks
 from rpd.flow.fast import FastEngine
 from rpd.flow.model import Flows, Model
-from rpd.flow.points import Outage
 from rpd.reactive.nlp.builder import OBJECTIVE
 from rpd.reactive.nlp.formulation import Formulation
 from rpd.reactive.problem import DispatchProblem, Goal
@@ -113,15 +112,6 @@ class Sites:
             goal=Goal(loss=_MVAR_PER_MW / self.unit_mvar, terms=(self,)),
         )
 
-    def through(self, outage: Outage) -> Outage:
-        """An outage that is solved on a model of its own needs the banks there too."""
-        if (split := outage.split) is None:
-            return outage
-        controls = np.append(split.controls, self.banks)
-        return outage._replace(
-            split=replace(split, fast=self._engine(split.fast), controls=controls)
-        )
-
     def _engine(self, fast: FastEngine) -> FastEngine:
         effects, count = fast.effects, len(self.banks)
         return fast.with_effects(
@@ -129,6 +119,7 @@ class Sites:
                 effects,
                 present=np.append(effects.present, np.zeros(count)),
                 elements=(*effects.elements, *(("new bank", k) for k in range(count))),
+                buses=np.concatenate([effects.buses, self.buses, self.buses]),
                 new_banks=self._new_banks(fast.model, len(effects.present)),
             )
         )

@@ -94,7 +94,7 @@ def reactive_support(
     )
 
     with clock.watching(hold=True), one_blas_thread():
-        kept = [sites.through(one.outage) for one in named]
+        kept = [one.outage for one in named]
         kind = SecureSearch if kept else SupportSearch
         search = kind(sites.added_to(problem), sites, options, kept, clock)
         search.run()
