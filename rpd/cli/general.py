@@ -7,7 +7,15 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from rpd.cli.options import EITHER_MODEL, OUTPUT, CaseOrSystem, run_command, with_flags
+from rpd.cli.options import (
+    EITHER_MODEL,
+    OUTAGES,
+    OUTPUT,
+    CaseOrSystem,
+    run_command,
+    with_flags,
+    with_outages,
+)
 from rpd.core.options import (
     POPULATION_METHODS,
     Flag,
@@ -16,6 +24,7 @@ from rpd.core.options import (
     SearchOptions,
 )
 from rpd.errors import InputError
+from rpd.reactive.dispatch.options import DispatchOptions
 
 if TYPE_CHECKING:
     from rpd.general.comparison import MethodComparison
@@ -71,6 +80,10 @@ def _table(result: "MethodComparison", latex: bool) -> str:
 @with_flags(
     EITHER_MODEL,
     NetworkOptions.flags("slack"),
+    OUTAGES,
+    DispatchOptions.flags("q_limits"),
+    ParallelOptions.flags("jobs"),
+    secure=Flag(False, "Check the post-outage limits too, by default under N-1."),
     units=Flag(None, "The table of units that a dispatch of active power was given.", "FILE", Path),
     claim=Flag(None, "A loss in MW, or a cost, to hold against the lower bound.", kind=float),
 )
@@ -86,7 +99,7 @@ def verify(
 
     Example: rpd verify ieee30-orpd --claim 4.4002
     """
-    run_command("verify", case, settings, **options)
+    run_command("verify", case, settings, **with_outages(options))
 
 
 @with_flags(common=OUTPUT)

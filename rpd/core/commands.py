@@ -10,12 +10,12 @@ from rpd.core.result import plain
 from rpd.errors import listed
 
 _START = ("settings", "ignore", "slack", "fix", "gang_taps", "exchange")
-_OUTAGES = ("secure", "outages", "q_limits", "area", "zone", "kv", "rating")
+ON_OUTAGES = ("secure", "outages", "q_limits", "area", "zone", "kv", "rating")
 CARRIED = {
-    "dispatch": (*_START, *_OUTAGES, "units", "min_eigenvalue", "max_moves", "voltage_margin"),
-    "support": (*_START, *_OUTAGES, "min_eigenvalue"),
+    "dispatch": (*_START, *ON_OUTAGES, "units", "min_eigenvalue", "max_moves", "voltage_margin"),
+    "support": (*_START, *ON_OUTAGES, "min_eigenvalue"),
     "schedule": ("profiles", "period", "step_minutes", *_START),
-    "verify": ("settings", "ignore", "slack", "units", *_OUTAGES),
+    "verify": ("settings", "ignore", "slack", "units", *ON_OUTAGES),
     "margin": ("settings", "q_limits", "regulate", "slack"),
     "econ": ("demand", "zones", "ramps", "losses", "valve_origin", "ignore"),
 }
@@ -60,7 +60,7 @@ def stated_options(inputs: Mapping[str, Any], *, with_q_limits: bool = False) ->
     """
     stated = plain({option: inputs[option] for option in inputs if option in _OF_A_PROBLEM})
     stated["outages"] = plain(inputs.get("outages_given", inputs.get("outages")))
-    for option in () if stated.get("secure") or with_q_limits else _OUTAGES:
+    for option in () if stated.get("secure") or with_q_limits else ON_OUTAGES:
         stated[option] = None
     return {k: v for k, v in stated.items() if v is not None and v is not False and v != []}
 

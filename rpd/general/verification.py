@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+from rpd.core.options import OutageOptions
 from rpd.core.result import Result
 from rpd.core.study import Arguments, study
 from rpd.economic.catalogue import is_economic, is_matpower
@@ -20,6 +21,15 @@ def verify(
     ignore: str | Sequence[str] | None = None,
     slack: str | None = None,
     units: Any = None,
+    secure: bool = False,
+    outages: Any = None,
+    q_limits: bool = False,
+    area: Any = None,
+    zone: Any = None,
+    kv: Any = None,
+    rating: str | None = None,
+    confirm: int | None = None,
+    jobs: int | None = None,
     demand: float | None = None,
     zones: Any = None,
     ramps: Any = None,
@@ -29,16 +39,22 @@ def verify(
     """Solve or cost anyone's `settings`: a table, a result or a result.json.
 
     `claim` is a loss in MW, or a cost, to be held against the proved lower bound. `units` is the
-    table that a dispatch of active power was given. `demand` and the options after it belong to
-    economic systems.
+    table that a dispatch of active power was given. `secure` also checks the limits after
+    `outages` or all of N-1, as a secure dispatch does. `demand` and the options after it belong
+    to economic systems.
     """
-    model = Arguments(locals()).group(ModelOptions)
+    secure = secure or outages is not None
+    arguments = Arguments(locals())
+    model = arguments.group(ModelOptions)
     # Imported here, so that an economic check does not wait for pandapower.
     if is_economic(case) or (is_matpower(case) and (demand is not None or _of_econ(settings))):
         from rpd.economic.verification import verify_economic
 
         refuse_given({"slack": slack}, "an economic system has no slack")
         refuse_given({"units": units}, "an economic system is a table of units itself")
+        asked = {"outages": outages, "secure": secure or None, "q_limits": q_limits or None}
+        asked |= vars(arguments.group(OutageOptions)) | {"jobs": jobs}
+        refuse_given(asked, "it concerns outages, which an economic system has none of")
         if settings is None:
             raise InputError(
                 "There is no dispatch to verify. Give a table of unit and p_mw; "
@@ -49,7 +65,7 @@ def verify(
     from rpd.reactive.dispatch.verification import verify_settings
 
     model.refuse_for_network(demand)
-    return verify_settings(case, settings, claim=claim, ignore=ignore, slack=slack, units=units)
+    return verify_settings(arguments)
 
 
 def _of_econ(settings: Any) -> bool:

@@ -62,6 +62,11 @@ class OutageChoice:
             raise InputError("outages: none of them can be taken out. List elements in service.")
         return named
 
+    def find_again(self, evaluator: Evaluator, named: Sequence[NamedOutage]) -> list[NamedOutage]:
+        """The same outages in the case with a result built in. Its new banks are none of them."""
+        known = {outage.element for outage in named}
+        return [outage for outage in self.find(evaluator) if outage.element in known]
+
     def inputs(self, named: Sequence[NamedOutage] | None = None) -> dict[str, Any]:
         """The choice for a result's `inputs`: as it was given, and as `find` named it, if so."""
         given = outages_name(self.listed)

@@ -47,6 +47,8 @@ class Settings:
     """The new banks of a plan of support."""
     grids: dict[int, float] = field(default_factory=dict)
     """The MW of each ext_grid in a dispatch of active power."""
+    inputs: dict[str, Any] = field(default_factory=dict)
+    """The options of the study that found them."""
 
     def apply(self, net: Net, *, schedules: bool = True) -> dict[Control, float]:
         """Write the settings into `net`, all or none, and return them.
@@ -126,11 +128,13 @@ def _of(document: dict[str, Any], name: str, table_name: str = "") -> Settings:
         banks = [(int(bank["bus"]), float(bank["mvar"]), bank.get("shunt")) for bank in rows]
         units = [unit for unit in document.get("units", ()) if unit["element"] == "ext_grid"]
         grids = {int(unit["index"]): float(unit["p_mw"]) for unit in units}
-        controls = pd.DataFrame(document.get("controls"))
+        controls, inputs = pd.DataFrame(document.get("controls")), dict(document.get("inputs", {}))
     except (KeyError, TypeError, ValueError):
-        raise InputError(f"{name}: its banks or units are damaged. Run the study again.") from None
+        raise InputError(
+            f"{name}: its banks, units or inputs are damaged. Run the study again."
+        ) from None
     table = _table(controls, table_name or name) if len(controls) else None
-    return Settings(table, pd.DataFrame(banks, columns=["bus", "mvar", "shunt"]), grids)
+    return Settings(table, pd.DataFrame(banks, columns=["bus", "mvar", "shunt"]), grids, inputs)
 
 
 def _table(source: Any, name: str) -> InputTable:

@@ -7,10 +7,11 @@ from dataclasses import replace
 from loky import cpu_count
 
 from rpd.core.clock import Clock
+from rpd.core.commands import command
 from rpd.core.host import one_blas_thread
 from rpd.core.notes import Info
-from rpd.core.options import SearchOptions
-from rpd.core.study import Arguments, study
+from rpd.core.options import ParallelOptions, SearchOptions
+from rpd.core.study import Arguments, running_study, study
 from rpd.errors import InputError
 from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.operated import as_operated
@@ -160,9 +161,11 @@ def reactive_dispatch(
 def dispatch_problem(evaluator: Evaluator, goal: Goal) -> DispatchProblem:
     case = evaluator.case
     if not evaluator.controls:
+        given = running_study().arguments
+        support = command("support", {"secure": "outages" in given} | given | {"case": case.name})
         raise InputError(
             f"{case.name}: there is nothing to dispatch: no voltage set-point, tap, bank or DG "
-            "unit is free to move. Declare controls in a set-up file, or let `rpd support` find "
+            f"unit is free to move. Declare controls in a set-up file, or let {support} find "
             "new banks." + "".join(f" {note}" for note in case.notes)
         )
     problem = replace(DispatchProblem.of(evaluator), goal=goal)
@@ -178,7 +181,8 @@ def dispatch_problem(evaluator: Evaluator, goal: Goal) -> DispatchProblem:
 
 def threads_for(evaluator: Evaluator, jobs: int | None) -> int:
     """How many threads share a batch of power flows in this network."""
-    return (jobs or cpu_count()) if evaluator.model.size >= _THREADED_NODES else 1
+    threads = ParallelOptions(jobs=jobs).jobs or cpu_count()
+    return threads if evaluator.model.size >= _THREADED_NODES else 1
 
 
 def _q_limit_notes(options: DispatchOptions, ignored: Collection[str]) -> list[str]:

@@ -1,21 +1,25 @@
 """Checks anyone's settings, or anyone's claimed loss, against a case."""
 
 import math
-from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 
-from rpd.core.result import Result, source_name
+from rpd.core.arrays import Bools
+from rpd.core.commands import CARRIED, ON_OUTAGES, command, stated_options
+from rpd.core.notes import Info
+from rpd.core.result import Result
+from rpd.core.study import Arguments
 from rpd.core.verdict import Verdict, sentences
 from rpd.core.violations import Breaches
 from rpd.errors import InputError, check_number, counted, listed
 from rpd.flow.advice import next_step, unchecked
 from rpd.flow.evaluator import Evaluator, compile_case
+from rpd.flow.giving_way import GivingWay
 from rpd.flow.limits import Limits
-from rpd.flow.model import Flows
+from rpd.flow.model import Flows, Model
 from rpd.flow.operated import as_operated, beyond_set_points
 from rpd.flow.points import Points
 from rpd.flow.states import solved_sketch
@@ -25,15 +29,17 @@ from rpd.grid.controls import ActiveControl, Control
 from rpd.grid.elements import Net, rows_of
 from rpd.grid.remote import states_remote
 from rpd.grid.totals import operating_point
-from rpd.io.cases import CaseLike, load_case
-from rpd.io.tables.settings import SettingsLike, read_settings
-from rpd.io.tables.table import TableSource
+from rpd.io.cases import load_case
+from rpd.io.tables.settings import read_settings
 from rpd.reactive.active.case import with_generation
 from rpd.reactive.active.figures import unit_costs
 from rpd.reactive.active.outputs import Outputs
 from rpd.reactive.bound.solve import loss_bound
+from rpd.reactive.dispatch.study import threads_for
 from rpd.reactive.frozen import limit_notes
-from rpd.reactive.problem import deviation, load_nodes
+from rpd.reactive.problem import DispatchProblem, deviation, load_nodes
+from rpd.security.findings import SecurityFindings, breaches_after, secure_sentences
+from rpd.security.outage_list import OutageChoice, choose_outages
 
 _ON_STEP = 1e-6  # forgives the digits that a saved table loses, and no more
 _STARTS_FROM_SETTINGS = (
@@ -62,6 +68,10 @@ class Verification(Result):
     claim_below_bound: bool | None = None
     """True proves that no feasible dispatch has the claimed loss; None if nothing is proved."""
     bound_method: str | None = None
+    secure: bool | None = None
+    """If asked: whether the limits hold in the intact network and in what each outage leaves."""
+    unsecured: list[str] = field(default_factory=list)
+    outages: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     def verdict(self) -> Verdict:
         given, broken = self.inputs.get("settings"), Breaches(self.violations, self.network)
@@ -74,7 +84,17 @@ class Verification(Result):
         headline += f", with {'; '.join(faults)}." if faults else "."
         cost = "" if self.cost is None else f" and cost {self.cost:.8g} per hour"
         answer = sentences(f"{subject} {self.loss_mw:.7g} MW{cost}.", unchecked(self))
-        holds = self.feasible and not self.claim_below_bound
+        holds = self.feasible and not self.claim_below_bound and self.secure is not False
+        # In the intact network, --q-limits would change nothing.
+        inputs = self.inputs | {"q_limits": self.inputs.get("q_limits") or None}
+        failing = self.violations
+        if self.secure:
+            headline = sentences(headline, secure_sentences(self.outages))
+        elif self.unsecured:
+            headline = f"NOT SECURE against {listed(self.unsecured, 5)}. {headline}"
+        if self.unsecured and not broken:
+            broken = breaches_after(self.outages, self.unsecured, self.network)
+            inputs, failing = self.inputs, self.outages[self.outages["name"].isin(self.unsecured)]
         if self.claim_mw is not None:
             headline = sentences(self._claim_text(), headline)
         return Verdict(
@@ -82,7 +102,7 @@ class Verification(Result):
             headline=headline,
             worst=broken.worst(),
             answer=answer,
-            advice=next_step(self.inputs, self.network, self.violations),
+            advice=next_step(inputs, self.network, failing),
             buses=broken.buses(),
         )
 
@@ -98,23 +118,19 @@ class Verification(Result):
         return f"{claim} is not below {bound}, so it is not ruled out."
 
 
-def verify_settings(
-    case: CaseLike,
-    settings: "SettingsLike | None",
-    *,
-    claim: float | None = None,
-    ignore: str | Collection[str] | None = None,
-    slack: str | None = None,
-    units: "TableSource | None" = None,
-) -> Verification:
-    if settings is None and claim is None:
+def verify_settings(arguments: Arguments) -> Verification:
+    """`verify` for a network."""
+    claim, units = arguments["claim"], arguments["units"]
+    choice = choose_outages(arguments, wanted=arguments["secure"])
+    if arguments["settings"] is None and claim is None and not choice.wanted:
         raise InputError("There is nothing to verify. Give settings, a claimed loss, or both.")
     if claim is not None:
         check_number("claim", claim)
-    original = load_case(case).ignoring(ignore).regulating(slack=slack)
+    original = load_case(arguments["case"]).ignoring(arguments["ignore"])
+    original = choice.rated(original.regulating(slack=arguments["slack"]))
     if original.regulate:
         original = original.regulating("none").noting("Taps and shunts stay as set, in no band.")
-    layers = read_settings(settings)
+    layers = read_settings(arguments["settings"])
     for earlier in layers[:-1]:
         earlier.apply(original.net)
         original = original.noting(_STARTS_FROM_SETTINGS)
@@ -125,7 +141,8 @@ def verify_settings(
         original = with_generation(original.copy(), units, needs_costs=False)
         changed = with_generation(changed, units, needs_costs=False)
     evaluator = compile_case(changed, controls=False)
-    net, flows = _solved(evaluator, [c for c, value in given.items() if _moves(c, value)])
+    gives_way = _may_give_way(evaluator.model, [c for c in given if _moves(c, given[c])])
+    net, flows = _solved(evaluator, gives_way)
     limits = Limits.of(changed, evaluator.model)
     violations, costs = limits.violations(flows), None
     if changed.generation:
@@ -144,6 +161,20 @@ def verify_settings(
     claimed = {} if claim is None else _claim_against_bound(unchanged, claim, notes)
     if claimed and changed.generation:
         notes.append("The claim is a loss, and its bound is at the case's own active powers.")
+    security = {}
+    if choice.wanted:
+        found = _after_outages(original, evaluator, gives_way, choice, arguments)
+        security, notes = found.fields(violations.empty), notes + found.notes
+    elif arguments["q_limits"]:
+        notes.append(Info("--q-limits concerns outages, so it changes nothing without --secure."))
+    inputs = arguments.inputs(
+        without=CARRIED["econ"],
+        case=original.name,
+        ignore=sorted(original.ignore),
+        slack=original.slack,
+        **choice.inputs(),
+    )
+    notes += _other_options(layers[-1].inputs, inputs) if layers else []
     return Verification(
         loss_mw=float(flows.loss_mw[0]),
         feasible=violations.empty and bool(off_step.unchanged.all()),
@@ -153,14 +184,8 @@ def verify_settings(
         off_step=off_step,
         buses=bus_table(net),
         **claimed,
-        inputs={
-            "case": original.name,
-            "settings": source_name(settings),
-            "claim": claim,
-            "ignore": sorted(original.ignore),
-            "slack": original.slack,
-            "units": source_name(units),
-        },
+        **security,
+        inputs=inputs,
         notes=tuple(dict.fromkeys(notes)),
         operating_point=operating_point(net),
         network=solved_sketch(net, evaluator.model, solved=flows),
@@ -172,23 +197,46 @@ def _moves(control: Control, value: float) -> bool:
     return abs(value - control.present) > _ON_STEP
 
 
-def _solved(evaluator: Evaluator, moved: list[Control]) -> tuple[Net, Flows]:
-    """A generator must hold a set-point that has moved. Any other may stand at a reactive limit."""
-    model = evaluator.model
+def _may_give_way(model: Model, moved: list[Control]) -> Bools:
+    """Marks the nodes that may stand at a reactive limit. A set-point that has moved is held."""
+    cells = {cell[:2] for control in moved if control.quantity == "vm_pu" for cell in control.cells}
+    holding = np.array([key in cells for key in rows_of(model.sources, "element", "index")], bool)
+    return ~np.isin(np.arange(model.size), model.sources.node[holding]) | beyond_set_points(model)
+
+
+def _solved(evaluator: Evaluator, gives_way: Bools) -> tuple[Net, Flows]:
     if "q-limits" not in evaluator.case.ignore:
-        cells = {
-            cell[:2] for control in moved if control.quantity == "vm_pu" for cell in control.cells
-        }
-        holding = np.array(
-            [key in cells for key in rows_of(model.sources, "element", "index")], bool
-        )
-        gives_way = ~np.isin(np.arange(model.size), model.sources.node[holding])
-        gives_way |= beyond_set_points(model)
-        points = Points(gives_way=gives_way[None])
-        net, flows = evaluator.reference.solve_one(points, q_limits=True)
+        net, flows = evaluator.reference.solve_one(Points(gives_way=gives_way[None]), q_limits=True)
         if flows.converged[0]:
             return net, flows
     return solve_present(evaluator)
+
+
+def _after_outages(
+    original: Case, changed: Evaluator, gives_way: Bools, choice: OutageChoice, arguments: Arguments
+) -> SecurityFindings:
+    """The outages, and the generators that give way after them, are a dispatch's of `original`."""
+    before = as_operated(compile_case(original)).evaluator
+    outages = choice.find_again(changed, choice.find(before))
+    if (own := before.fast.giving_way) is not None:
+        no_controls = np.full(len(gives_way), -1)
+        changed = changed.giving_way(GivingWay(own.always, own.unmoved & gives_way, no_controls))
+    problem = replace(DispatchProblem.of(changed), threads=threads_for(changed, arguments["jobs"]))
+    criteria = problem.criteria.with_q_limits() if arguments["q_limits"] else problem.criteria
+    return SecurityFindings.of(
+        changed, problem.state(np.empty(0)), outages, criteria, choice.confirm
+    )
+
+
+def _other_options(made_with: dict[str, Any], inputs: dict[str, Any]) -> list[str]:
+    """A warning if a result was found under options that this check is not given."""
+    limits = {*CARRIED["verify"], "exchange", "min_eigenvalue"} - {"settings"}
+    stated = {name: value for name, value in stated_options(made_with).items() if name in limits}
+    if "secure" in stated:  # the outages that it leaves unstated are all of N-1
+        stated = dict.fromkeys(ON_OUTAGES) | stated
+    if (theirs := command("verify", inputs | stated)) == command("verify", inputs):
+        return []
+    return [f"The result was made with other options than this check. {theirs} repeats them."]
 
 
 def _off_step(given: dict[Control, float], free: dict[Any, Control]) -> pd.DataFrame:

@@ -6,7 +6,7 @@ from dataclasses import replace
 from rpd.core import progress
 from rpd.core.clock import Clock
 from rpd.core.host import one_blas_thread
-from rpd.core.options import ParallelOptions, SearchOptions
+from rpd.core.options import SearchOptions
 from rpd.core.study import Arguments, study
 from rpd.errors import InputError, bus_list
 from rpd.flow.evaluator import Evaluator, compile_case
@@ -80,7 +80,6 @@ def reactive_support(
     arguments = Arguments(locals())
     options, buses = arguments.group(SupportOptions), bus_list("candidates", candidates)
     clock = Clock(arguments.group(SearchOptions).time_limit)
-    arguments.group(ParallelOptions)  # checks jobs
     choice = choose_outages(arguments, wanted=secure)
 
     loaded, given = load_start(arguments)
@@ -103,10 +102,7 @@ def reactive_support(
         found = Findings(evaluator, search, sites, plan, options, named, clock, [], confirm)
         figures = found.before(problem, operated)
         if secure:
-            # The new banks are no outages of their own, whatever group the list names.
-            known = {one.element for one in named}
-            again = choice.find(plan.evaluator)
-            figures |= found.security([one for one in again if one.element in known])
+            figures |= found.security(choice.find_again(plan.evaluator, named))
         if bound or problem.model.size <= _ALWAYS_BOUNDED:
             figures |= found.bound(problem)
         return found.result(figures | {"given_settings": given}, inputs)

@@ -13,6 +13,7 @@ from rpd.report.network_views import (
     violations_table,
 )
 from rpd.report.page import Page, Table
+from rpd.report.pages.dispatch import outages_table, unsecured_views
 
 
 def page(result: Verification) -> Page:
@@ -30,6 +31,9 @@ def page(result: Verification) -> Page:
     ]
     if result.inputs["settings"]:
         tables.insert(1, Table("Off step or out of range", result.off_step, off_step_note))
+    if not result.outages.empty:
+        first = result.unsecured and result.violations.empty  # then the outages are the news
+        tables.insert(0 if first else 1, outages_table(result.outages, 10))
     return Page(
         f"Verification on {short_name(result.inputs)}",
         facts=[
@@ -38,7 +42,9 @@ def page(result: Verification) -> Page:
             ("Deviation", f"{result.deviation_pu:.4f} pu"),
         ],
         pictures=[
-            network_map(result, "Voltages and loading", [view]),
+            network_map(
+                result, "Voltages and loading", [view, *unsecured_views(result.outages, view)]
+            ),
             profile_picture(result.buses),
             *loading_pictures(loadings, result.network),
         ],
