@@ -52,7 +52,8 @@ def build(
     built = compile_case(case, controls=False)
     if (giving_way := searched.fast.giving_way) is not None:
         built = built.giving_way(giving_way.frozen(plan, searched.present))
-    problem = replace(DispatchProblem.of(built), goal=Goal(min_eigenvalue=options.min_eigenvalue))
+    goal = Goal(min_eigenvalue=options.min_eigenvalue)
+    problem = replace(DispatchProblem.of(built), goal=goal, threads=searched.threads)
     verified = verify_dispatch(built.reference, problem, NO_SETTINGS)
     factor = None
     if options.min_margin is not None and verified.converged:
