@@ -60,7 +60,7 @@ def main(wanted):
         if wanted and not any(part in title for part in wanted):
             continue
         case, begin = make(), time.process_time()
-        plan = rpd.reactive_support(case, **options)
+        plan = rpd.reactive_support(case, jobs=1, **options)
         seconds, net = time.process_time() - begin, plan.apply(case.net)
         pp.runpp(net, numba=False)
         assert (net.res_bus.vm_pu - plan.buses.vm_pu.to_numpy()).abs().max() < 1e-6
