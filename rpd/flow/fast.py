@@ -3,7 +3,7 @@
 from collections import defaultdict
 from copy import copy
 from dataclasses import replace
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -15,11 +15,8 @@ from rpd.flow.newton import Newton
 from rpd.flow.operating_point import started_from
 from rpd.flow.points import Points, Scaling, Units
 from rpd.flow.scaled import ScaledModel
-from rpd.flow.splits import Split, SplitFlows, switched_points, with_splits
+from rpd.flow.splits import Split, SplitFlows, Switched, switched_points, with_splits
 from rpd.flow.take_out import correct_results, each, take_out, without_lost_moves
-
-if TYPE_CHECKING:
-    from rpd.flow.sections import Switched
 
 
 class FastEngine:
@@ -47,15 +44,14 @@ class FastEngine:
         other.giving_way = giving_way
         return other
 
-    def switched(self, switched: "Switched") -> Self:
+    def switched(self, switched: Switched) -> Self:
         """The same controls and generators, in the network with some switches operated."""
         other, origin = copy(self), switched.origin
         other.model, other.newton, other._scaled = switched.model, switched.newton, None
         other.effects = self.effects.moved_to(switched.model, origin)
         if way := self.giving_way:
-            other.giving_way = GivingWay(
-                way.always[origin], way.unmoved[origin], way.control[origin]
-            )
+            always, unmoved = way.always[origin], way.unmoved[origin]
+            other.giving_way = GivingWay(always, unmoved, way.control[origin])
         return other
 
     def limited(self, points: Points, q_limits: bool) -> tuple[Points, bool]:

@@ -5,7 +5,6 @@ from collections.abc import Collection, Sequence
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
 from rpd.core.arrays import Floats, Ints
 from rpd.core.graphs import bridges, islands
@@ -172,19 +171,29 @@ class Topology:
     def _islands(self, rows: list[int]) -> Ints:
         return islands(self._model.size, np.delete(self._model.ends, rows, axis=0))
 
-    def _gens(self, nodes: set[int], out: Sequence[Element]) -> pd.DataFrame:
-        """The running machines at these nodes that could be a slack, with their `capacity_mw`."""
-        powers = self._model.powers
-        gens = powers[powers.index.get_level_values("element") == "gen"]
-        gens = gens[gens.node.isin(nodes) & ~gens.dg & ~gens.converter & ~gens.index.isin(out)]
-        return gens.assign(capacity_mw=np.fmax(gens.max_p_mw, gens.own.to_numpy().real))
+    @cached_property
+    def _machines(self) -> dict[Element, tuple[int, float, float]]:
+        """The node, the MW and the capacity in MW of each gen that could be a slack."""
+        powers, shared, base = self._model.powers, self._model.sharing, self._model.base_mva
+        # A unit that shares the slack and states no maximum takes any share.
+        highest = dict(zip(shared.units, shared.high * base, strict=True)) if shared else {}
+        rows = zip(
+            powers.index, rows_of(powers, "node", "own", "max_p_mw", "dg", "converter"), strict=True
+        )
+        return {
+            element: (node, own.real, np.fmax(highest.get(element, most), own.real))
+            for element, (node, own, most, dg, converter) in rows
+            if element[0] == "gen" and not (dg or converter)
+        }
+
+    def _running(self, nodes: set[int], out: Sequence[Element]) -> list[Element]:
+        return [gen for gen, own in self._machines.items() if own[0] in nodes and gen not in out]
 
     def _largest_gen(self, nodes: set[int], out: Sequence[Element]) -> int | None:
-        gens = self._gens(nodes, out)
         # A shared slack is only the reference for angles, and a slack could hold no remote bus.
-        if self._model.sharing and (local := ~gens.node.isin(self._model.remote.plants)).any():
-            gens = gens[local]
-        return int(gens.capacity_mw.idxmax()[1]) if len(gens) else None
+        local = nodes.difference(self._model.remote.plants) if self._model.sharing else nodes
+        gens = self._running(local, out) or self._running(nodes, out)
+        return max(gens, key=lambda gen: self._machines[gen][2])[1] if gens else None
 
     def _largest_island(
         self, dead: set[int], removed: set[int], rows: list[int], out: Sequence[Element]
@@ -195,14 +204,15 @@ class Topology:
         labels = self._islands(rows)
         largest = np.bincount(labels[list(dead - removed)]).argmax()
         island = set(np.flatnonzero(labels == largest).tolist())
-        gens, base = self._gens(island, out), self._model.base_mva
+        gens = [self._machines[gen] for gen in self._running(island, out)]
+        base = self._model.base_mva
         links, attached = self._model.dc_links.keys(), self._model.attached
         fed = (attached.power.real @ [base, -base, -base]) * np.isin(attached.node, list(island))
         lost = set(self._rows([e for e in out if e[0] != "shunt"])) - set(self._converters(links))
         imported = fed[self._converters(links - self._stopped(dead - island, out))].sum()
         deficit = (self._load - self._generation)[list(island)].sum()
         deficit += fed[list(lost)].sum() - imported
-        return island if (gens.capacity_mw - gens.own.to_numpy().real).sum() >= deficit else set()
+        return island if sum(capacity - mw for _, mw, capacity in gens) >= deficit else set()
 
 
 def _load_and_generation(model: Model, converters: list[int]) -> tuple[Floats, Floats]:

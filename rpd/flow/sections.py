@@ -6,8 +6,7 @@ the network is read once with all its sections apart, and their arrays are added
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,26 +16,13 @@ from rpd.core.graphs import islands
 from rpd.flow.build import build_model, summed_limits
 from rpd.flow.extract import Extractor
 from rpd.flow.model import PQ, Model
-from rpd.flow.newton import Newton
 from rpd.flow.regulation.build import with_regulators_at
+from rpd.flow.splits import Switched
 from rpd.grid.copies import copy_net
 from rpd.grid.elements import SWITCH_KINDS, Net, assign, flags, joining_switches, rows_of
 from rpd.grid.inventory import Inventory
 
 _KEPT_NODES = 2**17  # in all the models that are kept for the next solve: this bounds the memory
-
-
-@dataclass(frozen=True)
-class Switched:
-    """A model with some switches operated. It has the buses and branches of the compiled one."""
-
-    model: Model
-    origin: Ints
-    """For each node, the compiled model's node that it takes its start and its set-point from."""
-
-    @cached_property
-    def newton(self) -> Newton:
-        return Newton(self.model)
 
 
 class Sections:

@@ -6,16 +6,31 @@ gives, and the results are written into the rows of the compiled model's batch.
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from rpd.core.arrays import Ints
 from rpd.flow.model import DEAD, Flows, Model
+from rpd.flow.newton import Newton
 from rpd.flow.points import Outage, Points
 
 if TYPE_CHECKING:
-    from rpd.flow.sections import Sections, Switched
+    from rpd.flow.sections import Sections
+
+
+@dataclass(frozen=True)
+class Switched:
+    """A model with some switches operated. It has the buses and branches of the compiled one."""
+
+    model: Model
+    origin: Ints
+    """For each node, the compiled model's node that it takes its start and its set-point from."""
+
+    @cached_property
+    def newton(self) -> Newton:
+        return Newton(self.model)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,14 +44,14 @@ class Split:
     sections: "Sections"
     operated: frozenset[int]
 
-    def switched(self) -> "Switched":
+    def switched(self) -> Switched:
         return self.sections.switched(self.operated)
 
 
 class SplitFlows(NamedTuple):
     """One point, as the model with its switches operated solved it."""
 
-    switched: "Switched"
+    switched: Switched
     flows: Flows
 
     @property
@@ -53,7 +68,7 @@ class SplitFlows(NamedTuple):
         return nodes
 
 
-def switched_points(points: Points, whole: Model, switched: "Switched") -> Points:
+def switched_points(points: Points, whole: Model, switched: Switched) -> Points:
     """Points of `whole`, as those of `switched`. An added unit stands at its node's first bus."""
     units, gives_way = points.units, points.gives_way
     if units is not None:

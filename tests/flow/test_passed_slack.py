@@ -49,3 +49,10 @@ def test_a_lone_slack_is_studied_if_it_is_shared_and_else_a_note_says_so(slack):
     assert ("ext_grid 0" in set(result.outages.element)) == (slack == "distributed")
     assert any("only slack, ext_grid 0" in note for note in result.notes) == (slack == "single")
     assert result.outages.confirmed.all() and "islanded" not in set(result.outages.status)
+
+
+def test_all_goes_dark_where_the_units_that_share_the_slack_cannot_carry_the_load():
+    net = plant(())
+    net.gen["max_p_mw"] = 30.0
+    row = rpd.screen_contingencies(net, outages="ext_grid 0", slack="distributed").outages.iloc[0]
+    assert (row.status, row.cut_load_mw) == ("islanded", 80)

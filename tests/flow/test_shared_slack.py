@@ -77,8 +77,11 @@ def test_lost_generation_is_shared_after_an_outage():
     net = weighted(3)
     result = rpd.screen_contingencies(net, slack="distributed", confirm=99)
     assert not any("disagrees" in note for note in result.notes)
+    assert result.outages.set_index("element").status["ext_grid 0"] != "islanded"
     for row in result.outages[result.outages.status != "islanded"].itertuples():
-        after = regulated.solved(nets.without(net, row.element), distributed_slack=True)
+        after = nets.without(net, row.element)
+        after.gen.loc[0, "slack"] = row.element == "ext_grid 0"
+        after = regulated.solved(after, distributed_slack=True)
         assert row.loss_mw == pytest.approx(after.res_line.pl_mw.sum(), abs=1e-5)
 
 

@@ -106,3 +106,15 @@ def test_a_list_of_switches_and_buses_needs_no_power_flow_to_resolve(monkeypatch
     monkeypatch.setattr(pp, "runpp", None)
     outages = [one.outage for one in resolve_outages(evaluator, ["switches", "buses"])]
     assert evaluator.fast.solve(Points(outages=outages), retry=True).converged.all()
+
+
+def test_support_builds_its_bank_on_the_side_of_the_coupler_that_needs_it():
+    net = nets.grid([0, 1, 2])
+    for far in (1, 2):
+        nets.line(net, 0, far, 0.2, 0.04)
+    pp.create_switch(net, 1, 2, "b")
+    pp.create_load(net, 2, 40, 30)
+    net.bus["min_vm_pu"], net.bus["max_vm_pu"] = [1.0, 0.95, 0.95], [1.0, 1.1, 1.1]
+    result = rpd.reactive_support(net, outages="switch 0", candidates=[2])
+    assert result.feasible and result.banks.bus.tolist() == [2]
+    assert nets.runpp(operated(result.apply(net), [0]))[2] == pytest.approx(0.95, abs=1e-3)

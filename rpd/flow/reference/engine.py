@@ -78,15 +78,12 @@ class PandapowerEngine:
         one = points.only(point)
         if one.outages and (split := one.outages[0].split):
             switched = split.switched()
-            engine, point_there = (
-                self.beside(self._fast.switched(switched)),
-                switched_points(one, self.model, switched),
-            )
-            net, own = engine.solve_one(point_there, q_limits=q_limits, once=once)
-            same = {
-                name: getattr(own, name) for name in ("gap_pu", "settings", "fed", "withheld_mw")
-            }
-            blank = replace(self._unsolved(self._fast.batch(one)), **same)
+            engine = self.beside(self._fast.switched(switched))
+            there = switched_points(one, self.model, switched)
+            net, own = engine.solve_one(there, q_limits=q_limits, once=once)
+            blank = self._unsolved(self._fast.batch(one))
+            blank = replace(blank, gap_pu=own.gap_pu, settings=own.settings)
+            blank = replace(blank, fed=own.fed, withheld_mw=own.withheld_mw)
             return net, with_splits(blank, self.model, {0: SplitFlows(switched, own)})
         one, q_limits = self._fast.limited(one, q_limits)
         net, batch = self.applied(one), self._fast.batch(one)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from rpd.core.arrays import Bools, Floats, Ints
 from rpd.flow import remote
 from rpd.flow.effects import Effects
 from rpd.flow.fast import FastEngine
-from rpd.flow.model import DEAD, Batch, Flows
+from rpd.flow.model import DEAD, SLACK, Batch, Flows
 from rpd.flow.newton import Newton
 from rpd.flow.operating_point import no_load_voltages
 from rpd.flow.points import Points
@@ -19,11 +19,9 @@ from rpd.flow.regulation.bands import Bands, Stepping
 from rpd.flow.regulation.inverters import CurveFollowing, Inverters
 from rpd.flow.regulation.loop import Regulator, Start, solve_regulated
 from rpd.flow.regulation.slack import SlackSharing
+from rpd.flow.splits import Switched
 from rpd.flow.take_out import each
 from rpd.grid.elements import Element
-
-if TYPE_CHECKING:
-    from rpd.flow.sections import Switched
 
 _USUAL_LOSS = 0.02  # of the load: the first guess where the stated outputs give no flow
 
@@ -47,9 +45,9 @@ class RegulatedEngine(FastEngine):
         other.giving_way = self.giving_way
         return other
 
-    def switched(self, switched: "Switched") -> Self:
+    def switched(self, switched: Switched) -> Self:
         other = super().switched(switched)
-        other._rest, other._unswitched = {}, (self, switched.origin)
+        other._unswitched = self, switched.origin
         if self.bands:
             other.bands = replace(self.bands, node=switched.model.nodes_of(self.bands.bus))
         return other
@@ -106,7 +104,7 @@ class RegulatedEngine(FastEngine):
 
         def regulators_of(batch: Batch) -> list[Regulator]:
             model, regulators = self.model, list[Regulator]()
-            if model.sharing:
+            if model.sharing and (batch.kind == SLACK).any():  # else all of it is dark
                 regulators.append(SlackSharing(model, model.sharing, batch, start.loss_pu))
             if inverters := self._inverters(points, count):
                 regulators.append(CurveFollowing(model, inverters, start.voltage))
