@@ -10,6 +10,7 @@ from rpd.flow.evaluator import compile_case
 from rpd.flow.operated import as_operated
 from rpd.flow.points import Points, Scaling
 from rpd.grid.copies import copy_net
+from rpd.reactive.active.case import with_generation
 from rpd.reactive.nlp.builder import OBJECTIVE, Builder
 from rpd.reactive.nlp.formulation import Formulation
 from rpd.reactive.nlp.program import NonlinearProgram
@@ -94,6 +95,20 @@ def test_the_state_after_an_outage_is_pandapowers(make, name, slack, q_limits):
     assert flows.converged[0] and live.sum() >= 4
     assert not q_limits or (flows.batch.kind != after.base.kind).any()
     assert values(after, optimum, after.vm)[live] == pytest.approx(flows.vm[0, live], abs=2e-6)
+
+
+def test_a_dispatched_unit_that_is_out_feeds_nothing_at_another_load():
+    net = ring()
+    evaluator, intact = intact_state(with_generation(rpd.load_case(net), None, needs_costs=False))
+    scaling = Scaling([("load", 0), ("load", 1)], np.full((1, 2), 0.5))
+    state = OperatingState(scaling=scaling, outage=outage_of(evaluator, "gen 0"))
+    after = intact.add_state(state, unlimited(intact.problem.limits))
+    optimum = NonlinearProgram([intact], Clock()).solve(np.full(3, np.nan))
+    net = plain.with_settings(evaluator, optimum.settings)
+    assert net.gen.p_mw[0] > 50
+    net.gen.in_service, net.load.scaling = False, 0.5
+    reference.runpp(net)
+    assert values(after, optimum, after.vm) == pytest.approx(net.res_bus.vm_pu.to_numpy())
 
 
 def test_the_steps_that_keep_both_states_within_limits_equal_brute_force():
