@@ -64,6 +64,7 @@ SWARM = {"method": "pso", "runs": 2, "population": 6, "iterations": 3}
 CHECKPOINTED = {
     "dispatch": partial(rpd.reactive_dispatch, "ieee14-orpd", **SWARM),
     "contingency": partial(rpd.screen_contingencies, "ieee14"),
+    "hosting": partial(rpd.hosting_capacity, "feeder33", buses=[18, 33], verify=True),
     "schedule": partial(rpd.reactive_schedule, "ieee14-orpd", DAY, max_operations=0),
     "timeseries": partial(rpd.time_series, "ieee14", DAY),
 }
@@ -77,3 +78,11 @@ def test_a_stored_checkpoint_resumes_with_all_its_items(name, tmp_path, monkeypa
     )
     resumed = CHECKPOINTED[name](jobs=1, checkpoint=tmp_path, resume=True)
     assert resumed.summary() == CHECKPOINTED[name](jobs=1).summary()
+
+
+def test_a_stored_checkpoint_of_hosting_over_profiles_keeps_its_buses(tmp_path, monkeypatch):
+    shutil.copytree(STORED / "checkpoints" / "hosting_period", tmp_path, dirs_exist_ok=True)
+    host = partial(rpd.hosting_capacity, "feeder33", profiles=DAY, buses=[18, 33], jobs=1)
+    fresh = host().summary()
+    monkeypatch.setattr("rpd.dg.capacity_table.Hosting._hosted", pytest.fail)
+    assert host(checkpoint=tmp_path, resume=True).summary() == fresh

@@ -86,7 +86,7 @@ def test_profiles_with_other_headings_are_not_resumed():
 def test_hosting_over_a_period_saves_its_buses(monkeypatch):
     host = partial(rpd.hosting_capacity, "feeder33", profiles=DAY, buses=[18], checkpoint="runs")
     first = host(jobs=1)
-    monkeypatch.setattr("rpd.dg.period.hosting.Hosting._hosted", pytest.fail)
+    monkeypatch.setattr("rpd.dg.capacity_table.Hosting._hosted", pytest.fail)
     assert host(jobs=1, resume=True).to_dict() == first.to_dict()
 
 

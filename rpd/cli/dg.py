@@ -109,11 +109,12 @@ def compare(case: CaseName, **options: Any) -> None:
     _NETWORK,
     SizeOptions.flags("power_factor", "max_mw"),
     *_PERIOD,
-    {
+    OUTAGES
+    | {
         "outages": replace(
             OUTAGES["outages"], help="A CSV, xlsx or PSS/E .con list to hold after."
         ),
-        "outage": OUTAGES["outage"],
+        "confirm": replace(OUTAGES["confirm"], help="Solve the N smallest capacities again."),
     },
     ParallelOptions.flags(),
     buses=bus_flag("Only these buses"),

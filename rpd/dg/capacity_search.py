@@ -1,16 +1,13 @@
 """Raises the power of a unit at each of many nodes until the first limit is reached."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from rpd.core.arrays import Bools, Complexes, Floats, Ints
-from rpd.dg.baseline import Baseline
 from rpd.flow.limits import TOLERANCE_PU, Limits
 from rpd.flow.model import Flows
-from rpd.flow.points import Points, Units
+from rpd.security.allowance import accepted_excess, allowed_excess
 
 PRECISION = 1e-5
 """Capacities are bracketed to this share of their value. The lower end is reported."""
@@ -22,82 +19,38 @@ _CURED_PU = 1e-3  # how far past a cured violation to aim; more may overshoot th
 _TRUSTED_STEPS = 30  # after these, every other step halves the bracket
 
 
-@dataclass(frozen=True)
-class Capacities:
-    p_mw: Floats
-    ratio: Floats
-    """Mvar for each MW."""
-    column: Ints
-    """The column of `Limits.excess` that is reached, or NO_SOLUTION or NO_LIMIT."""
-    existing: Bools
-    """Whether that limit is violated without the unit too."""
-
-    def or_better(self, other: "Capacities") -> "Capacities":
-        better = other.p_mw > self.p_mw * (1 + 2 * PRECISION)
-        pairs = zip(vars(other).values(), vars(self).values(), strict=True)
-        return Capacities(*(np.where(better, new, old) for new, old in pairs))
+def excess_bounds(reference: Floats) -> Floats:
+    """The excess up to which new units may take each limit, from its excess without them."""
+    allowed = allowed_excess(reference)
+    # A limit that is just reached, as by a generator's set-point, must not stop a unit by rounding.
+    return np.where(np.abs(reference) <= TOLERANCE_PU, accepted_excess(allowed), allowed)
 
 
-@dataclass(frozen=True)
-class Rays:
-    """Points at each of which a unit grows from nothing."""
+def search_capacities(
+    solve: Callable[[Ints, Floats, Complexes], Flows],
+    limits: Limits,
+    before: Flows,
+    scale: float,
+    most_mw: Floats,
+) -> tuple[Floats, Ints, Bools]:
+    """Each point's capacity in MW, the limit that sets it, and whether that is violated already.
 
-    solve: Callable[[Ints, Complexes, Complexes], Flows]
-    """Some of them, with the unit's power at each, starting from these voltages."""
-    limits: Limits
-    base: Flows
-    """Without the unit: one point for each, or one for all."""
-    scale: float
-    """The load, in MW."""
+    `solve` takes the numbers of some points, their MW, and voltages to start from. Each flow in
+    `before` is without a unit, and serves as many consecutive points. `scale` is the load in MW.
 
-
-def allowances(excess: Floats) -> Floats:
-    """A limit that is reached or violated already may stay so, but not get worse."""
-    return np.where(excess > -1e-9, excess + TOLERANCE_PU / 2, 0)
-
-
-def best_capacities(
-    baseline: Baseline, ratios: tuple[float, float], most_mw: float, nodes: Ints
-) -> Capacities:
-    """Of a unit at each node in turn."""
-    scale = abs(baseline.load) or baseline.model.base_mva
-    rays = Rays(partial(_solve, baseline, nodes), baseline.limits, baseline.flows, scale)
-
-    def at(ratio: Floats) -> Capacities:
-        return search_capacities(rays, np.broadcast_to(ratio, nodes.shape), most_mw)
-
-    return best_of_ratios(at, ratios)
-
-
-def best_of_ratios(at: Callable[[Floats], Capacities], ratios: tuple[float, float]) -> Capacities:
-    """Each capacity at its best fixed ratio of Mvar to MW within the range."""
-    least, most = ratios
-    if least == most:
-        return at(np.array(most))
-    best = at(np.array(0.0))
-    for share in (-1, 1, -2, 2, -3, 3, -4, 4):
-        best = best.or_better(at(np.array(most * share / 4)))
-    for step in most / 2.0 ** np.arange(3, 9):
-        for ratio in (best.ratio - step, best.ratio + step):
-            best = best.or_better(at(ratio.clip(least, most)))
-    return best
-
-
-def search_capacities(rays: Rays, ratio: Floats, most_mw: float) -> Capacities:
-    """Neither voltage nor loading is monotonic in the power, so plain bisection could miss a limit.
-
+    Neither voltage nor loading is monotonic in the power, so plain bisection could miss a limit.
     Each step goes to where the secant through the last two allowed points meets a limit. That
     falls short on a voltage that rises and turns, so no hump is stepped over, and overshoots on
     a loading that falls and rises again, which gives a bracket.
     """
-    count, scale = len(ratio), rays.scale
-    base = rays.limits.excess(rays.base).repeat(count // len(rays.base), axis=0)
-    end = min(most_mw, 1e6 * scale)
+    count = len(most_mw)
+    base = limits.excess(before).repeat(count // len(before), axis=0)
+    end = np.minimum(most_mw, 1e6 * scale)
     low, high, chord = np.zeros(count), np.full(count, np.inf), np.full(count, np.nan)
     secant = np.full(count, _FIRST_STEP * scale)
     column = np.full(count, NO_LIMIT)
-    excess, voltage = base.copy(), rays.base.voltage.repeat(count // len(rays.base), axis=0)
-    allowed = allowances(base)
+    excess, voltage = base.copy(), before.voltage.repeat(count // len(before), axis=0)
+    allowed = excess_bounds(base)
     old = np.flatnonzero((base > TOLERANCE_PU).any(axis=0))
     relieved = np.zeros(excess.shape, bool)
 
@@ -108,10 +61,10 @@ def search_capacities(rays: Rays, ratio: Floats, most_mw: float) -> Capacities:
         guess = np.where(secant[rows] < b * (1 - PRECISION / 2), secant[rows], chord[rows])
         halve = np.isnan(guess) | (np.isfinite(b) & (step > _TRUSTED_STEPS) & (step % 2 == 0))
         p = np.where(halve, (a + b) / 2, guess)
-        p = np.minimum(p.clip(a * (1 + PRECISION / 2), b * (1 - PRECISION / 2)), end)
+        p = np.minimum(p.clip(a * (1 + PRECISION / 2), b * (1 - PRECISION / 2)), end[rows])
 
-        flows = rays.solve(rows, p * (1 + 1j * ratio[rows]), voltage[rows])
-        now = rays.limits.excess(flows)
+        flows = solve(rows, p, voltage[rows])
+        now = limits.excess(flows)
         with np.errstate(all="ignore"):
             rise = now - excess[rows]
             shares = np.where(rise > 0, (allowed[rows] - excess[rows]) / rise, np.inf)
@@ -139,17 +92,7 @@ def search_capacities(rays: Rays, ratio: Floats, most_mw: float) -> Capacities:
         rows = np.flatnonzero((low < high * (1 - PRECISION)) & (low < end) & (high > 1e-9 * scale))
 
     at_limit = np.arange(count), np.maximum(column, 0)
-    existing = (column >= 0) & (allowed[at_limit] > 1.5 * TOLERANCE_PU)
+    existing = (column >= 0) & (allowed[at_limit] > TOLERANCE_PU)
     low[existing & ~relieved[at_limit]] = 0
     low[(column == NO_LIMIT) & (end < most_mw)] = np.inf
-    return Capacities(low, ratio.copy(), column, existing)
-
-
-def _solve(baseline: Baseline, nodes: Ints, rows: Ints, power: Complexes, last: Complexes) -> Flows:
-    """Starting from the last solution keeps Newton's method on the upper branch, up to its end."""
-    units = Units(nodes[rows, None], power[:, None])
-    if not baseline.is_fast:
-        return baseline.solve(units)
-    return baseline.evaluator.fast.solve(
-        Points(units=units, start=last), q_limits=baseline.q_limits
-    )
+    return low, column, existing

@@ -16,7 +16,7 @@ from rpd.core.result import Result, plain
 from rpd.core.study import Arguments, study
 from rpd.core.verdict import Verdict, short_name
 from rpd.core.violations import Breaches
-from rpd.dg.baseline import deviation_percent
+from rpd.dg.network import deviation_percent
 from rpd.dg.siting import site_dg
 from rpd.errors import InputError, NoSolutionError, bus_list, check_count, check_number, listed
 from rpd.flow.evaluator import compile_case
@@ -47,7 +47,7 @@ class DGComparison(Result):
     variants: pd.DataFrame
     """A row for each `dg` of 'none', 'pq' and 'pv', and again where it could be `dispatched`."""
     units: pd.DataFrame
-    """As PQ units, with the set-point `vm_pu` of those that are PV units in the third variant."""
+    """The units as PQ units, with the `vm_pu` of those that are PV units in the third variant."""
     buses: pd.DataFrame
     """The voltage limits, and each variant's voltages in the column that `voltage_column` names."""
     controls: pd.DataFrame
@@ -125,7 +125,7 @@ def compare_dg(
     bare = load_with_settings(case, settings).ignoring(ignore)
     given, wanted = None if units is None else read_units(units), bus_list("pv_buses", pv_buses)
     with Clock().watching() as clock:
-        placed, notes = _placed(bare, given, count, seed, q_limits)
+        placed, notes = _placed(bare, given, count, seed=seed, q_limits=q_limits, jobs=jobs)
 
     as_pq = [_as_pq(unit, control) for unit in placed]
     with_pq = load_case(bare, dg=as_pq)
@@ -169,9 +169,9 @@ def compare_dg(
 
 
 def _placed(
-    case: Case, units: list[DG] | None, count: int | None, seed: int, q_limits: bool
+    case: Case, units: list[DG] | None, count: int | None, **options: Any
 ) -> tuple[list[DG], list[str]]:
-    """The units with their buses. The case's own are taken out of it."""
+    """The units with their buses, sited with `options` if need be. The case loses its own."""
     if units is None and count is None:
         if own := take_units(case.net):
             return own, []
@@ -183,13 +183,13 @@ def _placed(
         if count not in (None, len(units)):
             raise InputError(f"count is {count}, but {len(units)} units are given. Leave it out.")
         return units, []
-    sited = site_dg(case, count=count, units=units, seed=seed, q_limits=q_limits, runners_up=0)
+    sited = site_dg(case, count=count, units=units, runners_up=0, **options)
     how = "for the least loss" if units is None else "one by one, for the least voltage deviation"
     return read_units(sited), [Info(f"The units were sited {how}.")]
 
 
 def _as_pq(unit: DG, control: bool) -> DG:
-    """A PV unit becomes one that supplies as few Mvar as its limits allow."""
+    """A unit as a PQ unit. One that was PV supplies as few Mvar as its limits allow."""
     low, high = unit.q_range
     control = (control or unit.control) and math.isfinite(high - low)
     if unit.vm_pu is None:
@@ -200,7 +200,7 @@ def _as_pq(unit: DG, control: bool) -> DG:
 def _as_pv(
     case: Case, units: list[DG], vm_pu: float, buses: list[int] | None, control: bool
 ) -> list[DG]:
-    """A unit that the user makes PV must be able to; any other stays PQ where a voltage is held."""
+    """The units of the PV variant. Unless it is at `buses`, one stays PQ at a held voltage."""
     if unknown := [bus for bus in buses or () if bus not in [unit.bus for unit in units]]:
         raise InputError(
             f"pv_buses: there is no unit at bus {listed(unknown)}. "
@@ -247,7 +247,7 @@ class _Variants:
         return dispatch
 
     def add(self, dg: str, dispatched: bool, case: Case | None) -> None:
-        """`case` is None where the dispatch found no point with a solution."""
+        """Solve one variant. `case` is None where the dispatch found no point with a solution."""
         row: dict[str, Any] = {"dg": dg, "dispatched": dispatched}
         row |= dict.fromkeys(_FIGURES, np.nan) | {"feasible": False, "converged": False}
         self.rows.append(row)

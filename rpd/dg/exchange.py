@@ -39,9 +39,9 @@ class Exchange:
         self.found: dict[frozenset[int], Placement] = {}
         self._expanded: dict[frozenset[int], Placement] = {}
         self._spent = 0.0
-        fast = scorer.baseline.is_fast
-        self._budget = float(np.clip(0.03 * scorer.baseline.model.size, 4, 10)) if fast else 30.0
-        modelled = scorer.objective == "loss" and self.screen.baseline.is_fast
+        fast = scorer.timeline.is_fast
+        self._budget = float(np.clip(0.03 * scorer.timeline.model.size, 4, 10)) if fast else 30.0
+        modelled = scorer.objective == "loss" and self.screen.timeline.is_fast
         self._model = LossModel(self.screen) if modelled else None
 
     def run(self, wanted: int) -> list[Placement]:
@@ -159,7 +159,7 @@ class Exchange:
         return [(sites[i], best[i]) for i in (*order[:_BREADTH], *fresh[:1])]
 
     def _try(self, sites: Ints, trials: Floats) -> tuple[Floats, Floats]:
-        """For each set of buses, the merit and the sizes of its best trial."""
+        """The merit and the sizes of the best trial at each set of buses."""
         x = self.scorer.sizes.repair(trials)
         flat = x.reshape(-1, *x.shape[2:])
         merit = self.screen.score(sites.repeat(x.shape[1], axis=0), flat)[0].reshape(x.shape[:2])
@@ -179,9 +179,9 @@ class Exchange:
 
     @staticmethod
     def _cost(scorer: Scorer) -> float:
-        if not scorer.baseline.is_fast:
+        if not scorer.timeline.is_fast:
             return 0.04
-        size = scorer.baseline.model.size * scorer.flows_each
+        size = scorer.timeline.model.size * scorer.guide.flows_each
         return 1e-7 * size * (4 if scorer.objective == "stability" else 1)
 
     def _account(self, scorer: Scorer, flows: int, batches: int) -> None:

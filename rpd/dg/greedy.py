@@ -7,17 +7,18 @@ import pandas as pd
 
 from rpd.core import progress
 from rpd.core.arrays import Ints
-from rpd.dg.baseline import Baseline, deviation_percent
-from rpd.dg.scoring import objective_values
+from rpd.dg.network import deviation_percent
+from rpd.dg.period.guide import objective_values
 from rpd.errors import InputError, NoSolutionError
 from rpd.flow.limits import TOLERANCE_PU
 from rpd.flow.points import Units
 from rpd.flow.remote import floating
 from rpd.grid.units import DG
+from rpd.timeseries.timeline import Timeline
 
 
 def as_points(units: Sequence[DG], nodes: Ints) -> Units:
-    """These units at each row of `nodes`."""
+    """The units as the engines take them, with a point for each row of `nodes`."""
     power = [complex(unit.p_mw, unit.fixed_q_mvar) for unit in units]
     vm = [np.nan if unit.vm_pu is None else unit.vm_pu for unit in units]
     low, high = np.array([unit.q_range for unit in units]).T
@@ -25,10 +26,10 @@ def as_points(units: Sequence[DG], nodes: Ints) -> Units:
 
 
 def place_in_turn(
-    baseline: Baseline, units: Sequence[DG], candidates: Ints, objective: str
+    timeline: Timeline, units: Sequence[DG], candidates: Ints, objective: str, batch_size: int
 ) -> tuple[Ints, pd.DataFrame]:
     """Each unit's bus, and the ranking of all free buses at each step."""
-    model = baseline.model
+    model = timeline.model
     chosen: list[int] = []
     steps = []
     for step, unit in enumerate(units, 1):
@@ -42,8 +43,8 @@ def place_in_turn(
                 "candidate. Make it a PQ unit, or add candidates."
             )
         trials = np.column_stack([np.tile(chosen, (len(free), 1)), free]).astype(np.int64)
-        chunks = np.split(trials, range(baseline.batch_size, len(free), baseline.batch_size))
-        table = pd.concat(_figures(baseline, units[:step], buses, objective) for buses in chunks)
+        chunks = np.split(trials, range(batch_size, len(free), batch_size))
+        table = pd.concat(_figures(timeline, units[:step], buses, objective) for buses in chunks)
         table = table.sort_values("value", kind="stable", key=lambda value: value.round(12))
         if np.isnan(table.value.iloc[0]):
             raise NoSolutionError(
@@ -57,16 +58,17 @@ def place_in_turn(
     return np.array(chosen), pd.concat(steps, ignore_index=True)
 
 
-def _figures(baseline: Baseline, units: Sequence[DG], buses: Ints, objective: str) -> pd.DataFrame:
-    model = baseline.model
-    flows = baseline.solve(as_points(units, model.nodes_of(buses.ravel()).reshape(buses.shape)))
+def _figures(timeline: Timeline, units: Sequence[DG], buses: Ints, objective: str) -> pd.DataFrame:
+    model = timeline.model
+    placed = as_points(units, model.nodes_of(buses.ravel()).reshape(buses.shape))
+    flows = timeline.solve(np.zeros(1, np.int64), placed, retry=False)
     value = objective_values(objective, model, flows)
     columns = {
         "bus": buses[:, -1],
         "deviation_percent": deviation_percent(model, flows),
         "loss_mw": flows.loss_mw,
         **({"min_eigenvalue": -value} if objective == "stability" else {}),
-        "feasible": flows.converged & ~(baseline.limits.excess(flows) > TOLERANCE_PU).any(axis=1),
+        "feasible": flows.converged & ~(timeline.limits.excess(flows) > TOLERANCE_PU).any(axis=1),
         "value": value,
     }
     return pd.DataFrame(columns)

@@ -2,37 +2,40 @@
 
 import os
 from collections.abc import Collection, Iterable, Sequence, Sized
-from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from rpd.core.arrays import Floats, Ints
-from rpd.core.options import NetworkOptions
+from rpd.core.options import OutageOptions
 from rpd.core.result import plain
 from rpd.core.study import Arguments, study
-from rpd.dg.baseline import Baseline, ignored, reactive_range
-from rpd.dg.capacity_search import Capacities, allowances, best_capacities
-from rpd.dg.capacity_table import SLACK_ROW, capacity_table, confirmation, limited_row, remarks
+from rpd.dg.capacity_table import Hosting, remarks
 from rpd.dg.hosting_result import HostingResult
-from rpd.dg.period.hosting import Hosting
-from rpd.dg.period.setting import PERIOD_OPTIONS, Period, is_asked_for
+from rpd.dg.network import chosen_buses, ignored, reactive_range
+from rpd.dg.period.setting import PERIOD_OPTIONS, Period
 from rpd.errors import InputError, check_number, listed
-from rpd.flow.limits import TOLERANCE_PU
-from rpd.flow.model import SLACK
-from rpd.flow.points import Points, Units
+from rpd.flow.model import SLACK, Model
 from rpd.flow.states import solved_sketch
 from rpd.flow.study import solution_notes
+from rpd.grid.regions import Choice
 from rpd.io.cases import CaseLike
-from rpd.io.tables.outages import OutagesLike, outages_name
+from rpd.io.tables.outages import OutagesLike
 from rpd.io.tables.settings import SettingsLike
 from rpd.io.tables.table import TableSource
 from rpd.parallel import Pool
+from rpd.security.outage_list import choose_outages
 
 SUPPORT_POWER_FACTOR = 0.95
 """The lowest power factor of reactive support, unless another is given."""
-_OF_A_PERIOD = (*PERIOD_OPTIONS, "curtail_percent", "outages", "together", "shares")
+_EXTRAS = (
+    *PERIOD_OPTIONS,
+    *OutageOptions.flags(),
+    "curtail_percent",
+    "outages",
+    "together",
+    "shares",
+)
 
 
 @study
@@ -54,6 +57,11 @@ def hosting_capacity(
     all_inverters: bool = False,
     curtail_percent: float | None = None,
     outages: "OutagesLike | None" = None,
+    area: Choice = None,
+    zone: Choice = None,
+    kv: Choice = None,
+    rating: str | None = None,
+    confirm: int | None = None,
     together: bool = False,
     shares: Sequence[float] | None = None,
     settings: "SettingsLike | None" = None,
@@ -73,9 +81,12 @@ def hosting_capacity(
     `min_power_factor`. pandapower solves the smallest capacity again, or with `verify` all.
 
     With `profiles`, the limits hold at every step for a unit that follows `unit_profile`, and
-    `curtail_percent` adds the size at which that share of its energy has to be cut. They also hold
-    after each of `outages`. The three curves are those of the unit's inverter. `together` puts a
-    unit at all `buses` at once, of one size or in proportion to `shares`.
+    `curtail_percent` adds the size at which that share of its energy has to be cut. The three
+    curves are those of the unit's inverter. `together` puts a unit at all `buses` at once, of one
+    size or in proportion to `shares`.
+
+    The limits also hold after each of `outages` that lies in `area`, `zone` and `kv`, with branches
+    held to `rating`. pandapower then solves the `confirm` smallest capacities again.
     """
     if power_factor == "optimal" and min_power_factor is None:
         min_power_factor = SUPPORT_POWER_FACTOR
@@ -83,147 +94,78 @@ def hosting_capacity(
     ratios = reactive_range(power_factor, min_power_factor)
     if max_mw is not None:
         check_number("max_mw", max_mw, above=0)
-    if (
-        is_asked_for(arguments)
-        or together
-        or any(x is not None for x in (curtail_percent, outages, shares))
-    ):
-        return _over_period(Period.of(case, arguments), arguments, ratios)
-    baseline = Baseline.of(case, arguments.group(NetworkOptions))
-    loaded, chosen = baseline.evaluator.case, baseline.chosen_buses("buses", buses)
-    nodes = _nodes(baseline, chosen)
-    named = None if buses is None else chosen.tolist()
+    choice = choose_outages(arguments, wanted=outages is not None, asked_by="--outage or --outages")
+    over = Period.of(case, arguments, _EXTRAS, choice)
+    _check_fit(over, ratios, curtail_percent)
+    evaluator, model = over.timeline.evaluator, over.timeline.model
+    chosen = chosen_buses(evaluator, "buses", buses)
+    searched, named = _without_slacks(model, chosen), None if buses is None else chosen.tolist()
+    sizes: Floats | None = None
+    if together or shares is not None:
+        chosen, sizes = (
+            (searched, np.ones(len(searched)))
+            if shares is None
+            else (chosen, _shares(shares, named))
+        )
     inputs = arguments.inputs(
-        without=_OF_A_PERIOD, case=loaded.name, buses=named, ignore=ignored(ignore)
+        case=evaluator.case.name,
+        buses=named,
+        ignore=ignored(ignore),
+        together=sizes is not None,
+        shares=None if shares is None else plain(sizes),
+        **choice.inputs(),
+        **vars(over.curves),
     )
-    pool = Pool.of(arguments, inputs, network=loaded)
-    found = _capacities(baseline, chosen, nodes, ratios, max_mw or np.inf, pool)
-    table = _table(baseline, chosen, nodes, found)
-    violations = baseline.limits.violations(baseline.flows)
-    notes = [*remarks(table, violations), *_check(baseline, table, verify, pool)]
-    notes += solution_notes(baseline.evaluator, baseline.flows)
+    if over.is_plain:
+        inputs = {name: value for name, value in inputs.items() if name not in _EXTRAS}
+    pool = Pool.of(arguments, inputs, **over.fingerprint())
+    bases, violations, notes = over.base_cases(jobs, choice.find(evaluator))
+    hosting = Hosting(over, bases, ratios, max_mw or np.inf, curtail_percent)
+    count = None if verify else 1 if confirm is None else confirm
+    table, checked = hosting.tabulate(chosen, searched, sizes, count, pool)
+    notes += [*remarks(table, violations), *checked]
+    solved = over.timeline.as_set if over.is_snapshot else None
+    if solved is not None:
+        notes += solution_notes(evaluator, solved)
     return HostingResult(
         buses=table,
-        feasible=violations.empty,
+        feasible=violations.empty and all(base.solved.all() for base in bases),
         violations=violations,
+        steps=None if over.is_snapshot else len(over.timeline),
+        total_mw=None if sizes is None else float(table.p_mw.sum(skipna=False)),
         inputs=inputs,
-        notes=(*loaded.notes, *notes),
-        network=solved_sketch(loaded.net, baseline.model, solved=baseline.flows),
+        notes=(*evaluator.case.notes, *notes),
+        operating_point=over.point,
+        network=solved_sketch(evaluator.case.net, model, solved=solved),
     )
 
 
-def _over_period(
-    period: Period, arguments: Arguments, ratios: tuple[float, float]
-) -> HostingResult:
-    baseline, curtail = period.baseline, arguments["curtail_percent"]
+def _check_fit(period: Period, ratios: tuple[float, float], curtail_percent: float | None) -> None:
+    """Refuse a power factor or a curtailment that does not go with the curves or the profiles."""
     if period.curves.sets_mvar and any(ratios):
         raise InputError("power_factor: the inverter's curve sets the Mvar. Leave one of them out.")
-    if curtail is not None:
-        check_number("curtail_percent", curtail, above=0)
-        if curtail >= 100 or not period.profiles.in_order:
+    if curtail_percent is not None:
+        check_number("curtail_percent", curtail_percent, above=0)
+        if curtail_percent >= 100 or not period.timeline.profiles.in_order:
             raise InputError(
                 "curtail_percent is a share of a period's energy, below 100. Give such a number, "
                 "and --profiles with times."
             )
-    chosen = baseline.chosen_buses("buses", arguments["buses"])
-    nodes, named = _nodes(baseline, chosen), None if arguments["buses"] is None else chosen.tolist()
-    shares = None
-    if arguments["together"] or arguments["shares"] is not None:
-        chosen, shares = _shares(baseline, chosen, nodes, arguments["shares"], named is not None)
-    inputs = arguments.inputs(
-        case=baseline.evaluator.case.name,
-        buses=named,
-        ignore=ignored(arguments["ignore"]),
-        together=shares is not None,
-        shares=None if arguments["shares"] is None else plain(shares),
-        outages=outages_name(arguments["outages"]),
-        **vars(period.curves),
-    )
-    pool = Pool.of(arguments, inputs, **period.fingerprint())
-    backgrounds, violations, notes = period.backgrounds(pool, arguments["outages"])
-    hosting = Hosting(period, backgrounds, ratios, arguments["max_mw"] or np.inf, curtail)
-    table, checked = hosting.tabulate(chosen, nodes, shares, arguments["verify"], pool)
-    loaded, states = (
-        baseline.evaluator.case,
-        {"solved": baseline.flows if period.is_one_step else None},
-    )
-    return HostingResult(
-        buses=table,
-        feasible=violations.empty and all(background.solved.all() for background in backgrounds),
-        violations=violations,
-        steps=None if period.is_one_step else len(period.profiles),
-        total_mw=None if shares is None else float(table.p_mw.sum(skipna=False)),
-        inputs=inputs,
-        notes=(*loaded.notes, *notes, *remarks(table, violations), *checked),
-        operating_point=period.point,
-        network=solved_sketch(loaded.net, baseline.model, **states),
-    )
 
 
-def _shares(
-    baseline: Baseline, buses: Ints, nodes: Ints, given: Sequence[float] | None, named: bool
-) -> tuple[Ints, Floats]:
-    """The buses that grow together, and the size of each unit in terms of the largest."""
-    if given is None:
-        buses = buses[np.isin(baseline.model.nodes_of(buses), nodes)]  # no slack
-        return buses, np.ones(len(buses))
-    if not named or not isinstance(given, Sized) or len(given) != len(buses):
+def _shares(given: Sequence[float], buses: list[int] | None) -> Floats:
+    """The size of each unit, in terms of the largest."""
+    if buses is None or not isinstance(given, Sized) or len(given) != len(buses):
         raise InputError("shares: give one for each of --buses, in their order.")
     for share in given:
         check_number("shares", share, above=0)
-    return buses, np.array(given, float) / max(given)
+    return np.array(given, float) / max(given)
 
 
-def _nodes(baseline: Baseline, buses: Ints) -> Ints:
-    nodes = np.unique(baseline.model.nodes_of(buses))
-    nodes = nodes[baseline.model.base.kind[0, nodes] != SLACK]
-    if not nodes.size:
+def _without_slacks(model: Model, buses: Ints) -> Ints:
+    others = buses[model.base.kind[0, model.nodes_of(buses)] != SLACK]
+    if not others.size:
         raise InputError(
             f"Bus {listed(buses)} is a slack, which takes any power. Choose other buses."
         )
-    return nodes
-
-
-def _capacities(
-    baseline: Baseline,
-    buses: Ints,
-    nodes: Ints,
-    ratios: tuple[float, float],
-    max_mw: float,
-    pool: Pool,
-) -> Capacities:
-    size = min(baseline.batch_size, 64) if baseline.is_fast else 2
-    chunks = np.split(nodes, range(size, len(nodes), size))
-    counts = [int(np.isin(baseline.model.nodes_of(buses), chunk).sum()) for chunk in chunks]
-    work = partial(best_capacities, baseline, ratios, max_mw)
-    parts = pool.map(work, chunks, stage="Buses", threads=baseline.is_fast, counts=counts)
-    return Capacities(*map(np.concatenate, zip(*(vars(p).values() for p in parts), strict=True)))
-
-
-def _table(baseline: Baseline, buses: Ints, nodes: Ints, found: Capacities) -> pd.DataFrame:
-    rows = {
-        node: limited_row(p_mw, ratio, baseline.limits, column, existing)
-        for node, p_mw, ratio, column, existing in zip(nodes, *vars(found).values(), strict=True)
-    }
-    return capacity_table(
-        buses, [rows.get(node, SLACK_ROW) for node in baseline.model.nodes_of(buses)]
-    )
-
-
-def _check(baseline: Baseline, table: pd.DataFrame, everything: bool, pool: Pool) -> list[str]:
-    """Solve capacities again with pandapower. At the edge of collapse no two solvers agree."""
-    rows = table[(table.p_mw > 0) & (table.limited_by != "convergence")]
-    if not baseline.is_fast or rows.empty:
-        return []
-    if not everything:
-        rows = rows.nsmallest(1, "p_mw")
-    items = list(zip(rows.bus.tolist(), (rows.p_mw + 1j * rows.q_mvar).tolist(), strict=True))
-    held = pool.map(partial(_holds, baseline), items, stage="Verifying")
-    return confirmation(rows.bus.tolist(), held, everything)
-
-
-def _holds(baseline: Baseline, unit: tuple[int, complex]) -> bool:
-    units = Units(baseline.model.nodes_of([unit[0]])[None], np.array([[unit[1]]]))
-    flows = baseline.evaluator.reference.solve(Points(units=units), q_limits=baseline.q_limits)
-    over = baseline.limits.excess(flows)[0] - allowances(baseline.limits.excess(baseline.flows)[0])
-    return bool(flows.converged[0] and not (over > TOLERANCE_PU).any())
+    return others

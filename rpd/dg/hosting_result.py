@@ -10,7 +10,7 @@ from rpd.core.labels import Names
 from rpd.core.result import Result
 from rpd.core.verdict import Verdict, sentences, short_name
 from rpd.core.violations import Breaches, by_kind
-from rpd.dg.period.hosting import NUDGE_PU
+from rpd.dg.capacity_table import NUDGE_PU
 from rpd.errors import counted
 from rpd.io.tables.profiles import LOAD_CASES
 
@@ -26,11 +26,11 @@ class HostingResult(Result):
     feasible: bool
     """Whether the case meets its voltage limits and ratings without DG."""
     violations: pd.DataFrame
-    """Those that it does not meet."""
+    """The limits that the case violates without DG."""
     steps: int | None = None
     """How many steps of profiles the capacities hold at."""
     total_mw: float | None = None
-    """Of units that are there together."""
+    """The sum of the capacities, if the units are there together."""
 
     def verdict(self) -> Verdict:
         names, broken = Names(self.network), self._breaches()
@@ -71,7 +71,7 @@ class HostingResult(Result):
         )
 
     def _breaches(self) -> Breaches:
-        """A limit counts once, however many outages break it."""
+        """The violations without DG. A limit counts once, however many outages break it."""
         worst = by_kind(self.violations)
         if "outage" in worst:
             worst = worst.drop_duplicates(["limit", "element", "index"])
@@ -127,5 +127,5 @@ class HostingResult(Result):
 
 
 def _has_outliers(sizes: pd.Series) -> bool:
-    """Beside the slack, a bus without a rated branch takes so much that the figure misleads."""
+    """Whether the largest size misleads, as that of an unrated bus beside the slack does."""
     return bool(sizes.max() > _OUTLIER * sizes[sizes > 0].quantile(0.5, interpolation="lower"))

@@ -7,6 +7,7 @@ from scipy.sparse.linalg import splu
 from rpd.core.arrays import Floats, Ints
 from rpd.dg.scoring import Scorer
 from rpd.flow.jacobian import Equations
+from rpd.flow.points import Points, Units
 
 _COLUMNS_AT_ONCE = 32  # more is quicker, and takes more memory
 
@@ -20,15 +21,15 @@ class LossModel:
     """
 
     def __init__(self, scorer: Scorer) -> None:
-        """`scorer` must use the fast engine."""
+        """Build the model for a scorer, which must use the fast engine."""
         self._scorer, self._sizes = scorer, scorer.sizes
-        model, flows = scorer.baseline.model, scorer.baseline.flows
+        model, flows = scorer.timeline.model, scorer.timeline.as_set
         self._count, self._axes = len(scorer.nodes), len(scorer.sizes.axes)
         equations = Equations.of(model, model.base)
         self._factors = splu(equations.jacobian(flows.voltage[0]))
 
         identity = sparse.eye_array(model.size, format="csr")
-        power = scorer.sizes.axes[None] * scorer.output / model.base_mva
+        power = scorer.sizes.axes[None] * scorer.guide.typical[1] / model.base_mva
         at_sites = [
             sparse.kron(identity[:, scorer.nodes], part) for part in (power.real, power.imag)
         ]
@@ -64,12 +65,13 @@ class LossModel:
         return np.concatenate([none, *(self._columns[site] for site in sites.tolist())], axis=2)
 
     def linear_term(self, sites: Ints, x: Floats) -> Floats:
-        """g - H z0 for each candidate, with z0 at this placement."""
-        baseline, units = self._scorer.baseline, self._scorer.units(sites[None], x[None])
-        model = baseline.model
-        flows = baseline.evaluator.fast.solve(self._scorer.typical(units))
+        """The linear term g - H z0 for each candidate, with z0 at this placement."""
+        timeline, units = self._scorer.timeline, self._scorer.units(sites[None], x[None])
+        model, (scaling, share) = timeline.model, self._scorer.guide.typical
+        points = Points(scaling=scaling, units=Units(units.node, units.power * share))
+        flows = timeline.evaluator.fast.solve(points)
         if not flows.converged[0]:
-            flows, x = baseline.flows, 0 * x
+            flows, x = timeline.as_set, 0 * x
         equations, v = Equations.of(model, model.base), flows.voltage[0]
         branches = equations.admittance - sparse.diags_array(model.base.shunt[0])
         pull = ((branches + branches.conj().T) @ v).conj() * v * model.base_mva
@@ -78,7 +80,7 @@ class LossModel:
         return gradient.reshape(-1, self._axes) - self._hessian(sites) @ x.ravel()
 
     def extend(self, linear: Floats, kept: Ints) -> tuple[Floats, Floats]:
-        """With each candidate as one more unit: the model's least loss, and all the sizes."""
+        """The model's least loss and all the sizes, with one more unit at each candidate."""
         axes, columns = self._axes, self._hessian(kept)
         old, size = len(kept) * axes, (len(kept) + 1) * axes
         h, c = np.empty((self._count, size, size)), np.empty((self._count, size))

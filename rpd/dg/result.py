@@ -1,32 +1,20 @@
-"""The result of siting, with every figure taken from pandapower's own solution."""
+"""The result of siting."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
-import numpy as np
 import pandas as pd
 
-from rpd.core.arrays import Floats
 from rpd.core.formatting import amount
 from rpd.core.labels import Names
 from rpd.core.result import Result
 from rpd.core.verdict import Verdict, sentences, short_name
 from rpd.core.violations import Breaches
-from rpd.dg.baseline import Baseline, deviation_percent
-from rpd.dg.greedy import as_points
-from rpd.errors import NoSolutionError, listed
+from rpd.errors import listed
 from rpd.flow.advice import unchecked
-from rpd.flow.limits import TOLERANCE_PU
-from rpd.flow.model import Flows
-from rpd.flow.points import Points
-from rpd.flow.states import solved_sketch
-from rpd.flow.study import bus_table, solution_notes, solve_present
 from rpd.grid.elements import Net
-from rpd.grid.units import DG, add_units
-from rpd.io.tables.units import units_of_rows, units_table
-from rpd.parallel import Pool
-from rpd.stability.eigen import critical_eigenvalues
+from rpd.grid.units import add_units
+from rpd.io.tables.units import units_of_rows
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -40,7 +28,7 @@ class SitingResult(Result):
     base_deviation_percent: float
     min_eigenvalue: float | None
     base_min_eigenvalue: float | None
-    """Only for the stability objective."""
+    """The critical eigenvalues, which only the stability objective works out."""
     feasible: bool
     """Whether every voltage limit and rating holds."""
     violations: pd.DataFrame
@@ -49,13 +37,13 @@ class SitingResult(Result):
     placements: pd.DataFrame
     """The answer and its runners-up. `without` lists the answer's buses that each avoids."""
     steps: pd.DataFrame
-    """For the greedy method, all free buses ranked at each step."""
+    """The greedy method's ranking of all free buses at each of its steps."""
     runs: pd.DataFrame
     buses: pd.DataFrame
     energy_loss_mwh: float | None = None
     base_energy_loss_mwh: float | None = None
     time: str | None = None
-    """Over profiles, the losses in MW are means, and voltages are those of this step."""
+    """The step whose voltages are shown, in a study over profiles. Losses in MW are then means."""
     worst: pd.DataFrame = field(default_factory=pd.DataFrame)
     """The worst steps with the units, as pandapower solves them."""
 
@@ -132,113 +120,3 @@ def _described(unit: dict[str, Any], names: Names) -> str:
     powers = {"MW": unit["p_mw"], "Mvar": unit["q_mvar"]}
     shown = [f"{power:.5g} {name}" for name, power in powers.items() if power]
     return f"{' and '.join(shown)} at {names.bus(unit['bus'])}"
-
-
-def verified_siting(
-    baseline: Baseline,
-    placements: Sequence[Sequence[DG]],
-    allowed: Floats,
-    *,
-    inputs: dict[str, Any],
-    notes: Sequence[str],
-    steps: pd.DataFrame,
-    runs: pd.DataFrame,
-    jobs: int | None = None,
-) -> SitingResult:
-    """Solve the first placement and its runners-up with pandapower.
-
-    `allowed` is how far each limit may stay violated without counting against the units.
-    """
-    evaluator, model, units = baseline.evaluator, baseline.model, placements[0]
-    base_net, base = solve_present(evaluator, q_limits=baseline.q_limits)
-    stability = inputs["objective"] == "stability"
-    net, flows = _solved(baseline, units)
-    if not flows.converged[0]:
-        raise NoSolutionError(
-            f"{evaluator.case.name}: pandapower does not converge with the units found. "
-            "Allow smaller units."
-        )
-
-    def runner_up(placement: Sequence[DG]) -> dict[str, Any]:
-        solution = evaluator.reference.solve(
-            _points(baseline, placement), q_limits=baseline.q_limits
-        )
-        return _row(baseline, placement, solution, units, stability)
-
-    rows = [_row(baseline, units, flows, units, stability)]
-    rows += Pool(jobs).map(runner_up, placements[1:], stage="Verifying")
-    violations = _violations(baseline, flows, allowed)
-    buses = bus_table(net).drop(columns="va_degree")
-    buses.insert(2, "base_vm_pu", bus_table(base_net).vm_pu)
-    table = units_table(units)
-    supplied = flows.q[0, model.nodes_of(table.bus.to_numpy())] * model.base_mva
-    table["q_mvar"] = table.q_mvar.where(table.vm_pu.isna(), supplied)
-    return SitingResult(
-        units=table,
-        loss_mw=rows[0]["loss_mw"],
-        base_loss_mw=float(base.loss_mw[0]),
-        deviation_percent=rows[0]["deviation_percent"],
-        base_deviation_percent=float(deviation_percent(model, base)[0]),
-        min_eigenvalue=rows[0].get("min_eigenvalue"),
-        base_min_eigenvalue=(
-            float(critical_eigenvalues(model, baseline.flows)[0]) if stability else None
-        ),
-        feasible=violations.empty,
-        violations=violations,
-        placements=pd.DataFrame(rows),
-        steps=steps,
-        runs=runs,
-        buses=buses,
-        inputs=inputs,
-        notes=(*evaluator.case.notes, *notes, *solution_notes(evaluator, flows)),
-        base_violations=baseline.limits.violations(base),
-        network=solved_sketch(net, model, solved=flows, before=base),
-        net=net,
-    )
-
-
-def _points(baseline: Baseline, units: Sequence[DG]) -> Points:
-    nodes = baseline.model.nodes_of([unit.bus or 0 for unit in units])
-    return Points(units=as_points(units, nodes[None]))
-
-
-def _solved(baseline: Baseline, units: Sequence[DG]) -> tuple[Net, Flows]:
-    points = _points(baseline, units)
-    net, flows = baseline.evaluator.reference.solve_one(points, q_limits=baseline.q_limits)
-    # The engine knows nodes and powers only. Give its units the user's buses, names and flags.
-    reached = net.gen[["vm_pu", "p_mw", "scaling"]]  # at limits, and under regulation
-    fed = net.sgen[["p_mw", "q_mvar"]]  # by inverters on their curves
-    for element in ("sgen", "gen"):
-        net[element] = baseline.evaluator.case.net[element].copy()
-    add_units(net, units)
-    net.gen[reached.columns], net.sgen[fed.columns] = reached, fed
-    return net, flows
-
-
-def _row(
-    baseline: Baseline, units: Sequence[DG], flows: Flows, best: Sequence[DG], stability: bool
-) -> dict[str, Any]:
-    buses = [unit.bus for unit in units]
-    row = {
-        "buses": buses,
-        "p_mw": [unit.p_mw for unit in units],
-        "q_mvar": [unit.fixed_q_mvar if unit.vm_pu is None else None for unit in units],
-        "loss_mw": float(flows.loss_mw[0]),
-        "deviation_percent": float(deviation_percent(baseline.model, flows)[0]),
-    }
-    if stability:
-        fast = baseline.evaluator.fast.solve(_points(baseline, units), q_limits=baseline.q_limits)
-        row["min_eigenvalue"] = float(critical_eigenvalues(baseline.model, fast)[0])
-    row["feasible"] = bool(flows.converged[0]) and baseline.limits.violations(flows).empty
-    row["without"] = [unit.bus for unit in best if unit.bus not in buses]
-    return row
-
-
-def _violations(baseline: Baseline, flows: Flows, allowed: Floats) -> pd.DataFrame:
-    limits = baseline.limits
-    excess = limits.excess(flows)[0]
-    kept = np.flatnonzero((allowed > TOLERANCE_PU) & (excess <= allowed + TOLERANCE_PU))
-    inherited = {limits.key(column) for column in kept.tolist()}
-    table = limits.violations(flows)
-    keys = zip(table["limit"], table["element"], table["index"], strict=True)
-    return table.assign(inherited=np.array([key in inherited for key in keys], dtype=bool))

@@ -1,43 +1,33 @@
 """How good a placement is: its objective, and how it stands against the limits."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from functools import cached_property
 
 import numpy as np
 
 from rpd.core.arrays import Bools, Floats, Ints
-from rpd.dg.baseline import Baseline, deviation_percent
+from rpd.dg.period.guide import Guide, objective_values
 from rpd.dg.sizes import Sizes
 from rpd.errors import InputError
-from rpd.flow.limits import TOLERANCE_PU
-from rpd.flow.model import Flows, Model
 from rpd.flow.points import Points, Units
 from rpd.stability.eigen import critical_eigenvalues
+from rpd.timeseries.timeline import Timeline
 
 OBJECTIVES = ("loss", "deviation", "stability")
 PENALTY = 100.0
 """The merit of leaving the existing violations as they are, against an objective of about 1.
 More puts limits further ahead of the objective, and makes sizing worse conditioned."""
-_SLACK_PU = 0.3 * TOLERANCE_PU  # keeps a limit that the baseline sits on from failing by rounding
 _RELIEF = 0.1  # a violation is within DG's reach if one unit can remove this share of it
 
 
-def objective_values(objective: str, model: Model, flows: Flows) -> Floats:
-    """Smaller is better."""
-    if objective == "loss":
-        return flows.loss_mw
-    if objective == "deviation":
-        return deviation_percent(model, flows)
-    return -critical_eigenvalues(model, flows)
-
-
-def check_objective(objective: str, baseline: Baseline) -> None:
+def check_objective(objective: str, timeline: Timeline) -> None:
+    """Refuse the stability objective where the network has no eigenvalue to raise."""
     if objective != "stability":
         return
-    baseline.evaluator.require_model("the stability objective")
-    if not baseline.is_fast:
+    timeline.evaluator.require_model("the stability objective")
+    if not timeline.is_fast:
         raise InputError("engine: the stability objective needs the fast evaluator. Use 'auto'.")
-    value = critical_eigenvalues(baseline.model, baseline.flows)[0]
+    value = critical_eigenvalues(timeline.model, timeline.as_set)[0]
     if not value > 0:
         cause = "no bus's voltage is free to move"
         if np.isfinite(value):
@@ -49,8 +39,10 @@ def check_objective(objective: str, baseline: Baseline) -> None:
 
 @dataclass(frozen=True)
 class Placement:
+    """The buses and sizes of the units, with their score."""
+
     sites: Ints
-    """Positions in the list of candidates."""
+    """The units' places in the list of candidates."""
     x: Floats
     merit: float
     violation: float
@@ -69,56 +61,45 @@ class Placement:
 
 @dataclass(frozen=True)
 class Scorer:
-    """Scores placements. The columns of `allowed` and `to_cure` are those of `Limits.excess`."""
+    """Scores placements on the steps of a guide. Limits are the columns of `Limits.excess`."""
 
-    baseline: Baseline
+    guide: Guide
     objective: str
     sizes: Sizes
     nodes: Ints
-    """Of the candidates."""
+    """The nodes of the candidates."""
     unit: float
     """The size of the objective without DG."""
-    before: Floats
-    """The excess without DG."""
-    allowed: Floats
-    """Zero, except for violations that DG cannot cure: those may stay, but not grow."""
     to_cure: Floats
-    """The size of each violation that DG is to cure; otherwise zero."""
+    """The size of each violation that DG is to cure. The others may stay, but not grow."""
+    offset: float = 0.0
+    """The mean loss that the guide's steps do not show. The units hardly change it."""
 
     @classmethod
-    def of(cls, baseline: Baseline, objective: str, sizes: Sizes, nodes: Ints) -> "Scorer":
-        unit = abs(float(objective_values(objective, baseline.model, baseline.flows)[0]))
-        excess = baseline.limits.excess(baseline.flows)[0]
-        nothing = np.zeros(len(excess))
-        plain = cls(baseline, objective, sizes, nodes, max(unit, 1e-9), excess, nothing, nothing)
-        return plain.weighing_violations()
-
-    def weighing_violations(self) -> Self:
-        """With those that DG is to cure, and those that may stay."""
-        excess, curable = self.before, self._curable(self.before)
-        return replace(
-            self,
-            allowed=np.where(curable, 0, np.fmax(excess + _SLACK_PU, 0)),
-            to_cure=np.where(curable, np.fmax(excess, 1e-3), 0),
-        )
+    def of(cls, guide: Guide, objective: str, sizes: Sizes, nodes: Ints) -> "Scorer":
+        """A scorer that has the units cure every violation that one of them can relieve."""
+        base, offset = guide.base, 0.0
+        if guide.period.is_snapshot:
+            unit = objective_values(objective, base.timeline.model, base.timeline.as_set)[0]
+        else:
+            unit, idle = np.nanmean(base.total.loss_mw), Units(nodes[None, :1], np.array([[0j]]))
+            offset = float(unit - guide.measure(objective, idle, np.zeros(1))[0][0])
+        scorer = cls(guide, objective, sizes, nodes, max(abs(unit), 1e-9), base.violated, offset)
+        curable = scorer._curable(base.violated)
+        return replace(scorer, to_cure=np.where(curable, np.fmax(base.violated, 1e-3), 0))
 
     @property
-    def flows_each(self) -> int:
-        """How many power flows one point takes."""
-        return 1
+    def timeline(self) -> Timeline:
+        return self.guide.base.timeline
 
-    @property
-    def output(self) -> float:
-        """The share of their size that units have in `typical`."""
-        return 1.0
-
-    def typical(self, units: Units) -> Points:
-        """One point at which these units change the loss as they do in the objective."""
-        return Points(units=units)
+    @cached_property
+    def allowed(self) -> Floats:
+        """The excess that units may leave of each limit, at each of the guide's true steps."""
+        return self.guide.base.allowed[self.guide.steps].toarray() * (self.to_cure == 0)
 
     def _curable(self, excess: Floats) -> Bools:
-        """Generation is no cure for overvoltage. For the rest, try a unit at each candidate."""
-        curable = (excess > TOLERANCE_PU) & (self.baseline.limits.names != "max_vm_pu")
+        """The violations that a unit at some candidate relieves. No overvoltage is among them."""
+        curable = (excess > 0) & (self.timeline.limits.names != "max_vm_pu")
         if not curable.any():
             return curable
         probe = replace(self.screen(), objective="loss")
@@ -133,36 +114,36 @@ class Scorer:
 
     @property
     def _chunk(self) -> int:
-        return max(self.baseline.batch_size // self.flows_each, 1)
+        return max(self.guide.period.batch_size // self.guide.flows_each, 1)
 
     @property
-    def overloads(self) -> Bools:
-        """The ratings among the violations that DG is to cure."""
-        return (self.baseline.limits.names == "max_loading_percent") & (self.to_cure > 0)
+    def dispensable(self) -> Bools:
+        """The cures that are given up if no placement achieves them all.
 
-    def sparing_overloads(self) -> Self:
-        """The same, but those need only not grow.
-
-        Where they cannot be cured, the attempt spends every unit on them and none on the objective.
+        The attempt would spend every unit on them and none on the objective. At a snapshot these
+        are the overloads. Over profiles they are all, as a unit may be idle when it is needed.
         """
-        excess, spared = self.before, self.overloads
-        allowed = np.where(spared, excess + _SLACK_PU, self.allowed)
-        return replace(self, allowed=allowed, to_cure=np.where(spared, 0, self.to_cure))
+        is_rating = self.timeline.limits.names == "max_loading_percent"
+        return (self.to_cure > 0) & (is_rating | (not self.guide.period.is_snapshot))
+
+    def relaxed(self) -> "Scorer":
+        """This scorer without the dispensable cures. Those violations need only not grow."""
+        return replace(self, to_cure=np.where(self.dispensable, 0, self.to_cure))
 
     def screen(self) -> "Scorer":
         """A scorer that is quick, to pick what is worth pandapower's time where that is needed."""
-        baseline = self.baseline
-        if baseline.is_fast:
+        timeline, evaluator = self.timeline, self.timeline.evaluator
+        if timeline.is_fast:
             return self
-        evaluator = replace(baseline.evaluator, engine=baseline.evaluator.fast)
-        flows = evaluator.engine.solve(Points(), q_limits=baseline.q_limits)
+        flows, limits = evaluator.fast.solve(Points(), q_limits=timeline.q_limits), timeline.limits
         if not flows.converged[0]:
             return self
         with np.errstate(invalid="ignore"):  # limits that are ignored are infinitely far
-            offset = baseline.limits.excess(flows)[0] - baseline.limits.excess(baseline.flows)[0]
-        allowed = self.allowed + np.nan_to_num(offset)
-        quick = replace(baseline, evaluator=evaluator, flows=flows)
-        return replace(self, baseline=quick, allowed=allowed)
+            error = np.nan_to_num(limits.excess(flows)[0] - limits.excess(timeline.as_set)[0])
+        fast = replace(evaluator, engine=evaluator.fast)
+        timeline = replace(timeline, evaluator=fast, limits=limits.widened(error))
+        base = replace(self.guide.base, timeline=timeline)
+        return replace(self, guide=replace(self.guide, base=base))
 
     def units(self, sites: Ints, x: Floats) -> Units:
         power = self.sizes.power(x)
@@ -171,10 +152,8 @@ class Scorer:
 
     def measure(self, sites: Ints, x: Floats) -> tuple[Floats, Floats]:
         """Each point's relative objective, and its excess over what each limit allows."""
-        baseline = self.baseline
-        flows = baseline.solve(self.units(sites, x))
-        value = objective_values(self.objective, baseline.model, flows) / self.unit
-        return value, baseline.limits.excess(flows) - self.allowed
+        value, over = self.guide.measure(self.objective, self.units(sites, x), self.allowed)
+        return (value + self.offset) / self.unit, over
 
     def violation(self, over: Floats) -> Floats:
         """The largest share of a violation that is left uncured, plus all that are new."""
@@ -188,7 +167,7 @@ class Scorer:
         return np.nan_to_num(value) + PENALTY * violation, violation
 
     def score(self, sites: Ints, x: Floats) -> tuple[Floats, Floats]:
-        """`merit` of any number of points."""
+        """The merit and the violation of any number of points, solved in batches."""
         sites, chunk = np.broadcast_to(sites, x.shape[:2]), self._chunk
         parts = [
             self.merit(*self.measure(sites[first : first + chunk], x[first : first + chunk]))

@@ -16,7 +16,7 @@ class Run:
     seed: int
     evaluations: int
     placements: list[Placement]
-    """Best first, each on a set of buses of its own."""
+    """The placements found, best first, each on a set of buses of its own."""
     stop_reason: StopReason | None = None
 
     @property
@@ -52,7 +52,7 @@ def merged(runs: list[Run], wanted: int) -> list[Placement]:
 def _swarm_search(
     scorer: Scorer, count: int, wanted: int, swarm: Algorithm, seed: int, time_limit: float | None
 ) -> Run:
-    """A particle holds each unit's position in the list of candidates, then the sizes."""
+    """One run of a swarm. A particle holds each unit's place among the candidates, then sizes."""
     sizes, candidates = scorer.sizes, len(scorer.nodes)
     found: dict[frozenset[int], Placement] = {}
 

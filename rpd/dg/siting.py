@@ -3,30 +3,28 @@
 import os
 from collections.abc import Collection, Iterable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from rpd.core.arrays import Ints
-from rpd.core.clock import Clock
 from rpd.core.notes import Info
-from rpd.core.options import NetworkOptions, SearchOptions
+from rpd.core.options import SearchOptions
 from rpd.core.result import plain
 from rpd.core.study import Arguments, study
-from rpd.dg.baseline import Baseline, ignored
 from rpd.dg.greedy import place_in_turn
+from rpd.dg.network import chosen_buses, ignored
 from rpd.dg.options import SizeOptions
-from rpd.dg.outcome import remarks, runs_table, units_of
-from rpd.dg.period.setting import PERIOD_OPTIONS, Period, is_asked_for
-from rpd.dg.period.siting import site_over
-from rpd.dg.result import SitingResult, verified_siting
+from rpd.dg.period.base_case import BaseCase
+from rpd.dg.period.guide import Guide
+from rpd.dg.period.setting import PERIOD_OPTIONS, Period
+from rpd.dg.placing import best_placement
+from rpd.dg.result import SitingResult
 from rpd.dg.scoring import OBJECTIVES, Scorer, check_objective
-from rpd.dg.search import merged, search_once
 from rpd.dg.sizes import allowed_sizes
+from rpd.dg.verification import snapshot_result
 from rpd.errors import InputError, check_choice, check_count, listed, refuse_given
-from rpd.flow.model import PQ
+from rpd.flow.model import PQ, SLACK
 from rpd.grid.units import DG
 from rpd.io.cases import CaseLike
 from rpd.io.tables.settings import SettingsLike
@@ -34,8 +32,8 @@ from rpd.io.tables.table import TableSource
 from rpd.io.tables.units import UnitsLike, read_units
 from rpd.optimize import Algorithm
 from rpd.optimize.methods import METHODS, changed_since_release, make_algorithm, method_name
-from rpd.optimize.runs import repeat
 from rpd.parallel import Pool
+from rpd.timeseries.timeline import Timeline
 
 MAX_UNITS = 50  # the search's time grows with the cube of this
 _SLOW_SWARM = (12, 30)  # population and iterations where pandapower solves every candidate
@@ -98,50 +96,53 @@ def site_dg(
     check_count("runners_up", runners_up, 0, 100)
     given, count = _units_and_count(units, count, method == "greedy")
 
-    over = _period(case, arguments, objective, bool(given)) if is_asked_for(arguments) else None
-    baseline = over.baseline if over else Baseline.of(case, arguments.group(NetworkOptions))
-    check_objective(objective, baseline)
-    named = None if candidates is None else baseline.chosen_buses("candidates", candidates).tolist()
-    buses, notes = _candidates(baseline, named, count, reactive_only=step_mvar is not None)
+    over = Period.of(case, arguments, PERIOD_OPTIONS)
+    timeline, evaluator = over.timeline, over.timeline.evaluator
+    if not over.is_plain:
+        _check_fit(over, arguments, objective, bool(given))
+    check_objective(objective, timeline)
+    named = (
+        None if candidates is None else chosen_buses(evaluator, "candidates", candidates).tolist()
+    )
+    buses, notes = _candidates(timeline, named, count, reactive_only=step_mvar is not None)
     unused = ("runners_up", *vars(search), *vars(limits)) if given else ()
     inputs = arguments.inputs(
-        without=[*unused, *(() if over else PERIOD_OPTIONS)],
-        case=baseline.evaluator.case.name,
+        without=[*unused, *(PERIOD_OPTIONS if over.is_plain else ())],
+        case=evaluator.case.name,
         count=count,
         units=plain(given) or None,
         method=method_name(method),
         objective=objective,
         candidates=named,
         ignore=ignored(ignore),
-        **(vars(over.curves) if over else {}),
+        **({} if over.is_plain else vars(over.curves)),
     )
     if given:
         unsized = vars(limits) | {"power_factor": None if power_factor == 1 else power_factor}
         refuse_given(unsized, "greedy places units as they are given. Leave it out")
-        return _greedy(baseline, given, buses, inputs, notes)
-
-    swarm = _swarm(method, search, baseline, notes)
-    if over:
+        (base,), _, existing = over.base_cases(jobs)
+        result = _greedy(over, base, given * (count // len(given)), buses, objective)
+    else:
+        swarm = _swarm(method, search, timeline, notes)
         sizes = allowed_sizes(count, over.peak_load, limits, float(over.shape.max()))
-        pool = Pool.of(arguments, inputs, **over.fingerprint())
-        return site_over(over, sizes, buses, swarm, search, pool, inputs, notes)
-    sizes = allowed_sizes(count, baseline.load, limits)
-    pool = Pool.of(
-        arguments, inputs, network=baseline.evaluator.case, **changed_since_release(swarm)
-    )
-    strict = Scorer.of(baseline, objective, sizes, baseline.model.nodes_of(buses))
-    return _optimised(strict, buses, swarm, search, pool, inputs, notes)
+        algorithm = changed_since_release(swarm) if over.is_plain else {}
+        pool = Pool.of(arguments, inputs, **over.fingerprint(), **algorithm)
+        (base,), _, existing = over.base_cases(jobs)
+        strict = Scorer.of(Guide.of(over, base), objective, sizes, timeline.model.nodes_of(buses))
+        result = best_placement(strict, buses, swarm, search, pool, inputs)
+    notes = [*evaluator.case.notes, *existing, *notes, *result.notes]
+    return replace(result, inputs=inputs, notes=tuple(notes), operating_point=over.point)
 
 
-def _period(case: CaseLike, arguments: Arguments, objective: str, given: bool) -> Period:
+def _check_fit(period: Period, arguments: Arguments, objective: str, given: bool) -> None:
+    """Refuse the options that do not go with profiles or inverters' curves."""
     if given or objective != "loss":
         raise InputError(
             "With profiles or inverters' curves, units are sized for the least loss. Leave out "
             "--objective, and give --count; --min-mw and --max-mw can fix the size."
         )
-    period = Period.of(case, arguments)
-    period.baseline.evaluator.require_model("siting over profiles")
-    if not period.baseline.is_fast:
+    period.timeline.evaluator.require_model("siting over profiles")
+    if not period.timeline.is_fast:
         raise InputError("engine: siting over profiles needs the fast evaluator. Use 'auto'.")
     own_mvar = arguments["power_factor"] != 1 and period.curves.sets_mvar
     if own_mvar or (period.curves and arguments["step_mvar"] is not None):
@@ -149,7 +150,6 @@ def _period(case: CaseLike, arguments: Arguments, objective: str, given: bool) -
             "The inverter's curves go with neither --step-mvar, nor volt_var or cos_phi with "
             "--power-factor. Leave one of them out."
         )
-    return period
 
 
 def _method_and_objective(
@@ -170,49 +170,15 @@ def _method_and_objective(
 
 
 def _swarm(
-    method: str | Algorithm, search: SearchOptions, baseline: Baseline, notes: list[str]
+    method: str | Algorithm, search: SearchOptions, timeline: Timeline, notes: list[str]
 ) -> Algorithm | None:
     if method == "exchange":
         return None
-    if baseline.is_fast or not isinstance(method, str) or any(search.swarm_size.values()):
+    if timeline.is_fast or not isinstance(method, str) or any(search.swarm_size.values()):
         return make_algorithm(method, **search.swarm_size)
     population, iterations = _SLOW_SWARM
     notes.append(f"The swarm is cut to {population} particles and {iterations} steps.")
     return make_algorithm(method, population, iterations)
-
-
-def _optimised(
-    strict: Scorer,
-    buses: Ints,
-    swarm: Algorithm | None,
-    search: SearchOptions,
-    pool: Pool,
-    inputs: dict[str, Any],
-    notes: list[str],
-) -> SitingResult:
-    """Search within all limits, or failing that, so that existing overloads get no worse."""
-    clock, wanted = Clock(search.time_limit), inputs["runners_up"] + 1
-    for scorer in (strict, strict.sparing_overloads()):
-        run = partial(search_once, scorer, inputs["count"], wanted, swarm)
-        done = repeat(run, search.seeds, pool, clock)
-        placements = merged(done, wanted)
-        if placements[0].violation == 0 or not scorer.overloads.any() or clock.expired():
-            break
-        notes.append(
-            "No placement was found that meets all limits, so the units only make the existing "
-            "overloads no worse. Allow more or larger units, or use --ignore existing."
-        )
-    result = verified_siting(
-        strict.baseline,
-        [units_of(scorer, buses, placement) for placement in placements],
-        strict.allowed,
-        inputs=inputs,
-        jobs=pool.jobs,
-        notes=[*notes, *clock.notes, *remarks(strict, placements[0], inputs)],
-        steps=pd.DataFrame(columns=["step", "rank", "bus"]),
-        runs=runs_table(scorer, buses, done),
-    )
-    return replace(result, stop_reason=clock.stop_reason)
 
 
 def _units_and_count(
@@ -246,10 +212,13 @@ def _units_and_count(
 
 
 def _candidates(
-    baseline: Baseline, named: list[int] | None, count: int, *, reactive_only: bool
+    timeline: Timeline, named: list[int] | None, count: int, *, reactive_only: bool
 ) -> tuple[Ints, list[str]]:
-    model, buses = baseline.model, baseline.candidates(named)
-    if reactive_only and not baseline.q_limits:
+    """The buses where a unit has an effect, one for each electrical bus and no slack; and notes."""
+    model, chosen = timeline.model, chosen_buses(timeline.evaluator, "candidates", named)
+    nodes, first = np.unique(model.nodes_of(chosen), return_index=True)
+    buses = chosen[np.sort(first[model.base.kind[0, nodes] != SLACK])]
+    if reactive_only and not timeline.q_limits:
         buses = buses[model.base.kind[0, model.nodes_of(buses)] == PQ]
     if count > len(buses):
         raise InputError(
@@ -269,16 +238,12 @@ def _candidates(
 
 
 def _greedy(
-    baseline: Baseline, units: list[DG], buses: Ints, inputs: dict[str, Any], notes: list[str]
+    period: Period, base: BaseCase, units: list[DG], buses: Ints, objective: str
 ) -> SitingResult:
-    units = units * (inputs["count"] // len(units))
-    chosen, steps = place_in_turn(baseline, units, buses, inputs["objective"])
+    chosen, steps = place_in_turn(base.timeline, units, buses, objective, period.batch_size)
     placed = [replace(unit, bus=bus) for unit, bus in zip(units, chosen.tolist(), strict=True)]
-    before = np.fmax(baseline.limits.excess(baseline.flows)[0], 0)
-    runs = pd.DataFrame(columns=["seed", "buses", "solved", "evaluations"])
-    result = verified_siting(
-        baseline, [placed], before, inputs=inputs, notes=notes, steps=steps, runs=runs
-    )
+    no_cures = np.zeros(len(base.violated), bool)
+    result = replace(snapshot_result(period, base, [placed], no_cures, objective), steps=steps)
     if result.violations.inherited.all():
         return result
     note = "The greedy method does not look at limits. --count without --unit respects them."

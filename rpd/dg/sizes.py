@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rpd.core.arrays import Complexes, Floats
-from rpd.dg.baseline import reactive_range
+from rpd.dg.network import reactive_range
 from rpd.dg.options import SizeOptions
 from rpd.errors import InputError, check_number, refuse_given
 
@@ -37,8 +37,8 @@ class Sizes:
         first = x[..., 0]
         if np.isfinite(self.total):
             spare = first - self.low[0]
-            room = max(self.total - self.low[0] * first.shape[-1], 0.0)
-            share = room / np.maximum(spare.sum(axis=-1, keepdims=True), max(room, 1e-300))
+            budget = max(self.total - self.low[0] * first.shape[-1], 0.0)
+            share = budget / np.maximum(spare.sum(axis=-1, keepdims=True), max(budget, 1e-300))
             first[...] = self.low[0] + spare * share
         if np.isfinite(self.ratio):
             x[..., 1] = x[..., 1].clip(-self.ratio * first, self.ratio * first)

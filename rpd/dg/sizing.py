@@ -17,7 +17,7 @@ _UNSOLVED = 1e3  # the objective without a solution: far above any other, but fi
 
 
 def size_units(scorer: Scorer, sites: Ints, start: Floats) -> tuple[Placement, int]:
-    """A local optimum near `start`, and the number of power flows that it took."""
+    """The locally best sizes near `start`, and the number of power flows that it took."""
     program = _SizingProgram(scorer, sites, start)
     placement = program.solve()
     if not scorer.sizes.step:
@@ -70,18 +70,18 @@ class _SizingProgram:
         def objective(z: Floats) -> float:
             return np.nan_to_num(self.values(z[:-1])[0][0], nan=_UNSOLVED) + PENALTY * z[-1]
 
-        def room(z: Floats) -> Floats:
+        def headroom(z: Floats) -> Floats:
             over = np.nan_to_num(self.values(z[:-1])[1][watched], nan=1.0)
             return np.append(to_cure * z[-1] - over - _MARGIN_PU, b / self.scale - a @ z[:-1])
 
-        def room_slopes(z: Floats) -> Floats:
+        def headroom_slopes(z: Floats) -> Floats:
             by_size = np.vstack([self.slopes(z[:-1])[1][watched], a])
             return np.column_stack([-by_size, np.append(to_cure, 0 * b)])
 
         old = to_cure > 0
         left = np.nanmax(self.values(y)[1][watched][old] / to_cure[old], initial=0)
         low, high = (np.tile(bound, count) / self.scale for bound in (sizes.low, sizes.high))
-        fast = self.scorer.baseline.is_fast
+        fast = self.scorer.timeline.is_fast
         with ignoring_warnings():  # about steps that it clips to the bounds
             found = minimize(
                 objective,
@@ -89,7 +89,7 @@ class _SizingProgram:
                 jac=lambda z: np.append(self.slopes(z[:-1])[0], PENALTY),
                 method="SLSQP",
                 bounds=[*zip(low, high, strict=True), (0, np.inf if old.any() else 0)],
-                constraints={"type": "ineq", "fun": room, "jac": room_slopes},
+                constraints={"type": "ineq", "fun": headroom, "jac": headroom_slopes},
                 options={"ftol": 1e-9 if fast else 1e-7, "maxiter": 20 + 3 * y.size},
             )
         return found.x[:-1]
@@ -110,7 +110,7 @@ class _SizingProgram:
         return self._values[key]
 
     def slopes(self, y: Floats) -> tuple[Floats, Floats]:
-        """Their derivatives, by central differences."""
+        """The derivatives of the objective and the excesses, by central differences."""
         if (key := y.tobytes()) not in self._slopes:
             steps = _DIFFERENCE * np.eye(y.size)
             x = np.vstack([y + steps, y - steps]).reshape(-1, *self.shape) * self.scale

@@ -22,6 +22,8 @@ def tally_all(timeline: Timeline, pool: Pool, watched: Ints | None = None) -> Ta
     A worker finds the positions that its part starts from by a run-up. Where they turn out not to
     be those in which the part before it ends, the part is solved again.
     """
+    if timeline.is_snapshot:
+        return tally(timeline, range(1))
     count, block = len(timeline), timeline.block if timeline.is_fast else 1
     spans, counts = spans_of(count, block)
     guessed: list[Tally] = []

@@ -16,7 +16,7 @@ from rpd.errors import counted, listed
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class TimeSeriesResult(Result):
-    """Its `net` is the worst of the steps that pandapower has solved."""
+    """A time series. Its `net` is the worst of the steps that pandapower has solved."""
 
     kind: ClassVar[str] = "timeseries"
 
@@ -29,7 +29,7 @@ class TimeSeriesResult(Result):
     violated_steps: int
     diverged_steps: int
     withheld_mwh: float
-    """By volt-watt curves."""
+    """The energy that volt-watt curves hold back."""
     steps: pd.DataFrame
     violations: pd.DataFrame
     """Each limit that is ever violated: for how many `hours`, and its worst `value` and `time`."""
@@ -37,7 +37,7 @@ class TimeSeriesResult(Result):
     """The worst steps, with pandapower's figures."""
     buses: pd.DataFrame
     branches: pd.DataFrame
-    """Those with a rating, at their highest loading."""
+    """The branches that have a rating, at their highest loading."""
     regulators: pd.DataFrame
     moves: pd.DataFrame
     has_resting_taps: bool
@@ -109,7 +109,7 @@ class TimeSeriesResult(Result):
         return f"{'; '.join(tries)}." if tries else ""
 
     def positions(self) -> pd.DataFrame:
-        """Of each regulating tap and shunt, at every step."""
+        """The position of each regulating tap and shunt, at every step."""
         columns = {}
         for element, index, first in self.regulators[["element", "index", "first"]].to_numpy():
             own = self.moves[(self.moves.element == element) & (self.moves["index"] == index)]

@@ -61,7 +61,7 @@ def bus_table(timeline: Timeline, total: Tally) -> pd.DataFrame:
 
 
 def branch_table(timeline: Timeline, total: Tally) -> pd.DataFrame:
-    """Of the branches that have a rating."""
+    """The highest loading of each branch that has a rating, and when."""
     own, rated = _places(timeline, timeline.limits.rating), timeline.model.rated
     return rated.rename(columns={"bus": "from_bus"}).assign(
         loading_percent=total.extreme[HIGHEST, own],

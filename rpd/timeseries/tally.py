@@ -16,14 +16,14 @@ LOWEST, HIGHEST = 0, 1
 
 @dataclass(frozen=True)
 class Tally:
-    """Of steps in a row. A step without a solution has NaN."""
+    """The figures of consecutive steps. A step without a solution has NaN."""
 
     loss_mw: Floats
     min_vm_pu: Floats
     max_vm_pu: Floats
     max_loading_percent: Floats
     excess_pu: Floats
-    """Beyond the limit that is violated most."""
+    """How far each step is beyond the limit that it violates most."""
     withheld_mw: Floats
     watched_vm_pu: Floats
     """(steps, buses)."""
@@ -88,8 +88,7 @@ def tally(
             withheld[rows] = flows.withheld_mw.sum(axis=1)
         for k, kind in enumerate(limits.kinds):
             if len(kind.high):
-                low, high = kind.bounds(flows.batch, flows.vm)
-                given = tuple(map(np.ascontiguousarray, (kind.values(flows), low, high)))
+                given = tuple(map(np.ascontiguousarray, kind.measured(flows)))
                 by_place = outside, extreme, extreme_step, places[k]
                 rule = kind.one_pu, len(kind.names) == 2
                 _count(*given, *rule, run[0], *by_place, ranges[k, rows], excess[rows])

@@ -12,9 +12,10 @@ from rpd.flow.lanes import WIDTH
 from rpd.flow.limits import Limits
 from rpd.flow.model import Flows, Model
 from rpd.flow.operating_point import DOUBTFUL_VM_PU
-from rpd.flow.points import Points, Units
+from rpd.flow.points import Outage, Points, Units
 from rpd.flow.regulation.bands import Bands
 from rpd.flow.regulation.engine import RegulatedEngine
+from rpd.flow.study import solve_present
 from rpd.grid.elements import Net
 from rpd.grid.inverters import InverterCurves
 from rpd.grid.profiles import Profiles
@@ -37,17 +38,20 @@ class NewUnits:
         return self.giving(self.shape[steps])
 
     def giving(self, factors: Floats) -> Units:
-        """With this factor at each point, whatever the profile says."""
+        """The units with this factor at each point, whatever the profile says."""
         power = self.power * factors[:, None]
         return Units(self.node, power, rated_mw=self.power.real, curves=self.curves)
 
 
 @dataclass(frozen=True)
 class Timeline:
+    """The steps of a period, in the intact network or all after one outage."""
+
     evaluator: Evaluator
     limits: Limits
     profiles: Profiles
     q_limits: bool
+    outage: Outage | None = None
 
     def __len__(self) -> int:
         return len(self.profiles)
@@ -59,6 +63,21 @@ class Timeline:
     @property
     def is_fast(self) -> bool:
         return self.evaluator.is_fast
+
+    @cached_property
+    def is_snapshot(self) -> bool:
+        """Whether its only step is the case as it is set, with the regulating devices at rest."""
+        return len(self) == 1 and not self.profiles.factors.values.size
+
+    @cached_property
+    def as_set(self) -> Flows:
+        """The power flow without profiles and new units. The intact network must have one."""
+        evaluator, points = self.evaluator, Points(outages=self.outage and [self.outage])
+        flows = evaluator.engine.solve(points, q_limits=self.q_limits, retry=True)
+        # Compiling has compared this solution with pandapower's, if both have one.
+        if self.outage is None and (not flows.converged[0] or evaluator.base is None):
+            return solve_present(evaluator, q_limits=self.q_limits)[1]
+        return flows
 
     @property
     def block(self) -> int:
@@ -80,14 +99,15 @@ class Timeline:
 
     @property
     def first_positions(self) -> Floats:
-        """Of the taps and shunts that regulate, before the first step."""
+        """The positions of the taps and shunts that regulate, before the first step."""
         return self.evaluator.present[None]
 
     def points(self, steps: Ints, units: Units | None, positions: Floats | None) -> Points:
-        positions = positions if self.bands else None
-        return Points(
-            scaling=self.profiles.factors.scaling(steps), units=units, positions=positions
-        )
+        outages = self.outage and [self.outage]
+        if self.is_snapshot:
+            return Points(units=units, outages=outages)
+        scaling, positions = self.profiles.factors.scaling(steps), positions if self.bands else None
+        return Points(scaling=scaling, units=units, outages=outages, positions=positions)
 
     def solve(
         self,
@@ -99,12 +119,17 @@ class Timeline:
         retry: bool = True,
     ) -> Flows:
         """Each of these steps by itself, with the regulating devices coming from `positions`."""
+        if units is None and self.is_snapshot:
+            return self.as_set
         engine, points = self.evaluator.engine, self.points(steps, units, positions)
         if start is not None and self.is_fast:
             points = replace(points, start=start)
         flows = engine.solve(points, q_limits=self.q_limits)
-        # NaN, of a point without a solution, fails this test too.
-        if retry and self.is_fast and not flows.vm.min() >= DOUBTFUL_VM_PU:
+        if (
+            retry
+            and self.is_fast
+            and (not flows.converged.all() or (flows.vm < DOUBTFUL_VM_PU).any())
+        ):
             return engine.solve(points, q_limits=self.q_limits, retry=True)
         return flows
 

@@ -82,6 +82,13 @@ def test_after_outages_and_together():
     assert is_the_edge(after, list(zip(rows.bus, rows.p_mw, strict=True)))
 
 
+def test_an_outage_takes_out_the_power_of_each_step():
+    row = hosting(feeder(), buses=4, outages="load at 4", verify=True).buses.iloc[0]
+    after = feeder()
+    after.load.loc[2, "in_service"] = False
+    assert row.outage == "load 2" and is_the_edge(after, [(4, row.p_mw)])
+
+
 def test_a_limit_that_several_outages_break_counts_once():
     net = feeder()
     net.bus.loc[5, "min_vm_pu"] = 1.0

@@ -11,10 +11,11 @@ from scipy.optimize import minimize_scalar
 
 import rpd
 from rpd import DG, InputError
-from rpd.core.options import NetworkOptions
-from rpd.dg.baseline import Baseline
+from rpd.core.study import Arguments
 from rpd.dg.loss_model import LossModel
-from rpd.dg.scoring import Scorer, objective_values
+from rpd.dg.period.guide import Guide, objective_values
+from rpd.dg.period.setting import Period
+from rpd.dg.scoring import Scorer
 from rpd.dg.sizes import Sizes
 from rpd.dg.sizing import size_units
 from rpd.flow.points import Units
@@ -23,18 +24,19 @@ from tests.dg.nets import feeder, loss, solved, within_limits
 SMALL = feeder()
 
 
-def baseline_of(case):
-    return Baseline.of(case, NetworkOptions())
+def guide_of(case):
+    period = Period.of(case, Arguments({}))
+    return Guide.of(period, *period.base_cases(jobs=1)[0])
 
 
 def brute_force(net, objective, powers):
     """The least objective of two units within the limits, over all buses and a grid of sizes."""
-    baseline = baseline_of(net)
+    timeline = guide_of(net).base.timeline
     grid, least = np.array(list(product(powers, repeat=2)), dtype=complex), np.inf
-    for nodes in combinations(baseline.model.nodes_of(baseline.candidates(None)), 2):
-        flows = baseline.solve(Units(np.tile(nodes, (len(grid), 1)), grid))
-        values = objective_values(objective, baseline.model, flows)
-        least = min(least, values[baseline.limits.violation(flows) == 0].min(initial=np.inf))
+    for nodes in combinations(timeline.model.bus_node[1:], 2):
+        flows = timeline.solve([0], Units(np.tile(nodes, (len(grid), 1)), grid))
+        values = objective_values(objective, timeline.model, flows)
+        least = min(least, values[timeline.limits.violation(flows) == 0].min(initial=np.inf))
     return least
 
 
@@ -125,15 +127,16 @@ def test_repaired_sizes_are_allowed(values):
 
 
 def test_the_loss_gradient_against_finite_differences():
-    baseline = baseline_of("ieee14")
-    nodes = baseline.model.nodes_of(baseline.candidates(None))
+    guide = guide_of("ieee14")
+    timeline = guide.base.timeline
+    nodes = timeline.model.bus_node[1:]
     sizes = Sizes(np.array([1, 1j]), np.full(2, -99.0), np.full(2, 99.0), 99)
-    gradient = LossModel(Scorer.of(baseline, "loss", sizes, nodes)).linear_term(
+    gradient = LossModel(Scorer.of(guide, "loss", sizes, nodes)).linear_term(
         np.empty(0, int), np.empty((0, 2))
     )
     for axis, power in enumerate(sizes.axes):
         up, down = (
-            baseline.solve(Units(nodes[:, None], np.array([[h * power]]))).loss_mw
+            timeline.solve([0], Units(nodes[:, None], np.array([[h * power]]))).loss_mw
             for h in (0.1, -0.1)
         )
         assert gradient[:, axis] == pytest.approx((up - down) / 0.2, abs=1e-6)
@@ -142,9 +145,9 @@ def test_the_loss_gradient_against_finite_differences():
 def test_runners_up_are_the_next_best_and_one_avoids_each_site():
     net = meshed()
     placements = rpd.site_dg(net, count=2, runners_up=2).placements
-    baseline = baseline_of(net)
+    guide = guide_of(net)
     sizes = Sizes(np.array([1 + 0j]), np.zeros(1), np.full(1, 9.0), 5)
-    scorer = Scorer.of(baseline, "loss", sizes, baseline.model.nodes_of(range(7)))
+    scorer = Scorer.of(guide, "loss", sizes, guide.base.timeline.model.nodes_of(range(7)))
     every = sorted(
         map(list, combinations(range(1, 7), 2)),
         key=lambda buses: size_units(scorer, np.array(buses), np.ones((2, 1)))[0].rank,

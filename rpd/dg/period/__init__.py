@@ -1,1 +1,1 @@
-"""Hosting capacity and siting over the steps of a period."""
+"""The steps of a study of DG, and the searches over them. A snapshot is a period of one step."""

@@ -1,14 +1,12 @@
 """The largest unit that loses no more than a share of its energy, if each step cuts it to fit."""
 
-from collections.abc import Iterator
-
 import numpy as np
 from scipy.optimize import brentq
 from scipy.optimize.elementwise import find_root
 
 from rpd.core import signals
 from rpd.core.arrays import Floats, Ints
-from rpd.dg.period.background import ROUNDING_PU, Background
+from rpd.dg.period.base_case import BaseCase
 from rpd.dg.period.firm import ACCURACY, Firm, FirmSearch, Site
 from rpd.flow.limits import TOLERANCE_PU
 from rpd.flow.model import Flows
@@ -20,17 +18,17 @@ _GROWTH = 2.0  # in one pass; more saves passes, but solves steps far beyond the
 
 
 class Curtailment:
-    """Of one site. Steps are solved each by itself, from the positions they have without it."""
+    """One site's curtailment. Each step starts from the positions that it has without the unit."""
 
     def __init__(self, search: FirmSearch, site: Site, firm: Firm) -> None:
         self._search, self._site, self._firm = search, site, firm
         self._shape = search.period.shape
         self._most_mw = np.full(len(self._shape), np.inf)
-        """What each step takes, where that is known to be less than the unit offers."""
+        """The MW that each step takes, where that is known to be less than the unit offers."""
         self._reach = 0.0
 
     def capacity(self, share: float) -> tuple[float, float]:
-        """The size, and the share of its energy that is lost."""
+        """The largest size that loses at most this share of its energy, and the share it loses."""
         search, low, high, lost = self._search, 0.0, np.inf, 0.0
         if not np.isfinite(self._firm.p_mw):
             return np.inf, 0.0
@@ -74,43 +72,38 @@ class Curtailment:
         return float(brentq(beyond, low, high, rtol=1e-6))
 
     def _cut(self, size: float, steps: Ints) -> None:
+        """Find the MW that each of these steps takes from a unit of this size."""
         factor = self._shape.copy()
-        for place, (background, new) in enumerate(self._units(size)):
-            for some in background.timeline.blocks(steps[background.solved[steps]]):
-                factor[some], fed = _fitting(background, new, some, factor[some])
+        for base in self._search.bases:
+            new = self._site.units(self._search.period, base, size, self._firm.ratio)
+            if (new.node < 0).all():
+                continue
+            for some in base.timeline.blocks(steps[base.solved[steps]]):
+                factor[some], fed = _fitting(base, new, some, factor[some])
                 # What a volt-watt curve holds back after an outage is not lost beforehand.
-                most = size * (factor[some] if place else fed)
+                most = size * (factor[some] if base.outage else fed)
                 cut = most < size * self._shape[some] * (1 - 1e-9)
                 self._most_mw[some[cut]] = np.minimum(self._most_mw[some[cut]], most[cut])
 
-    def _units(self, size: float) -> Iterator[tuple[Background, NewUnits]]:
-        power = np.array([size * (1 + 1j * self._firm.ratio)])
-        for background in self._search.backgrounds:
-            if ((new := self._search.units(background, self._site, power)).node >= 0).any():
-                yield background, new
 
-
-def _fitting(
-    background: Background, new: NewUnits, steps: Ints, factor: Floats
-) -> tuple[Floats, Floats]:
+def _fitting(base: BaseCase, new: NewUnits, steps: Ints, factor: Floats) -> tuple[Floats, Floats]:
     """The largest factors, up to these, at which the limits hold; and what is then fed in."""
-    flows = background.solve(steps, new.giving(factor))
-    over, factor, fed = background.over(steps, flows), factor.copy(), _fed(new, flows, factor)
-    broken = (over > ROUNDING_PU) | ~flows.converged[:, None]
+    flows = base.solve(steps, new.giving(factor))
+    over, factor, fed = base.over(steps, flows), factor.copy(), _fed(new, flows, factor)
+    broken = (over > 0) | ~flows.converged[:, None]
     rows = np.flatnonzero(broken.any(axis=1))
     if not rows.size:
         return factor, fed
     # A unit that adds to a violation that is there without it has to stop.
-    existing = background.allowed[steps[rows]].toarray() > 1.5 * TOLERANCE_PU
-    stops = (existing & (over[rows] > ROUNDING_PU)).any(axis=1)
+    stops = (base.violates(steps[rows]) & (over[rows] > 0)).any(axis=1)
     factor[rows[stops]] = fed[rows[stops]] = 0
     if not (rows := rows[~stops]).size:
         return factor, fed
 
     def excess(factors: Floats, own: Ints) -> Floats:
-        trial = background.solve(steps[own], new.giving(factors))
-        worst = np.where(broken[own], background.over(steps[own], trial), -np.inf).max(axis=1)
-        return np.where(trial.converged, worst - ROUNDING_PU, 1.0)
+        trial = base.solve(steps[own], new.giving(factors))
+        worst = np.where(broken[own], base.over(steps[own], trial), -np.inf).max(axis=1)
+        return np.where(trial.converged, worst, 1.0)
 
     tolerances = {"xrtol": ACCURACY / 10, "xatol": 1e-7, "fatol": TOLERANCE_PU / 10}
     root = find_root(
@@ -119,7 +112,7 @@ def _fitting(
     found = np.where(root.f_x <= TOLERANCE_PU / 10, root.x, root.bracket[0])
     factor[rows] = fed[rows] = np.where(root.success, found, 0)
     if new.curves.volt_watt:
-        fed[rows] = _fed(new, background.solve(steps[rows], new.giving(factor[rows])), factor[rows])
+        fed[rows] = _fed(new, base.solve(steps[rows], new.giving(factor[rows])), factor[rows])
     return factor, fed
 
 
