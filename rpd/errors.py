@@ -72,22 +72,18 @@ def refuse_given(options: dict[str, Any], why: str) -> None:
 
 def named_kinds(name: str, value: object, options: Collection[str]) -> list[str]:
     """An argument, checked and sorted: one word or several, or words joined by commas."""
-    given = () if value is None else _several(value)
+    given = () if value is None else one_or_several(value)
     kinds = sorted({kind.strip() for text in given for kind in str(text).split(",")})
     for kind in kinds:
         check_choice(name, kind, options)
     return kinds
 
 
-def ignored_kinds(ignore: object, options: Collection[str]) -> list[str]:
-    return named_kinds("ignore", ignore, options)
-
-
 def bus_list(name: str, buses: object) -> list[int] | None:
     """One bus or several, as a list without repeats."""
     if buses is None:
         return None
-    given = _several(buses)
+    given = one_or_several(buses)
     if not all(isinstance(bus, Integral) and abs(int(bus)) < 2**53 for bus in given):
         raise InputError(
             f"{name}: {buses!r} is no list of bus numbers. Give bus numbers as integers."
@@ -95,5 +91,6 @@ def bus_list(name: str, buses: object) -> list[int] | None:
     return list(dict.fromkeys(map(int, given)))
 
 
-def _several(value: object) -> list[Any]:
+def one_or_several(value: object) -> list[Any]:
+    """An argument as a list. A text counts as one item."""
     return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]

@@ -13,7 +13,6 @@ from rpd.cli.options import (
     bus_flag,
     run_command,
     with_flags,
-    with_outages,
 )
 from rpd.core.options import Flag, InverterOptions, NetworkOptions, ParallelOptions, ProfileOptions
 from rpd.errors import InputError
@@ -73,7 +72,6 @@ def contingency(case: CaseName, **options: Any) -> None:
 
     Example: rpd contingency ieee30 --order eigenvalue --margins 2
     """
-    options = with_outages(options)
     against, margins = options.pop("against"), options.pop("margins")
     if against is None:
         run_command("screen_contingencies", case, margins=margins, **options)

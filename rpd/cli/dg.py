@@ -7,7 +7,7 @@ from typing import Any
 from typer import Typer
 
 from rpd.cli.help import PlainCommand, PlainGroup
-from rpd.cli.options import OUTAGES, CaseName, bus_flag, run_command, with_flags, with_outages
+from rpd.cli.options import OUTAGES, CaseName, bus_flag, run_command, with_flags
 from rpd.core.options import (
     POPULATION_METHODS,
     Flag,
@@ -139,7 +139,7 @@ def hosting(case: CaseName, **options: Any) -> None:
 
     Example: rpd dg hosting feeder33 --power-factor optimal
     """
-    run_command("hosting_capacity", case, **with_outages(options))
+    run_command("hosting_capacity", case, **options)
 
 
 def _with_units(options: dict[str, Any]) -> dict[str, Any]:

@@ -14,7 +14,6 @@ from rpd.cli.options import (
     CaseOrSystem,
     run_command,
     with_flags,
-    with_outages,
 )
 from rpd.core.options import (
     POPULATION_METHODS,
@@ -99,7 +98,7 @@ def verify(
 
     Example: rpd verify ieee30-orpd --claim 4.4002
     """
-    run_command("verify", case, settings, **with_outages(options))
+    run_command("verify", case, settings, **options)
 
 
 @with_flags(common=OUTPUT)

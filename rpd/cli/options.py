@@ -87,6 +87,9 @@ def with_flags(
             for name, flag in flags.items():
                 if flag.read is not None and values[name] is not None:
                     values[name] = flag.read(spelled(name), values[name])
+            if "outage" in flags:  # --outages and every --outage are the study's `outages`
+                file, texts = values["outages"], values.pop("outage") or []
+                values["outages"] = [file, *texts] if file else texts or None
             command(**values)
 
         *declared, _ = signature(command).parameters.values()
@@ -110,12 +113,6 @@ def _parameter(name: str, flag: Flag) -> Parameter:
     kind = flag.kind or (str if flag.default is None else type(flag.default))
     annotation = Annotated[kind, option]  # type: ignore[valid-type]
     return Parameter(name, Parameter.KEYWORD_ONLY, default=flag.default, annotation=annotation)
-
-
-def with_outages(options: dict[str, Any]) -> dict[str, Any]:
-    """The options with --outages and every --outage as the study's `outages`."""
-    file, texts = options.pop("outages"), options.pop("outage") or []
-    return options | {"outages": [file, *texts] if file else texts or None}
 
 
 def bus_flag(meaning: str) -> Flag:

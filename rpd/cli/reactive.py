@@ -12,7 +12,6 @@ from rpd.cli.options import (
     bus_flag,
     run_command,
     with_flags,
-    with_outages,
 )
 from rpd.core.options import Flag, NetworkOptions, ParallelOptions, ProfileOptions, SearchOptions
 from rpd.reactive.dispatch.options import DispatchOptions
@@ -54,7 +53,7 @@ def dispatch(case: CaseName, **options: Any) -> None:
 
     Example: rpd dispatch ieee30-orpd --bound --out results/ieee30
     """
-    run_command("reactive_dispatch", case, **with_outages(options))
+    run_command("reactive_dispatch", case, **options)
 
 
 @with_flags(
@@ -86,4 +85,4 @@ def support(case: CaseName, **options: Any) -> None:
 
     Example: rpd support ieee30 --outage 28-27 --q-limits --step-mvar 1
     """
-    run_command("reactive_support", case, **with_outages(options))
+    run_command("reactive_support", case, **options)

@@ -1,7 +1,7 @@
 """Two dispatches under the same outages, as in Table 3 of Lenin and Reddy (2014)."""
 
 import os
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -14,9 +14,10 @@ from rpd.core.verdict import Verdict, short_name
 from rpd.errors import InputError, NoSolutionError
 from rpd.grid.regions import Choice
 from rpd.io.cases import CaseLike, load_case
-from rpd.io.tables.outages import OutagesLike, outages_name
+from rpd.io.tables.outages import OutagesLike
 from rpd.io.tables.settings import SettingsLike, load_with_settings
 from rpd.parallel import Pool
+from rpd.security.outage_list import choose_outages
 from rpd.security.outcomes import FAILING
 
 _KEYS = ["name", "element", "from_bus", "to_bus"]
@@ -92,19 +93,17 @@ def compare_dispatches(
     """Screen the same outages with `settings` and with `against`. None is the case as it is set."""
     if settings is None and against is None:
         raise InputError("against: there is nothing to compare. Give settings, against, or both.")
-    outages = list(outages) if isinstance(outages, Iterator) else outages
     arguments = Arguments(locals())
-    screening, loaded = arguments.group(Screening), load_case(case).regulating(regulate, slack)
+    screening, choice = arguments.group(Screening), choose_outages(arguments)
+    loaded = load_case(case).regulating(regulate, slack)
     roles = {"settings": settings, "against": against}
     cases = {role: load_with_settings(loaded, given) for role, given in roles.items()}
-    inputs = arguments.inputs(
-        case=loaded.name, outages=outages_name(outages), **screening.region.stated
-    )
+    inputs = arguments.inputs(case=loaded.name, **choice.inputs())
     pool = Pool.of(arguments, inputs, network=cases["settings"], other_network=cases["against"])
     results, rows = [], []
     for role, given in roles.items():
         try:
-            result = screen_case(cases[role], screening, pool)
+            result = screen_case(cases[role], choice, screening, pool)
         except NoSolutionError as error:
             raise NoSolutionError(f"{role}: {error}") from None
         name = source_name(given) or "the case's own settings"

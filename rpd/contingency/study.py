@@ -3,7 +3,6 @@
 import os
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from rpd.contingency.result import ContingencyResult
 from rpd.contingency.screening import VIOLATION_COLUMNS, OutageMeasures, Screen, outage_table
 from rpd.core import progress
 from rpd.core.notes import Info
-from rpd.core.options import OutageOptions
+from rpd.core.options import Options
 from rpd.core.study import Arguments, study
 from rpd.errors import NoSolutionError, check_choice, check_count, listed
 from rpd.flow.evaluator import Evaluator, compile_case
@@ -23,14 +22,13 @@ from rpd.flow.study import solution_notes, solve_intact
 from rpd.grid.case import Case
 from rpd.grid.elements import flags, rows_of
 from rpd.grid.inventory import Inventory
-from rpd.grid.ratings import with_rating
-from rpd.grid.regions import Choice, Region
+from rpd.grid.regions import Choice
 from rpd.io.cases import CaseLike
-from rpd.io.tables.outages import OutagesLike, outages_name
+from rpd.io.tables.outages import OutagesLike
 from rpd.io.tables.settings import SettingsLike, load_with_settings
 from rpd.parallel import Pool
 from rpd.security.assessment import confirmations
-from rpd.security.outage_list import NamedOutage, resolve_outages
+from rpd.security.outage_list import NamedOutage, OutageChoice, choose_outages, resolve_outages
 from rpd.security.outcomes import OUTCOMES, swing_notes
 from rpd.stability.collapse import trace_collapse
 from rpd.stability.direction import direction_of
@@ -46,8 +44,9 @@ _MAPPED = 4  # outages that island, and three times as many others; more make th
 
 
 @dataclass(frozen=True, kw_only=True)
-class Screening(OutageOptions):
-    outages: "OutagesLike | None"
+class Screening(Options):
+    """How the outages are solved and ranked, and how many of the worst get a closer look."""
+
     q_limits: bool
     order: str
     confirm: int
@@ -57,10 +56,6 @@ class Screening(OutageOptions):
         check_choice("order", self.order, ORDERS)
         check_count("confirm", self.confirm, 0)
         check_count("margins", self.margins, 0)
-
-    @cached_property
-    def region(self) -> Region:
-        return Region.of(self.area, self.zone, self.kv)
 
 
 @study
@@ -94,22 +89,23 @@ def screen_contingencies(
     `margins` get their largest load factor.
     """
     arguments = Arguments(locals())
-    screening = arguments.group(Screening)
+    screening, choice = arguments.group(Screening), choose_outages(arguments)
     loaded = load_with_settings(case, settings, regulate, slack)
-    inputs = arguments.inputs(
-        case=loaded.name, outages=outages_name(outages), **screening.region.stated
-    )
+    inputs = arguments.inputs(case=loaded.name, **choice.inputs())
     pool = Pool.of(arguments, inputs, network=loaded)
-    return replace(screen_case(loaded, screening, pool), inputs=inputs)
+    return replace(screen_case(loaded, choice, screening, pool), inputs=inputs)
 
 
-def screen_case(case: Case, screening: Screening, pool: Pool) -> ContingencyResult:
+def screen_case(
+    case: Case, choice: OutageChoice, screening: Screening, pool: Pool
+) -> ContingencyResult:
     q_limits, order, margins = screening.q_limits, screening.order, screening.margins
-    evaluator = compile_case(with_rating(case, screening.rating), controls=False)
+    evaluator = compile_case(choice.rated(case), controls=False)
     case = evaluator.case
     if margins or any(flags(case.net[link], "in_service").any() for link in ("tcsc", "vsc")):
         evaluator.require_model("a loading margin" if margins else "the search for islands")
-    named = resolve_outages(evaluator, screening.outages, screening.region)
+    # Not `choice.find`, which refuses a network that has nothing to take out.
+    named = resolve_outages(evaluator, choice.listed, choice.region)
     net, flows = solve_intact(evaluator, q_limits)
     screen = Screen(evaluator, flows, q_limits)
 

@@ -17,6 +17,16 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 
+@contextmanager
+def set_to(variable: ContextVar[T], value: T) -> Iterator[None]:
+    """Give a context variable this value within the block."""
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
 class SharedSetting(ContextDecorator):
     """Made by the first thread to enter, and undone by the last to leave."""
 
@@ -86,14 +96,10 @@ def guarded(study: Callable[P, T]) -> Callable[P, T]:
 @contextmanager
 def ignoring_warnings(category: type[Warning] = Warning) -> Iterator[None]:
     """Ignore warnings in this thread alone. `warnings.catch_warnings` is not thread-safe."""
-    token = _ignored.set((*_ignored.get(), category))
-    try:
-        with _tidy_filters:
-            if _FILTER not in warnings.filters[:1]:
-                warnings.simplefilter("ignore", _Ignored)
-            yield
-    finally:
-        _ignored.reset(token)
+    with set_to(_ignored, (*_ignored.get(), category)), _tidy_filters:
+        if _FILTER not in warnings.filters[:1]:
+            warnings.simplefilter("ignore", _Ignored)
+        yield
 
 
 def in_new_thread(action: Callable[[], T]) -> T:

@@ -1,11 +1,12 @@
 """Lets studies say how far they are without printing. The command line listens."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from functools import cache
 
 from rpd.core import signals
+from rpd.core.host import set_to
 
 Listener = Callable[[str, int, int | None], None]
 
@@ -20,13 +21,8 @@ def report(stage: str, done: int = 0, total: int | None = None) -> None:
         listener(stage, done, total)
 
 
-@contextmanager
-def listening(listener: Listener | None) -> Iterator[None]:
-    token = _listener.set(listener)
-    try:
-        yield
-    finally:
-        _listener.reset(token)
+def listening(listener: Listener | None) -> AbstractContextManager[None]:
+    return set_to(_listener, listener)
 
 
 def announce(text: str) -> None:
@@ -35,11 +31,6 @@ def announce(text: str) -> None:
         announcer(text)
 
 
-@contextmanager
-def announcing(announcer: Callable[[str], None]) -> Iterator[None]:
+def announcing(announcer: Callable[[str], None]) -> AbstractContextManager[None]:
     """Pass on each announcement, but not its repeats."""
-    token = _announcer.set(cache(announcer))
-    try:
-        yield
-    finally:
-        _announcer.reset(token)
+    return set_to(_announcer, cache(announcer))

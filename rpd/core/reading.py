@@ -5,11 +5,13 @@ It is the one list by which a checkpoint notices a changed file, and saving spar
 
 import hashlib
 import os
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from contextvars import ContextVar
 from pathlib import Path
 from typing import NamedTuple
+
+from rpd.core.host import set_to
 
 
 class FileRead(NamedTuple):
@@ -38,18 +40,9 @@ def announce(file: FileRead) -> None:
 
 def listening(listener: Listener) -> AbstractContextManager[None]:
     """Within this block, `listener` is told of each file that is read, as are earlier ones."""
-    return _heard_by((*_listeners.get(), listener))
+    return set_to(_listeners, (*_listeners.get(), listener))
 
 
 def unrecorded() -> AbstractContextManager[None]:
     """For a look into files that the user did not name, and that may be of no use."""
-    return _heard_by(())
-
-
-@contextmanager
-def _heard_by(listeners: tuple[Listener, ...]) -> Iterator[None]:
-    token = _listeners.set(listeners)
-    try:
-        yield
-    finally:
-        _listeners.reset(token)
+    return set_to(_listeners, ())

@@ -131,6 +131,11 @@ def _minding_supply(judge: Callable[[Any], Verdict]) -> Callable[[Any], Verdict]
     return verdict
 
 
+def tables_of(result: Result) -> dict[str, pd.DataFrame]:
+    values = {f.name: getattr(result, f.name) for f in fields(result)}
+    return {name: value for name, value in values.items() if isinstance(value, pd.DataFrame)}
+
+
 def source_name(source: object) -> str | None:
     """How `inputs` records a file, a table or a result that a study was given."""
     if isinstance(source, str | os.PathLike):

@@ -7,18 +7,17 @@ from dataclasses import dataclass, field, fields, replace
 from functools import wraps
 from inspect import signature
 from numbers import Real
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, cast
 
 import numpy as np
-import pandas as pd
 
-from rpd.core.host import guarded
+from rpd.core.host import guarded, set_to
 from rpd.core.labels import has_ids, labelled
 from rpd.core.notes import Info, ranked
 from rpd.core.operating_point import OperatingPoint
 from rpd.core.options import Options, ParallelOptions
 from rpd.core.reading import FileRead, announce, listening
-from rpd.core.result import Result, source_name
+from rpd.core.result import Result, source_name, tables_of
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -101,14 +100,10 @@ def study(function: Callable[P, T]) -> Callable[P, T]:
         # An iterator can be read only once, but a checkpoint must know what it holds.
         options.update({k: list(v) for k, v in options.items() if isinstance(v, Iterator)})
         record = _begin(function, arguments, options)
-        token = _running.set(record)
-        try:
-            with record.cleanup, listening(record.files.setdefault):
-                answer: Any = function(*arguments, **options)
-                for file in answer.files_read:  # of a case that was loaded earlier
-                    announce(file)
-        finally:
-            _running.reset(token)
+        with set_to(_running, record), record.cleanup, listening(record.files.setdefault):
+            answer: Any = function(*arguments, **options)
+            for file in answer.files_read:  # of a case that was loaded earlier
+                announce(file)
         answer = replace(answer, files_read=tuple(record.files))
         if (own := getattr(answer, "net", None)) is not None:
             record.net = own
@@ -117,10 +112,10 @@ def study(function: Callable[P, T]) -> Callable[P, T]:
         _tell_caller(record)
         if not isinstance(answer, Result):
             return replace(answer, notes=tuple(dict.fromkeys(notes)))
-        if record.net is not None and has_ids(record.net):
-            answer = _with_labels(answer, record.net)
         changes: dict[str, Any] = ranked(notes, record.informing)
-        return replace(answer, operating_point=_operating_point(answer, record), **changes)
+        if record.net is not None and has_ids(record.net):
+            changes |= {name: labelled(own, record.net) for name, own in tables_of(answer).items()}
+        return cast(T, replace(answer, operating_point=_operating_point(answer, record), **changes))
 
     return guarded(run)
 
@@ -161,14 +156,6 @@ def _operating_point(result: Result, record: StudyRecord) -> OperatingPoint | No
         return point
     dark_mw = record.load_at(record.dark_buses) if record.dark_buses else 0.0
     return replace(point, unsupplied_mw=dark_mw, unsupplied_buses=record.dark_buses)
-
-
-def _with_labels(result: Result, net: Any) -> Result:
-    values = {f.name: getattr(result, f.name) for f in fields(result)}
-    tables: dict[str, Any] = {
-        name: labelled(own, net) for name, own in values.items() if isinstance(own, pd.DataFrame)
-    }
-    return replace(result, **tables)
 
 
 class Arguments:

@@ -65,7 +65,7 @@ class Breaches:
         for kind, row in self._worst_rows():
             which = "The" if len(self._by_kind[kind]) == 1 else "The worst"
             verb = "is broken" if kind.noun.endswith("limit") else "is"
-            texts.append(f"{which} {kind.noun} {verb} {self._described(kind, row)}.")
+            texts.append(f"{which} {kind.noun} {verb} {self._described(row)}.")
         return " ".join(texts)
 
     def before(self, lead: str = "Before") -> str:
@@ -74,7 +74,7 @@ class Breaches:
             return f"{lead}, all limits held."
         kind, row = self._worst_rows()[0]
         worst = f"the worst {_noun(kind)} was" if len(self) > 1 else "that was"
-        return f"{lead}, it had {self.counts()}; {worst} {self._described(kind, row)}."
+        return f"{lead}, it had {self.counts()}; {worst} {self._described(row)}."
 
     def buses(self) -> tuple[int, ...]:
         """Those at which `worst` is."""
@@ -87,10 +87,10 @@ class Breaches:
             worst.append((kind, rows.iloc[int(excess.round(9).argmax())].to_dict()))
         return worst
 
-    def _described(self, kind: _Kind, row: Mapping[str, Any]) -> str:
+    def _described(self, row: Mapping[str, Any]) -> str:
         when = "".join(f", {word} {row[key]}" for word, key in self._when if pd.notna(row.get(key)))
         where = f"{'in' if row['element'] == 'network' else 'at'} {self._names.element(row)}"
-        return f"{where}{when}: {_size(kind, row['value'], row['bound'])}"
+        return f"{where}{when}: {size_text(row)}"
 
 
 def by_kind(violations: pd.DataFrame) -> pd.DataFrame:
@@ -111,11 +111,6 @@ def _ranks(violations: pd.DataFrame) -> np.ndarray:
     return violations["limit"].map(ranks).to_numpy()
 
 
-def size_text(limit: str, value: float, bound: float) -> str:
-    """As in '152.3 % against 100 %'."""
-    return _size(_KINDS.get(limit, _OTHER), value, bound)
-
-
 def noun_of(limit: str) -> str:
     """As in 'overload' or 'broken reactive limit'."""
     return _noun(_KINDS.get(limit, _OTHER))
@@ -125,7 +120,9 @@ def _noun(kind: _Kind) -> str:
     return f"broken {kind.noun}" if kind.noun.endswith("limit") else kind.noun
 
 
-def _size(kind: _Kind, value: float, bound: float) -> str:
+def size_text(row: Mapping[str, Any]) -> str:
+    """A violation's `value` and `bound`, as in '152.3 % against 100 %'."""
+    kind, value, bound = _KINDS.get(row["limit"], _OTHER), row["value"], row["bound"]
     decimals = kind.decimals
     while decimals < 7 and round(value, decimals) == round(bound, decimals):
         decimals += 1  # a small excess must show

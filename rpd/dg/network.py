@@ -7,7 +7,7 @@ import pandas as pd
 
 from rpd.core.arrays import Floats, Ints
 from rpd.core.options import NetworkOptions
-from rpd.errors import InputError, bus_list, ignored_kinds, listed
+from rpd.errors import InputError, bus_list, listed, named_kinds
 from rpd.flow.evaluator import Evaluator
 from rpd.flow.limits.exchange import ExchangeLimit
 from rpd.flow.model import Flows, Model
@@ -24,7 +24,7 @@ def load_for_dg(case: CaseLike, options: NetworkOptions) -> Case:
 
 def ignored(ignore: str | Collection[str] | None) -> list[str]:
     """The kinds of limit to drop. 'existing' stands for those that are violated without DG."""
-    return ignored_kinds(ignore, (*IGNORABLE, "existing"))
+    return named_kinds("ignore", ignore, (*IGNORABLE, "existing"))
 
 
 def chosen_buses(evaluator: Evaluator, option: str, buses: int | Iterable[int] | None) -> Ints:

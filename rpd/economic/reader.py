@@ -20,7 +20,7 @@ from rpd.economic.catalogue import bundled_file, is_matpower, usual_demands
 from rpd.economic.matpower import matpower_units
 from rpd.economic.options import ModelOptions
 from rpd.economic.system import Interval, Label, Losses, Segment, System, Unit, merged
-from rpd.errors import InputError, check_choice, did_you_mean, ignored_kinds, listed
+from rpd.errors import InputError, check_choice, did_you_mean, listed, named_kinds
 from rpd.io.tables.names import is_total, visible
 from rpd.io.tables.table import InputTable, Spellings, TableSource, read_table
 
@@ -37,7 +37,8 @@ _MOST_VALVE_POINTS = 300_000  # each costs memory and time; so many mean a wrong
 def _completed(options: ModelOptions) -> dict[str, Any]:
     origin = "segment" if options.valve_origin is None else options.valve_origin
     check_choice("valve_origin", origin, ("segment", "unit"))
-    return vars(options) | {"valve_origin": origin, "ignore": ignored_kinds(options.ignore, _PARTS)}
+    ignored = named_kinds("ignore", options.ignore, _PARTS)
+    return vars(options) | {"valve_origin": origin, "ignore": ignored}
 
 
 def model_inputs(options: ModelOptions) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -165,10 +166,7 @@ class System:
 
 def _padded(thresholds: list[list[float]]) -> Floats:
     """One column for each unit's thresholds, filled up with infinity."""
-    table = np.full((max(map(len, thresholds)), len(thresholds)), np.inf)
-    for i, values in enumerate(thresholds):
-        table[: len(values), i] = values
-    return table
+    return np.array(list(zip_longest(*thresholds, fillvalue=np.inf)), dtype=float)
 
 
 def _count_below(thresholds: Floats, p: Floats) -> Ints:

@@ -7,7 +7,7 @@ import numpy as np
 
 from rpd.core.notes import Info
 from rpd.core.reading import FileRead
-from rpd.errors import InputError, check_choice, ignored_kinds, listed, named_kinds
+from rpd.errors import InputError, check_choice, listed, named_kinds
 from rpd.grid.bands import REGULATED
 from rpd.grid.controls import (
     Control,
@@ -107,7 +107,7 @@ class Case:
 
     def ignoring(self, limits: str | Collection[str] | None) -> "Case":
         """The same case without these kinds of limit."""
-        return replace(self, ignore=self.ignore.union(ignored_kinds(limits, IGNORABLE)))
+        return replace(self, ignore=self.ignore.union(named_kinds("ignore", limits, IGNORABLE)))
 
     def regulating(
         self, regulate: str | Collection[str] | None = None, slack: str | None = None

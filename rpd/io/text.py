@@ -10,6 +10,7 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import TypeAlias
 
+from rpd.core.host import set_to
 from rpd.core.reading import record_read
 from rpd.core.study import note
 from rpd.errors import InputError
@@ -45,11 +46,8 @@ def file_encoding(encoding: str | None) -> Iterator[None]:
             raise InputError(
                 f"encoding: {encoding!r} is not known. Give one such as cp1251, gbk or shift_jis."
             ) from None
-    token = _stated.set(encoding)
-    try:
+    with set_to(_stated, encoding):
         yield
-    finally:
-        _stated.reset(token)
 
 
 def read_bytes(path: PathLike) -> bytes:

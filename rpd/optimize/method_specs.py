@@ -6,7 +6,7 @@ import time
 import traceback
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
-from copy import deepcopy
+from copy import copy, deepcopy
 from dataclasses import dataclass, field, replace
 from hashlib import sha256
 from inspect import getsource
@@ -19,7 +19,7 @@ import numpy as np
 from rpd.core.arrays import Floats
 from rpd.core.reading import record_read
 from rpd.core.result import plain
-from rpd.errors import InputError, check_choice, did_you_mean, listed
+from rpd.errors import InputError, check_choice, did_you_mean, listed, one_or_several
 from rpd.optimize.methods import METHODS, make_algorithm
 from rpd.optimize.problem import Problem
 from rpd.optimize.search import Algorithm, Solution, minimize
@@ -92,16 +92,9 @@ class MethodSpec:
         given = self.algorithm
         algorithm = given.make() if isinstance(given, AlgorithmFile) else deepcopy(given)
         problem.score(problem.lower[None])  # loads compiled code before the clock starts
-        function = _Counted(problem.function)
-        equalities = problem.equalities and _Counted(problem.equalities)
-        counted = Problem(
-            function,
-            problem.lower,
-            problem.upper,
-            integer=problem.integer,
-            equalities=equalities,
-            repair=problem.repair,
-        )
+        counted = copy(problem)
+        counted.function = function = _Counted(problem.function)
+        counted.equalities = equalities = problem.equalities and _Counted(problem.equalities)
         started = time.thread_time()
         try:
             with _pointing_at(type(algorithm).__module__, f" (seed {seed})"):
@@ -148,9 +141,7 @@ def choose_methods(
             for label, method in methods.items()
         ]
     else:
-        many = isinstance(methods, Iterable) and not isinstance(methods, str)
-        given: Any = methods if many else [methods]
-        specs = [_spec(method, names, population) for method in given]
+        specs = [_spec(method, names, population) for method in one_or_several(methods)]
     labels = [spec.label for spec in specs]
     if twice := [label for k, label in enumerate(labels) if label in labels[:k]]:
         raise InputError(

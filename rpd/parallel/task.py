@@ -12,6 +12,7 @@ from typing import Any
 import cloudpickle
 
 from rpd.core import interrupts, progress
+from rpd.core.host import set_to
 from rpd.errors import InputError, RpdError
 
 Function = Callable[[Any], Any]
@@ -57,12 +58,8 @@ def attempt(function: Function, item: Any) -> Outcome:
 @contextmanager
 def working() -> Iterator[None]:
     """One item among several: it reports no progress, and its own maps run inline."""
-    token = in_worker.set(True)
-    try:
-        with progress.listening(None):
-            yield
-    finally:
-        in_worker.reset(token)
+    with set_to(in_worker, True), progress.listening(None):
+        yield
 
 
 def pack_work(work: Any) -> bytes:

@@ -13,7 +13,7 @@ from typing import Any, Union, get_args, get_origin, get_type_hints
 import pandas as pd
 
 from rpd import __version__
-from rpd.core.result import Result, plain
+from rpd.core.result import Result, plain, tables_of
 from rpd.errors import InputError
 from rpd.io.documents import FORMAT_VERSION
 from rpd.report.page import page_of
@@ -37,11 +37,6 @@ def full_document(result: Result) -> dict[str, Any]:
     }
     extras = {"versions": _versions(), "table_columns": columns, "network": plain(result.network)}
     return answer_document(result) | extras
-
-
-def tables_of(result: Result) -> dict[str, pd.DataFrame]:
-    values = {f.name: getattr(result, f.name) for f in fields(result)}
-    return {name: value for name, value in values.items() if isinstance(value, pd.DataFrame)}
 
 
 def _versions() -> dict[str, str]:

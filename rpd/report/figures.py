@@ -44,7 +44,10 @@ class _ResultFigure(Figure):
     """Shows in a notebook even where pyplot has never been imported."""
 
     def _repr_png_(self) -> bytes:
-        return _png(self, 100)
+        file = io.BytesIO()
+        with ignoring_warnings(UserWarning):  # about glyphs that the font lacks
+            self.savefig(file, format="png", dpi=100, facecolor="white")
+        return file.getvalue()
 
 
 def plot_result(result: Result) -> Figure:
@@ -95,10 +98,3 @@ def _draw(picture: Picture, ax: Axes) -> None:
                 axis.get_major_ticks()  # made now, they keep this style when drawn later
     for text in ax.figure.findobj(Text):
         text.set_text(harmless(text.get_text(), lines=True))
-
-
-def _png(figure: Figure, dpi: int) -> bytes:
-    file = io.BytesIO()
-    with ignoring_warnings(UserWarning):  # about glyphs that the font lacks
-        figure.savefig(file, format="png", dpi=dpi, facecolor="white")
-    return file.getvalue()

@@ -58,15 +58,19 @@ def state_view(
     )
 
 
+def solved_view(result: Any, name: str = "Solved", marks: Sequence[Mark] = ()) -> View:
+    """For a result with `violations`, and `vm_pu` in its `buses`."""
+    voltages = by_bus(result.buses, "vm_pu")
+    return state_view(result, name, values=voltages, violations=result.violations, marks=marks)
+
+
 def before_and_after(
     result: Any, marks: Sequence[Mark], names: tuple[str, str] = ("After", "Before")
 ) -> list[View]:
     """For a result with `violations` and `base_violations`, and `base_vm_pu` in its `buses`."""
-    buses = result.buses
-    voltages, broken = by_bus(buses, "vm_pu"), result.violations
-    views = [state_view(result, names[0], values=voltages, violations=broken, marks=marks)]
-    if buses.base_vm_pu.notna().any():
-        voltages, broken = by_bus(buses, "base_vm_pu"), result.base_violations
+    views = [solved_view(result, names[0], marks)]
+    if result.buses.base_vm_pu.notna().any():
+        voltages, broken = by_bus(result.buses, "base_vm_pu"), result.base_violations
         views.append(state_view(result, names[1], "before", values=voltages, violations=broken))
     return views
 

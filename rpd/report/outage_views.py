@@ -2,6 +2,7 @@
 
 import re
 from collections import defaultdict
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from rpd.core.violations import by_kind, noun_of, size_text
 from rpd.errors import counted
 from rpd.report.maps.views import VOLTAGE, Mark, View, records, violation_mark, voltages_of
 from rpd.report.network_views import state_view
-from rpd.security.outcomes import outcomes_of
+from rpd.security.outcomes import FAILING, outcomes_of
 
 INTACT = "Intact, with its own violations"
 _BRANCH = re.compile(r"(line|trafo|trafo3w|impedance|dcline|switch) (\d+)")
@@ -30,26 +31,40 @@ def outage_views(result: ContingencyResult, outages: pd.DataFrame) -> list[View]
     ]
 
 
-def tightest_limit_views(outages: pd.DataFrame) -> list[View]:
-    """A view for each outage of a secure dispatch or plan, which keeps one limit of each."""
-    views = []
-    for row in records(outages.assign(outcome=outcomes_of(outages))):
-        marks = [Mark("outage", _ends(row), f"Taken out: {row['name']}")]
-        if row["outcome"] == "diverged":
-            said = "the power flow has no solution."
-        elif row["outcome"] == "ok":
-            said = "the limits hold."
-        elif row["outcome"] in ("violated", "inherited"):
-            # The row's two ends are the outage's, and `bus` is the limit's.
-            marks.append(violation_mark(row | {"from_bus": None, "to_bus": None}))
-            said = f"the red sign marks the limit that it breaks most. {marks[-1].text}."
-        else:
-            said = "a part of the network is cut off."
-        if row["status"] == "islanded" and row["outcome"] in ("ok", "violated", "inherited"):
-            said = f"a part of the network is cut off. In what is left, {said}"
-        caption = f"After {row['name']}: {said} Its voltages and loadings are not kept."
-        views.append(View(row["name"], {}, marks=marks, caption=caption, focused=True))
-    return views
+def unsecured_views(outages: pd.DataFrame, intact: View) -> list[View]:
+    """One view of what the outages break, if they break anything, and then one of each."""
+    rows, marks = records(outages.assign(outcome=outcomes_of(outages))), []
+    for row in rows:
+        if row["outcome"] in FAILING:
+            marks.append(Mark("outage", _ends(row), f"Not secure against {row['name']}"))
+        if row["outcome"] == "violated":
+            text = f"{noun_of(row['limit']).capitalize()} after {row['name']}: {size_text(row)}"
+            marks.append(Mark("violation", {key: row[key] for key in ("element", "index")}, text))
+    caption = (
+        "Colours are of the intact network with the new settings. Crosses mark the outages that it "
+        "is not secure against, and red signs the limit that each breaks most."
+    )
+    overview = replace(intact, name="Intact, with outages", marks=marks, caption=caption)
+    return ([overview] if marks else []) + list(map(_tightest_limit, rows))
+
+
+def _tightest_limit(row: dict[str, Any]) -> View:
+    """The view of an outage of a secure dispatch or plan, which keeps one limit of each."""
+    marks = [Mark("outage", _ends(row), f"Taken out: {row['name']}")]
+    if row["outcome"] == "diverged":
+        said = "the power flow has no solution."
+    elif row["outcome"] == "ok":
+        said = "the limits hold."
+    elif row["outcome"] in ("violated", "inherited"):
+        # The row's two ends are the outage's, and `bus` is the limit's.
+        marks.append(violation_mark(row | {"from_bus": None, "to_bus": None}))
+        said = f"the red sign marks the limit that it breaks most. {marks[-1].text}."
+    else:
+        said = "a part of the network is cut off."
+    if row["status"] == "islanded" and row["outcome"] in ("ok", "violated", "inherited"):
+        said = f"a part of the network is cut off. In what is left, {said}"
+    caption = f"After {row['name']}: {said} Its voltages and loadings are not kept."
+    return View(row["name"], {}, marks=marks, caption=caption, focused=True)
 
 
 def _overview(result: ContingencyResult, outages: pd.DataFrame) -> View:
@@ -57,23 +72,16 @@ def _overview(result: ContingencyResult, outages: pd.DataFrame) -> View:
     table = worst_violations_first(result.violations)
     marks = []
     for row in records(table.drop_duplicates(["limit", "element", "index"])):
-        size = size_text(row["limit"], row["value"], row["bound"])
-        text = f"Worst {noun_of(row['limit'])}, after {label[row['outage']]}: {size}"
+        text = f"Worst {noun_of(row['limit'])}, after {label[row['outage']]}: {size_text(row)}"
         marks.append(Mark("violation", row, text))
     for row in records(outages[~outages.converged.astype(bool)]):
         marks.append(Mark("outage", _ends(row), f"No solution after {row['outage']}"))
-    intact = state_view(result, "")
+    intact = state_view(result, "Intact, with all that outages break", marks=marks)
     caption = (
         "Colours are of the intact network. Red signs mark the limits that some outage breaks or "
         "worsens, and crosses the outages that leave no solution."
     )
-    return View(
-        "Intact, with all that outages break",
-        intact.values,
-        loading=intact.loading,
-        marks=marks,
-        caption=caption,
-    )
+    return replace(intact, caption=caption)
 
 
 def worst_violations_first(violations: pd.DataFrame) -> pd.DataFrame:

@@ -22,10 +22,10 @@ from rpd.core.atomic import write_files
 from rpd.core.host import guarded
 from rpd.core.lock import locked
 from rpd.core.notes import INFORMING, Info
-from rpd.core.result import Result, plain
+from rpd.core.result import Result, plain, tables_of
 from rpd.errors import InputError, listed
 from rpd.io.documents import read_result
-from rpd.report.document import damaged, full_document, result_from, tables_of
+from rpd.report.document import damaged, full_document, result_from
 
 RESULT_FILE, REPORT_FILE, WORKBOOK_FILE = "result.json", "report.html", "tables.xlsx"
 NETWORK_FILES = ("network.json", "network.m")

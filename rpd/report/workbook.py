@@ -15,9 +15,8 @@ from openpyxl.utils import get_column_letter
 from rpd.core.formatting import cell, harmless
 from rpd.core.headings import heading
 from rpd.core.labels import Names
-from rpd.core.result import Result, plain
+from rpd.core.result import Result, plain, tables_of
 from rpd.core.verdict import LABELS
-from rpd.report.document import tables_of
 from rpd.report.page import page_of
 
 MOST_ROWS = 1_048_575  # Excel's limit, less the headings; further rows go on in another sheet

@@ -12,7 +12,7 @@ from rpd.errors import NoSolutionError
 from rpd.flow import remote
 from rpd.flow.jacobian import Equations
 from rpd.flow.model import DEAD, Flows, Model
-from rpd.flow.pattern import Pattern, admittances
+from rpd.flow.pattern import admittances
 from rpd.stability import kernel
 from rpd.stability.spectrum import ReducedJacobian
 
@@ -66,21 +66,20 @@ def normalised(vectors: Complexes) -> Complexes:
     return vectors / largest / np.linalg.norm(vectors / largest, axis=0)
 
 
-def sensitivities(model: Model, pattern: Pattern, flows: Flows) -> Floats:
+def sensitivities(model: Model, flows: Flows) -> Floats:
     """dV/dQ of each node at the first point, in per unit per Mvar; NaN where it is not PQ."""
-    diagonal = kernel.sensitivities(*_inputs(model, pattern, flows))
+    diagonal = kernel.sensitivities(*_inputs(model, flows))
     floating = remote.floating(model.remote, flows.batch)[0]
     return np.where(floating, diagonal / model.base_mva, np.nan)
 
 
 def _critical(model: Model, flows: Flows, nearest: Ints) -> tuple[Floats, Ints]:
-    pattern, start = model.pattern, _start(model.size)
     floating = remote.floating(model.remote, flows.batch)
     points = np.flatnonzero(flows.converged & floating.any(axis=1))
     values, nodes = np.full(len(flows.converged), np.nan), np.full(len(flows.converged), -1)
     depth = 8 if model.size < 100 else 12
     values[points], nodes[points] = kernel.critical(
-        *_inputs(model, pattern, flows), points, start, depth, nearest
+        *_inputs(model, flows), points, _start(model.size), depth, nearest
     )
     # The kernel leaves complex pairs, and points where its fixed pivots fail.
     for point in points[~np.isfinite(values[points])]:
@@ -98,11 +97,11 @@ def _critical(model: Model, flows: Flows, nearest: Ints) -> tuple[Floats, Ints]:
     return values * (model.base_mva / BASE_MVA), nodes
 
 
-def _inputs(model: Model, pattern: Pattern, flows: Flows) -> tuple[Any, ...]:
+def _inputs(model: Model, flows: Flows) -> tuple[Any, ...]:
     batch = flows.batch
     arrays = (flows.voltage, batch.kind, batch.current, batch.shunt, batch.branches, batch.stamps)
     points = tuple(map(np.ascontiguousarray, (*arrays, remote.shares(model.remote, batch))))
-    return pattern, admittances(pattern, model.stamps), model.stamps, points
+    return model.pattern, admittances(model.pattern, model.stamps), model.stamps, points
 
 
 @lru_cache(maxsize=4)

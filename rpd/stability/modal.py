@@ -15,7 +15,7 @@ from rpd.core.study import Arguments, study
 from rpd.core.verdict import Verdict, short_name
 from rpd.core.violations import Breaches
 from rpd.errors import InputError, check_count, listed
-from rpd.flow.evaluator import Evaluator, compile_case
+from rpd.flow.evaluator import compile_case
 from rpd.flow.jacobian import Equations
 from rpd.flow.limits import Limits
 from rpd.flow.model import PQ, Flows, Model
@@ -126,7 +126,7 @@ def modal_analysis(
         min_eigenvalue=listing[0].eigenvalue,
         weakest_bus=listing[0].buses[0].bus,
         modes=listing,
-        buses=_buses(evaluator, flows, found.participation[:, 0], nearest[equations.vm_nodes]),
+        buses=_buses(model, flows, found.participation[:, 0], nearest[equations.vm_nodes]),
         branches=_branches(model, flows.voltage[0], change, nearest),
         generators=_generators(model, equations, flows, change),
         inputs=arguments.inputs(case=case.name),
@@ -203,14 +203,13 @@ def _voltage_change(
     return voltage[:, None] * change
 
 
-def _buses(evaluator: Evaluator, flows: Flows, shares: Floats, nearest: Ints) -> pd.DataFrame:
-    model, pattern = evaluator.model, evaluator.fast.newton.pattern
+def _buses(model: Model, flows: Flows, shares: Floats, nearest: Ints) -> pd.DataFrame:
     participation = pd.Series(shares).groupby(nearest).sum()
     table = {
         "bus": model.buses,
         "vm_pu": flows.vm[0, model.bus_node],
         "participation": participation.reindex(model.node_buses()[model.bus_node]).to_numpy(),
-        "percent_per_mvar": 100 * sensitivities(model, pattern, flows)[model.bus_node],
+        "percent_per_mvar": 100 * sensitivities(model, flows)[model.bus_node],
     }
     return pd.DataFrame(table)
 

@@ -13,7 +13,8 @@ from rpd.grid.sketch import sketch
 from rpd.report.maps import layout, style
 from rpd.report.maps.drawing import Drawing
 from rpd.report.maps.live import map_data
-from rpd.report.outage_views import tightest_limit_views
+from rpd.report.maps.views import View
+from rpd.report.outage_views import unsecured_views
 from rpd.report.page import page_of
 from tests.report.nets import feeder
 
@@ -100,7 +101,8 @@ def test_each_outage_of_a_secure_dispatch_shows_the_limit_that_it_breaks_most():
         {"name": "a", "limit": "max_q_mvar", "element": "gen", "index": 1, "bus": 3},
         {"name": "b", "limit": "max_loading_percent", "element": "line", "index": 1, "bus": 1},
     ]
-    views = tightest_limit_views(pd.DataFrame([outage | limit for limit in limits]))
+    outages = pd.DataFrame([outage | limit for limit in limits])
+    _, *views = unsecured_views(outages, View("Intact", {}))
     placed = [[mark[:2] for mark in style.placed_marks(Drawing(network), view)] for view in views]
     assert placed == [[("outage", 14), ("violation", 2)], [("outage", 14), ("overload", 15)]]
 

@@ -80,8 +80,10 @@ def test_the_worst_of_each_kind_is_named_whatever_the_order():
 
 
 def test_a_small_excess_shows():
-    assert size_text("max_vm_pu", 1.050012, 1.05) == "1.05001 pu against 1.05 pu"
-    assert size_text("max_loading_percent", 100.004, 100) == "100.004 % against 100 %"
+    row = {"limit": "max_vm_pu", "value": 1.050012, "bound": 1.05}
+    assert size_text(row) == "1.05001 pu against 1.05 pu"
+    row = {"limit": "max_loading_percent", "value": 100.004, "bound": 100}
+    assert size_text(row) == "100.004 % against 100 %"
 
 
 @pytest.mark.parametrize(

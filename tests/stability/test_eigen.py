@@ -123,7 +123,7 @@ def test_right_modes_and_sensitivities(case):
     assert values == pytest.approx(sorted(np.linalg.eigvals(matrix), key=abs)[:3])
     on_vm = np.arange(len(vectors))[:, None] >= len(equations.angle_nodes)
     np.testing.assert_allclose(equations.jacobian(v) @ vectors, on_vm * vectors * values, atol=1e-9)
-    ours = sensitivities(model, evaluator.fast.newton.pattern, flows)
+    ours = sensitivities(model, flows)
     np.testing.assert_allclose(ours[pq], np.diag(np.linalg.inv(matrix)) / 100)
 
 

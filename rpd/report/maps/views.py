@@ -96,8 +96,7 @@ def violation_mark(row: Mapping[str, Any]) -> Mark:
     """It names the row's time and outage, if it has any: the view may be of another state."""
     pairs = (("at", row.get("time")), ("after", row.get("outage")))
     when = "".join(f", {word} {text}" for word, text in pairs if isinstance(text, str) and text)
-    size = size_text(row["limit"], row["value"], row["bound"])
-    return Mark("violation", row, f"{noun_of(row['limit']).capitalize()}{when}: {size}")
+    return Mark("violation", row, f"{noun_of(row['limit']).capitalize()}{when}: {size_text(row)}")
 
 
 def moved_marks(controls: pd.DataFrame) -> list[Mark]:

@@ -5,16 +5,12 @@ import numpy as np
 import pandas as pd
 
 from rpd.core.verdict import short_name
-from rpd.core.violations import noun_of, size_text
 from rpd.errors import counted
 from rpd.reactive.changes import move_counts
 from rpd.reactive.dispatch.result import MOVED_MW, DispatchResult, loss_before
 from rpd.report import plots
 from rpd.report.maps.views import (
-    Mark,
-    View,
     moved_marks,
-    records,
 )
 from rpd.report.network_views import (
     before_and_after,
@@ -25,7 +21,7 @@ from rpd.report.network_views import (
     profile_picture,
     violations_table,
 )
-from rpd.report.outage_views import tightest_limit_views
+from rpd.report.outage_views import unsecured_views
 from rpd.report.page import Axes, Page, Picture, Table
 from rpd.security.outcomes import FAILING, outcomes_of
 
@@ -168,28 +164,6 @@ def _tables(result: DispatchResult) -> list[Table]:
         Table("Runs", result.runs, terminal_rows=30 if len(result.runs) > 1 else 0),
         *before_and_after_tables(result),
     ]
-
-
-def unsecured_views(outages: pd.DataFrame, intact: View) -> list[View]:
-    """One view of what the outages break, if they break anything, and then one of each."""
-    marks = []
-    for row in records(outages.assign(outcome=outcomes_of(outages))):
-        if row["outcome"] in FAILING:
-            ends = {"from_bus": row["from_bus"], "to_bus": row["to_bus"]}
-            marks.append(Mark("outage", ends, f"Not secure against {row['name']}"))
-        if row["outcome"] == "violated":
-            size = size_text(row["limit"], row["value"], row["bound"])
-            text = f"{noun_of(row['limit']).capitalize()} after {row['name']}: {size}"
-            marks.append(Mark("violation", {key: row[key] for key in ("element", "index")}, text))
-    caption = (
-        "Colours are of the intact network with the new settings. Crosses mark the outages that it "
-        "is not secure against, and red signs the limit that each breaks most."
-    )
-    return (
-        [replace(intact, name="Intact, with outages", marks=marks, caption=caption)]
-        if marks
-        else []
-    ) + tightest_limit_views(outages)
 
 
 def outages_table(outages: pd.DataFrame, terminal_rows: int) -> Table:

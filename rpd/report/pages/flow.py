@@ -5,13 +5,12 @@ import pandas as pd
 
 from rpd.core.verdict import short_name
 from rpd.flow.study import FlowResult
-from rpd.report.maps.views import by_bus
 from rpd.report.network_views import (
     buses_table,
     loading_pictures,
     network_map,
     profile_picture,
-    state_view,
+    solved_view,
     violations_table,
     worst_first,
 )
@@ -22,14 +21,13 @@ _LOADING = "loading_percent"
 
 def page(result: FlowResult) -> Page:
     buses = result.buses
-    view = state_view(result, "Solved", values=by_bus(buses, "vm_pu"), violations=result.violations)
     branches = worst_first(worst_first(result.branches, "loss_mw"), _LOADING)
     branches.insert(list(branches).index("p_from_mw"), _LOADING, branches.pop(_LOADING))
     rated = branches.loading_percent.notna().any()
     return Page(
         f"Power flow of {short_name(result.inputs)}",
         pictures=[
-            network_map(result, "Voltages and loading", [view]),
+            network_map(result, "Voltages and loading", [solved_view(result)]),
             *loading_pictures(branches, result.network),
             profile_picture(buses),
         ],

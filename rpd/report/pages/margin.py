@@ -10,7 +10,7 @@ from rpd.report.maps.views import (
 )
 from rpd.report.network_views import (
     network_map,
-    state_view,
+    solved_view,
 )
 from rpd.report.page import Axes, Page, Picture, Table
 from rpd.stability.margin import MarginResult
@@ -26,9 +26,7 @@ def page(result: MarginResult) -> Page:
     fastest = bus_marks("named", buses.bus[:3])
     views = [
         View("At the collapse", by_bus(buses, "collapse_vm_pu"), marks=fastest),
-        state_view(
-            result, "At the start", values=by_bus(buses, "vm_pu"), violations=result.violations
-        ),
+        solved_view(result, "At the start"),
     ]
     pictures = [
         Picture(

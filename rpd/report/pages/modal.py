@@ -16,7 +16,7 @@ from rpd.report.maps.views import (
 )
 from rpd.report.network_views import (
     network_map,
-    state_view,
+    solved_view,
 )
 from rpd.report.page import Page, Picture, Table
 from rpd.stability.modal import ModalResult
@@ -28,9 +28,7 @@ _RISE = "Voltage rise, % per Mvar"
 def page(result: ModalResult) -> Page:
     buses = result.buses.dropna(subset="percent_per_mvar")
     buses = buses.sort_values("participation", ascending=False, kind="stable")
-    present = state_view(
-        result, "Voltages", values=by_bus(result.buses, "vm_pu"), violations=result.violations
-    )
+    present = solved_view(result, "Voltages")
     view = partial(View, loading=present.loading)
     views = [view("Critical mode", by_bus(buses, "participation"), "Participation")]
     for number, mode in enumerate(result.modes[1:_MAPPED], 2):

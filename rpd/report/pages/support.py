@@ -15,8 +15,9 @@ from rpd.report.network_views import (
     profile_picture,
     violations_table,
 )
+from rpd.report.outage_views import unsecured_views
 from rpd.report.page import Page, Table
-from rpd.report.pages.dispatch import change, controls_table, outages_table, unsecured_views
+from rpd.report.pages.dispatch import change, controls_table, outages_table
 from rpd.security.outcomes import outcomes_of
 
 _WHY = (

@@ -43,6 +43,7 @@ def page(result: TimeSeriesResult) -> Page:
         *loading_pictures(branches, result.network),
     ]
     beyond = np.fmax(buses.min_vm_pu - buses.lowest_vm_pu, buses.highest_vm_pu - buses.max_vm_pu)
+    ranked = buses.iloc[np.argsort(-beyond, kind="stable")]
     headings = _HEADINGS | (CASE_HEADINGS if result.step_hours is None else {})
     violations = violations_table(result.violations)
     worst = result.worst.drop(columns="step")
@@ -50,14 +51,7 @@ def page(result: TimeSeriesResult) -> Page:
         replace(violations, decimals={"hours": 2}, headings=headings),
         Table("Worst steps, as pandapower solves them", worst, headings=STEP_HEADINGS),
         Table("Taps and shunts that regulate", result.regulators, terminal_rows=15),
-        Table(
-            "Buses, worst first",
-            buses.iloc[np.argsort(-beyond, kind="stable")],
-            "",
-            0,
-            {},
-            headings,
-        ),
+        Table("Buses, worst first", ranked, terminal_rows=0, headings=headings),
         Table("Branches, most loaded first", branches, terminal_rows=5, headings=headings),
         Table("Moves of taps and shunts", result.moves, terminal_rows=0),
         Table("Steps", steps, terminal_rows=24 if len(steps) <= 24 else 0, headings=STEP_HEADINGS),

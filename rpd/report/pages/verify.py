@@ -1,19 +1,17 @@
 from rpd.core.verdict import short_name
 from rpd.reactive.dispatch.verification import Verification
-from rpd.report.maps.views import (
-    by_bus,
-)
 from rpd.report.network_views import (
     branch_loadings,
     buses_table,
     loading_pictures,
     network_map,
     profile_picture,
-    state_view,
+    solved_view,
     violations_table,
 )
+from rpd.report.outage_views import unsecured_views
 from rpd.report.page import Page, Table
-from rpd.report.pages.dispatch import outages_table, unsecured_views
+from rpd.report.pages.dispatch import outages_table
 
 
 def page(result: Verification) -> Page:
@@ -22,8 +20,9 @@ def page(result: Verification) -> Page:
         if result.off_step.empty
         else "A value that the case already has does not count against the settings."
     )
-    loadings, voltages = branch_loadings(result.network), by_bus(result.buses, "vm_pu")
-    view = state_view(result, "Solved", values=voltages, violations=result.violations)
+    loadings = branch_loadings(result.network)
+    views = [solved_view(result)]
+    views += unsecured_views(result.outages, views[0])
     tables = [
         violations_table(result.violations),
         buses_table(result.buses),
@@ -42,9 +41,7 @@ def page(result: Verification) -> Page:
             ("Deviation", f"{result.deviation_pu:.4f} pu"),
         ],
         pictures=[
-            network_map(
-                result, "Voltages and loading", [view, *unsecured_views(result.outages, view)]
-            ),
+            network_map(result, "Voltages and loading", views),
             profile_picture(result.buses),
             *loading_pictures(loadings, result.network),
         ],
