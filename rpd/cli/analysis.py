@@ -6,14 +6,7 @@ from typing import Annotated, Any
 
 from typer import Argument
 
-from rpd.cli.options import (
-    OUTAGES,
-    PROFILES,
-    CaseName,
-    bus_flag,
-    run_command,
-    with_flags,
-)
+from rpd.cli.options import OUTAGES, PROFILES, CaseName, bus_flag, run_command, with_flags
 from rpd.core.options import Flag, InverterOptions, NetworkOptions, ParallelOptions, ProfileOptions
 from rpd.errors import InputError
 

@@ -7,14 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from rpd.cli.options import (
-    EITHER_MODEL,
-    OUTAGES,
-    OUTPUT,
-    CaseOrSystem,
-    run_command,
-    with_flags,
-)
+from rpd.cli.options import EITHER_MODEL, OUTAGES, OUTPUT, CaseOrSystem, run_command, with_flags
 from rpd.core.options import (
     POPULATION_METHODS,
     Flag,

@@ -5,14 +5,7 @@ from typing import Annotated, Any
 
 from typer import Argument
 
-from rpd.cli.options import (
-    OUTAGES,
-    PROFILES,
-    CaseName,
-    bus_flag,
-    run_command,
-    with_flags,
-)
+from rpd.cli.options import OUTAGES, PROFILES, CaseName, bus_flag, run_command, with_flags
 from rpd.core.options import Flag, NetworkOptions, ParallelOptions, ProfileOptions, SearchOptions
 from rpd.reactive.dispatch.options import DispatchOptions
 from rpd.reactive.scenarios.options import SamplingOptions

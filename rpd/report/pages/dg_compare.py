@@ -5,17 +5,8 @@ from functools import partial
 from rpd.core.verdict import short_name
 from rpd.dg.compare import DGComparison, variant_name, voltage_column
 from rpd.report import plots
-from rpd.report.maps.views import (
-    View,
-    by_bus,
-    unit_marks,
-    violation_marks,
-)
-from rpd.report.network_views import (
-    network_map,
-    profile_picture,
-    state_view,
-)
+from rpd.report.maps.views import View, by_bus, unit_marks, violation_marks
+from rpd.report.network_views import network_map, profile_picture, state_view
 from rpd.report.page import Page, Picture, Table
 
 

@@ -10,14 +10,8 @@ from rpd.core.verdict import short_name
 from rpd.core.violations import by_kind
 from rpd.dg.hosting_result import HostingResult
 from rpd.report import plots
-from rpd.report.maps.views import (
-    View,
-    by_bus,
-)
-from rpd.report.network_views import (
-    network_map,
-    state_view,
-)
+from rpd.report.maps.views import View, by_bus
+from rpd.report.network_views import network_map, state_view
 from rpd.report.over_time import period_headings
 from rpd.report.page import Axes, Page, Picture, Table
 

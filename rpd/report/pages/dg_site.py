@@ -9,9 +9,7 @@ from rpd.core.verdict import short_name
 from rpd.core.violations import by_kind
 from rpd.dg.result import SitingResult
 from rpd.report import plots
-from rpd.report.maps.views import (
-    unit_marks,
-)
+from rpd.report.maps.views import unit_marks
 from rpd.report.network_views import (
     before_and_after,
     before_and_after_tables,

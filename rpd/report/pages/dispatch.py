@@ -9,9 +9,7 @@ from rpd.errors import counted
 from rpd.reactive.changes import move_counts
 from rpd.reactive.dispatch.result import MOVED_MW, DispatchResult, loss_before
 from rpd.report import plots
-from rpd.report.maps.views import (
-    moved_marks,
-)
+from rpd.report.maps.views import moved_marks
 from rpd.report.network_views import (
     before_and_after,
     before_and_after_tables,

@@ -3,15 +3,8 @@
 from rpd.core.verdict import short_name
 from rpd.core.violations import by_kind
 from rpd.report import plots
-from rpd.report.maps.views import (
-    View,
-    bus_marks,
-    by_bus,
-)
-from rpd.report.network_views import (
-    network_map,
-    solved_view,
-)
+from rpd.report.maps.views import View, bus_marks, by_bus
+from rpd.report.network_views import network_map, solved_view
 from rpd.report.page import Axes, Page, Picture, Table
 from rpd.stability.margin import MarginResult
 

@@ -9,15 +9,8 @@ from rpd.core.verdict import short_name
 from rpd.core.violations import by_kind
 from rpd.errors import listed
 from rpd.report import plots
-from rpd.report.maps.views import (
-    View,
-    bus_marks,
-    by_bus,
-)
-from rpd.report.network_views import (
-    network_map,
-    solved_view,
-)
+from rpd.report.maps.views import View, bus_marks, by_bus
+from rpd.report.network_views import network_map, solved_view
 from rpd.report.page import Page, Picture, Table
 from rpd.stability.modal import ModalResult
 

@@ -4,10 +4,7 @@ from rpd.core.verdict import short_name
 from rpd.reactive.changes import move_counts
 from rpd.reactive.dispatch.result import loss_before
 from rpd.reactive.support.result import SupportResult
-from rpd.report.maps.views import (
-    moved_marks,
-    unit_marks,
-)
+from rpd.report.maps.views import moved_marks, unit_marks
 from rpd.report.network_views import (
     before_and_after,
     before_and_after_tables,
