@@ -5,6 +5,8 @@ A note is a warning unless it is marked as `Info`, so one that nobody ranked is 
 
 from collections.abc import Collection, Iterable
 
+from rpd.errors import listed
+
 INFORMING = "rpd_informing"
 """The key under which a saved net lists those of its notes that only inform."""
 
@@ -16,6 +18,11 @@ class Info(str):
 
     def format(self, *args: object, **kwargs: object) -> "Info":
         return Info(super().format(*args, **kwargs))
+
+
+def note_on(items: Collection[object], sentence: str, most: int = 4) -> list[str]:
+    """The sentence with the first `most` items in place of its {}, or no note without items."""
+    return [sentence.format(listed(items, most))] if len(items) else []
 
 
 def ranked(notes: Iterable[str], informing: Collection[str]) -> dict[str, tuple[str, ...]]:

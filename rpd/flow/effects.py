@@ -11,7 +11,7 @@ from rpd.core.arrays import Bools, Complexes, Floats, Ints
 from rpd.flow.extract import Extractor
 from rpd.flow.model import Batch, Model
 from rpd.grid.controls.base import BranchSteps, Change, Control, Injection, SetPoint, ShuntSteps
-from rpd.grid.elements import Element
+from rpd.grid.elements import Element, grouped, rows_of
 
 
 @dataclass(frozen=True)
@@ -93,10 +93,8 @@ class Effects:
 
     @cached_property
     def _power_controls(self) -> dict[Element, list[int]]:
-        found: dict[Element, list[int]] = {}
-        for control in [*self.injections.control.tolist(), *self.shunts.control.tolist()]:
-            found.setdefault(self.elements[control], []).append(control)
-        return found
+        controls = [*self.injections.control.tolist(), *self.shunts.control.tolist()]
+        return grouped((self.elements[control], control) for control in controls)
 
     def acting_through(self, elements: Collection[Element]) -> Bools:
         """For each control, whether it is the power or the step of one of these units or banks.
@@ -157,7 +155,7 @@ def compile_effects(
     shunts = np.conj(padded).reshape(len(banks), width).astype(complex) / model.base_mva
 
     owner = {element: k for k, elements in tapped.items() for element in elements}
-    elements = map(tuple, model.branches.to_numpy().tolist())
+    elements = rows_of(model.branches, "element", "index")
     pairs = [(owner[element], row) for row, element in enumerate(elements) if element in owner]
     taps, rows = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
     moving = [controls[k] for k in tapped]

@@ -34,7 +34,7 @@ from rpd.grid.case import Case, prepare
 from rpd.grid.controls import Control, find_controls, setting_notes, without_fixed
 from rpd.grid.controls.base import BranchSteps, Change, Injection
 from rpd.grid.dc_links import follow_island_slacks, stop_dark_links, stop_dark_vscs
-from rpd.grid.elements import Net, flags
+from rpd.grid.elements import Net, flags, rows_of
 from rpd.grid.inverters import curve_notes, find_inverters
 from rpd.grid.notes import control_notes
 from rpd.grid.remote import hold_terminals, states_remote
@@ -86,17 +86,21 @@ class Evaluator:
         )
 
     def _with_engine(self, fast: FastEngine) -> "Evaluator":
-        reference = self.reference.beside(fast)
+        reference = replace(self.reference, fast=fast)
         engine = fast if self.is_fast else reference
         return replace(self, fast=fast, reference=reference, engine=engine)
 
     def require_model(self, study: str) -> None:
         """For studies that need the equations themselves, not only their solutions."""
         if self.mismatch is not None:
-            raise InputError(
-                f"{self.case.name}: {study} needs rpd's own model, but {self.mismatch}. "
-                "Replace what is not modelled by generators, shunts or impedances."
-            )
+            raise _without_model(self.case, f"{study} needs", self.mismatch)
+
+
+def _without_model(case: Case, who_needs: str, obstacle: str) -> InputError:
+    return InputError(
+        f"{case.name}: {who_needs} rpd's own model, but {obstacle}. "
+        "Replace what is not modelled by generators, shunts or impedances."
+    )
 
 
 def compile_case(
@@ -184,7 +188,7 @@ def _compile(
     else:
         base = reference.read(net, model.base) if net.converged else None
     mismatch = obstacle or _disagreement(fast, reference, moving, base)
-    reference = PandapowerEngine(net, moving, fast, modelled=mismatch is None)
+    reference = replace(reference, modelled=mismatch is None)
     if mismatch and engine == "fast":
         raise InputError(f"engine: 'fast' cannot be used, because {mismatch}. Use 'auto'.")
     notes = [*control_remarks, *notes, *remarks]
@@ -220,11 +224,7 @@ def _unregulated(case: Case, obstacle: str, inverters: bool) -> Case:
     """For a net that only pandapower can solve."""
     if case.regulate or inverters or case.slack == "distributed":
         asked = "regulating taps and shunts need" if case.regulate else "a distributed slack needs"
-        asked = "inverters with curves need" if inverters else asked
-        raise InputError(
-            f"{case.name}: {asked} rpd's own model, but {obstacle}. "
-            "Replace what is not modelled by generators, shunts or impedances."
-        )
+        raise _without_model(case, "inverters with curves need" if inverters else asked, obstacle)
     if case.slack == "single":
         case = _with_own_slack(case)
     if not states_remote(case.net):
@@ -265,7 +265,7 @@ def _at_operating_point(net: Net, newton: Newton) -> Newton:
 
 
 def _energised(changes: dict[Control, Change], model: Model) -> dict[Control, Change]:
-    branches = set(map(tuple, model.branches.to_numpy().tolist()))
+    branches = set(rows_of(model.branches, "element", "index"))
     buses = set(model.buses.tolist())
 
     def acts(control: Control, change: Change) -> bool:

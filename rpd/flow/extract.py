@@ -84,12 +84,8 @@ class Extractor:
 
     def _with_compensators(self, internal: InternalModel) -> InternalModel:
         """An svc holds its own node. The converter of an ssc is a source behind its impedance."""
-        net, lookups, kind, voltage = (
-            self._net,
-            self._net._pd2ppc_lookups,
-            internal.kind,
-            internal.voltage,
-        )
+        net, kind, voltage = self._net, internal.kind, internal.voltage
+        lookups = net._pd2ppc_lookups
 
         def hold(node: int, vm_pu: float) -> None:
             if kind[node] == PQ:

@@ -1,6 +1,5 @@
 """The fast engine: turns operating points into a batch for the Newton kernel."""
 
-from collections import defaultdict
 from copy import copy
 from dataclasses import replace
 from typing import Self
@@ -14,14 +13,17 @@ from rpd.flow.model import PV, Batch, Flows
 from rpd.flow.newton import Newton
 from rpd.flow.operating_point import started_from
 from rpd.flow.points import Points, Scaling, Units
+from rpd.flow.regulation.bands import Bands
 from rpd.flow.scaled import ScaledModel
-from rpd.flow.splits import Split, SplitFlows, Switched, switched_points, with_splits
+from rpd.flow.splits import SplitFlows, Switched, switched_points, with_splits
 from rpd.flow.take_out import correct_results, each, take_out, without_lost_moves
+from rpd.grid.elements import grouped
 
 
 class FastEngine:
     name = "fast"
     regulated = False
+    bands: Bands | None = None
 
     def __init__(self, newton: Newton, effects: Effects, powers: pd.DataFrame) -> None:
         """`powers` is `model.powers` without the power that is a control."""
@@ -71,10 +73,8 @@ class FastEngine:
         if points.outages is None:
             return flows
         correct_results(flows, points.outages, self.model)
-        by_split: dict[Split, list[int]] = defaultdict(list)
-        for point, outage in enumerate(each(points.outages, len(flows))):
-            if outage.split:
-                by_split[outage.split].append(point)
+        outages = enumerate(each(points.outages, len(flows)))
+        by_split = grouped((outage.split, point) for point, outage in outages if outage.split)
         solved: dict[int, SplitFlows] = {}
         for split, rows in by_split.items():
             switched = split.switched()
@@ -94,8 +94,8 @@ class FastEngine:
     def batch(self, points: Points) -> Batch:
         count = len(points)
         if points.settings is None:
-            none = np.empty((count, 0), np.int64), np.empty((count, 0, 4), complex)
-            batch = replace(self.model.base, branches=none[0], stamps=none[1])
+            branches, stamps = np.empty((count, 0), np.int64), np.empty((count, 0, 4), complex)
+            batch = replace(self.model.base, branches=branches, stamps=stamps)
         else:
             settings = without_lost_moves(points.settings, points.outages or (), self.effects)
             batch = self.effects.applied(self.model.base, settings, count)

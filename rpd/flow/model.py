@@ -187,16 +187,6 @@ class Model:
         """The node of each bus; -1 where it is not energised."""
         return np.append(self.bus_node, -1)[pd.Index(self.buses).get_indexer(buses)]
 
-    def source_nodes(self, sources: pd.DataFrame) -> Ints:
-        """Of rows of `voltage_sources`. The converter of an ssc has a node of its own."""
-        nodes = self.nodes_of(sources.bus.to_numpy())
-        for row in np.flatnonzero((sources.element == "ssc").to_numpy() & (nodes >= 0)):
-            own = (self.branches.element == "ssc") & (
-                self.branches["index"] == sources["index"].iloc[row]
-            )
-            nodes[row] = self.ends[own.to_numpy(), 1][0]
-        return nodes
-
     def node_buses(self) -> Ints:
         """The first of the user's buses at each node; -1 at an internal node."""
         first = np.full(self.size, -1)
@@ -268,6 +258,11 @@ class SolverState:
     """What each node sends into the network."""
     q: Floats
     """What each node's voltage sources supply."""
+
+    def surplus(self, batch: Batch, nodes: Ints | slice) -> Floats:
+        """The active power that these nodes send beyond what `batch` gives them."""
+        sent = self.power[:, nodes] + batch.current[:, nodes] * self.vm[:, nodes]
+        return (sent - batch.injection[:, nodes]).real
 
     def __getitem__(self, points: Ints | Bools) -> "SolverState":
         return SolverState(*(values[points] for values in vars(self).values()))

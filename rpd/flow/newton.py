@@ -122,10 +122,7 @@ class Newton:
         )
         with np.errstate(all="ignore"):
             loss = self._in_branches(batch, power, vm) - unlisted
-            at = self._slacks
-            balancing = (
-                power[:, at] + batch.current[:, at] * vm[:, at] - batch.injection[:, at]
-            ).real
+            balancing = state.surplus(batch, self._slacks)
         loss_mw = loss * self.model.base_mva + self.model.fixed_loss_mw
         if (dead := batch.kind == DEAD).any():
             vm, q = np.where(dead, np.nan, vm), np.where(dead, np.nan, q)

@@ -4,12 +4,12 @@ from functools import partial
 
 import numpy as np
 
-from rpd.core.notes import Info
+from rpd.core.notes import Info, note_on
 from rpd.core.study import state_supply
 from rpd.errors import listed
 from rpd.flow.model import Model
 from rpd.flow.reference import runpp
-from rpd.flow.unchecked import unchecked_ratings
+from rpd.flow.unchecked import unchecked_dc_lines, unchecked_switches
 from rpd.grid.case import Case
 from rpd.grid.dc_links import link_warnings
 from rpd.grid.elements import LOADS, Net, flags, in_service, numbers, rated_tables
@@ -24,7 +24,8 @@ def model_notes(case: Case, model: Model) -> list[str]:
     net = case.net
     notes = _unsupplied(net, model) + link_warnings(net)
     if "ratings" not in case.ignore:
-        notes += _missing_ratings(net, model) + unchecked_ratings(net, model)
+        notes += _missing_ratings(net, model)
+        notes += unchecked_switches(net, model) + unchecked_dc_lines(net)
     notes += [] if "q-limits" in case.ignore else _missing_q_limits(model)
     notes += statement_notes(net)
     if runpp.has_zip_loads(net):
@@ -34,9 +35,8 @@ def model_notes(case: Case, model: Model) -> list[str]:
                 "does not balance, where such a load shares a bus with other loads or generation."
             )
         )
-    if unused := runpp.unused_options(net):
-        notes.append(f"These options stored in the net are not used: {listed(unused)}.")
-    return notes
+    unused = runpp.unused_options(net)
+    return notes + note_on(unused, "These options stored in the net are not used: {}.")
 
 
 def _missing_ratings(net: Net, model: Model) -> list[str]:

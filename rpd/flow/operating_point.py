@@ -63,9 +63,8 @@ def best_of_starts(
             if np.abs(other - state.voltage[point]).max() < SAME_STATE_PU:
                 continue
             stamps = point_stamps(model, batch, point)
-            if _apparent_loss(model, stamps, other) >= _apparent_loss(
-                model, stamps, state.voltage[point]
-            ):
+            loss = _apparent_loss(model, stamps, state.voltage[point])
+            if _apparent_loss(model, stamps, other) >= loss:
                 continue
         state[np.array([point])] = found[np.array([row])]
     collapsed = (state.vm < SPURIOUS_VM_PU) & (batch.kind != DEAD)

@@ -11,7 +11,7 @@ from rpd.core.graphs import bridges, islands
 from rpd.flow.model import Model
 from rpd.flow.points import CircuitOutage, Outage
 from rpd.grid.dc_links import Terminal, link_loss_mw
-from rpd.grid.elements import LOADS, WINDINGS, Element, rows_of
+from rpd.grid.elements import LOADS, WINDINGS, Element, grouped, rows_of
 
 _NO_NODES = np.empty(0, np.int64)
 
@@ -27,9 +27,7 @@ class Topology:
             if element[0] == "trafo3w":
                 self._branches[WINDINGS[model.windings[row]], element[1]].append(row)
 
-        self._attached: dict[Element, list[int]] = defaultdict(list)
-        for row, element in enumerate(model.attached.elements):
-            self._attached[element].append(row)
+        self._attached = grouped((own, row) for row, own in enumerate(model.attached.elements))
         self._node: list[int] = model.attached.node.tolist()
         self._load, self._generation = _load_and_generation(model, self._converters(model.dc_links))
         self._real = model.node_buses() >= 0
@@ -144,9 +142,8 @@ class Topology:
         for element, count in Counter(named).items():
             circuits = self._model.circuits.get(element, 1)
             if (left := circuits - count) > 0 and element not in hanging:
-                thinned.append(
-                    CircuitOutage(element, self._branches[element][0], left, left / circuits)
-                )
+                branch = self._branches[element][0]
+                thinned.append(CircuitOutage(element, branch, left, left / circuits))
             else:
                 whole.append(element)
         return tuple(dict.fromkeys(whole + hanging)), tuple(thinned)

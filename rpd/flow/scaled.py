@@ -87,10 +87,8 @@ class ScaledModel:
         changes, scaled = np.zeros((len(rows), 3), complex), self._place[rows] >= 0
         distinct, column = np.unique(rows[scaled], return_inverse=True)
         more = scaling.powers(self._place[distinct], self._own[distinct]) - self._own[distinct]
-        more, per_power = (
-            more[points[scaled] % len(more), column, None],
-            self._per_power[rows[scaled]],
-        )
+        more = more[points[scaled] % len(more), column, None]
+        per_power = self._per_power[rows[scaled]]
         changes[scaled] = more.real * per_power.real + 1j * more.imag * per_power.imag
         return changes
 

@@ -42,6 +42,4 @@ def states_of(network: dict[str, Any], model: Model, flows: Flows) -> list[dict[
 
 def _listed(values: Floats, places: Ints, decimals: int) -> list[float | None]:
     chosen = np.append(values, np.nan)[places].round(decimals)
-    cells = chosen.astype(object)
-    cells[~np.isfinite(chosen)] = None
-    return cells.tolist()
+    return np.where(np.isfinite(chosen), chosen, np.array(None)).tolist()

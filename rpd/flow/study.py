@@ -25,7 +25,7 @@ from rpd.flow.regulation.outcome import regulation_notes, regulator_table
 from rpd.flow.states import solved_sketch
 from rpd.flow.unchecked import beyond_active_limits
 from rpd.grid.compensators import limit_exponents
-from rpd.grid.elements import BRANCH_BUSES, Net, numbers
+from rpd.grid.elements import BRANCH_BUSES, Net, numbers, rows_of
 from rpd.grid.inverters import InverterCurves
 from rpd.grid.sources import reactive_limits, voltage_limits
 from rpd.io.cases import CaseLike
@@ -53,9 +53,8 @@ class FlowResult(Result):
             f"{names.bus(vm.idxmin())} to {vm.max():.4f} pu at {names.bus(vm.idxmax())}."
         )
         loading = self.branches.loading_percent
-        if loading.notna().any() and "max_loading_percent" not in set(
-            self.violations.get("limit", ())
-        ):
+        overloaded = "max_loading_percent" in set(self.violations.get("limit", ()))
+        if loading.notna().any() and not overloaded:
             most = names.element(self.branches.loc[loading.idxmax()].to_dict())
             answer += f" The highest loading is {loading.max():.1f} %, on {most}."
         headline = f"{case} keeps its limits."
@@ -202,21 +201,15 @@ def _generators(net: Net) -> pd.DataFrame:
         limits = (np.where(np.isinf(q), np.nan, q) * scale for q in stated)
         # pandapower counts what a compensator draws, and gives it no active power.
         supplied = -results.q_mvar if element in ("svc", "ssc") else results.q_mvar
-        columns = (
-            table.index,
-            table.bus,
-            results.get("p_mw", [0.0] * len(table)),
-            supplied,
-            *limits,
-        )
+        p_mw = results.get("p_mw", [0.0] * len(table))
+        columns = table.index, table.bus, p_mw, supplied, *limits
         rows += [(element, *row) for row in zip(*columns, strict=True)]
     names = ["element", "index", "bus", "p_mw", "q_mvar", "min_q_mvar", "max_q_mvar"]
     return pd.DataFrame(rows, columns=names)
 
 
 def _branches(net: Net, model: Model, flows: Flows) -> pd.DataFrame:
-    keys = zip(model.rated.element, model.rated["index"], strict=True)
-    loading = dict(zip(keys, flows.loading[0], strict=True))
+    loading = dict(zip(rows_of(model.rated, "element", "index"), flows.loading[0], strict=True))
     rows = []
     for element, (first, *_, last) in BRANCH_BUSES.items():
         table = net[element][net[element].in_service]

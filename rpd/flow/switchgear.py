@@ -1,6 +1,5 @@
 """Resolves any outage of a compiled case, with the switches that it opens or closes."""
 
-from collections import defaultdict
 from collections.abc import Collection, Sequence
 from functools import cached_property
 
@@ -12,7 +11,7 @@ from rpd.flow.outages import Topology
 from rpd.flow.points import Outage
 from rpd.flow.sections import Sections
 from rpd.flow.splits import Split
-from rpd.grid.elements import Element, flags, joining_switches, rows_of
+from rpd.grid.elements import Element, flags, grouped, joining_switches, rows_of
 
 
 class Switchgear:
@@ -33,12 +32,10 @@ class Switchgear:
     @cached_property
     def _ties_at(self) -> dict[int, list[Element]]:
         """The closed switches that join each bus to others of its node."""
-        switch, at_bus = self._net.switch, defaultdict(list)
+        switch = self._net.switch
         ties = switch[joining_switches(self._net, self._model.buses) & flags(switch, "closed")]
-        for index, buses in zip(ties.index.tolist(), rows_of(ties, "bus", "element"), strict=True):
-            for bus in buses:
-                at_bus[bus].append(("switch", index))
-        return at_bus
+        rows = zip(ties.index.tolist(), rows_of(ties, "bus", "element"), strict=True)
+        return grouped((bus, ("switch", index)) for index, buses in rows for bus in buses)
 
     def knows(self, element: Element) -> bool:
         """Whether the element is in service, energised, and of a kind that can be taken out."""

@@ -100,12 +100,10 @@ def _remove_sources(batch: Batch, outages: Sequence[Outage], model: Model, scale
 
 
 def _cut_off(batch: Batch, outages: Sequence[Outage]) -> Batch:
-    if any(outage.dead.size for outage in outages):
-        batch = batch.own("kind", "voltage")
-    for point, outage in enumerate(outages):
-        if outage.dead.size:
-            batch.kind[point, outage.dead] = DEAD
-            batch.voltage[point, outage.dead] = 0
+    dead = [(point, outage.dead) for point, outage in enumerate(outages) if outage.dead.size]
+    batch = batch.own("kind", "voltage") if dead else batch
+    for cells in dead:
+        batch.kind[cells], batch.voltage[cells] = DEAD, 0
     return batch
 
 

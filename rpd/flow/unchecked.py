@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rpd.core.notes import Info
+from rpd.core.notes import Info, note_on
 from rpd.errors import counted, listed
 from rpd.flow.model import Model
 from rpd.grid.dc_links import is_converter
@@ -13,11 +13,7 @@ from rpd.grid.switches import rated_switches
 _ROUNDING = 1e-3  # in MW, and as a share of the output
 
 
-def unchecked_ratings(net: Net, model: Model) -> list[str]:
-    return _of_switches(net, model) + _of_dc_lines(net)
-
-
-def _of_switches(net: Net, model: Model) -> list[str]:
+def unchecked_switches(net: Net, model: Model) -> list[str]:
     rated = net.switch[rated_switches(net) & (numbers(net.switch, "in_ka") < UNRATED)]
     if (rated := rated[rated.bus.isin(model.buses)]).empty:
         return []
@@ -44,17 +40,14 @@ def _of_switches(net: Net, model: Model) -> list[str]:
         for index in net[table].index[(switch_shares(net, table) < 1).any(axis=1)]
         if (table, index) in checked
     ]
-    if weaker:
-        notes.append(
-            Info(
-                f"A switch has a lower rating than its branch, so that of {listed(weaker, 4)} "
-                "is the switch's at that end, and the loading is stated on it."
-            )
-        )
-    return notes
+    text = (
+        "A switch has a lower rating than its branch, so that of {} is the switch's at that end, "
+        "and the loading is stated on it."
+    )
+    return notes + note_on(weaker, Info(text))
 
 
-def _of_dc_lines(net: Net) -> list[str]:
+def unchecked_dc_lines(net: Net) -> list[str]:
     """Their power is fixed, and no study can relieve them."""
     names, beyond = [], []
     for element, limit, value in (("dcline", "max_p_mw", "p_mw"), ("line_dc", "max_i_ka", "i_ka")):
@@ -85,10 +78,9 @@ def beyond_active_limits(net: Net) -> list[str]:
         for k in np.flatnonzero(stated & (excess > _ROUNDING * (1 + np.abs(output)))):
             unit = f"{element} {table.index[k]} at bus {table.bus.iloc[k]}"
             found.append((excess[k], f"{unit} ({output[k]:.5g} MW against {allowed[k]:.5g})"))
-    if not found:
-        return []
-    units = [text for _, text in sorted(found, reverse=True)]
-    return [
-        f"A power flow does not check active limits, and these units are outside theirs: "
-        f"{listed(units, 3)}. Correct the outputs, or relieve a slack with --slack distributed."
-    ]
+    return note_on(
+        [text for _, text in sorted(found, reverse=True)],
+        "A power flow does not check active limits, and these units are outside theirs: {}. "
+        "Correct the outputs, or relieve a slack with --slack distributed.",
+        most=3,
+    )

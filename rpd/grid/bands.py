@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from rpd.core.notes import note_on
 from rpd.errors import InputError, listed
 from rpd.grid.controls import BankControl, Control, TapControl
-from rpd.grid.elements import CONTROL_FLAG, Element, Net, assign, in_service, numbers
+from rpd.grid.elements import CONTROL_FLAG, Element, Net, assign, in_service, numbers, swapped
 
 REGULATED = {"taps": ("trafo", "trafo3w"), "shunts": ("shunt",)}
 _KINDS: dict[str, type[Control]] = {"taps": TapControl, "shunts": BankControl}
@@ -25,16 +26,6 @@ class RegulatingDevice(NamedTuple):
 def band_columns(bus: int, vm_pu: float, width_pu: float) -> dict[str, float]:
     """A band round a set-point."""
     return dict(zip(BAND_COLUMNS, (bus, vm_pu - width_pu / 2, vm_pu + width_pu / 2), strict=True))
-
-
-def leaves_tap_band(net: Net, lowest: pd.Series, highest: pd.Series) -> bool:
-    """Whether a bus with these extremes of voltage leaves the band of a transformer."""
-    for element in REGULATED["taps"]:
-        table = in_service(net, element)
-        bus, low, high = (numbers(table, column) for column in BAND_COLUMNS)
-        if (lowest.reindex(bus) < low).any() or (highest.reindex(bus) > high).any():
-            return True
-    return False
 
 
 def outside_bands(net: Net, vm_pu: pd.Series) -> set[Element]:
@@ -71,9 +62,8 @@ def find_bands(net: Net, regulate: Collection[str]) -> tuple[list[RegulatingDevi
         for control in _movable(net, kind):
             if row := stated.pop((control.element, control.index), None):
                 bands.append(_band(control, *row))
-        if stated:
-            names = listed((f"{element} {index}" for element, index in stated), 4)
-            notes.append(f"These have a band, but no steps to keep it with: {names}.")
+        stepless = [f"{element} {index}" for element, index in stated]
+        notes += note_on(stepless, "These have a band, but no steps to keep it with: {}.")
     if resting:
         notes.append(
             f"The {' and '.join(resting)} that have a voltage band stay as they are set. "
@@ -92,14 +82,13 @@ def aim_compensators(net: Net) -> None:
 
 def _movable(net: Net, kind: str) -> list[Control]:
     """A device regulates whether or not a dispatch may move it."""
-    tables = {element: net[element] for element in REGULATED[kind]}
-    try:
-        for element, table in tables.items():
-            net[element] = table.assign(**{CONTROL_FLAG: table.get("regulated_bus", np.nan) >= 0})
+    freed = {
+        element: net[element].assign(**{CONTROL_FLAG: numbers(net[element], "regulated_bus") >= 0})
+        for element in REGULATED[kind]
+    }
+    with swapped(net, **freed):
         devices = [one for found in _KINDS[kind].find(net) for one in found.gang or [found]]
-        controls = [control for control in devices if control.low < control.high]
-    finally:
-        net.update(tables)
+    controls = [control for control in devices if control.low < control.high]
     for control in controls:
         control.check_range(net)
     return controls

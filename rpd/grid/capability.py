@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from rpd.core.arrays import Floats
 
@@ -20,9 +19,9 @@ class Capability:
     output_mw: float
     """The generator's present output, with its scaling."""
 
-    def limits(self, factor: ArrayLike = 1.0) -> tuple[Floats, Floats]:
-        """The least and the most Mvar at this multiple of the present output."""
-        return self.limits_at(self.output_mw * np.asarray(factor))
+    def limits(self) -> tuple[Floats, Floats]:
+        """The least and the most Mvar at the present output."""
+        return self.limits_at(np.asarray(self.output_mw))
 
     def limits_at(self, p: Floats) -> tuple[Floats, Floats]:
         if self.stepped:

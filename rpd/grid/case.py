@@ -5,9 +5,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from rpd.core.notes import Info
+from rpd.core.notes import Info, note_on
 from rpd.core.reading import FileRead
-from rpd.errors import InputError, check_choice, listed, named_kinds
+from rpd.errors import InputError, check_choice, named_kinds
 from rpd.grid.bands import REGULATED
 from rpd.grid.controls import (
     Control,
@@ -266,6 +266,4 @@ def _agree_set_points(net: Net) -> list[str]:
             asked = zip(control.cells, values, strict=True)
             wishes = ", ".join(f"{cell[0]} {cell[1]} at {value:g}" for cell, value in asked)
             conflicts.append(f"bus {control.bus} ({wishes} pu)")
-    if not conflicts:
-        return []
-    return [f"Voltage set-points conflict, and the first is used: {listed(conflicts, 4)}."]
+    return note_on(conflicts, "Voltage set-points conflict, and the first is used: {}.")

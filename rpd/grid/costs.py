@@ -9,7 +9,8 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from rpd.core.arrays import Floats
-from rpd.errors import InputError, listed
+from rpd.core.notes import note_on
+from rpd.errors import InputError
 from rpd.grid.elements import Element, Net
 
 COST_FAULT = "rpd_cost_fault"
@@ -87,9 +88,7 @@ def cost_curves(net: Net) -> tuple[dict[Element, CostCurve], list[str]]:
                 curves[element] = read(row)
             except (KeyError, TypeError, ValueError) as error:
                 raise InputError(f"{name} {number}: {error}. Correct or remove it.") from None
-    if not reactive:
-        return curves, []
-    return curves, [f"The cost of the reactive power of {listed(reactive, 4)} is not counted."]
+    return curves, note_on(reactive, "The cost of the reactive power of {} is not counted.")
 
 
 def _number(row: dict[str, Any], column: str) -> float:

@@ -119,9 +119,8 @@ def stop_dark_vscs(net: Net) -> list[str]:
         if len(left) < 2 or not left.control_mode_dc.str.startswith("vm_pu").any():
             dark |= own_grid == label
             net.bus_dc.loc[grid == label, "in_service"] = False
-            net.line_dc.loc[(grid[net.line_dc.from_bus_dc] == label).to_numpy(), "in_service"] = (
-                False
-            )
+            own_lines = (grid[net.line_dc.from_bus_dc] == label).to_numpy()
+            net.line_dc.loc[own_lines, "in_service"] = False
     net.vsc.loc[units.index[dark], "in_service"] = False
     return [f"vsc {index}" for index in units.index[dark]]
 

@@ -1,6 +1,8 @@
 """Views of a pandapower net's tables that are the same for every kind of element."""
 
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -32,6 +34,7 @@ CONTROL_FLAG = "rpd_control"
 """A column that overrules whether an element is a control. Where it is empty, the default holds."""
 DG_TYPE = "DG"
 """The `type` of the gens and sgens that rpd adds."""
+NO_LIMIT = 1e9  # pandapower's own stand-in for a missing limit, in MW or Mvar
 SWITCH_KINDS = {"line": "l", "trafo": "t", "trafo3w": "t3"}
 """The `et` of a switch at a branch of this table."""
 PART_OF = "part_of_bus"
@@ -59,15 +62,40 @@ def flags(table: pd.DataFrame, column: str, default: bool = False) -> Bools:
     return numbers(table, column, default) != 0
 
 
+def stated_range(table: pd.DataFrame, low: str, high: str) -> tuple[Floats, Floats]:
+    """The columns of a lower and an upper limit on power. A missing limit is infinite."""
+    least, most = numbers(table, low, -np.inf), numbers(table, high, np.inf)
+    return np.where(least > -NO_LIMIT, least, -np.inf), np.where(most < NO_LIMIT, most, np.inf)
+
+
 def rows_of(table: pd.DataFrame, *columns: str) -> Iterator[tuple[Any, ...]]:
     """These columns, row by row, in Python's own types. It is far quicker than pandas' ways."""
     return zip(*(table[column].tolist() for column in columns), strict=True)
+
+
+def grouped(pairs: Iterable[tuple[Any, Any]]) -> defaultdict[Any, list[Any]]:
+    """From pairs of a key and a value, the values of each key, in their order."""
+    groups = defaultdict(list)
+    for key, value in pairs:
+        groups[key].append(value)
+    return groups
 
 
 def assign(table: pd.DataFrame, rows: Any, column: str, values: Any) -> None:
     """Set numbers in a column that may be missing or hold integers."""
     table[column] = numbers(table, column)
     table.loc[rows, column] = values
+
+
+@contextmanager
+def swapped(net: Net, **tables: Any) -> Iterator[None]:
+    """Give the net these tables in place of its own, for a while."""
+    kept = {name: net.get(name, {}) for name in tables}
+    net.update(tables)
+    try:
+        yield
+    finally:
+        net.update(kept)
 
 
 def in_service(net: Net, element: str, *ends: str) -> pd.DataFrame:

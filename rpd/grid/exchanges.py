@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from rpd.errors import InputError
+from rpd.errors import InputError, one_or_several
 
 _NUMBER = r"[-+]?(?:\d{1,12}\.?\d{0,12}|\.\d{1,12})"
 _RANGE = re.compile(rf"({_NUMBER})?:({_NUMBER})?")
@@ -31,10 +31,7 @@ class MvarExchange:
 
 def read_exchanges(texts: str | Iterable[str] | None) -> tuple[MvarExchange, ...]:
     """From texts such as 'slack=-20:20', 'slack 1=0:' and '4-7+4-9=:15'."""
-    if texts is None:
-        return ()
-    several = isinstance(texts, Iterable) and not isinstance(texts, str)
-    return tuple(_read(str(text)) for text in (texts if several else [texts]))
+    return () if texts is None else tuple(_read(str(text)) for text in one_or_several(texts))
 
 
 def _read(text: str) -> MvarExchange:

@@ -7,18 +7,18 @@ import numpy as np
 import pandas as pd
 
 from rpd.core.arrays import Bools, Floats
-from rpd.errors import InputError, listed
+from rpd.core.notes import note_on
+from rpd.errors import InputError
 from rpd.grid.compensators import limit_exponents
 from rpd.grid.costs import CostCurve
 from rpd.grid.dc_links import is_converter
-from rpd.grid.elements import CONTROL_FLAG, Element, Net, flags, in_service, numbers
+from rpd.grid.elements import CONTROL_FLAG, Element, Net, flags, in_service, numbers, stated_range
 from rpd.grid.sources import has_curve
 
 GENERATORS = ("ext_grid", "gen", "sgen")
 ANGLE_COLUMNS = ("min_angle_degree", "max_angle_degree")
 """Of a line or trafo: limits on the angle at its first bus less that at its second."""
 ANGLES_UNUSED = "The file's limits on angle differences (ANGMIN, ANGMAX) are not used."
-_NO_LIMIT_MW = 1e9  # pandapower's own stand-in for a missing limit
 
 
 @dataclass(frozen=True)
@@ -52,8 +52,7 @@ def generators(
         scaling = numbers(table, "scaling", 1)
         stated = numbers(table, "scheduled_p_mw" if element == "ext_grid" else "p_mw") * scaling
         slack = flags(table, "slack", element == "ext_grid")
-        low, high = numbers(table, "min_p_mw", -np.inf), numbers(table, "max_p_mw", np.inf)
-        low[low <= -_NO_LIMIT_MW], high[high >= _NO_LIMIT_MW] = -np.inf, np.inf
+        low, high = stated_range(table, "min_p_mw", "max_p_mw")
         low = np.where(np.isinf(low) & ~slack, np.minimum(stated, 0), low)
 
         wanted = flags(table, "controllable", element == "gen")
@@ -78,10 +77,8 @@ def generators(
                 f"({unit.high:g}). Swap or correct them."
             )
     notes = _idle_notes(net)
-    if unlimited:
-        notes.append(f"These lack max_p_mw, so they keep their output: {listed(unlimited, 4)}.")
-    if curved:
-        notes.append(f"Sgen {listed(curved, 4)} has a capability curve, and keeps its output.")
+    notes += note_on(unlimited, "These lack max_p_mw, so they keep their output: {}.")
+    notes += note_on(curved, "Sgen {} has a capability curve, and keeps its output.")
     return units, notes
 
 
@@ -110,6 +107,4 @@ def _idle_notes(net: Net) -> list[str]:
         if element == "dcline":
             free = np.isfinite(numbers(table, "max_p_mw"))
         names += [f"{element} {index}" for index in table.index[free]]
-    if not names:
-        return []
-    return [f"Only generators are dispatched. These keep their active power: {listed(names, 4)}."]
+    return note_on(names, "Only generators are dispatched. These keep their active power: {}.")

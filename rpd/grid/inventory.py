@@ -1,7 +1,7 @@
 """A net's elements as planners know them: by their buses and circuit ids."""
 
 import re
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import Any
@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from rpd.grid.dc_links import CONVERTER_TABLES, link_labels
-from rpd.grid.elements import BRANCH_BUSES, LOADS, PART_OF, WINDINGS, Element, Net, numbers
+from rpd.grid.elements import BRANCH_BUSES, LOADS, PART_OF, WINDINGS, Element, Net, grouped, numbers
 
 _SECTIONS = {
     **dict.fromkeys(("line", "impedance"), "acline"),
@@ -66,10 +66,8 @@ class Inventory:
 
     def at(self, bus: int, kinds: Sequence[str]) -> list[Element]:
         for kind in set(kinds) - set(self._at_bus):
-            self._at_bus[kind] = defaultdict(list)
-            for index in self.table(kind):
-                for own in self.known_buses((kind, index)):
-                    self._at_bus[kind][own].append((kind, index))
+            elements = [(kind, index) for index in self.table(kind)]
+            self._at_bus[kind] = grouped((own, e) for e in elements for own in self.known_buses(e))
         return [element for kind in kinds for element in self._at_bus[kind].get(bus, ())]
 
     def circuit(self, element: Element) -> str | None:
@@ -105,10 +103,7 @@ class Inventory:
 
     @cached_property
     def _by_record(self) -> dict[tuple[str, ...], list[Element]]:
-        elements = defaultdict(list)
-        for element, record in self._records.items():
-            elements[record].append(element)
-        return elements
+        return grouped((record, element) for element, record in self._records.items())
 
     def is_recorded(self, element: Element) -> bool:
         return element in self._records

@@ -19,10 +19,8 @@ def add_banks(net: Net, banks: pd.DataFrame) -> list[int]:
             f"the plan has a bank at bus {bus}, which this network lacks. "
             "Use the network that the plan was made for."
         )
-    indices = []
-    for bus, mvar, index in rows_of(
-        banks.reindex(columns=["bus", "mvar", "shunt"]), "bus", "mvar", "shunt"
-    ):
+    indices, columns = [], ["bus", "mvar", "shunt"]
+    for bus, mvar, index in rows_of(banks.reindex(columns=columns), *columns):
         name = f"New {'capacitor' if mvar > 0 else 'reactor'} {bus}"
         there = net.shunt[net.shunt.index == index]
         if not ((there.name == name) & ((there.q_mvar + mvar).abs() < 1e-9)).any():

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rpd.core.notes import Info
+from rpd.core.notes import Info, note_on
 from rpd.errors import listed
 from rpd.grid.controls import Control, ReactiveControl
 from rpd.grid.elements import CONTROL_FLAG, Net, flags, in_service, numbers
@@ -25,14 +25,7 @@ def statement_notes(net: Net) -> list[str]:
             f"The reactive power of sgen {listed(beyond)} is set beyond its limits or its "
             "capability curve. It stays so, unless a dispatch has it as a control."
         )
-    if wider := _wider_curves(net):
-        notes.append(
-            Info(
-                f"The capability curves of {listed(wider, 4)} hold in place of their narrower "
-                "min_q_mvar and max_q_mvar, as in pandapower."
-            )
-        )
-    return notes
+    return notes + _wider_curves(net)
 
 
 def control_notes(net: Net, controls: tuple[Control, ...]) -> list[str]:
@@ -100,11 +93,7 @@ def _voltage_ranges(net: Net) -> list[str]:
             unmet.append(f"{element} {index}")
         elif own_low > net.bus.min_vm_pu.iloc[row] or own_high < net.bus.max_vm_pu.iloc[row]:
             narrowing.append(f"{element} {index}")
-    notes: list[str] = []
-    if narrowing:
-        notes.append(
-            Info(f"The own voltage range of {listed(narrowing, 4)} narrows its bus's limits.")
-        )
+    notes = note_on(narrowing, Info("The own voltage range of {} narrows its bus's limits."))
     if unmet:
         notes.append(
             f"The own voltage range of {listed(unmet, 4)} is not used, since no voltage in it "
@@ -121,4 +110,8 @@ def _wider_curves(net: Net) -> list[str]:
         low, high = reactive_limits(net, element, table)
         beyond = np.fmax(numbers(table, "min_q_mvar") - low, high - numbers(table, "max_q_mvar"))
         wider += [f"{element} {index}" for index in table.index[beyond > _BEYOND_MVAR]]
-    return wider
+    text = (
+        "The capability curves of {} hold in place of their narrower min_q_mvar and max_q_mvar, "
+        "as in pandapower."
+    )
+    return note_on(wider, Info(text))

@@ -46,26 +46,17 @@ def dc_losses_mw(lines: pd.DataFrame) -> Floats:
 
 
 def present_shunt_powers(net: Net, shunts: pd.DataFrame) -> Complexes:
-    """`shunt_power` of many rows at once, each at its present step."""
-    bus_kv, steps = net.bus.vn_kv[shunts.bus].to_numpy(float), numbers(shunts, "step")
+    return shunt_power(net, shunts, numbers(shunts, "step"))
+
+
+def shunt_power(net: Net, shunts: pd.DataFrame, steps: Floats) -> Complexes:
+    """The MVA drawn at 1 pu of the bus's voltage: by each shunt at its step, or by one at all."""
     power = steps * (numbers(shunts, "p_mw") + 1j * numbers(shunts, "q_mvar"))
     if (tabulated := flags(shunts, "step_dependency_table")).any():
         table = net.shunt_characteristic_table
         keys = rows_of(table, "id_characteristic", "step")
         rows = dict(zip(keys, numbers(table, "p_mw") + 1j * numbers(table, "q_mvar"), strict=True))
-        wanted = rows_of(shunts[tabulated], "id_characteristic_table", "step")
-        power[tabulated] = [rows.get(key, 0) for key in wanted]
+        wanted = np.broadcast(numbers(shunts, "id_characteristic_table"), steps)
+        power = np.where(tabulated, [rows.get(key, 0) for key in wanted], power)
+    bus_kv = numbers(net.bus, "vn_kv")[net.bus.index.get_indexer(shunts.bus)]
     return power * np.nan_to_num(bus_kv / numbers(shunts, "vn_kv"), nan=1) ** 2
-
-
-def shunt_power(net: Net, index: int, steps: Floats) -> Any:
-    """What a shunt draws at these steps, in MVA at 1 pu of its bus's voltage."""
-    shunt = net.shunt.loc[[index]]
-    bus_kv = net.bus.at[shunt.bus.iloc[0], "vn_kv"]
-    scale = (bus_kv / numbers(shunt, "vn_kv", bus_kv)[0]) ** 2
-    if not flags(shunt, "step_dependency_table")[0]:
-        return scale * steps * complex(shunt.p_mw.iloc[0], shunt.q_mvar.iloc[0])
-    table = net.shunt_characteristic_table
-    table = table[table.id_characteristic == shunt.id_characteristic_table.iloc[0]]
-    power = pd.Series(numbers(table, "p_mw") + 1j * numbers(table, "q_mvar"), index=table.step)
-    return scale * power.reindex(steps, fill_value=0).to_numpy()

@@ -1,6 +1,5 @@
 """The ratings of branches: at each of their ends, and in an emergency after an outage."""
 
-import re
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -140,7 +139,5 @@ def _rebase(table: pd.DataFrame, rows: Bools, share: Floats) -> None:
     """Branches with no normal rating: state their loading on the emergency one, not on UNRATED."""
     assign(table, rows, "df", numbers(table, "df", 1)[rows] * share)
     assign(table, rows, "max_loading_percent", 0.0)  # as in pandapower, no limit
-    for column in filter(
-        re.compile(r"rate_[bc]_(\w+_)?percent").fullmatch, map(str, table.columns)
-    ):
+    for column in table.filter(regex=r"^rate_[bc]_(\w+_)?percent$").columns:
         assign(table, rows, column, numbers(table, column)[rows] / share)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from rpd.core.arrays import Bools
-from rpd.errors import InputError, listed
+from rpd.errors import InputError, listed, one_or_several
 from rpd.grid.elements import Net
 
 Choice: TypeAlias = float | str | Iterable[float | str] | None
@@ -64,8 +64,7 @@ class Region:
 def _items(name: str, choice: Any) -> tuple[str, ...]:
     if choice is None:
         return ()
-    several = isinstance(choice, Iterable) and not isinstance(choice, str)
-    given = list(choice) if several else [choice]
+    given = one_or_several(choice)
     if not given or not all(isinstance(item, str | Real) for item in given):
         raise InputError(f"{name}: {choice!r} is not allowed. Give numbers or names, as in 1,4-6.")
     return tuple(item.strip() if isinstance(item, str) else f"{item:.15g}" for item in given)

@@ -3,16 +3,15 @@
 import numpy as np
 import pandas as pd
 
-from rpd.core.notes import Info
+from rpd.core.notes import Info, note_on
 from rpd.errors import InputError, listed
 from rpd.grid.dc_links import is_converter
-from rpd.grid.elements import Net, flags, in_service, numbers
+from rpd.grid.elements import NO_LIMIT, Net, flags, in_service, numbers, rows_of
 from rpd.grid.power import rated_power
 
 SLACKS = ("single", "distributed")
 AS_PANDAPOWER = "pandapower"
 """pandapower's own `distributed_slack`: by `slack_weight`, without active limits."""
-_NO_LIMIT_MW = 1e9  # pandapower's own stand-in for a missing limit
 
 
 def sharing_units(net: Net, slack: str) -> tuple[pd.DataFrame, list[str]]:
@@ -55,7 +54,7 @@ def sharing_units(net: Net, slack: str) -> tuple[pd.DataFrame, list[str]]:
 
 
 def _weigh_by_capacity(units: pd.DataFrame) -> list[str]:
-    rated = units.max_p_mw < _NO_LIMIT_MW
+    rated = units.max_p_mw < NO_LIMIT
     capacity = units.max_p_mw.clip(0).where(rated, 0)
     if not capacity.any():
         if units.slack.sum() > 1 and units.weight.any():
@@ -66,10 +65,8 @@ def _weigh_by_capacity(units: pd.DataFrame) -> list[str]:
     units["weight"] = capacity
     notes: list[str] = [Info("The slack is shared by max_p_mw, within the units' active limits.")]
     lacking = units[~rated & (units.element != "xward")]
-    if len(lacking):
-        names = listed((f"{e} {i}" for e, i in zip(lacking.element, lacking["index"], strict=True)))
-        notes.append(f"These lack max_p_mw, so they keep their schedule: {names}.")
-    return notes
+    names = [f"{element} {index}" for element, index in rows_of(lacking, "element", "index")]
+    return notes + note_on(names, "These lack max_p_mw, so they keep their schedule: {}.", 8)
 
 
 def _check(units: pd.DataFrame) -> None:

@@ -7,10 +7,8 @@ from rpd.core.arrays import Bools, Floats
 from rpd.errors import InputError
 from rpd.grid.capability import Capability
 from rpd.grid.compensators import limit_exponents, svc_limits
-from rpd.grid.elements import CONTROL_FLAG, Element, Net, flags, in_service, numbers
+from rpd.grid.elements import CONTROL_FLAG, Element, Net, flags, in_service, numbers, stated_range
 from rpd.grid.power import rated_power
-
-_NO_LIMIT_MVAR = 1e9  # pandapower's own stand-in for a missing limit
 
 # Element, and its columns for bus, set-point and reactive limits.
 _SOURCES = (
@@ -61,23 +59,21 @@ def voltage_sources(net: Net) -> pd.DataFrame:
         if column == "set_vm_pu":
             table = table[flags(table, "controllable", True)]
         q_min, q_max = reactive_limits(net, element, table, low, high)
-        held_bus = numbers(table, "regulated_bus")
+        held_bus, own_vm_pu = numbers(table, "regulated_bus"), numbers(table, column)
         remote = np.isfinite(held_bus) & (element == "gen")
         part = {
             "element": np.full(len(table), element, dtype=object),
             "index": table.index.to_numpy(dtype=int),
             "column": np.full(len(table), column, dtype=object),
             "bus": table[bus].to_numpy(dtype=int),
-            "vm_pu": numbers(table, column),
+            "vm_pu": own_vm_pu,
             "min_q_mvar": q_min,
             "max_q_mvar": q_max,
             "slack": flags(table, "slack", element == "ext_grid"),
             "control": flags(table, CONTROL_FLAG, True) & (element != "dcline"),
             "held_bus": np.where(remote, held_bus, numbers(table, bus)).astype(int),
             "held_column": np.where(remote, "regulated_vm_pu", column).astype(object),
-            "held_vm_pu": np.where(
-                remote, *(numbers(table, c) for c in ("regulated_vm_pu", column))
-            ),
+            "held_vm_pu": np.where(remote, numbers(table, "regulated_vm_pu"), own_vm_pu),
             "share": numbers(table, "regulation_share", 0),
             "exponent": limit_exponents(element, table),
         }
@@ -91,8 +87,7 @@ def reactive_limits(
     net: Net, element: str, table: pd.DataFrame, low: str = "min_q_mvar", high: str = "max_q_mvar"
 ) -> tuple[Floats, Floats]:
     """Of these rows in service, at their present output. Missing limits are infinite."""
-    q_min, q_max = numbers(table, low, -np.inf), numbers(table, high, np.inf)
-    q_min[q_min <= -_NO_LIMIT_MVAR], q_max[q_max >= _NO_LIMIT_MVAR] = -np.inf, np.inf
+    q_min, q_max = stated_range(table, low, high)
     if element == "svc":
         low_end, high_end = svc_limits(net, table)
         return np.maximum(q_min, low_end), np.minimum(q_max, high_end)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from rpd.core.arrays import Floats
-from rpd.core.notes import Info
+from rpd.core.notes import Info, note_on
 from rpd.errors import InputError, listed
 from rpd.grid.elements import Net, flags, in_service, numbers
 
@@ -81,11 +81,8 @@ def separate_tap_tables(net: Net) -> list[str]:
             net.trafo_characteristic_table = pd.concat([table, rows], ignore_index=True)
             trafos.at[index, _ID] = own
             separated.append(f"{element} {index}")
-    if not separated:
-        return []
-    return [
-        Info(
-            f"A shared tap table was copied for {listed(separated, 4)}. Plain runpp gives all "
-            "transformers that share one the same ratio, whatever their positions."
-        )
-    ]
+    text = (
+        "A shared tap table was copied for {}. Plain runpp gives all transformers that share one "
+        "the same ratio, whatever their positions."
+    )
+    return note_on(separated, Info(text))

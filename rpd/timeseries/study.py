@@ -13,7 +13,7 @@ from rpd.core.study import Arguments, study
 from rpd.errors import InputError, bus_list, check_count, listed
 from rpd.flow.evaluator import compile_case
 from rpd.flow.limits import TOLERANCE_PU, Limits
-from rpd.grid.bands import leaves_tap_band
+from rpd.grid.bands import outside_bands
 from rpd.grid.inverters import InverterCurves
 from rpd.grid.notes import scaling_notes
 from rpd.grid.sketch import sketch
@@ -97,7 +97,8 @@ def time_series(
     )
     extremes = tables.bus_table(timeline, total)
     by_bus = extremes.set_index("bus")
-    leaves_band = leaves_tap_band(loaded.net, by_bus.lowest_vm_pu, by_bus.highest_vm_pu)
+    outside = (outside_bands(loaded.net, vm) for vm in (by_bus.lowest_vm_pu, by_bus.highest_vm_pu))
+    leaves_band = any(element != "shunt" for element, _ in set().union(*outside))
     notes = [*evaluator.case.notes, *read.factors.notes, *scaling_notes(loaded.net, ())]
     return TimeSeriesResult(
         energy_loss_mwh=float(total.loss_mw.sum() * read.step_hours) if read.in_order else np.nan,

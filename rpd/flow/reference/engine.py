@@ -1,7 +1,7 @@
 """The pandapower engine: applies each operating point to a copy of the net, and calls `runpp`."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -26,27 +26,21 @@ from rpd.grid.sources import voltage_sources
 from rpd.grid.units import DG, add_units
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class PandapowerEngine:
     name = "pandapower"
 
-    def __init__(
-        self, net: Net, controls: Sequence[Control], fast: FastEngine, *, modelled: bool = False
-    ) -> None:
-        """`fast` numbers the nodes and gives the start. `modelled`: it agrees with pandapower."""
-        self._net = net
-        self._controls = controls
-        self._fast = fast
-        self._modelled = modelled
-        self.model = fast.model
+    net: Net
+    """As it was stated: no regulated state is frozen into it."""
+    controls: Sequence[Control]
+    fast: FastEngine
+    """The engine that numbers the nodes and gives the start."""
+    modelled: bool = False
+    """Whether that engine agrees with pandapower."""
 
     @property
-    def net(self) -> Net:
-        """As it was stated: no regulated state is frozen into it."""
-        return self._net
-
-    def beside(self, fast: FastEngine) -> "PandapowerEngine":
-        """The same net, beside another fast engine for it."""
-        return PandapowerEngine(self._net, self._controls, fast, modelled=self._modelled)
+    def model(self) -> Model:
+        return self.fast.model
 
     def solve(
         self, points: Points, *, q_limits: bool = False, retry: bool = False, threads: int = 1
@@ -56,10 +50,10 @@ class PandapowerEngine:
         stacked: dict[str, Any] = {
             name: np.concatenate([getattr(row, name) for row in rows]) for name in names
         }
-        if self._fast.regulated:
-            return replace(self._fast.solve(points, q_limits=q_limits, retry=True), **stacked)
-        batch = self._fast.batch(points)
-        if self._fast.limited(points, q_limits)[1]:
+        if self.fast.regulated:
+            return replace(self.fast.solve(points, q_limits=q_limits, retry=True), **stacked)
+        batch = self.fast.batch(points)
+        if self.fast.limited(points, q_limits)[1]:
             kind = np.concatenate([row.batch.kind for row in rows])
             injection = np.concatenate([row.batch.injection for row in rows])
             batch = replace(batch, kind=kind, injection=injection)
@@ -78,15 +72,15 @@ class PandapowerEngine:
         one = points.only(point)
         if one.outages and (split := one.outages[0].split):
             switched = split.switched()
-            engine = self.beside(self._fast.switched(switched))
+            engine = replace(self, fast=self.fast.switched(switched))
             there = switched_points(one, self.model, switched)
             net, own = engine.solve_one(there, q_limits=q_limits, once=once)
-            blank = self._unsolved(self._fast.batch(one))
+            blank = self._unsolved(self.fast.batch(one))
             blank = replace(blank, gap_pu=own.gap_pu, settings=own.settings)
             blank = replace(blank, fed=own.fed, withheld_mw=own.withheld_mw)
             return net, with_splits(blank, self.model, {0: SplitFlows(switched, own)})
-        one, q_limits = self._fast.limited(one, q_limits)
-        net, batch = self.applied(one), self._fast.batch(one)
+        one, q_limits = self.fast.limited(one, q_limits)
+        net, batch = self.applied(one), self.fast.batch(one)
         if one.outages and one.outages[0].closed:  # pandapower refuses two set-points at one node
             held = np.isin(batch.kind[0], (PV, SLACK))
             self._set_points(net, held, np.abs(batch.voltage[0]))
@@ -94,34 +88,31 @@ class PandapowerEngine:
             net.gen["scheduled_vm_pu"] = net.gen.vm_pu
         if (batch.kind == DEAD).all():
             return net, replace(self._unsolved(batch), converged=np.array([True]))
-        ours = self._fast.solve(one, q_limits=q_limits, retry=True)
+        ours = self.fast.solve(one, q_limits=q_limits, retry=True)
         if seeded := bool(ours.converged[0]):
             seed_results(net, self.model, ours.voltage[0])
-        if self._fast.regulated:
+        if self.fast.regulated:
             return self._confirm(net, one, ours)
-        if not q_limits:
-            solved = runpp.solve(net, seeded=seeded, once=once)
-        elif (side := self._sides(net, batch, ours, once)) is not None:
-            solved, batch = True, at_limits(batch, side)
-        else:
-            solved = False
-        if not solved:
+        if q_limits:
+            if (side := self._sides(net, batch, ours, once)) is None:
+                return net, self._unsolved(batch)
+            batch = at_limits(batch, side)
+        elif not runpp.solve(net, seeded=seeded, once=once):
             return net, self._unsolved(batch)
         store_start(net)
         flows = self.read(net, batch)
-        return net, replace(flows, gap_pu=self._gap(ours, flows)) if self._modelled else flows
+        return net, replace(flows, gap_pu=self._gap(ours, flows)) if self.modelled else flows
 
     def _confirm(self, net: Net, point: Points, ours: Flows) -> tuple[Net, Flows]:
         """pandapower cannot regulate, so it solves the net with our regulated state frozen."""
         if not ours.converged[0]:
             return net, ours
-        freeze(net, self.model, self._controls, ours)
+        freeze(net, self.model, self.controls, ours)
         if ours.fed is not None:
             freeze_inverters(net, self.model, ours.fed[0], point.units)
         if not runpp.solve(net, seeded=True, once=True):
             return net, self._unsolved(ours.batch)
-        assert ours.settings is not None
-        free = self._fast.batch(replace(point, settings=ours.settings))
+        free = self.fast.batch(replace(point, settings=ours.settings))
         state = self._state(net)
         # The inverters' powers are those of our voltages, so these have to be pandapower's too.
         off_curves = ours.fed is not None and (np.abs(state.vm - ours.vm) > TOLERANCE_PU).any()
@@ -159,7 +150,7 @@ class PandapowerEngine:
 
     def _sides(self, net: Net, batch: Batch, ours: Flows, once: bool) -> Ints | None:
         """The limits that the generators stand at, or None. The net is left solved with them."""
-        if self._modelled and ours.converged[0]:
+        if self.modelled and ours.converged[0]:
             given_up = ours.batch.kind != batch.kind
             side = np.where(given_up, np.where(ours.q >= batch.q_max, 1, -1), 0)
             set_points = net.gen.copy(), net.dcline.copy()
@@ -208,11 +199,11 @@ class PandapowerEngine:
 
     def applied(self, point: Points) -> Net:
         """A new net with one point's changes made."""
-        net = copy_net(self._net)
-        present = [control.present for control in self._controls]
+        net = copy_net(self.net)
+        present = [control.present for control in self.controls]
         if point.scaling is not None:
             write_powers(net, point.scaling)
-        set_controls(net, self._controls, present if point.settings is None else point.settings[0])
+        set_controls(net, self.controls, present if point.settings is None else point.settings[0])
         if point.scaling is not None:
             write_set_points(net, point.scaling)
         if point.units is not None:

@@ -59,9 +59,9 @@ def with_internal_voltages(net: Net, model: Model, voltage: Complexes) -> Comple
 
 def node_q(net: Net, model: Model) -> Floats:
     """What the voltage sources of each node supply, in per unit."""
-    sources = voltage_sources(net)
-    q = np.zeros(model.size + 1)
-    np.add.at(q, model.source_nodes(sources), _source_mvar(net, sources) / model.base_mva)
+    sources, q = voltage_sources(net), np.zeros(model.size + 1)
+    nodes = np.where(sources.element == "ssc", -1, model.nodes_of(sources.bus.to_numpy()))
+    np.add.at(q, nodes, _source_mvar(net, sources) / model.base_mva)
     if len(net.ssc):
         # pandapower reports what reaches the bus; the converter also feeds its own reactance.
         rows = np.flatnonzero(model.branches.element == "ssc")
@@ -106,7 +106,7 @@ def loading_percent(net: Net, model: Model) -> Floats:
                 rating = numbers(table, "sn_mva" if element == "trafo" else f"sn_{end}_mva")
             if element != "trafo3w":
                 rating = rating * numbers(table, "parallel", 1) * numbers(table, "df", 1)
-            power = np.hypot(numbers(results, f"p_{end}_mw"), numbers(results, f"q_{end}_mvar"))
+            power = _end_mva(results, end)
             mva = np.where(apparent, power, np.sqrt(3) * kv * numbers(results, f"i_{end}_ka"))
             vm = numbers(results, f"vm_{end}_pu")
             if element == "impedance":
@@ -118,13 +118,12 @@ def loading_percent(net: Net, model: Model) -> Floats:
     return loading
 
 
+def _end_mva(results: pd.DataFrame, end: str) -> Floats:
+    return np.hypot(numbers(results, f"p_{end}_mw"), numbers(results, f"q_{end}_mvar"))
+
+
 def _switch_loading(net: Net, table: pd.DataFrame, results: pd.DataFrame, in_mva: Bools) -> Floats:
-    mva = np.fmax(
-        *(
-            np.hypot(numbers(results, f"p_{e}_mw"), numbers(results, f"q_{e}_mvar"))
-            for e in ("from", "to")
-        )
-    )
+    mva = np.fmax(_end_mva(results, "from"), _end_mva(results, "to"))
     ka = np.where(in_mva, mva / np.sqrt(3) / net.bus.vn_kv[table.bus], numbers(results, "i_ka"))
     dead = ~flags(table, "closed") | np.isnan(net.res_bus.vm_pu[table.bus].to_numpy() + ka)
     return np.where(dead, 0, 100 * ka / (numbers(table, "in_ka") * numbers(table, "df", 1)))

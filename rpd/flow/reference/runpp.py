@@ -1,7 +1,6 @@
 """Runs `runpp`, from one start after another."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -21,7 +20,7 @@ from rpd.flow.reference.start import (
     seed_open_ends,
     stored_start,
 )
-from rpd.grid.elements import Net, assign, numbers
+from rpd.grid.elements import Net, assign, numbers, swapped
 
 # A net's stored options may describe its model, but not how it is solved or rated.
 _MODEL_OPTIONS = (
@@ -48,7 +47,7 @@ def solve(
     starts = list(_starts(net, seeded))[: 1 if once else None]
     limited, solved = fixed_q is not None, False
     tables = _stand_in_limits(net, fixed_q) | open_ends(net)
-    with _swapped(net, user_pf_options=options, **tables):
+    with swapped(net, user_pf_options=options, **tables):
         if seeded:
             seed_open_ends(net)
         for start in starts:
@@ -146,7 +145,7 @@ def _balance(net: Net, q_limits: bool) -> bool:
             q_mvar=net.load.q_mvar * (1 + i_q * (vm - 1) + z_q * (vm**2 - 1)),
             **dict.fromkeys(_ZIP, 0.0),
         )
-        with _swapped(net, load=fixed):
+        with swapped(net, load=fixed):
             if not _runpp(net, q_limits, _RESULTS):
                 return False
         if np.abs(numbers(net.res_bus, "vm_pu", 1) - before).max() < 1e-10:
@@ -169,13 +168,3 @@ def _stand_in_limits(net: Net, fixed_q: pd.DataFrame | None) -> dict[str, Any]:
             assign(tables[element], fixed["index"], column, fixed.q_mvar.to_numpy())
     unclipped = {"min_q_mvar": np.nan, "max_q_mvar": np.nan, "reactive_capability_curve": False}
     return tables | {"sgen": net.sgen.assign(**unclipped)}
-
-
-@contextmanager
-def _swapped(net: Net, **tables: Any) -> Iterator[None]:
-    kept = {name: net.get(name, {}) for name in tables}
-    net.update(tables)
-    try:
-        yield
-    finally:
-        net.update(kept)

@@ -19,6 +19,7 @@ BRANCH_ENDS = {
     "trafo": [("hv", "lv")],
     "trafo3w": [("hv", "internal"), ("internal", "mv"), ("internal", "lv")],
     "xward": [("bus", "internal")],
+    "ssc": [("bus", "internal")],
 }
 
 
@@ -46,17 +47,13 @@ def seed_results(net: Net, model: Model, voltage: Complexes) -> None:
     """Write the voltage of every node into the result tables."""
     voltage = np.append(np.where(np.abs(voltage) > 0, voltage, 1), 1)
     _write(net, "bus", {"": voltage[model.nodes_of(net.bus.index.to_numpy())]})
-    for element in ("ssc", "vsc"):
-        at_bus = voltage[model.nodes_of(net[element].bus.to_numpy(dtype=int))]
-        own = (model.branches.element == element).to_numpy()
-        at_bus[net[element].index.get_indexer(model.branches["index"][own])] = voltage[
-            model.ends[own, 1]
-        ]
-        _write(net, element, {"_internal": at_bus})
     if len(net.vsc):
+        _write(net, "vsc", {"_internal": voltage[model.nodes_of(net.vsc.bus.to_numpy(dtype=int))]})
         net.res_vsc["vm_internal_dc_pu"] = 1.0
     kinds, index = model.branches.element.to_numpy(), model.branches["index"].to_numpy()
     for element, windings in BRANCH_ENDS.items():
+        if net[element].empty:
+            continue
         names = {name for pair in windings for name in pair} - {"bus"}
         nodes = {name: np.full(len(net[element]), -1) for name in names | {"bus"}}
         for winding, pair in enumerate(windings):
@@ -68,8 +65,6 @@ def seed_results(net: Net, model: Model, voltage: Complexes) -> None:
 
 
 def _write(net: Net, element: str, voltages: dict[str, Complexes]) -> None:
-    if net[element].empty:
-        return
     results = net[f"res_{element}"].reindex(net[element].index).astype(float)
     for end, voltage in voltages.items():
         results[f"vm{end}_pu"] = np.abs(voltage)

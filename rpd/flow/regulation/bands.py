@@ -139,7 +139,8 @@ class Stepping(Regulator):
         moving &= ~turning | (turns < _FREE_TURNS) | better_before
 
         # Shunts that keep one bus take turns, and so do all devices that have begun to hunt.
-        for node in _repeated(bands.node[bands.is_shunt]):
+        nodes, shunts = np.unique(bands.node[bands.is_shunt], return_counts=True)
+        for node in nodes[shunts > 1]:
             _one_at_a_time(moving, bands.is_shunt & (bands.node == node), 1 / (effect + 1e-12))
         _one_at_a_time(moving, turning & (turns > 0), size)
 
@@ -155,11 +156,6 @@ class Stepping(Regulator):
         below, above = np.floor(column).astype(np.int64), np.ceil(column).astype(np.int64)
         low, high = rise[devices, below], rise[devices, above]
         return low + (column - below) * (high - low)
-
-
-def _repeated(nodes: Ints) -> Ints:
-    values, counts = np.unique(nodes, return_counts=True)
-    return values[counts > 1]
 
 
 def _one_at_a_time(moving: Bools, rivals: Bools, priority: Floats) -> None:

@@ -7,10 +7,11 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 
+from rpd.core.notes import note_on
 from rpd.errors import listed
 from rpd.flow.devices import CompensatorLaws, InverterUnits, RemoteGroups, SharingUnits
 from rpd.flow.effects import Effects
-from rpd.flow.model import SLACK, Model
+from rpd.flow.model import Model
 from rpd.flow.regulation.bands import Bands, estimate_rises
 from rpd.grid.bands import RegulatingDevice
 from rpd.grid.case import Case
@@ -88,9 +89,7 @@ def _with_remote_groups(model: Model) -> tuple[Model, list[int]]:
     if remote.empty:
         return model, []
     graph = nx.Graph(model.ends.tolist())
-    barriers = set(sources.held.tolist()) | set(
-        np.flatnonzero(model.base.kind[0] == SLACK).tolist()
-    )
+    barriers = {*sources.held.tolist(), *model.slack_nodes.tolist()}
     ways: dict[int, set[int]] = {}
     stranded = []
     for node, held in set(zip(remote.node.tolist(), remote.held.tolist(), strict=True)):
@@ -181,6 +180,4 @@ def compile_bands(
             control, buses, nodes, low_vm, high_vm, lowest, highest, rise, is_shunt, devices
         )
         idle += [live[k].control.name for k in np.flatnonzero(bands.direction == 0)]
-    if not idle:
-        return bands, []
-    return bands, [f"These have no effect on their regulated bus, and stay: {listed(idle, 4)}."]
+    return bands, note_on(idle, "These have no effect on their regulated bus, and stay: {}.")

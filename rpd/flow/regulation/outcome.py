@@ -7,7 +7,7 @@ from rpd.core.notes import Info
 from rpd.errors import counted, listed
 from rpd.flow.fast import FastEngine
 from rpd.flow.model import DEAD, SLACK, Flows, Model
-from rpd.flow.regulation.engine import RegulatedEngine
+from rpd.grid.elements import rows_of
 
 _COLUMNS = [
     *("element", "index", "regulated_bus", "vm_pu", "min_vm_pu", "max_vm_pu"),
@@ -19,9 +19,7 @@ _OFF_PU = 1e-6  # less would report rounding
 
 def regulator_table(engine: FastEngine, flows: Flows) -> pd.DataFrame:
     """Remote sources and compensators; then taps and shunts, with their positions."""
-    rows = []
-    if isinstance(engine, RegulatedEngine):
-        rows = [*_sources(engine.model, flows), *_devices(engine, flows)]
+    rows = [*_sources(engine.model, flows), *_devices(engine, flows)] if engine.regulated else []
     return pd.DataFrame(rows, columns=_COLUMNS)
 
 
@@ -30,20 +28,15 @@ def _sources(model: Model, flows: Flows) -> list[tuple]:
     sources = model.sources
     sources = sources[sources.node.isin(model.remote.plants) | (sources.exponent > 0)]
     statuses = {1: "at max_q_mvar", -1: "at min_q_mvar", 0: _AT_TARGET}
-    rows = []
-    for source, held in zip(
-        sources.to_dict("records"), model.nodes_of(sources.held_bus.to_numpy()), strict=True
-    ):
-        place, target = (
-            (source["element"], source["index"], source["held_bus"]),
-            source["held_vm_pu"],
-        )
-        status = statuses[int(flows.side[0, source["node"]])]
-        rows.append((*place, flows.vm[0, held], target, target, np.nan, np.nan, status))
-    return rows
+    voltages = flows.vm[0, model.nodes_of(sources.held_bus.to_numpy())]
+    cells = rows_of(sources, "element", "index", "held_bus", "held_vm_pu", "node")
+    return [
+        (*place, vm, target, target, np.nan, np.nan, statuses[int(flows.side[0, node])])
+        for (*place, target, node), vm in zip(cells, voltages, strict=True)
+    ]
 
 
-def _devices(engine: RegulatedEngine, flows: Flows) -> list[tuple]:
+def _devices(engine: FastEngine, flows: Flows) -> list[tuple]:
     bands, model = engine.bands, engine.model
     if bands is None or flows.settings is None:
         return []
@@ -67,7 +60,7 @@ def _devices(engine: RegulatedEngine, flows: Flows) -> list[tuple]:
 
 
 def regulation_notes(engine: FastEngine, flows: Flows) -> list[str]:
-    if not isinstance(engine, RegulatedEngine) or not flows.converged[0]:
+    if not (engine.regulated and flows.converged[0]):
         return []
     notes: list[str] = []
     devices = pd.DataFrame(_devices(engine, flows), columns=_COLUMNS)

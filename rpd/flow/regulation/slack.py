@@ -5,6 +5,7 @@ units for the next one, by the secant method.
 """
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -67,9 +68,8 @@ class SlackSharing(Regulator):
 
     def advance(self, solved: Round) -> Bools:
         """Hand the units what the slacks supply beyond their own shares."""
-        batch, state, rows, at = solved.batch, solved.state, solved.rows, self._slacks
-        surplus = state.power[:, at] + batch.current[:, at] * state.vm[:, at]
-        surplus = np.where(self._balancing[rows], (surplus - batch.injection[:, at]).real, 0)
+        rows, surplus = solved.rows, solved.state.surplus(solved.batch, self._slacks)
+        surplus = np.where(self._balancing[rows], surplus, 0)
         total = self._sum(self._moved[rows], self._island[rows])
         with np.errstate(all="ignore"):
             slope = (self._last[1, rows] - surplus) / (total - self._last[0, rows])
@@ -113,15 +113,10 @@ def _islands(model: Model, batch: Batch, kind: Ints, slacks: Ints) -> Ints:
     """For each point and node, the place in `slacks` of the first slack that it is joined to."""
     is_slack = kind[:, slacks] == SLACK
     island = is_slack.argmax(axis=1)[:, None].repeat(model.size, axis=1)
-    intact = None
+    intact = cache(lambda: islands(model.size, model.ends))
     for point in np.flatnonzero(is_slack.sum(axis=1) > 1).tolist():
         live = point_stamps(model, batch[[point]])[:, 1] != 0
-        if intact is not None and live.all():
-            labels = intact
-        else:
-            labels = islands(model.size, model.ends[live])
-        if live.all():
-            intact = labels
+        labels = intact() if live.all() else islands(model.size, model.ends[live])
         for place in np.flatnonzero(is_slack[point])[::-1]:
             island[point, labels == labels[slacks[place]]] = place
     return island

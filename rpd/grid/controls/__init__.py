@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 
 from rpd.core.arrays import Floats, Ints
-from rpd.core.notes import Info
-from rpd.errors import listed
+from rpd.core.notes import Info, note_on
 from rpd.grid.controls.active import ActiveControl, active_controls
 from rpd.grid.controls.banks import BankControl
 from rpd.grid.controls.base import Control
@@ -74,7 +73,7 @@ def _range_notes(controls: Sequence[Control]) -> list[str]:
         for c in control.gang or [control]
         if c.present < c.low or c.present > c.high
     ]
-    return [f"Set outside the allowed range at present: {listed(outside, 4)}."] if outside else []
+    return note_on(outside, "Set outside the allowed range at present: {}.")
 
 
 def control_ranges(controls: Sequence[Control], scaling: Scaling) -> tuple[Floats, Floats]:
@@ -114,14 +113,8 @@ def split_notes(net: Net, controls: Sequence[Control], settings: Sequence[Floats
         for places in parallel_taps(net, taps)
         if np.ptp(rows[:, places], axis=1).any()
     ]
-    if not split:
-        return []
-    return [
-        Info(
-            f"Parallel transformers stand on different taps: {listed(split, 3)}. "
-            "--gang-taps keeps them on one."
-        )
-    ]
+    text = "Parallel transformers stand on different taps: {}. --gang-taps keeps them on one."
+    return note_on(split, Info(text), most=3)
 
 
 def set_controls(net: Net, controls: Sequence[Control], values: Sequence[float] | Floats) -> None:

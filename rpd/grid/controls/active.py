@@ -1,6 +1,7 @@
 """The active power of a generator. It is a control only in a study that asks for it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -58,7 +59,5 @@ def active_controls(net: Net, units: Sequence[Generator]) -> list[Control]:
     for control in ActiveControl.find(net, fixed_too=True):
         if unit := moving.get((control.element, control.index)):
             low, high = unit.low / unit.scaling, unit.high / unit.scaling
-            controls.append(
-                ActiveControl(control.cells, unit.bus, None, low, high, control.present)
-            )
+            controls.append(replace(control, low=low, high=high))
     return controls

@@ -30,8 +30,9 @@ class BankControl(Control):
         ]
 
     def change(self, net: Net) -> ShuntSteps:
-        return ShuntSteps(shunt_power(net, self.index, np.append(self.positions, self.present)))
+        steps = np.append(self.positions, self.present)
+        return ShuntSteps(shunt_power(net, net.shunt.loc[[self.index]], steps))
 
     def physical_value(self, net: Net, value: float) -> float:
         """The capacitive Mvar at 1 pu."""
-        return 0.0 - float(shunt_power(net, self.index, np.array([value]))[0].imag)
+        return 0.0 - float(shunt_power(net, net.shunt.loc[[self.index]], np.array([value]))[0].imag)

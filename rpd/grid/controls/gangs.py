@@ -9,7 +9,7 @@ import numpy as np
 
 from rpd.errors import InputError, listed
 from rpd.grid.controls.base import Control
-from rpd.grid.elements import BRANCH_BUSES, Net, assign, electrical_buses, numbers
+from rpd.grid.elements import BRANCH_BUSES, Net, assign, electrical_buses, grouped, numbers
 
 GANG = "tap_group"
 """The column in which transformers that move together have the same number."""
@@ -59,9 +59,7 @@ def parallel_taps(net: Net, taps: Sequence[Control]) -> list[list[int]]:
         scale = [table[column].astype(str).tolist() for column in _SAME_SCALE]
         rows = zip(table.index.tolist(), zip(*ends, *scale, strict=True), strict=True)
         keys |= {(element, index): row for index, row in rows}
-    sets = defaultdict(list)
-    for k, tap in enumerate(taps):
-        sets[keys[tap.element, tap.index]].append(k)
+    sets = grouped((keys[tap.element, tap.index], k) for k, tap in enumerate(taps))
     return [places for places in sets.values() if len(places) > 1]
 
 

@@ -6,7 +6,7 @@ import pandas as pd
 
 from rpd.errors import InputError
 from rpd.grid.controls.base import Control, SetPoint
-from rpd.grid.elements import Net, electrical_buses
+from rpd.grid.elements import Net, electrical_buses, grouped
 from rpd.grid.sources import voltage_limits, voltage_sources
 
 
@@ -19,9 +19,7 @@ class VoltageControl(Control):
         group, sources = electrical_buses(net), voltage_sources(net)
         lows, highs = (pd.Series(end, net.bus.index).groupby(group) for end in voltage_limits(net))
         low, high = lows.max().to_dict(), highs.min().to_dict()
-        members: dict[int, list[dict]] = {}
-        for label, source in zip(group[sources.held_bus], sources.to_dict("records"), strict=True):
-            members.setdefault(label, []).append(source)
+        members = grouped(zip(group[sources.held_bus], sources.to_dict("records"), strict=True))
         return [
             cls(
                 tuple((s["element"], s["index"], s["held_column"]) for s in rows),

@@ -50,10 +50,8 @@ def _range_prices(outputs: Outputs, output_mw: Floats, prices: Prices) -> Floats
 def active_figures(
     evaluator: Evaluator, outputs: Outputs, best: VerifiedDispatch, prices: Prices | None
 ) -> dict[str, Any]:
-    before, after = (
-        present_outputs(evaluator, outputs),
-        outputs.at(best.settings[None], best.flows)[0],
-    )
+    before = present_outputs(evaluator, outputs)
+    after = outputs.at(best.settings[None], best.flows)[0]
     rows = [(*unit.element, unit.bus, unit.slack) for unit in outputs.units]
     table = pd.DataFrame(rows, columns=["element", "index", "bus", "slack"])
     table = table.assign(base_p_mw=before, p_mw=after, moved_mw=after - before)

@@ -102,8 +102,8 @@ def _within_curves(problem: DispatchProblem, outputs: Outputs, notes: list[str])
     for unit in (outputs.units[k] for k in outputs.moving):
         if curve := model.capabilities.get(unit.element):
             inner = curve.p_mw[(curve.p_mw > unit.low) & (curve.p_mw < unit.high)]
-            ends = [replace(curve, output_mw=p).limits() for p in (unit.low, *inner, unit.high)]
-            (low, high), (lows, highs) = curve.limits(), np.transpose(ends)
+            lows, highs = curve.limits_at(np.array([unit.low, *inner, unit.high]))
+            low, high = curve.limits()
             node = model.nodes_of([unit.bus])[0]
             change[:, node] += np.array([low - lows.max(), highs.min() - high]) / model.base_mva
             names.append(unit.name)

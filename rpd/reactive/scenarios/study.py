@@ -4,7 +4,7 @@ import os
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import partial, reduce
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -24,6 +24,7 @@ from rpd.flow.fast import FastEngine
 from rpd.flow.limits import TOLERANCE_PU, Limits
 from rpd.flow.operating_point import SAME_STATE_PU
 from rpd.flow.points import Points, Scaling
+from rpd.flow.reference.engine import PandapowerEngine
 from rpd.grid.controls import Control, ReactiveControl, StorageControl, control_ranges
 from rpd.grid.elements import Element, Net, numbers
 from rpd.grid.notes import scaling_notes
@@ -38,9 +39,6 @@ from rpd.parallel import Pool
 from rpd.parallel.spans import spans_of
 from rpd.reactive.scenarios.options import SamplingOptions
 from rpd.reactive.scenarios.statistics import BINS, ScenarioStatistics, wilson
-
-if TYPE_CHECKING:
-    from rpd.flow.reference.engine import PandapowerEngine
 
 _BLOCK_VALUES = 40_000  # scenarios times nodes in one solve: more falls out of the cache
 
@@ -126,7 +124,7 @@ class _Scenarios:
     source: Factors | _Sampler
     count: int
     controls: tuple[Control, ...]
-    engine: "FastEngine | PandapowerEngine"
+    engine: FastEngine | PandapowerEngine
     limits: Limits
     q_limits: bool
 

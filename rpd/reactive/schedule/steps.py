@@ -53,15 +53,12 @@ class Step:
         if point is None and not self.hopeless:
             point = program.solve(fixed)
         if point is None:
-            return _UNSOLVED, np.where(
-                problem.integer, fixed, problem.present.clip(problem.low, problem.high)
-            )
+            present = problem.present.clip(problem.low, problem.high)
+            return _UNSOLVED, np.where(problem.integer, fixed, present)
         if self._near is None or point.cost < self._near.cost:
             self._near = point
-        cost, slope = (
-            point.cost / program.scale,
-            program.slope(point)[self._stepped] / program.scale,
-        )
+        cost = point.cost / program.scale
+        slope = program.slope(point)[self._stepped] / program.scale
         self._planes = np.vstack([self._planes, np.append(cost - slope @ positions, slope)])
         return cost, point.settings
 
@@ -81,12 +78,10 @@ class Step:
         if cost < _UNSOLVED:
             here = self._planes[:, 0] + self._planes[:, 1:] @ at
             planes = np.minimum(here, cost)[:, None] + self._planes[:, 1 + controls] @ moves.T
-            bend = np.einsum(
-                "ij,jk,ik->i", moves, self.curvature[np.ix_(controls, controls)], moves
-            )
-            estimate = np.maximum(
-                planes.max(axis=0), planes[np.abs(here - cost).argmin()] + bend / 8
-            )
+            curvature = self.curvature[np.ix_(controls, controls)]
+            bend = np.einsum("ij,jk,ik->i", moves, curvature, moves)
+            curved = planes[np.abs(here - cost).argmin()] + bend / 8
+            estimate = np.maximum(planes.max(axis=0), curved)
         trials = np.tile(at, (len(options), 1))
         trials[:, controls] = options
         for row, key in enumerate(map(tuple, trials.tolist())):

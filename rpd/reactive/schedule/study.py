@@ -1,7 +1,7 @@
 """The day-ahead reactive schedule, beside its two baselines."""
 
 import os
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -25,6 +25,7 @@ from rpd.flow.evaluator import Evaluator, compile_case
 from rpd.flow.limits import COLUMNS
 from rpd.flow.operated import as_operated
 from rpd.flow.reference.engine import PandapowerEngine
+from rpd.flow.states import solved_sketch
 from rpd.flow.study import doubts
 from rpd.grid.controls import control_ranges, controls_table, device_controls, split_notes
 from rpd.grid.notes import scaling_notes
@@ -41,7 +42,6 @@ from rpd.reactive.frozen import apply_frozen, frozen_table
 from rpd.reactive.incumbent import Incumbent
 from rpd.reactive.nlp.solver import Nlp
 from rpd.reactive.problem import DispatchProblem, Goal
-from rpd.reactive.schedule.hardest import hardest_steps
 from rpd.reactive.schedule.search import PathSearch
 from rpd.reactive.schedule.switching import Switching
 from rpd.reactive.start import ControlResult, case_inputs, load_start
@@ -162,12 +162,27 @@ def reactive_schedule(
 
     clock = Clock()
     plans, exhaustive = _plans(problems, rules, pool, clock, time_limit)
-    figures_by_step = _verify_plans(evaluator.reference, problems, plans, Pool(jobs))
-    result = _result(evaluator, day, rules, plans, figures_by_step, exhaustive, notes + clock.notes)
-    network = hardest_steps(evaluator, problems, plans["schedule"], result.steps, result.violations)
+    figures = _verify_plans(evaluator.reference, problems, plans, Pool(jobs))
+    result = _result(evaluator, day, rules, plans, figures, exhaustive, notes + clock.notes)
+    network = _hardest_steps(evaluator, problems, plans["schedule"], result)
     return replace(
         result, inputs=inputs, stop_reason=clock.stop_reason, network=network, given_settings=given
     )
+
+
+def _hardest_steps(
+    evaluator: Evaluator, problems: list[DispatchProblem], settings: Floats, result: ScheduleResult
+) -> dict[str, Any]:
+    """The network's sketch, with the state at each of the hardest steps, by the step's number."""
+    steps, violations = result.steps, result.violations
+    chosen = [steps.loss_mw.idxmax(), steps.min_vm_pu.idxmin(), steps.max_vm_pu.idxmax()]
+    if len(violations):
+        chosen.insert(0, violations.step[violations.excess_pu.idxmax()])
+    points = {
+        str(t): evaluator.engine.solve(problems[t].points(settings[t][None]), retry=True)
+        for t in dict.fromkeys(map(int, chosen))
+    }
+    return solved_sketch(evaluator.case.net, evaluator.model, **points)
 
 
 def _short_enough(day: Profiles) -> Profiles:
@@ -252,14 +267,14 @@ def _verify_plans(
     problems: list[DispatchProblem],
     plans: dict[str, Floats],
     pool: Pool,
-) -> list[dict[str, Any]]:
+) -> dict[str, pd.DataFrame]:
     """The verified figures of each step of each plan. Where plans agree, one solve serves all."""
-    steps = [(t, tuple(row.tolist())) for rows in plans.values() for t, row in enumerate(rows)]
-    distinct = list(dict.fromkeys(steps))
+    steps = {name: list(enumerate(map(tuple, rows.tolist()))) for name, rows in plans.items()}
+    distinct = list(dict.fromkeys(step for own in steps.values() for step in own))
     work = [(problems[t], np.array(row)) for t, row in distinct]
     solved = pool.map(partial(_verify, reference), work, stage="Verifying")
     figures = dict(zip(distinct, solved, strict=True))
-    return [figures[step] for step in steps]
+    return {name: pd.DataFrame([figures[step] for step in own]) for name, own in steps.items()}
 
 
 def _verify(reference: PandapowerEngine, work: tuple[DispatchProblem, Floats]) -> dict[str, Any]:
@@ -281,16 +296,13 @@ def _result(
     day: Profiles,
     rules: Switching,
     plans: dict[str, Floats],
-    figures_by_step: Sequence[dict[str, Any]],
+    figures: dict[str, pd.DataFrame],
     exhaustive: bool,
     notes: list[str],
 ) -> ScheduleResult:
     count, net, controls = len(day.labels), evaluator.case.net, evaluator.controls
     stepped = np.array([control.integer for control in controls])
     when = pd.DataFrame({"step": range(count), "time": day.labels})
-    figures = {
-        n: pd.DataFrame(figures_by_step[k * count : (k + 1) * count]) for k, n in enumerate(plans)
-    }
     counts = {name: rules.counts(rows[:, stepped]) for name, rows in plans.items()}
     ours = figures["schedule"]
     if unsolved := when.time[ours.loss_mw.isna()].tolist():
@@ -322,10 +334,8 @@ def _result(
         steps[f"{name}_feasible"] = figures[name].feasible
 
     tables = [controls_table(net, controls, row) for row in plans["schedule"]]
-    settings = pd.concat(
-        table.rename(columns={"after": "value"}).assign(step=t, time=day.labels[t])
-        for t, table in enumerate(tables)
-    )
+    settings = pd.concat(tables, ignore_index=True).rename(columns={"after": "value"})
+    when_set = when.loc[when.index.repeat(len(tables[0]))].reset_index(drop=True)
     place = ["control", "element", "index", "bus", "to_bus"]
     owners = device_controls(controls)
     operations = tables[0].loc[stepped[owners], place].reset_index(drop=True)
@@ -349,9 +359,7 @@ def _result(
         steps=steps,
         operations=operations,
         plans=comparison,
-        settings=settings[["step", "time", *place, "value", "ratio", "mvar", "before"]].reset_index(
-            drop=True
-        ),
+        settings=when_set.join(settings[[*place, "value", "ratio", "mvar", "before"]]),
         profiles=when.join(pd.DataFrame(day.factors.values, columns=day.factors.columns)),
         violations=pd.DataFrame(broken, columns=["step", "time", *COLUMNS]).astype(
             {"to_bus": "Int64"}
