@@ -16,7 +16,7 @@ from rpd.core.options import Options
 from rpd.core.study import Arguments, study
 from rpd.errors import NoSolutionError, check_choice, check_count, listed
 from rpd.flow.evaluator import Evaluator, compile_case
-from rpd.flow.points import Outage, Points
+from rpd.flow.points import INTACT, Outage, Points
 from rpd.flow.states import solved_sketch, states_of
 from rpd.flow.study import solution_notes, solve_intact
 from rpd.grid.case import Case
@@ -110,8 +110,7 @@ def screen_case(
     screen = Screen(evaluator, flows, q_limits)
 
     # The intact network goes along as the last row, so that its figures are made the same way.
-    nothing = np.empty(0, np.int64)
-    cases = [*named, NamedOutage("intact", "", Outage((), nothing, nothing), None, None)]
+    cases = [*named, NamedOutage("intact", "", INTACT, None, None)]
     measured = screen.run(cases, pool)
     checked = _worst(outage_table(cases, measured)[:-1], order, screening.confirm)
     overruled = _confirm(evaluator, screen, cases, measured, checked)

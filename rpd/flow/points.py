@@ -67,6 +67,10 @@ class Outage(NamedTuple):
         return self.split.outage if self.split else self
 
 
+INTACT = Outage((), np.empty(0, np.int64), np.empty(0, np.int64))
+"""The outage of nothing."""
+
+
 @dataclass(frozen=True)
 class Units:
     """Added generators, as arrays of shape (points, units). A node of -1 is no unit."""

@@ -19,10 +19,9 @@ Scaled: TypeAlias = tuple[ScaledModel, Scaling] | None
 
 def take_out(batch: Batch, outages: Sequence[Outage], model: Model, scaled: Scaled) -> Batch:
     """There is an outage for each point, or one for all. `scaled` is the batch's scaling."""
-    outages = each(outages, len(batch))
     if any(outage.lost or outage.new_slacks for outage in outages):
-        batch = _remove_powers(batch, outages, model, scaled)
-        batch = _remove_sources(batch, outages, model, scaled)
+        batch = _remove_powers(batch, each(outages, len(batch)), model, scaled)
+        batch = _remove_sources(batch, each(outages, len(batch)), model, scaled)
     return _open_branches(_cut_off(_thin_out(batch, outages, model), outages), outages)
 
 
@@ -36,7 +35,7 @@ def without_lost_moves(settings: Floats, outages: Sequence[Outage], effects: Eff
 
 def correct_results(flows: Flows, outages: Sequence[Outage], model: Model) -> None:
     """For what a batch does not hold: the loss of DC lines, and the number of circuits."""
-    for point, outage in enumerate(each(outages, len(flows.converged))):
+    for point, outage in _with_rows(outages):
         if outage.dc_loss_mw:
             flows.loss_mw[point] -= outage.dc_loss_mw
         for thinned in outage.thinned:
@@ -48,18 +47,25 @@ def each(outages: Sequence[Outage], count: int) -> Sequence[Outage]:
     return list(outages) * count if len(outages) == 1 else outages
 
 
+def _with_rows(outages: Sequence[Outage]) -> list[tuple[slice, Outage]]:
+    """Each outage with its rows of a batch. An only one has them all."""
+    if len(outages) == 1:
+        return [(slice(None), outages[0])]
+    return [(slice(point, point + 1), outage) for point, outage in enumerate(outages)]
+
+
 def _thin_out(batch: Batch, outages: Sequence[Outage], model: Model) -> Batch:
     if not (most := max(len(outage.thinned) for outage in outages)):
         return batch
     tapped = batch.branches.shape[1]
     branches = np.hstack([batch.branches, np.full((len(batch), most), -1)])
     stamps = np.hstack([batch.stamps, np.zeros((len(batch), most, 4), complex)])
-    for point, outage in enumerate(outages):
+    for rows, outage in _with_rows(outages):
         for column, thinned in enumerate(outage.thinned, tapped):
-            if thinned.branch not in branches[point]:
-                branches[point, column] = thinned.branch
-                stamps[point, column] = model.stamps[thinned.branch]
-            stamps[point, branches[point] == thinned.branch] *= thinned.share
+            unlisted = (branches[rows] != thinned.branch).all(axis=1)
+            branches[rows][unlisted, column] = thinned.branch
+            stamps[rows][unlisted, column] = model.stamps[thinned.branch]
+            stamps[rows][branches[rows] == thinned.branch] *= thinned.share
     return replace(batch, branches=branches, stamps=stamps)
 
 
@@ -100,7 +106,7 @@ def _remove_sources(batch: Batch, outages: Sequence[Outage], model: Model, scale
 
 
 def _cut_off(batch: Batch, outages: Sequence[Outage]) -> Batch:
-    dead = [(point, outage.dead) for point, outage in enumerate(outages) if outage.dead.size]
+    dead = [(rows, outage.dead) for rows, outage in _with_rows(outages) if outage.dead.size]
     batch = batch.own("kind", "voltage") if dead else batch
     for cells in dead:
         batch.kind[cells], batch.voltage[cells] = DEAD, 0
@@ -110,8 +116,9 @@ def _cut_off(batch: Batch, outages: Sequence[Outage]) -> Batch:
 def _open_branches(batch: Batch, outages: Sequence[Outage]) -> Batch:
     lists = [outage.branches for outage in outages]
     counts = np.fromiter(map(len, lists), int)
-    gone = np.full((len(batch), counts.max()), -1)
+    gone = np.full((len(outages), counts.max()), -1)
     gone[np.arange(counts.max()) < counts[:, None]] = np.concatenate(lists)
+    gone = np.broadcast_to(gone, (len(batch), counts.max()))
 
     # A branch may be listed only once, so drop the tap of a transformer that is out.
     tapped = batch.branches

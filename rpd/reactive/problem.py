@@ -1,23 +1,30 @@
 """The dispatch problem, and the score of any settings in it. Every solver answers to this."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import sparse
 
 from rpd.core.arrays import Bools, Complexes, Floats, Ints
+from rpd.core.clock import Clock
 from rpd.flow import remote
 from rpd.flow.fast import FastEngine
 from rpd.flow.limits import TOLERANCE_PU, Limits
 from rpd.flow.model import PQ, PV, SLACK, Batch, Flows, Model
-from rpd.flow.points import Outage, Points, Scaling
+from rpd.flow.points import Points, Scaling
 from rpd.optimize.problem import Problem
 from rpd.reactive.terms import Term
 from rpd.security.allowance import Allowance, accepted_excess
 from rpd.security.criteria import Criteria
+from rpd.security.linear_limits import (
+    LinearLimits,
+    assess_near,
+    linearise,
+    still_binding,
+    worth_linearising,
+)
+from rpd.security.requirement import Requirement
 from rpd.security.states import State
 from rpd.stability.eigen import critical_eigenvalues
 
@@ -27,9 +34,8 @@ if TYPE_CHECKING:
 
 _BLOCK_VALUES = 50_000
 """Points times nodes in one solve. More falls out of the cache; fewer leaves Python in charge."""
-_OUTAGES_AT_ONCE = 64
 _MEASURABLE, _MEASURABLE_IN_ALL = 1e-6, 2e-3
-"""Of the objective: what one move must gain, and the most that this comes to for all controls."""
+"""The share of the objective that one move must gain, and the most for all controls together."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,7 +67,7 @@ def load_nodes(model: Model) -> Ints:
 
 
 def held_voltages(model: Model, batch: Batch) -> Floats:
-    """At one point, the set-point that each node stands at; NaN where its voltage floats."""
+    """The set-point at which each node of one point stands; NaN where its voltage floats."""
     held = np.where(batch.kind[0] == PQ, np.nan, np.abs(batch.voltage[0]))
     if groups := model.remote:
         held[groups.plants[remote.regulating(groups, batch)[0]]] = np.nan
@@ -97,7 +103,8 @@ class DispatchProblem:
     fast: FastEngine
     engine: "FastEngine | PandapowerEngine"
     limits: Limits
-    outage_limits: Limits
+    security: Requirement
+    """What must hold after outages. It has none of them until a secure search adds some."""
     low: Floats
     high: Floats
     integer: Bools
@@ -105,12 +112,6 @@ class DispatchProblem:
     """Whether a tap or bank between steps goes to one even if that gains nothing."""
     goal: Goal = field(default_factory=Goal)
     max_moves: int | None = None
-    outages: tuple[Outage, ...] = ()
-    """After each of these, `outage_limits` must hold too."""
-    outage_room: sparse.csr_array | None = None
-    """How far each outage may exceed each of them."""
-    q_limits: bool = False
-    """Whether, after an outage, a generator at a reactive limit lets its voltage go."""
     scaling: Scaling | None = None
     """The load and generation of one time step."""
     threads: int = 1
@@ -129,7 +130,7 @@ class DispatchProblem:
             fast=evaluator.fast,
             engine=evaluator.engine,
             limits=Limits.of(case, model),
-            outage_limits=Limits.of(case, model, post_outage=True),
+            security=Requirement(Criteria.of(case, model)),
             low=np.array([control.low for control in controls]),
             high=np.array([control.high for control in controls]),
             integer=np.array([control.integer for control in controls], dtype=bool),
@@ -145,10 +146,17 @@ class DispatchProblem:
         return self.fast.effects.present
 
     @property
+    def spans(self) -> Floats:
+        """How far each control may usually move. A new bank may be far larger than it need be."""
+        spans = self.high - self.low
+        spans[self.fast.effects.new_banks.control] = 1
+        return spans
+
+    @property
     def outages_mislead(self) -> bool:
         """Whether limits after an outage are far from linear over the moves that a search makes:
         at the kinks of reactive limits, and at ratings that active power brings to bind."""
-        return self.q_limits or bool(self.limits.slack.units)
+        return self.security.criteria.q_limits or bool(self.limits.slack.units)
 
     @property
     def resting(self) -> Floats:
@@ -207,7 +215,7 @@ class DispatchProblem:
         return settings
 
     def nearest(self, x: Floats) -> Floats:
-        """`decode` of a single row."""
+        """The allowed settings nearest to a single row: see `decode`."""
         return self.decode(x[None])[0]
 
     def allowed(self, x: Floats) -> Floats:
@@ -244,12 +252,13 @@ class DispatchProblem:
         if self.allowance is not None:
             violation += TOLERANCE_PU * self._missing_steps(settings).sum(axis=1)
             violation = np.where(harm > 0, self.allowance.harmful + harm, violation)
-        if self.outages:
+        if self.security.outages:
             # The intact network comes first: all its violations rank below any after an outage.
             intact = violation == 0
             violation += 1
             for row in np.flatnonzero(intact):
-                after = np.minimum(self.after_outages(settings[row], retry=retry), 1e3).sum()
+                each = self.security.violations(self.state(settings[row]), retry=retry)
+                after = np.minimum(each, 1e3).sum()
                 violation[row] = after / (1 + after)
         return objective, violation
 
@@ -266,59 +275,40 @@ class DispatchProblem:
         harm = self.limits.total(excess - accepted_excess(allowance.excess))
         return np.where(flows.converged, left, np.inf), harm
 
-    def after_outages(self, settings: Floats, *, retry: bool = False) -> Floats:
-        """The violation that one row of settings has after each of `outages`."""
-        parts = [
-            np.where(flows.converged, self.outage_limits.total(excess), np.inf)
-            for _, flows, excess in self.outage_excess(settings, retry=retry)
-        ]
-        return np.concatenate([[], *parts])
-
     @property
     def criteria(self) -> Criteria:
-        return Criteria(self.outage_limits, self.q_limits)
+        return self.security.criteria
+
+    def with_criteria(self, criteria: Criteria) -> "DispatchProblem":
+        """The same problem, with these criteria after outages."""
+        return replace(self, security=replace(self.security, criteria=criteria))
+
+    def with_q_limits(self) -> "DispatchProblem":
+        """The same problem, in which generators stop at their reactive limits after an outage."""
+        return self.with_criteria(self.criteria.with_q_limits())
 
     def state(self, settings: Floats) -> State:
         """The intact network at one row of settings, from which outages start."""
         points = self.points(settings[None])
         return State(self.engine, points, self.fast.solve(points, retry=True), self.threads)
 
-    def before_outages(self, settings: Floats) -> Points:
-        """The intact network at one row of settings, with its solution as the start."""
-        points = Points(settings=settings[None], start=self.start)
-        flows = self.fast.solve(points, retry=True)
-        return replace(points, start=flows.voltage[0]) if flows.converged[0] else points
-
-    def outage_excess(
-        self, settings: Floats, *, retry: bool = False
-    ) -> Iterator[tuple[int, Flows, Floats]]:
-        """For a few outages at a time: the number of the first, their flows and their excess."""
-        intact = self.before_outages(settings)
-        for first in range(0, len(self.outages), _OUTAGES_AT_ONCE):
-            rows = slice(first, first + _OUTAGES_AT_ONCE)
-            points = replace(intact, outages=self.outages[rows])
-            flows = self.engine.solve(
-                points, q_limits=self.q_limits, retry=retry, threads=self.threads
-            )
-            excess = self.outage_limits.excess(flows)
-            if self.outage_room is not None and self.outage_room.nnz:
-                excess -= self.outage_room[rows].toarray()
-            yield first, flows, excess
-
-    def with_outages(self, rows: Ints) -> "DispatchProblem":
-        """The same, with only these of its outages."""
-        room = None if self.outage_room is None else self.outage_room[rows]
-        return replace(self, outages=tuple(self.outages[k] for k in rows), outage_room=room)
-
-    def with_q_limits(self) -> "DispatchProblem":
-        """The same, with reactive limits after an outage as in screening: kept by the flow."""
-        reactive = self.outage_limits.reactive
-        unlimited = reactive.widened(np.full((2, len(reactive.nodes)), np.inf))
-        limits = replace(self.outage_limits, reactive=unlimited)
-        return replace(self, outage_limits=limits, q_limits=True)
+    def linearised(
+        self, settings: Floats, clock: Clock, earlier: LinearLimits | None, *, large: bool = False
+    ) -> LinearLimits:
+        """The limits after outages that are broken or near, or that have `earlier` rows."""
+        state, security = self.state(settings), self.security
+        found = assess_near(state, security, clock)
+        entries = worth_linearising(self, security, state, found)
+        pairs = np.array([found.outage[entries], found.column[entries]])
+        if earlier is not None:
+            pairs = np.hstack([pairs, [earlier.outage, earlier.column]])
+        rows = linearise(self, security, settings, pairs, clock, large)
+        if earlier is None or not self.outages_mislead:
+            return rows
+        return rows.joined(still_binding(earlier, security, state, settings))
 
     def allowance_at(self, present: Flows, price: float) -> Allowance:
-        """For what this solved point breaks, with each cure at this price."""
+        """The allowance for what this solved point breaks, with each cure at this price."""
         shortfall = 0.0
         if (least := self.goal.min_eigenvalue) is not None:
             own = present if self.engine is self.fast else self.fast.solve(Points(), retry=True)
@@ -326,17 +316,17 @@ class DispatchProblem:
         return Allowance.of(self.limits.excess(present)[0], price, shortfall)
 
     def allowing(self, allowance: Allowance) -> "DispatchProblem":
-        """The same, in which these violations may stay."""
+        """The same problem, in which these violations may stay."""
         return replace(self._with_wider_set_points(allowance.excess), allowance=allowance)
 
-    def widened(self, room: Floats) -> "DispatchProblem":
-        """The same, with this much more room in each column of the intact network's limits."""
-        return replace(self._with_wider_set_points(room), limits=self.limits.widened(room))
+    def widened(self, by_pu: Floats) -> "DispatchProblem":
+        """The same problem, with each limit of the intact network moved outwards by this much."""
+        return replace(self._with_wider_set_points(by_pu), limits=self.limits.widened(by_pu))
 
-    def _with_wider_set_points(self, room: Floats) -> "DispatchProblem":
-        """A set-point's range is that of its bus, so it gets the same room."""
+    def _with_wider_set_points(self, by_pu: Floats) -> "DispatchProblem":
+        """A set-point's range is that of its bus, so it widens with that."""
         held, by_node = self.fast.effects.set_points, np.zeros((2, self.model.size))
-        by_bus = room[np.isin(self.limits.names, self.limits.voltage.names)].reshape(2, -1)
+        by_bus = by_pu[self.limits.columns_of(self.limits.voltage)].reshape(2, -1)
         np.maximum.at(by_node.T, self.model.bus_node, by_bus.T)
         low, high = self.low.copy(), self.high.copy()
         low[held.control] -= by_node[0, held.node]
@@ -344,7 +334,7 @@ class DispatchProblem:
         return replace(self, low=low, high=high)
 
     def with_voltage_margin(self, margin: float) -> "DispatchProblem":
-        """The same, with every voltage that can move kept this far inside its limits."""
+        """The same problem, with every voltage that can move kept this far inside its limits."""
         voltage, held = self.limits.voltage, self.fast.effects.set_points
         moving = np.isnan(fixed_voltages(self.fast, self.model.base))
         moving[held.node] = True

@@ -18,6 +18,8 @@ from rpd.security.allowance import is_new
 from rpd.security.criteria import Criteria
 from rpd.security.states import State
 
+OUTAGES_PER_LIMIT = 3
+"""After how many of its worst outages a limit is linearised."""
 _UNCHANGED_PU = 1e-10  # a limit that an outage moves by less is held by a set-point
 _ENTRIES = ("outage", "column", "excess", "value", "bound")
 
@@ -45,11 +47,13 @@ class Assessment:
     def of(
         cls, limits: Limits, parent: Floats, flows: Flows, near: Floats | float = 0.0
     ) -> "Assessment":
-        """Assess solved outages. The table also gets the limits that they take within `near`."""
+        """Assess solved outages. A limit that holds within `near` gets its worst few."""
         excess = np.fmax(limits.excess(flows), -np.inf)  # without supply, there is no limit
         kept = excess > TOLERANCE_PU / 10
         if np.any(near):
-            kept |= (excess > -near) & (excess > parent + _UNCHANGED_PU)
+            holding = np.where(kept | (excess <= -near), -np.inf, excess)
+            rank = max(len(excess) - OUTAGES_PER_LIMIT, 0)
+            kept |= np.isfinite(holding) & (holding >= np.partition(holding, rank, axis=0)[rank])
         with np.errstate(invalid="ignore"):
             moved = np.where(np.abs(excess - parent) > _UNCHANGED_PU, excess, -np.inf)
         rows, tightest = np.arange(len(excess)), moved.argmax(axis=1)

@@ -10,7 +10,6 @@ import rpd
 from rpd.core.clock import Clock
 from rpd.errors import InputError
 from rpd.flow.evaluator import compile_case
-from rpd.reactive.dispatch.secure import Secured
 from rpd.reactive.nlp import ipopt, program
 from rpd.reactive.problem import DispatchProblem
 from rpd.reactive.schedule.steps import Step
@@ -23,7 +22,7 @@ def size(request, monkeypatch):
     """Lets a small network take the path of a large one."""
     if request.param == "large":
         monkeypatch.setattr("rpd.reactive.nlp.program.LARGE_NODES", 0)
-        monkeypatch.setattr("rpd.reactive.dispatch.secure.LARGE_NODES", 0)
+        monkeypatch.setattr("rpd.reactive.dispatch.after_outages.LARGE_NODES", 0)
     return request.param
 
 
@@ -193,7 +192,7 @@ def test_what_an_outage_breaks_anyway_is_inherited_and_the_rest_is_secured(size)
 def test_a_secure_dispatch_that_is_cut_short_says_first_that_it_is_less_secure(monkeypatch):
     net = two_feeders()
     net.line.max_i_ka, net.shunt.step = 1.0, 9
-    monkeypatch.setattr("rpd.reactive.dispatch.steps.secure_runs", lambda *args: Secured(args[-1]))
+    monkeypatch.setattr("rpd.reactive.dispatch.after_outages.SecureDispatch.run", lambda _: None)
     result = rpd.reactive_dispatch(net, method="nlp", secure=True)
     assert (result.base_violated_outages, result.violated_outages) == (0, 2)
     assert result.summary().startswith("LESS SECURE than the present settings: 2 outages")

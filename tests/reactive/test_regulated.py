@@ -141,7 +141,7 @@ def test_slopes_after_outages_are_finite_differences(name):
     settings = np.random.default_rng(0).uniform(1.0, 1.01, len(steps))
     outages = resolve_outages(evaluator, ["line 0", "generators"])
     for named, q_limits in product(outages, (False, True)):
-        limits = (problem.with_q_limits() if q_limits else problem).outage_limits
+        limits = (problem.with_q_limits() if q_limits else problem).criteria.limits
         points = problem.points(np.vstack([settings, settings + steps, settings - steps]))
         flows = problem.fast.solve(replace(points, outages=[named.outage]), q_limits=q_limits)
         columns = np.flatnonzero(np.isfinite(limits.excess(flows)[0]))

@@ -138,7 +138,7 @@ def test_with_q_limits_the_secure_dispatch_matches_brute_force():
 @pytest.mark.parametrize("method", ["small", "large", "dqpso"])
 def test_screening_with_q_limits_agrees_with_every_method(method, monkeypatch):
     if method == "large":
-        monkeypatch.setattr("rpd.reactive.dispatch.secure.LARGE_NODES", 0)
+        monkeypatch.setattr("rpd.reactive.dispatch.after_outages.LARGE_NODES", 0)
     net = with_small_generator()
     net.gen[["min_q_mvar", "max_q_mvar"]] = [-1.5, 1.5]
     case = replace(rpd.load_case(net), post_outage=OutageLimits(min_vm_pu=0.975, max_vm_pu=1.02))

@@ -117,8 +117,8 @@ def _within_curves(problem: DispatchProblem, outputs: Outputs, notes: list[str])
     def narrowed(limits: Limits) -> Limits:
         return replace(limits, reactive=limits.reactive.widened(change[:, limits.reactive.nodes]))
 
-    after = narrowed(problem.outage_limits)
-    return replace(problem, limits=narrowed(problem.limits), outage_limits=after)
+    criteria = replace(problem.criteria, limits=narrowed(problem.criteria.limits))
+    return replace(problem.with_criteria(criteria), limits=narrowed(problem.limits))
 
 
 def solve_active(

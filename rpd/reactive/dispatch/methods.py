@@ -102,7 +102,7 @@ def _swarm_pays(problem: DispatchProblem, found: bool, best: Incumbent) -> bool:
         return True
     cheap = (
         problem.engine is problem.fast
-        and problem.model.size * (1 + len(problem.outages)) <= _SWARM_NODES
+        and problem.model.size * (1 + len(problem.security.outages)) <= _SWARM_NODES
     )
     stuck = not best.feasible and problem.model.size <= LARGE_NODES
     return cheap and (len(problem.low) <= _SWARM_CONTROLS or stuck)

@@ -33,9 +33,9 @@ class DispatchResult(ControlResult):
 
     loss_mw: float
     base_loss_mw: float | None
-    """At the present settings, if every generator holds its voltage whatever Mvar that takes."""
+    """The present loss, if every generator holds its voltage whatever Mvar that takes."""
     operated_loss_mw: float | None = None
-    """At the present settings as operated. The saving is measured from this."""
+    """The present loss as operated. The saving is measured from this."""
     feasible: bool
     """Whether the intact network keeps every limit."""
     base_feasible: bool
@@ -55,13 +55,13 @@ class DispatchResult(ControlResult):
 
     cost: float | None = None
     base_cost: float | None = None
-    """Per hour, where active power is a control and the units have costs."""
+    """The cost per hour, where active power is a control and the units have costs."""
     moved_mw: float | None = None
     """Where active power is a control: the sum of all units' moves, up or down, the slack's too."""
     units: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     lower_bound: float | None = None
-    """On `cost` or `moved_mw`, whichever is the objective."""
+    """A bound on `cost` or `moved_mw`, whichever is the objective."""
     lower_bound_mw: float | None = None
     gap_percent: float | None = None
     bound_method: str | None = None
@@ -74,13 +74,13 @@ class DispatchResult(ControlResult):
     unsecured: list[str] = field(default_factory=list)
     violated_outages: int | None = None
     base_violated_outages: int | None = None
-    """With `screen` or `secure`: those that `rpd contingency` gives the status violated or
+    """With `screen` or `secure`, the outages whose status in `rpd contingency` is violated or
     diverged. That leaves out those that island, and takes in those that only inherit."""
     failing_outages: int | None = None
     base_failing_outages: int | None = None
-    """Those that add a violation of a voltage limit or rating, or have no solution."""
+    """The outages that add a violation of a voltage limit or rating, or have no solution."""
     harmed_outages: int | None = None
-    """Those that break such a limit, or have no solution, only with the new settings."""
+    """The outages that break such a limit, or have no solution, only with the new settings."""
     less_secure: bool = False
     """Whether `secure` ended with more failing outages than the present settings have."""
     search_failed: bool = False
@@ -91,7 +91,7 @@ class DispatchResult(ControlResult):
     """`inherited` marks a violation that the present settings have too, and that has not grown."""
     base_violations: pd.DataFrame = field(default_factory=pd.DataFrame)
     binding: pd.DataFrame
-    """`price` is the objective that one more pu, Mvar or percent of room would save."""
+    """`price` is the objective saved if the limit were one pu, Mvar or percent wider."""
     buses: pd.DataFrame
     runs: pd.DataFrame
     statistics: dict[str, Any]

@@ -25,6 +25,7 @@ from rpd.reactive.active.outputs import OutputCost
 from rpd.reactive.active.problem import solve_active, unmoved
 from rpd.reactive.changes import inherited
 from rpd.reactive.dispatch.advice import band_notes, regulation_advice
+from rpd.reactive.dispatch.after_outages import SecureDispatch, notes_on_securing_alone
 from rpd.reactive.dispatch.bounding import Bounding
 from rpd.reactive.dispatch.idle_banks import leave_idle_banks
 from rpd.reactive.dispatch.methods import OWN_SWARM, Method
@@ -39,7 +40,6 @@ from rpd.reactive.dispatch.pareto import pareto_front
 from rpd.reactive.dispatch.prices import Pricing, binding_limits, price_limits, unpriced
 from rpd.reactive.dispatch.remedy import remedies_without_flow
 from rpd.reactive.dispatch.result import MOVED_MW, DispatchResult
-from rpd.reactive.dispatch.secure import notes_on_securing_alone, secure_runs
 from rpd.reactive.frozen import frozen_table, limit_notes
 from rpd.reactive.leave_alone import leave_alone
 from rpd.reactive.nlp.prices import Prices
@@ -51,7 +51,7 @@ from rpd.security.findings import SecurityFindings, is_less_secure, outage_count
 from rpd.security.outage_list import NamedOutage
 
 _NEAR_PU = 0.1
-"""An outage that leaves every limit this much room has no part in the prices."""
+"""An outage after which no limit is this near has no part in the prices."""
 
 
 @dataclass
@@ -72,13 +72,13 @@ class DispatchSteps:
     def __post_init__(self) -> None:
         self.evaluator = self.operated.evaluator
         self._searched = self.problem
-        """With its margins, and with room for the overloads that it inherits."""
+        """The problem with its voltage margin, and with the inherited overloads allowed."""
         self._search: Nlp | None = None
         """The program's search in the intact network, if there was one."""
-        self._alone: dict[str, bool] = {}
+        self._secure: SecureDispatch | None = None
         self._assessed: Assessment | None = None
-        self._near_outages: list[NamedOutage] = []
-        """Of a secure dispatch, those after which a limit may bind."""
+        self._near: list[int] = []
+        """The outages of a secure dispatch after which a limit may bind."""
 
     @property
     def swarm_alone(self) -> bool:
@@ -101,8 +101,7 @@ class DispatchSteps:
                 "search was cut short, and slightly smaller violations may exist."
             )
         if self.options.secure:
-            secured = secure_runs(self._searched, self.solver, self.outages, unsecured)
-            solutions, self._alone = secured.runs, secured.alone
+            solutions = self._secured(solved, unsecured)
         else:  # after its generator's outage, no bank is idle
             solutions = leave_idle_banks(self.evaluator, self.problem, unsecured, self.notes)
             if self.solver.keeps_start:
@@ -138,6 +137,22 @@ class DispatchSteps:
                 solved.allowance.excess * ~solved.allowance.sought
             )
         return solved, runs
+
+    def _secured(self, solved: DispatchProblem, plain: list[Solution]) -> list[Solution]:
+        """Runs that keep the limits after outages, found from the `plain` runs of `solved`."""
+        problem, best, allowance = self._searched, best_run(plain), solved.allowance
+        if not (best.feasible or (allowance and best.violation < allowance.harmful)):
+            self.notes.append("As the intact network breaks its limits, no outage was secured.")
+            return plain
+        flows = problem.state(best.x).flows
+        inherited = self.problem.limits.excess(flows)[0] > TOLERANCE_PU
+        if allowance:  # what could not be cured may stay, as an overload does
+            uncured = problem.limits.excess(flows)[0] > TOLERANCE_PU / 2
+            problem = problem.widened(allowance.excess * (allowance.sought & uncured))
+        requirement = replace(problem.security, outages=tuple(one.outage for one in self.outages))
+        self._secure = SecureDispatch(problem, requirement, self.solver, plain, inherited)
+        self._secure.run()
+        return self._secure.runs
 
     def _left_alone(self, problem: DispatchProblem, runs: list[Solution]) -> list[Solution]:
         if self.solver.clock.expired():
@@ -184,14 +199,15 @@ class DispatchSteps:
         )
         self._assessed, figures = found.assessment, found.fields(best.feasible)
         table = found.table
-        alone = table.name.map(self._alone).where(table.name.isin(figures["unsecured"]))
+        known = self._secure.alone if self._secure else {}
+        alone = table.name.map({self.outages[k].name: can for k, can in known.items()})
+        alone = alone.where(table.name.isin(figures["unsecured"]))
         table["securable_alone"] = alone.astype("boolean")
         free = verify_dispatch(self.evaluator.reference, problem, best_run(unsecured).x)
-        if not best_run(unsecured).feasible:
-            self.notes.append("As the intact network breaks its limits, no outage was secured.")
         self.notes += [*found.notes, *notes_on_securing_alone(table, figures["unsecured"])]
         names = set(table.name[table.excess_pu > -_NEAR_PU])
-        self._near_outages = [one for one in self.outages if one.name in names]
+        if self._secure:
+            self._near = [k for k, named in enumerate(self.outages) if named.name in names]
         return figures | {
             "security_price_mw": best.loss_mw - free.loss_mw,
             "security_price": best.objective - free.objective if self.output_cost else None,
@@ -210,7 +226,11 @@ class DispatchSteps:
 
     def prices(self, best: VerifiedDispatch) -> dict[str, Any]:
         """The binding limits, and the units where they move, each with its price."""
-        problem, term, outages = self.problem, self.output_cost, self._near_outages
+        problem, term, outages = (
+            self.problem,
+            self.output_cost,
+            [self.outages[k] for k in self._near],
+        )
         if not (term or outages or problem.limits.binding_columns(best.flows).size):
             pricing = Pricing(None)
         elif self.evaluator.mismatch is not None:
@@ -220,7 +240,12 @@ class DispatchSteps:
             pricing = Pricing(Prices(best.settings, 0.0, *nothing))  # there is nothing to save
         else:
             known = self._search.prices if self._search and not self.options.secure else []
-            pricing = price_limits(self._searched, best, known, outages, self.solver.clock)
+            priced = self._searched
+            if self._secure and outages:
+                priced = replace(
+                    priced, security=self._secure.requirement.only(np.array(self._near))
+                )
+            pricing = price_limits(priced, best, known, self.solver.clock)
         self.notes += filter(None, [pricing.note])
         figures = {"binding": binding_limits(problem, best, pricing.prices, outages)}
         if term:
@@ -291,7 +316,7 @@ class DispatchSteps:
             notes=(
                 *self.notes,
                 *split_notes(best.net, evaluator.controls, [best.settings]),
-                *self._room_notes(best, binding),
+                *self._margin_notes(best, binding),
                 *band_notes(self.operated.net, best.net),
                 *limit_notes(problem.model, best.flows),
                 *regulation_advice(problem.model, best, binding),
@@ -303,7 +328,7 @@ class DispatchSteps:
             net=best.net,
         )
 
-    def _room_notes(self, best: VerifiedDispatch, binding: pd.DataFrame) -> list[str]:
+    def _margin_notes(self, best: VerifiedDispatch, binding: pd.DataFrame) -> list[str]:
         notes, options = [], self.options
         if options.voltage_margin:
             excess = np.hstack(self._searched.limits.voltage.excess(best.flows))
@@ -313,7 +338,7 @@ class DispatchSteps:
             notes.append(
                 f"The dispatch sits on {len(binding):,} of its limits, so outages may break more "
                 "limits than before. --screen counts them; --voltage-margin and --secure leave "
-                "room."
+                "a margin."
             )
         return notes
 

@@ -10,26 +10,24 @@ import numpy as np
 from rpd.core.arrays import Complexes, Floats, Ints
 from rpd.core.clock import Clock
 from rpd.reactive.nlp.builder import MARGIN, OBJECTIVE, PRICE, Builder
-from rpd.reactive.nlp.cuts import OUTAGE_PRICE, Cuts
-from rpd.reactive.nlp.formulas import squared_distance
 from rpd.reactive.nlp.formulation import Formulation
 from rpd.reactive.nlp.inherited import InheritedRows
 from rpd.reactive.nlp.interior_point import Accuracy, InteriorPoint
 from rpd.reactive.nlp.ipopt import Ipopt
 from rpd.reactive.nlp.local_model import LocalModel
+from rpd.reactive.nlp.outage_rows import add_outage_rows
 from rpd.reactive.nlp.prices import PricedRows, Prices, by_column
 from rpd.reactive.nlp.sensitivity import curvature
 from rpd.reactive.nlp.sides import SideRows
 from rpd.reactive.nlp.whole import Iterate, Whole
 from rpd.reactive.problem import DispatchProblem
+from rpd.security.linear_limits import OUTAGE_PRICE, LinearLimits
 
 LARGE_NODES = 200
 """Up to here solves are cheap: Ipopt makes them, and steps are searched by solving. Above, our own
 interior-point method does, and steps are chosen on a model."""
 CLEAR_BREACH_PU = 0.01
 """What a probe must leave for limits to count as conflicting, and not just as hard to keep."""
-_LINEAR_REACH = 30.0
-"""How much further than a voltage an injection may move, in per unit, before a cut misleads."""
 _EXACT = Accuracy(barrier=1e-8, primal=1e-9, dual=1e-3, iterations=200)
 _ROUGH = Accuracy(barrier=1e-5, primal=1e-3, dual=1e-1, iterations=200, guide_pu=0.02)
 """While steps are free, the optimum only guides their choice."""
@@ -69,30 +67,29 @@ class NonlinearProgram:
 
     @classmethod
     def of(
-        cls, problem: DispatchProblem, settings: Floats, clock: Clock, cuts: Cuts | None = None
+        cls,
+        problem: DispatchProblem,
+        settings: Floats,
+        clock: Clock,
+        linear: LinearLimits | None = None,
     ) -> "NonlinearProgram":
         large = problem.model.size > LARGE_NODES
         point = Formulation(Builder(), problem, settings, reach_present=large)
-        rows = np.empty(0, np.int64)
-        if cuts is not None:
-            rows = point.builder.limit(len(cuts.most), -np.inf, cuts.most, cuts.price)
-            slopes = cuts.slopes.tocoo()
-            point.builder.add(rows[slopes.row], point.controls[slopes.col], slopes.data)
-            held = point.builder.evaluate(squared_distance, 1, [point.controls], settings[:, None])
-            damping = np.where(problem.integer, 0, cuts.damping)
-            if problem.units is not None:
-                damping /= np.where(problem.units == 1, 1, _LINEAR_REACH * problem.units) ** 2
-            point.builder.add(OBJECTIVE, held.outputs[:, 0], damping)
+        rows = (
+            np.empty(0, np.int64)
+            if linear is None
+            else add_outage_rows(point, linear, settings, large)
+        )
         program = cls([point], clock)
-        program._cuts, program._cut_rows = cuts, rows
+        program._linear, program._linear_rows = linear, rows
         return program
 
     def __init__(self, points: Sequence[Formulation], clock: Clock) -> None:
         self._points, self.clock, first = points, clock, points[0]
         self.iterations = 0
         """Over all solves: a measure of effort that does not depend on the machine."""
-        self._cuts: Cuts | None = None
-        self._cut_rows = np.empty(0, np.int64)
+        self._linear: LinearLimits | None = None
+        self._linear_rows = np.empty(0, np.int64)
         self._inherited = InheritedRows.of(first)
         self._whole = whole = Whole(first.builder)
         self._columns = whole.column[np.concatenate([point.controls for point in points])]
@@ -143,6 +140,20 @@ class NonlinearProgram:
             fixed, near, self._side_rows.start if near is None else near.sides
         )
         return self._switched(point) if solved else None
+
+    def narrow(self, low: Floats, high: Floats) -> Floats:
+        """Keep the controls in these ranges from now on. Returns the fixed values, else NaN."""
+        low = np.minimum(low, high)  # a sum of steps may round to just above the largest bank
+        self._whole.x_low[self._columns], self._whole.x_high[self._columns] = low, high
+        return np.where(low == high, low, np.nan)
+
+    def solve_without_harm(self, fixed: Floats) -> LocalOptimum | None:
+        """As `solve`, but many limits after outages must not outweigh one of the intact network."""
+        point = self.solve(fixed)
+        if point is None or not (point.harm and self.large):
+            return point
+        with self.guarding_strictly():
+            return self.solve(fixed, point) or point
 
     def _switched(self, point: LocalOptimum) -> LocalOptimum:
         """From the optimum just found, to one where no generator presses to change sides."""
@@ -235,12 +246,17 @@ class NonlinearProgram:
         vm, va = at.iterate.x[self._whole.column[np.array([point.vm, point.va])]]
         return np.asarray(vm * np.exp(1j * va))
 
+    def linear_excess(self, at: LocalOptimum) -> Floats:
+        """How far an optimum is beyond each of the linearised limits after outages."""
+        rows = self._linear_rows
+        return at.iterate.rows[rows] - self._whole.high[rows] - MARGIN
+
     def still_broken(self, at: LocalOptimum) -> Floats:
         """For each column of the limits that is broken at present, about how far it still is."""
         return self._inherited.left(at.iterate, len(self.problem.limits.names))
 
     def cure_prices(self, at: LocalOptimum) -> Floats:
-        """For each of those columns, the cost that one more per unit of room would save."""
+        """For each of those columns, the cost saved if its limit were one per unit wider."""
         return self._inherited.forces(at.iterate, len(self.problem.limits.names))
 
     @contextmanager
@@ -281,11 +297,11 @@ class NonlinearProgram:
         prices = by_column(problem.limits, parts) / self.scale
         own = np.abs(iterate.x_multipliers[self._columns]) / self.scale
         by_outage: dict[int, Floats] = {}
-        if (cuts := self._cuts) is not None:
-            worth = np.maximum(iterate.multipliers[self._cut_rows], 0) / self.scale
-            for k in np.unique(cuts.outage).tolist():
-                mine = cuts.outage == k
-                by_outage[k] = np.bincount(cuts.column[mine], worth[mine]).astype(float)
+        if (linear := self._linear) is not None:
+            worth = np.maximum(iterate.multipliers[self._linear_rows], 0) / self.scale
+            for k in np.unique(linear.outage).tolist():
+                mine = linear.outage == k
+                by_outage[k] = np.bincount(linear.column[mine], worth[mine]).astype(float)
         return Prices(at.settings, float(iterate.rows[OBJECTIVE]), prices, own, by_outage)
 
     def slope(self, at: LocalOptimum) -> Floats:

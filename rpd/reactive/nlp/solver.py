@@ -8,13 +8,13 @@ from rpd.core import progress
 from rpd.core.arrays import Bools, Floats
 from rpd.core.clock import Clock
 from rpd.reactive.incumbent import Incumbent
-from rpd.reactive.nlp.cuts import Cuts, outage_cuts
 from rpd.reactive.nlp.local_search import improve
 from rpd.reactive.nlp.model_search import search_on_model
 from rpd.reactive.nlp.prices import Prices
 from rpd.reactive.nlp.program import LocalOptimum, NonlinearProgram
 from rpd.reactive.nlp.rounding import cheapest, fix_by_beam, fix_in_rounds, keep_best_moves
 from rpd.reactive.problem import DispatchProblem
+from rpd.security.linear_limits import LinearLimits
 
 _MOST_REFORMS = 8
 """Of a program that is only approximate. Few answers move after the third."""
@@ -42,13 +42,13 @@ class Nlp:
         self.found: LocalOptimum | None = None
         """The cheapest optimum on whole steps."""
         progress.report("Forming the program")
-        self._cuts: Cuts | None = None
+        self._rows: LinearLimits | None = None
         self._near: LocalOptimum | None = None
         self.program = self._formed(start)
         # Counted in iterations, not seconds, so that the answer does not depend on the machine.
         self._effort = int(thoroughness * np.clip(1.2e5 / np.sqrt(self.program.size), 400, 1200))
         # Outage limits are linearised, and modes are chosen, where the program is formed.
-        self._approximate = bool(problem.outages) or problem.goal.needs_eigenvalue
+        self._approximate = bool(problem.security.outages) or problem.goal.needs_eigenvalue
 
     def optimum_at(self, settings: Floats) -> tuple[NonlinearProgram, LocalOptimum] | None:
         """The program and its best optimum, if that has these settings."""
@@ -104,7 +104,10 @@ class Nlp:
             self._search_without(staying, relaxed, best)
         if point is None or self._is_in_vain(best):
             self.converged = False
-        return self.found is not None or self.polish(best.settings, best)
+        # Limits after outages are exact only where they are linearised, so the best gets its own.
+        if self.found is None or self.problem.security.outages:
+            return self.polish(best.settings, best, 1 / 4 if self.found else 1) or bool(self.found)
+        return True
 
     def _is_in_vain(self, best: Incumbent) -> bool:
         """Whether the present settings are still the best only because those found do harm."""
@@ -187,9 +190,9 @@ class Nlp:
         self.program = self._formed(self.problem.allowed(settings))
 
     def _formed(self, settings: Floats) -> NonlinearProgram:
-        if self.problem.outages:
-            self._cuts = outage_cuts(self.problem, settings, self._clock, earlier=self._cuts)
-        return NonlinearProgram.of(self.problem, settings, self._clock, self._cuts)
+        if self.problem.security.outages:
+            self._rows = self.problem.linearised(settings, self._clock, self._rows)
+        return NonlinearProgram.of(self.problem, settings, self._clock, self._rows)
 
     def _steps(self, settings: Floats) -> Floats:
         return np.where(self.problem.integer, self.problem.allowed(settings), np.nan)

@@ -27,7 +27,7 @@ _HIGHEST_VM_PU = 2.0
 def mvar_bound(
     evaluator: Evaluator, limits: Limits, buses: Ints, largest_mvar: float, clock: Clock
 ) -> Bound:
-    """Its `loss_mw` is in Mvar, for plans with banks of up to `largest_mvar` at these buses."""
+    """A bound on plans with banks of up to `largest_mvar` at these buses. `loss_mw` is Mvar."""
     model, effects = evaluator.model, evaluator.fast.effects
     nodes, largest = model.nodes_of(buses), largest_mvar / model.base_mva
     highest = np.minimum(limits.voltage.by_node()[1][nodes], _HIGHEST_VM_PU) + 2 * TOLERANCE_PU

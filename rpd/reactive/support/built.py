@@ -67,7 +67,7 @@ def build(
 def with_margin(
     violations: pd.DataFrame, factor: float | None, least: float | None
 ) -> pd.DataFrame:
-    """With a first row for the load factor, if it falls short."""
+    """The violations, with a first row for the load factor, if it falls short."""
     if factor is None or least is None or factor >= least - TOLERANCE_PU:
         return violations
     return with_shortfall(violations, "min_margin", factor, least)

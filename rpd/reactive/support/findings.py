@@ -34,12 +34,12 @@ from rpd.security.outage_list import NamedOutage
 _ROOM_FOR_PROOF = 1.01
 """The largest bank that the bound covers, over the plan's total. More loosens its envelope."""
 _OUTAGES_BOUNDED = 2
-"""Each takes a relaxation of its own."""
+"""How many outages get a lower bound. Each takes a relaxation of its own."""
 
 
 @dataclass
 class Findings:
-    """The steps add to `notes`; their dicts are its fields."""
+    """Works out a plan's result. Each step adds to `notes`, and returns fields of the result."""
 
     evaluator: Evaluator
     search: SupportSearch
@@ -93,7 +93,7 @@ class Findings:
         if self.clock.expired():
             self.notes.append(Info("No time was left for the lower bound."))
             return {}
-        if search.room.any() or not solved:
+        if search.allowed.any() or not solved:
             proof = mvar_bound(self.evaluator, strict.limits, sites.buses, largest, self.clock)
             if proof.loss_mw == math.inf:
                 self.notes.append(
@@ -111,7 +111,7 @@ class Findings:
             self.notes += [found.note] if found.loss_mw is None else []
             return {}
         self.notes += filter(None, [found.note])
-        if search.room.any():
+        if search.allowed.any():
             self.notes.append(Info("The lower bound is for the limits that can be kept."))
         if self.options.min_eigenvalue or self.options.min_margin:
             self.notes.append(Info("The lower bound knows nothing of stability."))
@@ -128,10 +128,13 @@ class Findings:
         return {"lower_bound_mvar": float(min(least, total)), "bound_method": method}
 
     def _deciding_outages(self) -> list[NamedOutage]:
-        """Those that most Mvar are there for, of the ones after which all limits are kept."""
-        if (cuts := self.search.cuts) is None or self.search.room.any():
+        """The secured outages for which most Mvar are built."""
+        if (secure := self.search.secure) is None or self.search.allowed.any():
             return []
-        kept = {self.enforced[k].name: self.enforced[k] for k in np.flatnonzero(~cuts.given_up)}
+        kept = {
+            self.enforced[k].name: self.enforced[k]
+            for k in np.flatnonzero(~secure.relaxation.given_up)
+        }
         mvar = self.banks.mvar.abs().groupby(self.banks.outage).sum().sort_values(ascending=False)
         return [kept[name] for name in mvar.index if name in kept][:_OUTAGES_BOUNDED]
 
@@ -149,11 +152,13 @@ class Findings:
         search, given_up, dropped = self.search, set(), set()
         outages = figures.get("outages", pd.DataFrame(columns=["name", "outcome", "limit"]))
         unsecured = outages[outages.name.isin(figures.get("unsecured", []))]
-        if search.cuts is not None:
+        if search.secure is not None:
             # What the intact network has given up is not enforced after any outage.
-            lost = search.cuts.given_up | (search.room.any() and search.meets_all)
+            lost = search.secure.relaxation.given_up | (search.allowed.any() and search.meets_all)
             given_up = {self.enforced[k].name for k in np.flatnonzero(lost)}
-            dropped = {self.enforced[k].name for k in np.flatnonzero(search.cuts.dropped)}
+            dropped = {
+                self.enforced[k].name for k in np.flatnonzero(search.secure.relaxation.dropped)
+            }
         hopeless = unsecured.name.isin(given_up) | (unsecured.outcome == "blackout")
         return Obstacles(
             search=search,

@@ -25,7 +25,7 @@ _KEPT = {
 
 def incurable(search: SupportSearch, plan: BuiltPlan) -> Bools:
     """For each of the plan's violations, whether the search had to give that limit up."""
-    given_up = {plan.problem.limits.key(k) for k in np.flatnonzero(search.room).tolist()}
+    given_up = {plan.problem.limits.key(k) for k in np.flatnonzero(search.allowed).tolist()}
     keys = rows_of(plan.violations, "limit", "element", "index")
     return np.array([key in given_up or key[0] in search.out_of_reach for key in keys], bool)
 
@@ -53,7 +53,7 @@ class Obstacles:
 
     def sentences(self) -> list[str]:
         if not (self.solved or self.stopped):
-            if self.search.relaxed is None or self.search.room.any():
+            if self.search.relaxed is None or self.search.allowed.any():
                 return [f"{self._none} was found to give the network a power flow. {self._cause}"]
             return [self._unfinished()]
         found = [*self._intact(), *self._after_outages()]

@@ -26,12 +26,6 @@ class SupportProgram(NonlinearProgram):
             np.maximum.at(share, rated, np.sqrt(squares))
         return (share - 1) * np.where(share > 1, self.problem.limits.rating.high, 0) / 100
 
-    def narrow(self, low: Floats, high: Floats) -> Floats:
-        """Keep the controls in these ranges from now on. Returns the fixed values, else NaN."""
-        low = np.minimum(low, high)  # a sum of steps may round to just above the largest bank
-        self._whole.x_low[self._columns], self._whole.x_high[self._columns] = low, high
-        return np.where(low == high, low, np.nan)
-
     def within(
         self, low: Floats, high: Floats, near: LocalOptimum | None = None
     ) -> LocalOptimum | None:

@@ -7,28 +7,29 @@ import numpy as np
 import pandas as pd
 
 from rpd.core import progress
-from rpd.core.arrays import Floats
+from rpd.core.arrays import Floats, Ints
 from rpd.flow.limits import TOLERANCE_PU, Limits
 from rpd.flow.model import Flows, Model
 from rpd.grid.elements import BRANCH_BUSES
 from rpd.reactive.support.margin import max_load_factor
 from rpd.reactive.support.search import SupportSearch
 from rpd.reactive.support.sites import Sites
+from rpd.security.search import SecureSearch
 from rpd.stability.eigen import critical_eigenvalues
 
 COLUMNS = ["limit", "at", "outage", "value_without", "bound"]
 _WEIGHTS = {"vm_pu": 1.0, "mvar": 0.01}
-"""Of an excess in per unit, by the end of the limit's name. Any bank moves a generator's Mvar."""
+"""The weight of an excess in per unit, by the limit's unit. Any bank moves a generator's Mvar."""
 _OTHER_WEIGHT = 0.1
 _INTACT_FIRST = 1.05
 """An outage is named only if it breaks a limit this much more than the intact network does."""
 _MUCH = 1 / 3
-"""Of a plan's Mvar."""
+"""The share of a plan's Mvar from which a capacitor beside a reactor gets a note."""
 _SOLVED_NODES = 16_000
-"""Outages times nodes, for each bank."""
+"""The most outages times nodes that are solved to explain one bank."""
 
 Breach = tuple[float, tuple[Any, ...]]
-"""Its weight, and its row."""
+"""A violation's weight, and its row in the table of reasons."""
 
 
 def place(element: str, index: Any, bus: Any, to_bus: Any = None) -> str:
@@ -87,13 +88,22 @@ def _breaches(
     for name, value, least in targets:
         if value < least - TOLERANCE_PU:
             yield 1 - value / least, (name, "the network", None, value, least)
-    if search.cuts is not None:
-        most = max(_SOLVED_NODES // problem.model.size, 1)
-        watched = search.cuts.suspects(search.best, settings, most)
-        secure = search.cuts.problem.with_outages(watched)
-        for first, flows, excess in secure.outage_excess(settings, retry=True):
-            names = [outage_names[k] for k in watched[first : first + len(excess)]]
-            yield from _worst(secure.outage_limits, flows, excess, names)
+    if (secure := search.secure) is not None:
+        suspects = _suspects(secure, search.best, settings)
+        requirement = secure.relaxation.requirement.only(suspects)
+        for rows, flows, excess in requirement.excesses(problem.state(settings)):
+            names = [outage_names[k] for k in suspects[rows]]
+            yield from _worst(requirement.criteria.limits, flows, excess, names)
+
+
+def _suspects(secure: SecureSearch, plan: Floats, changed: Floats) -> Ints:
+    """The outages that `plan` secures and `changed` is likeliest to break."""
+    secured = np.flatnonzero(~secure.failing(plan) & secure.watched & ~secure.relaxation.dropped)
+    excess = np.full(len(secure.relaxation.dropped), -np.inf)
+    if secure.rows is not None:
+        np.maximum.at(excess, secure.rows.outage, secure.rows.excess(changed))
+    most = max(_SOLVED_NODES // secure.network.fast.model.size, 1)
+    return np.sort(secured[np.argsort(-excess[secured], kind="stable")[:most]])
 
 
 def _worst(

@@ -26,7 +26,7 @@ class SupportResult(ControlResult):
     kind: ClassVar[str] = "support"
 
     total_mvar: float | None
-    """Of capacitors and reactors alike. None if no plan has a power flow."""
+    """The sum of capacitors and reactors alike. None if no plan has a power flow."""
     cost: float | None
     feasible: bool
     """Whether all that was asked for holds: limits, stability, and security."""

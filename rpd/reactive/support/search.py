@@ -9,33 +9,36 @@ import numpy as np
 from rpd.core import progress
 from rpd.core.arrays import Bools, Floats
 from rpd.core.clock import Clock, Stopped
-from rpd.flow.limits import TOLERANCE_PU
+from rpd.flow.limits import TOLERANCE_PU, Limits
 from rpd.flow.points import Outage
 from rpd.reactive.leave_alone import leave_alone
 from rpd.reactive.nlp.builder import PRICE
-from rpd.reactive.nlp.cuts import Cuts
 from rpd.reactive.nlp.program import LARGE_NODES, LocalOptimum
 from rpd.reactive.problem import DispatchProblem
 from rpd.reactive.support.least_violation import has_flow, least_violation
 from rpd.reactive.support.margin import LoadedPoint, max_load_factor
 from rpd.reactive.support.options import SupportOptions
-from rpd.reactive.support.outages import OutageCuts, main_breaches
 from rpd.reactive.support.program import SupportProgram
 from rpd.reactive.support.sites import Sites
 from rpd.reactive.support.tree import Ranges, Tree
 from rpd.security.allowance import Allowance, allowed_excess
+from rpd.security.linear_limits import LinearLimits
+from rpd.security.search import SecureSearch
 
-_MOST_CONCESSIONS = 8
+_MOST_RELAXATIONS = 8
 """Rounds in which limits of the intact network are given up. Each solves the relaxation again."""
 _CHEAP_CURE = PRICE / 100
+_ALIKE = 0.3
+"""A violation of at least this share of the worst is given up with it."""
 SETTLING_ROUNDS = 6
 LEAST_MARGIN = 1.01
 _BEYOND_MARGIN = 2e-5
-"""Of the load factor: more than a trace of the collapse is off."""
+"""Added to a least load factor, since a continuation finds the collapse no more exactly."""
 
 
 class SupportSearch:
-    """`best` is kept up to date, so that the search can be stopped at any time."""
+    """Plans banks for the intact network. `best` is kept up to date, so that
+    the search can be stopped at any time."""
 
     def __init__(
         self,
@@ -46,14 +49,15 @@ class SupportSearch:
         clock: Clock,
     ) -> None:
         self.problem = problem
-        """Of the intact network, with room for the limits that are given up."""
+        """The intact network's problem, with the limits that are given up moved outwards."""
         self._sites, self._options, self._outages, self._clock = sites, options, outages, clock
         self._large = problem.model.size > LARGE_NODES
-        self.room = np.zeros(len(problem.limits.names))
+        self.allowed = np.zeros(len(problem.limits.names))
+        """How far each limit of the intact network may be exceeded, as no banks can keep it."""
         self.margin: float | None = None
         self.out_of_reach: list[str] = []
         """The options of stability that no banks meet."""
-        self.cuts: OutageCuts | None = None
+        self.secure: SecureSearch | None = None
         self.relaxed: LocalOptimum | None = None
         """The last optimum with any sizes at any sites, and taps between their steps."""
         self.best = self._at = problem.allowed(problem.present)
@@ -95,7 +99,7 @@ class SupportSearch:
 
     @property
     def _effort(self) -> int:
-        """In iterations, not seconds, so that the plan does not depend on the machine."""
+        """The branch and bound's budget: iterations, not seconds, so that any machine agrees."""
         nodes = self.problem.model.size
         if self._large:
             return int(2e5 / nodes) if nodes < 1000 else 0
@@ -116,26 +120,26 @@ class SupportSearch:
         if self.margin is not None and violation < np.inf:
             factor = max_load_factor(self.problem.fast, settings, self._options.q_limits)
             violation += float(np.nan_to_num(max(self.margin - factor, 0), nan=1))
-        if violation == 0 and self.cuts is not None:
-            violation = 1 - 1 / (1 + self.cuts.violation(settings))
+        if violation == 0 and self.secure is not None:
+            violation = 1 - 1 / (1 + self.secure.violation(settings))
         elif violation:
             violation += 1  # the intact network comes first
         if (rank := (violation, self._sites.cost(settings))) < self._rank:
             self.best, self._rank = settings, rank
 
     def _rescore(self) -> None:
-        """After what is asked for has changed."""
+        """Rank the best plan and the present settings anew, after a requirement has changed."""
         self._rank = math.inf, math.inf
         self._offer(self.best)
         self._offer(self.problem.present)
 
-    def _program(self, cuts: Cuts | None = None) -> SupportProgram:
+    def _program(self, rows: LinearLimits | None = None) -> SupportProgram:
         problem = self.problem
         if self._loaded is not None:
             problem = replace(
                 problem, goal=replace(problem.goal, terms=(self._sites, self._loaded))
             )
-        program = SupportProgram.of(problem, self._at, self._clock, cuts)
+        program = SupportProgram.of(problem, self._at, self._clock, rows)
         assert isinstance(program, SupportProgram)
         return program
 
@@ -147,28 +151,28 @@ class SupportSearch:
         """The continuous optimum, once the limits that cannot be kept have been given up."""
         present, limits, found = self._present, self.problem.limits, None
         at_present = allowed_excess(np.nan_to_num(limits.excess(present)[0]))
-        for _ in range(_MOST_CONCESSIONS):
+        for _ in range(_MOST_RELAXATIONS):
             program = self._program()
             point, excess = least_violation(program)
             if point is not None:
                 found, self.relaxed = (program, point), point
-            if not (hopeless := main_breaches(limits.names, excess, limits.rating.names)).any():
+            if not (hopeless := _main_violations(limits, excess)).any():
                 break
-            room = np.where(hopeless, np.inf, 0)
+            allowed = np.where(hopeless, np.inf, 0)
             if present.converged[0]:
-                room = self._inherited(hopeless, np.where(self.room > 0, 0, at_present))
-            if not room.any():
+                allowed = self._inherited(hopeless, np.where(self.allowed > 0, 0, at_present))
+            if not allowed.any():
                 if point is None and (point := self._relax(program)) is not None:
                     found, self.relaxed = (program, point), point
                 break
-            self.room += room
-            after = self.problem.outage_limits.widened(np.where(room > 0, np.inf, 0))
-            self.problem = replace(self.problem.widened(room), outage_limits=after)
+            self.allowed += allowed
+            criteria = self.problem.criteria.widened(np.where(allowed > 0, np.inf, 0))
+            self.problem = self.problem.widened(allowed).with_criteria(criteria)
             self._rescore()
         return found
 
     def _inherited(self, breached: Bools, at_present: Floats) -> Floats:
-        """The room for the violations that cannot be cured, of those that have `at_present`.
+        """The allowance of each violation that cannot be cured, out of the present ones.
 
         A limit that holds at present is never given up. If the relaxation has `breached` one, that
         was for the sake of a cure, and it is solved again with cures worth little to see which.
@@ -186,7 +190,7 @@ class SupportSearch:
     def _add_stability(
         self, program: SupportProgram, relaxed: LocalOptimum
     ) -> tuple[SupportProgram, LocalOptimum]:
-        """Each target is kept only if it can be met within the limits."""
+        """Add each stability target that can be met within the limits to the program."""
         options = self._options
         targets = {"min_eigenvalue": options.min_eigenvalue, "min_margin": options.min_margin}
         if options.min_margin is None and not has_flow(self.problem, self.problem.present):
@@ -221,14 +225,14 @@ class SupportSearch:
         ranges: tuple[Floats, Floats] | None = None,
     ) -> LocalOptimum | None:
         """The best on whole steps within `ranges`, of which `relaxed` is the optimum."""
-        if self._rank == (0, 0) and (self.cuts is not None or not self._outages):
+        if self._rank == (0, 0) and (self.secure is not None or not self._outages):
             return None
         low, high = ranges or (self.problem.low, self.problem.high)
         root = Ranges(low, high, np.zeros(len(low), bool), relaxed)
-        offer = self._offer if self.cuts is None else lambda _: None  # a screening is dear
+        offer = self._offer if self.secure is None else lambda _: None  # a screening is dear
         if (point := Tree(program, self._sites, root, offer).search(effort)) is not None:
             self._at = self.problem.allowed(point.settings)
-            if self.cuts is not None:
+            if self.secure is not None:
                 self._offer(self._at)
         return point
 
@@ -239,3 +243,10 @@ class SupportSearch:
             if (short := self.margin - factor) > 0:
                 aim = self._loaded.factor + short + _BEYOND_MARGIN
                 self._loaded = replace(self._loaded, factor=aim)
+
+
+def _main_violations(limits: Limits, excess: Floats) -> Bools:
+    """The violations to give up first, as chasing them may be what breaks the rest."""
+    if (overloaded := limits.columns_of(limits.rating) & (excess > 0)).any():
+        return overloaded
+    return (excess > 0) & (excess >= _ALIKE * excess.max())

@@ -17,13 +17,13 @@ from rpd.reactive.support.options import SupportOptions
 from rpd.stability.direction import energised_nodes
 
 NO_BANK = 1e-5
-"""A smaller size is only what the solver's barrier leaves of none."""
+"""A bank below this size is the solver's rounding of zero."""
 _SITE_SHARE = 1e-5
-"""Of the Mvar, what one site fewer is worth, so that a plan does not win by its slivers."""
+"""The share of the Mvar that one site fewer is worth, so that no plan wins by tiny banks."""
 _MVAR_PER_MW = 1e-3
 """What the loss is worth. It only decides between settings that need the same banks."""
 _LEAST_UNIT = 1 / 300
-"""Of the base power. With less, a breach of a reactive limit could be cheaper than its cure."""
+"""The least `unit_mvar`, in per unit. With less, a violation could be cheaper than its cure."""
 
 
 @dataclass(frozen=True)
@@ -65,23 +65,23 @@ class Sites:
 
     @property
     def banks(self) -> Ints:
-        """Their controls."""
+        """The places of the new banks among the controls."""
         return self.first + np.arange(2 * len(self.buses))
 
     @property
     def step(self) -> float:
-        """Zero if banks may have any size."""
+        """The step of a bank, in `unit_mvar`; zero if banks may have any size."""
         return (self.step_mvar or 0) / self.unit_mvar
 
     def mvar(self, settings: Floats) -> Floats:
-        """At each bus and at 1 pu; a reactor's is negative."""
+        """The new Mvar at each bus, at 1 pu. A reactor's are negative."""
         capacitors, reactors = settings[self.banks].reshape(2, -1) * self.unit_mvar
         if self.step_mvar:
             return np.round(np.rint((capacitors - reactors) / self.step_mvar) * self.step_mvar, 12)
         return capacitors - reactors
 
     def crudely(self, settings: Floats) -> Floats:
-        """With the largest banks that may be built, each raised to its next step."""
+        """These settings with only the largest banks that may be built, each rounded up."""
         settings, sizes = settings.copy(), settings[self.banks]
         sizes[sizes < NO_BANK] = 0
         sizes[np.argsort(-sizes, kind="stable")[self.count or len(sizes) :]] = 0

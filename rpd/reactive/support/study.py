@@ -18,12 +18,12 @@ from rpd.io.tables.settings import SettingsLike
 from rpd.reactive.dispatch.study import threads_for
 from rpd.reactive.problem import DispatchProblem
 from rpd.reactive.start import case_inputs, load_start
+from rpd.reactive.support.after_outages import SecureSupportSearch
 from rpd.reactive.support.built import build
 from rpd.reactive.support.findings import Findings
 from rpd.reactive.support.options import SupportOptions
 from rpd.reactive.support.result import SupportResult
 from rpd.reactive.support.search import SupportSearch
-from rpd.reactive.support.secure import SecureSearch
 from rpd.reactive.support.sites import Sites
 from rpd.security.outage_list import choose_outages
 from rpd.stability.direction import direction_of
@@ -94,7 +94,7 @@ def reactive_support(
 
     with clock.watching(hold=True), one_blas_thread():
         kept = [one.outage for one in named]
-        kind = SecureSearch if kept else SupportSearch
+        kind = SecureSupportSearch if kept else SupportSearch
         search = kind(sites.added_to(problem), sites, options, kept, clock)
         search.run()
         progress.report("Verifying")
