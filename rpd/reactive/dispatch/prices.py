@@ -96,7 +96,7 @@ def binding_limits(
     prices: Prices | None,
     outages: Sequence[NamedOutage],
 ) -> pd.DataFrame:
-    """The binding limits, with `price`: what relaxing the limit by one unit would save; NaN if unknown.
+    """The binding limits, with `price`: what relaxing each by one unit would save; NaN if unknown.
 
     With `outages`, the limits that have a price after one follow, and `outage` names it.
     """

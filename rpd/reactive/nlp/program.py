@@ -24,21 +24,21 @@ from rpd.reactive.problem import DispatchProblem
 from rpd.security.linear_limits import OUTAGE_PRICE, LinearLimits
 
 LARGE_NODES = 200
-"""Up to here solves are cheap: Ipopt makes them, and steps are searched by solving. Above, our own
-interior-point method does, and steps are chosen on a model."""
+"""The size above which a network counts as large. Up to it, Ipopt solves and each move of a step is
+solved. Above it, our own interior-point method solves, and steps are chosen on a local model."""
 CLEAR_BREACH_PU = 0.01
-"""What a probe must leave for limits to count as conflicting, and not just as hard to keep."""
+"""The breach after a probe above which limits count as conflicting, not just as hard to keep."""
 _EXACT = Accuracy(barrier=1e-8, primal=1e-9, dual=1e-3, iterations=200)
 _ROUGH = Accuracy(barrier=1e-5, primal=1e-3, dual=1e-1, iterations=200, guide_pu=0.02)
-"""While steps are free, the optimum only guides their choice."""
+"""The accuracy while taps or banks are free, when the optimum only guides the choice of steps."""
 _COLD_BARRIER, _WARM_BARRIER = 1e-2, 1e-4
 _PROBING_STEPS = 50
-"""Twice what a relaxation takes where its limits can be kept. Fewer could give up on one."""
+"""The iterations of a probe: twice what a feasible relaxation takes. Fewer could give up on one."""
 _MOST_PROBES = 4
-"""A breach may be only that of a generator on the wrong side, which is then changed."""
+"""The most probes in a row. Between two, generators are switched to or from reactive limits."""
 _STRICT_PRICE = 100 * PRICE
 _MOST_SWITCHES = 20
-"""Solves after which generators no longer go to their reactive limits, or come back."""
+"""The most times that one solve is repeated with generators switched to or from reactive limits."""
 
 
 @dataclass(frozen=True)
@@ -46,9 +46,9 @@ class LocalOptimum:
     cost: float
     """The scaled objective, with the price of any breach."""
     breach: float
-    """The sum of those that are not allowed at a low price."""
+    """The sum of the limits' breaches, without those that are allowed at a low price."""
     harm: float
-    """The part of that which no allowance covers, in the intact network."""
+    """The part of `breach` that is in the intact network, and that no allowance covers."""
     settings: Floats
     fixed: Floats
     """The controls that were fixed, and NaN for the others."""
@@ -58,12 +58,12 @@ class LocalOptimum:
 
     @property
     def rank(self) -> tuple[float, float]:
-        """Less harm is better, whatever it costs."""
+        """The key by which optima are ordered: less harm is better, whatever it costs."""
         return self.harm, self.cost
 
 
 class NonlinearProgram:
-    """Its settings are the controls of each of `points` in turn."""
+    """A program of one or more operating states. Its settings are the controls of each in turn."""
 
     @classmethod
     def of(
@@ -87,7 +87,7 @@ class NonlinearProgram:
     def __init__(self, points: Sequence[Formulation], clock: Clock) -> None:
         self._points, self.clock, first = points, clock, points[0]
         self.iterations = 0
-        """Over all solves: a measure of effort that does not depend on the machine."""
+        """The iterations of all solves: a measure of effort that does not depend on the machine."""
         self._linear: LinearLimits | None = None
         self._linear_rows = np.empty(0, np.int64)
         self._inherited = InheritedRows.of(first)
@@ -156,7 +156,7 @@ class NonlinearProgram:
             return self.solve(fixed, point) or point
 
     def _switched(self, point: LocalOptimum) -> LocalOptimum:
-        """From the optimum just found, to one where no generator presses to change sides."""
+        """The optimum after switching generators to or from reactive limits while that gains."""
         for _ in range(_MOST_SWITCHES):
             sides = self._side_rows.wanted(self._whole, point.iterate, point.sides)
             if np.array_equal(sides, point.sides):
@@ -184,7 +184,7 @@ class NonlinearProgram:
         return self._switched(point), True
 
     def on_steps(self, point: LocalOptimum) -> Floats:
-        """Its settings with the taps on their nearest steps, and all else made up for it."""
+        """The optimum's settings with taps and banks at their nearest steps and the rest solved."""
         problem = self.problem
         if problem.integer.any():
             steps = np.where(problem.integer, problem.allowed(point.settings), np.nan)
@@ -207,8 +207,8 @@ class NonlinearProgram:
         return LocalOptimum(float(cost), counted, harm, settings, fixed.copy(), end, sides)
 
     def _bounds(self, fixed: Floats) -> tuple[Floats, Floats]:
-        """Of the variables, with these controls fixed. Their curves are made exact too."""
-        # In a large network, that of a free one is exact at present, so that the start is too.
+        """The variables' bounds with these controls fixed. Their admittances are made exact too."""
+        # In a large network, a free control is exact at its present setting, so the start is too.
         exact = fixed.reshape(len(self._points), -1)
         exact = np.where(np.isnan(exact) & self.large, self.problem.present, exact)
         for point, row in zip(self._points, exact, strict=True):
@@ -241,7 +241,7 @@ class NonlinearProgram:
         return self._optimum(found[0], fixed, sides), found[1]
 
     def voltages(self, at: LocalOptimum) -> Complexes:
-        """Of the first point."""
+        """The complex voltages of the first state, at this optimum."""
         point = self._points[0]
         vm, va = at.iterate.x[self._whole.column[np.array([point.vm, point.va])]]
         return np.asarray(vm * np.exp(1j * va))
@@ -261,7 +261,7 @@ class NonlinearProgram:
 
     @contextmanager
     def guarding_strictly(self) -> Iterator[None]:
-        """Meanwhile, in a large network, any harm has a far higher price."""
+        """A context in which any harm has a far higher price, in a large network."""
         prices = self._whole.price
         self._whole.price = np.where(self._guarding, _STRICT_PRICE, prices)
         try:
@@ -284,7 +284,7 @@ class NonlinearProgram:
         return point if solved else None
 
     def prices(self, at: LocalOptimum) -> Prices:
-        """Of the first point's limits, in the objective's own unit."""
+        """The shadow prices of the first state's limits, in the objective's own unit."""
         problem, iterate = self.problem, at.iterate
         parts = [(part, iterate.multipliers[part.rows]) for part in self._points[0].priced]
         # A set-point is kept within its bus's limits by the range of its control.
@@ -309,7 +309,7 @@ class NonlinearProgram:
         return -at.iterate.x_multipliers[self._columns]
 
     def curvature(self, at: LocalOptimum, controls: Ints) -> Floats:
-        """The second derivatives that go with `slope`."""
+        """The second derivatives of the optimal cost by these fixed controls."""
         self._side_rows.apply(self._whole, at.sides)
         bounds, columns = self._bounds(at.fixed), self._columns[controls]
         return curvature(self._ipopt, at.iterate, bounds, columns, self.clock)

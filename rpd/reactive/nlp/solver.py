@@ -1,4 +1,4 @@
-"""The `nlp` method from start to end."""
+"""The `nlp` method: solves the relaxation, rounds it to whole steps, and searches near those."""
 
 from functools import cached_property
 
@@ -17,24 +17,24 @@ from rpd.reactive.problem import DispatchProblem
 from rpd.security.linear_limits import LinearLimits
 
 _MOST_REFORMS = 8
-"""Of a program that is only approximate. Few answers move after the third."""
+"""The most times that an approximate program is formed anew. Few answers move after the third."""
 _BEAM_WIDTH = 2
-"""Partial roundings that are kept. The time grows with it, and a third seldom wins."""
+"""The number of partial roundings that are kept. The time grows with it; a third seldom wins."""
 _CLOSE = 5e-4
-"""Within this share of the relaxation's cost, there is nothing to gain from other roundings."""
+"""The relative gap to the relaxation's cost within which no other roundings are tried."""
 _HOPELESS_PU = 1.0
-"""What a relaxation must leave for limits to count as conflicting by far."""
+"""The breach of a relaxation above which its limits count as conflicting by far."""
 
 
 class Nlp:
-    """Offers what it finds to an incumbent as it goes, so that it can be stopped at any time."""
+    """One search. It offers what it finds to an incumbent, so it can be stopped at any time."""
 
     def __init__(
         self, problem: DispatchProblem, start: Floats, clock: Clock, thoroughness: float = 1.0
     ) -> None:
         self.problem, self._clock = problem, clock
         self.prices: list[Prices] = []
-        """Of the optima at which local searches have ended."""
+        """The shadow prices at each optimum at which a local search has ended."""
         self.converged = True
         """False once a solve has failed at a stage that the search cannot do without."""
         self.hopeless = False
@@ -90,7 +90,7 @@ class Nlp:
         return point
 
     def run(self, best: Incumbent, *, widely: bool = False) -> bool:
-        """Say whether anything was found. `widely` adds a beam search over the roundings."""
+        """Search, and say whether anything was found. `widely` adds a beam search of roundings."""
         relaxed, program = self.relaxed, self.program  # forming it may change the program
         point = relaxed and self._search(relaxed, best)
         if relaxed and point and widely:
@@ -118,7 +118,7 @@ class Nlp:
         return not violation < problem.allowance.harmful
 
     def _kinds(self) -> list[Bools]:
-        """The taps, and the banks, if leaving all of either as they are could beat the search."""
+        """The groups of controls to leave alone in further searches: all taps, and all banks."""
         problem, effects = self.problem, self.problem.fast.effects
         if problem.allowance is None or problem.max_moves is not None or self.hopeless:
             return []
@@ -138,7 +138,7 @@ class Nlp:
             self._search(optimum, best)
 
     def _search(self, relaxed: LocalOptimum, best: Incumbent) -> LocalOptimum | None:
-        """From an optimum with some steps free, to the best on whole steps that is found."""
+        """The best optimum on whole steps that is found from one with some steps free."""
         program = self.program
         if program.large:
             self.hopeless = relaxed.breach > _HOPELESS_PU

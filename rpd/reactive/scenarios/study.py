@@ -78,7 +78,7 @@ class ScenarioResult(Result):
         worst, advice = sentences(*map(self._risk, likeliest)), ""
         if any(row["limit"].endswith("vm_pu") for row in likeliest):
             dispatch = command("dispatch", self.inputs, "--voltage-margin", "PU")
-            advice = f"{dispatch} gives settings with room for the spread."
+            advice = f"{dispatch} gives settings with a margin for the spread."
         lost = f"No power flow converges in {self.diverged:,} of them." if self.diverged else ""
         return Verdict(
             holds=not self.violation_probability,
