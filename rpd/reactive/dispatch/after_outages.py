@@ -125,9 +125,15 @@ class SecureDispatch:
         harm = harmed(found, relaxation.present) | (
             relaxation.dropped & relaxation.present.converged
         )
+        unsecured = relaxation.unsecured(found)
+        # A hasty search seldom ends without any such outage, and would lose to doing nothing.
+        spoilt = (
+            unsecured & ~relaxation.unsecured(relaxation.present) & relaxation.priorities.patient
+        )
         rank = (
             0 if violation <= TOLERANCE_PU else violation,
-            relaxation.unsecured(found).sum(),
+            spoilt.sum(),
+            unsecured.sum(),
             harm.sum(),
             np.count_nonzero(relaxation.overshoot(found)),
             objective,
