@@ -140,9 +140,8 @@ class Hosting:
             found.append(Hosted(firm, withheld, *curtailed, np.nan))
         if blocked := [k for k, hosted in enumerate(found) if self._is_blocked(hosted.firm)]:
             search = replace(self, bases=[b.tolerating(NUDGE_PU) for b in self.bases])._search()
-            for k, firm in zip(
-                blocked, search.capacities([sites[k] for k in blocked]), strict=True
-            ):
+            firms = search.capacities([sites[k] for k in blocked])
+            for k, firm in zip(blocked, firms, strict=True):
                 found[k] = replace(found[k], tolerant_mw=firm.p_mw)
         return found
 

@@ -101,12 +101,10 @@ def hosting_capacity(
     chosen = chosen_buses(evaluator, "buses", buses)
     searched, named = _without_slacks(model, chosen), None if buses is None else chosen.tolist()
     sizes: Floats | None = None
-    if together or shares is not None:
-        chosen, sizes = (
-            (searched, np.ones(len(searched)))
-            if shares is None
-            else (chosen, _shares(shares, named))
-        )
+    if shares is not None:
+        sizes = _shares(shares, named)
+    elif together:
+        chosen, sizes = searched, np.ones(len(searched))
     inputs = arguments.inputs(
         case=evaluator.case.name,
         buses=named,

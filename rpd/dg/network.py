@@ -1,4 +1,4 @@
-"""How the DG studies load a network, choose its buses, and word its limits."""
+"""How the DG studies choose a network's buses, and word its limits."""
 
 from collections.abc import Collection, Iterable
 
@@ -6,20 +6,11 @@ import numpy as np
 import pandas as pd
 
 from rpd.core.arrays import Floats, Ints
-from rpd.core.options import NetworkOptions
 from rpd.errors import InputError, bus_list, listed, named_kinds
 from rpd.flow.evaluator import Evaluator
 from rpd.flow.limits.exchange import ExchangeLimit
 from rpd.flow.model import Flows, Model
-from rpd.grid.case import IGNORABLE, Case
-from rpd.io.cases import CaseLike
-from rpd.io.tables.settings import load_with_settings
-
-
-def load_for_dg(case: CaseLike, options: NetworkOptions) -> Case:
-    kinds = set(ignored(options.ignore)) - {"existing"}
-    loaded = load_with_settings(case, options.settings, options.regulate, options.slack)
-    return loaded.ignoring(kinds)
+from rpd.grid.case import IGNORABLE
 
 
 def ignored(ignore: str | Collection[str] | None) -> list[str]:

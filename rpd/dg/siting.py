@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from rpd.core.arrays import Ints
-from rpd.core.notes import Info
+from rpd.core.notes import Info, note_on
 from rpd.core.options import SearchOptions
 from rpd.core.result import plain
 from rpd.core.study import Arguments, study
@@ -23,7 +23,7 @@ from rpd.dg.result import SitingResult
 from rpd.dg.scoring import OBJECTIVES, Scorer, check_objective
 from rpd.dg.sizes import allowed_sizes
 from rpd.dg.verification import snapshot_result
-from rpd.errors import InputError, check_choice, check_count, listed, refuse_given
+from rpd.errors import InputError, check_choice, check_count, refuse_given
 from rpd.flow.model import PQ, SLACK
 from rpd.grid.units import DG
 from rpd.io.cases import CaseLike
@@ -226,15 +226,11 @@ def _candidates(
             "bus is none. Ask for fewer units, or add candidates."
         )
     check_count("count", count, 1, MAX_UNITS)
-    notes: list[str] = []
-    if unused := [bus for bus in named or () if bus not in buses]:
-        notes.append(
-            Info(
-                f"Left out of the candidates: bus {listed(unused)}. A unit there has no effect, "
-                "or a closed switch joins it to another candidate."
-            )
-        )
-    return buses, notes
+    text = (
+        "Left out of the candidates: bus {}. A unit there has no effect, or a closed switch joins "
+        "it to another candidate."
+    )
+    return buses, note_on([bus for bus in named or () if bus not in buses], Info(text), most=8)
 
 
 def _greedy(

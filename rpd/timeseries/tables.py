@@ -1,10 +1,12 @@
 """A tally as the tables of a result."""
 
+from itertools import takewhile
+
 import numpy as np
 import pandas as pd
 
 from rpd.core.arrays import Floats, Ints
-from rpd.errors import listed
+from rpd.core.notes import note_on
 from rpd.flow.limits import TOLERANCE_PU
 from rpd.flow.limits.kinds import Limit
 from rpd.flow.model import Flows
@@ -14,6 +16,10 @@ from rpd.timeseries.tally import HIGHEST, LOWEST, Tally
 from rpd.timeseries.timeline import NewUnits, Timeline
 
 _LIMIT_COLUMNS = "limit element index bus to_bus bound hours value excess_pu time"
+_REGULATOR_COLUMNS = "element index regulated_bus first lowest highest operations busiest_day"
+_WORST_COLUMNS = (
+    "reason step time loss_mw min_vm_pu max_vm_pu max_loading_percent violations error_pu"
+)
 _REASONS = {
     "lowest voltage": ("min_vm_pu", -1),
     "highest voltage": ("max_vm_pu", 1),
@@ -72,22 +78,10 @@ def branch_table(timeline: Timeline, total: Tally) -> pd.DataFrame:
 
 def regulator_tables(timeline: Timeline, total: Tally) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Each device with its operations, and each move. What the first step needs counts as none."""
-    columns = [
-        "element",
-        "index",
-        "regulated_bus",
-        "first",
-        "lowest",
-        "highest",
-        "operations",
-        "busiest_day",
-    ]
     devices, moves, bands, days = [], [], timeline.bands, timeline.profiles.days
     if bands is not None and timeline.carries:
-        buses, first = (
-            timeline.model.node_buses()[bands.node],
-            total.positions_before(np.array([1]))[0],
-        )
+        buses = timeline.model.node_buses()[bands.node]
+        first = total.positions_before(np.array([1]))[0]
         for device, control, bus in zip(bands.devices, bands.control, buses.tolist(), strict=True):
             when, _, to = total.moves[(total.moves[:, 1] == control) & (total.moves[:, 0] > 0)].T
             steps, taken = when.astype(np.int64), np.append(first[control], to)
@@ -98,7 +92,8 @@ def regulator_tables(timeline: Timeline, total: Tally) -> tuple[pd.DataFrame, pd
             ends = zip(steps.tolist(), _times(timeline, steps), taken[:-1], to, strict=True)
             moves += [(step, time, *device, before, after) for step, time, before, after in ends]
     names = ["step", "time", "element", "index", "before", "after"]
-    return pd.DataFrame(devices, columns=columns), pd.DataFrame(sorted(moves), columns=names)
+    table = pd.DataFrame(devices, columns=_REGULATOR_COLUMNS.split())
+    return table, pd.DataFrame(sorted(moves), columns=names)
 
 
 def worst_steps(
@@ -120,48 +115,29 @@ def worst_steps(
             solved[step] = timeline.confirmed(step, new, total.positions_before(np.array([step])))
         flows, limits = solved[step][1], timeline.limits
         vm = limits.voltage.values(flows)[0]
-        figures = {
-            "loss_mw": flows.loss_mw[0],
-            "min_vm_pu": vm.min(),
-            "max_vm_pu": vm.max(),
-            "max_loading_percent": flows.loading.max() if flows.loading.size else np.nan,
-        }
+        loading = flows.loading.max() if flows.loading.size else np.nan
+        figures = flows.loss_mw[0], vm.min(), vm.max(), loading
+        violations = (limits.excess(flows) > TOLERANCE_PU).sum() if flows.converged[0] else None
         ours = np.array([total.min_vm_pu[step], total.max_vm_pu[step]])
         gaps: Floats = np.abs(ours - [vm.min(), vm.max()])
-        rows.append(
-            {"reason": reason, "step": step, "time": timeline.profiles.labels[step]}
-            | figures
-            | {
-                "violations": (limits.excess(flows) > TOLERANCE_PU).sum()
-                if flows.converged[0]
-                else None,
-                "error_pu": np.append(gaps, [] if flows.gap_pu is None else flows.gap_pu).max(),
-            }
-        )
-    names = ["reason", "step", "time", "loss_mw", "min_vm_pu", "max_vm_pu", "max_loading_percent"]
-    table = pd.DataFrame(rows, columns=[*names, "violations", "error_pu"])
+        error = np.append(gaps, [] if flows.gap_pu is None else flows.gap_pu).max()
+        rows.append((reason, step, timeline.profiles.labels[step], *figures, violations, error))
+    table = pd.DataFrame(rows, columns=_WORST_COLUMNS.split())
     return table.astype({"violations": "Int64"}), solved
 
 
 def doubts(worst: pd.DataFrame) -> list[str]:
     """Where pandapower does not agree with the table of `worst_steps`."""
-    notes = []
-    unconfirmed = worst[~(worst.error_pu <= SAME_STATE_PU) & (worst.reason != "no solution")]
-    if len(unconfirmed):
-        notes.append(
-            f"pandapower does not confirm the state at {listed(unconfirmed.time.unique())}."
-        )
-    if len(found := worst[(worst.reason == "no solution") & worst.loss_mw.notna()]):
-        notes.append(f"pandapower has a solution at {listed(found.time)}, where rpd finds none.")
-    return notes
+    unsolved = worst.reason == "no solution"
+    unconfirmed = worst.time[~(worst.error_pu <= SAME_STATE_PU) & ~unsolved].unique().tolist()
+    found = worst.time[unsolved & worst.loss_mw.notna()].tolist()
+    notes = note_on(unconfirmed, "pandapower does not confirm the state at {}.", most=8)
+    return notes + note_on(found, "pandapower has a solution at {}, where rpd finds none.", most=8)
 
 
 def _places(timeline: Timeline, kind: Limit) -> slice:
-    first = 0
-    for other in timeline.limits.kinds:
-        if other is kind:
-            break
-        first += len(other.high)
+    earlier = takewhile(lambda other: other is not kind, timeline.limits.kinds)
+    first = sum(len(other.high) for other in earlier)
     return slice(first, first + len(kind.high))
 
 

@@ -8,7 +8,6 @@ import numpy as np
 from rpd.core.arrays import Floats, Ints
 from rpd.flow.jit import compiled
 from rpd.flow.limits import TOLERANCE_PU
-from rpd.flow.model import Flows
 from rpd.timeseries.timeline import NewUnits, Timeline
 
 LOWEST, HIGHEST = 0, 1
@@ -92,9 +91,10 @@ def tally(
                 by_place = outside, extreme, extreme_step, places[k]
                 rule = kind.one_pu, len(kind.names) == 2
                 _count(*given, *rule, run[0], *by_place, ranges[k, rows], excess[rows])
-        if timeline.carries and (moved := _moved(flows, before)).size:
+        if timeline.carries and flows.converged[-1]:
             assert flows.settings is not None
             last = flows.settings[-1:]
+            moved = np.flatnonzero(last != before)
             moves.append(np.column_stack([np.full(len(moved), run[-1]), moved, last[0, moved]]))
 
     excess[np.isnan(loss)] = withheld[np.isnan(loss)] = np.nan
@@ -114,11 +114,6 @@ def tally(
         extreme_step=extreme_step,
         positions=np.vstack([first, last]),
     )
-
-
-def _moved(flows: Flows, before: Floats) -> Ints:
-    assert flows.settings is not None
-    return np.flatnonzero((flows.settings[-1] != before[0]) & flows.converged[-1])
 
 
 @compiled

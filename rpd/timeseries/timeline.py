@@ -14,7 +14,6 @@ from rpd.flow.model import Flows, Model
 from rpd.flow.operating_point import DOUBTFUL_VM_PU
 from rpd.flow.points import Outage, Points, Units
 from rpd.flow.regulation.bands import Bands
-from rpd.flow.regulation.engine import RegulatedEngine
 from rpd.flow.study import solve_present
 from rpd.grid.elements import Net
 from rpd.grid.inverters import InverterCurves
@@ -87,10 +86,9 @@ class Timeline:
     def blocks(self, steps: Ints) -> list[Ints]:
         return [steps[first : first + self.block] for first in range(0, len(steps), self.block)]
 
-    @cached_property
+    @property
     def bands(self) -> Bands | None:
-        fast = self.evaluator.fast
-        return fast.bands if isinstance(fast, RegulatedEngine) else None
+        return self.evaluator.fast.bands
 
     @property
     def carries(self) -> bool:
@@ -125,11 +123,8 @@ class Timeline:
         if start is not None and self.is_fast:
             points = replace(points, start=start)
         flows = engine.solve(points, q_limits=self.q_limits)
-        if (
-            retry
-            and self.is_fast
-            and (not flows.converged.all() or (flows.vm < DOUBTFUL_VM_PU).any())
-        ):
+        may_retry = retry and self.is_fast
+        if may_retry and (not flows.converged.all() or (flows.vm < DOUBTFUL_VM_PU).any()):
             return engine.solve(points, q_limits=self.q_limits, retry=True)
         return flows
 

@@ -48,10 +48,8 @@ class Guide:
         worst = np.argsort(-base.violated, kind="stable")[:ADDED_STEPS]
         for column in worst[base.violated[worst] > 0]:
             excess = base.allowed[:, [column]].toarray()[:, 0]
-            steps += [
-                excess.argmax(),
-                np.lexsort((-excess, period.shape, excess <= TOLERANCE_PU))[0],
-            ]
+            least_output = np.lexsort((-excess, period.shape, excess <= TOLERANCE_PU))[0]
+            steps += [excess.argmax(), least_output]
         return cls(period, base, tuple(dict.fromkeys([*moments, *base.moments(steps)])))
 
     def watching(self, moments: list[Moment]) -> "Guide":
@@ -80,10 +78,9 @@ class Guide:
         values, shape = self.base.timeline.profiles.factors.values, self.period.shape
         middles = np.array([group[len(group) // 2] for group in self._groups])
         before = self.base.total.positions_before(middles)
+        means = [values[group].mean(axis=0) for group in self._groups]
         return (
-            np.vstack(
-                [*(values[group].mean(axis=0) for group in self._groups), values[self.steps]]
-            ),
+            np.vstack([*means, values[self.steps]]),
             np.append([shape[group].mean() for group in self._groups], shape[self.steps]),
             np.vstack([before, *(moment.positions for moment in self.moments)]),
         )

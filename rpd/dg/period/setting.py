@@ -12,7 +12,7 @@ from rpd.core.arrays import Complexes, Floats, Ints
 from rpd.core.operating_point import OperatingPoint
 from rpd.core.options import InverterOptions, NetworkOptions
 from rpd.core.study import Arguments
-from rpd.dg.network import ignored, load_for_dg, violated
+from rpd.dg.network import ignored, violated
 from rpd.dg.options import PeriodOptions
 from rpd.dg.period.base_case import BaseCase
 from rpd.errors import InputError, counted, listed, refuse_given
@@ -26,6 +26,7 @@ from rpd.grid.profiles import CONSTANT, Profiles, as_it_stands
 from rpd.grid.totals import totals_over
 from rpd.io.cases import CaseLike
 from rpd.io.tables.profiles import drop_profiles, read_profiles
+from rpd.io.tables.settings import load_with_settings
 from rpd.parallel import Pool
 from rpd.security.criteria import Criteria
 from rpd.security.outage_list import NamedOutage, OutageChoice
@@ -68,7 +69,9 @@ class Period:
         network, options = arguments.group(NetworkOptions), arguments.group(PeriodOptions)
         curves = InverterCurves.of(arguments.group(InverterOptions))
         is_plain = all(arguments[name] is None or arguments[name] is False for name in extras)
-        stated = load_for_dg(case, network)
+        ignore = set(ignored(network.ignore))
+        stated = load_with_settings(case, network.settings, network.regulate, network.slack)
+        stated = stated.ignoring(ignore - {"existing"})
         if options.all_inverters:
             if not curves:
                 raise InputError("all_inverters: give a curve too, such as --volt-var ieee1547.")
@@ -90,8 +93,7 @@ class Period:
             point, totals = totals_over(stated.net, profiles.factors.scaling(slice(None)))
             net_load, step = totals["load_mw"] - totals["dg_mw"], totals["load_mw"].argmax()
             peak = complex(totals["load_mw"][step], totals["load_mvar"][step])
-        existing = "existing" in ignored(network.ignore)
-        parts = profile, shape, curves, net_load, peak, point, existing, is_plain
+        parts = profile, shape, curves, net_load, peak, point, "existing" in ignore, is_plain
         return cls(timeline, stated, *parts)
 
     @property
