@@ -59,6 +59,8 @@ class ContingencyResult(Result):
         if self.base_violations.empty and (count := self.intact.violations[0]):
             before = f"Without any outage, it broke {counted(count, 'limit')}."  # stored so
         advice = next_step(self.inputs, self.network, self.base_violations)
+        if rows["new"].any():  # a secure dispatch also cures what it can in the intact network
+            advice = next_step(self.inputs, self.network, rows, secure=True)
         return Verdict(
             holds=holds,
             headline=sentences(self._headline(name), islanding_sentence(table)),
@@ -67,7 +69,7 @@ class ContingencyResult(Result):
             ),
             answer=sentences(*answer),
             before=before,
-            advice=advice or next_step(self.inputs, self.network, rows, secure=True),
+            advice=advice,
             buses=broken.buses(),
         )
 

@@ -160,7 +160,13 @@ class Relaxation:
 
     def _worst(self, unmet: Unmet, chosen: Bools) -> Bools:
         limits, patient = self.present.limits, self.priorities.patient
-        if (cures := chosen & self.is_cure(unmet.outage, unmet.column)).any():
+        cures = chosen & self.is_cure(unmet.outage, unmet.column)
+        if not patient:  # it has too few rounds to leave the worst of the others waiting
+            least = max(
+                unmet.overshoot[cures].max(initial=0), unmet.overshoot[chosen].max(initial=0) / 2
+            )
+            chosen = cures | (chosen & (unmet.overshoot > least))
+        elif cures.any():
             chosen = cures
         overloads = chosen & limits.columns_of(limits.rating)[unmet.column] & (unmet.column >= 0)
         if patient and overloads.any():

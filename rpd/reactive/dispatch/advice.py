@@ -8,8 +8,7 @@ from rpd.flow.model import Model
 from rpd.grid.bands import outside_bands
 from rpd.grid.elements import Net, flags, in_service, numbers
 from rpd.reactive.verified import VerifiedDispatch
-
-_BEYOND_CAPACITY = 1.1  # a slack is often left a little past its limit, to no harm
+from rpd.security.outcomes import BEYOND_CAPACITY
 
 
 def regulation_advice(model: Model, best: VerifiedDispatch, binding: pd.DataFrame) -> list[str]:
@@ -37,7 +36,7 @@ def _overloaded_slack(model: Model, best: VerifiedDispatch) -> list[str]:
         table = in_service(best.net, element)
         output = numbers(best.net[f"res_{element}"].loc[table.index], "p_mw")
         most = numbers(table, "max_p_mw")
-        beyond = (most > 0) & (output > _BEYOND_CAPACITY * most)
+        beyond = (most > 0) & (output > BEYOND_CAPACITY * most)
         for k in np.flatnonzero(beyond & flags(table, "slack", element == "ext_grid")):
             return [
                 f"The slack at bus {table.bus.iloc[k]} supplies {output[k]:,.0f} MW, far above "
