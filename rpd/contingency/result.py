@@ -6,9 +6,10 @@ from typing import ClassVar
 
 import pandas as pd
 
+from rpd.core.labels import Names
 from rpd.core.result import Result
 from rpd.core.verdict import Verdict, sentences, short_name
-from rpd.core.violations import Breaches
+from rpd.core.violations import Breaches, size_text
 from rpd.errors import counted, listed
 from rpd.flow.advice import next_step
 from rpd.security.outcomes import FAILING, islanding_sentence, outcomes_of
@@ -43,10 +44,8 @@ class ContingencyResult(Result):
 
         label = dict(zip(table["name"], labels(table), strict=True))
         rows = self.violations.assign(outage=self.violations.outage.map(label))
-        if rows["new"].any():  # one that is there already says little about the outage
-            rows = rows[rows["new"]]
-        aside = rows["new"].any() and len(self.base_violations)
-        broken = Breaches(rows, self.network, ("after", "outage"))
+        new, grown = rows[rows["new"].astype(bool)], rows[~rows["new"].astype(bool)]
+        broken = Breaches(new, self.network, ("after", "outage"))
         lost = f"There is no solution after {listed(labels(unsolved), 3)}." if len(unsolved) else ""
         answer = []
         if (cut := table.cut_load_mw).max() > 0:
@@ -58,19 +57,32 @@ class ContingencyResult(Result):
         before = Breaches(self.base_violations, self.network).before("Without any outage")
         if self.base_violations.empty and (count := self.intact.violations[0]):
             before = f"Without any outage, it broke {counted(count, 'limit')}."  # stored so
-        advice = next_step(self.inputs, self.network, self.base_violations)
-        if rows["new"].any():  # a secure dispatch also cures what it can in the intact network
-            advice = next_step(self.inputs, self.network, rows, secure=True)
+        # A secure dispatch also cures what it can in the intact network.
+        causes = new if len(new) else self.base_violations
         return Verdict(
             holds=holds,
             headline=sentences(self._headline(name), islanding_sentence(table)),
-            worst=sentences(
-                lost, broken.worst(), "Only new violations count here." if aside else ""
-            ),
+            worst=sentences(lost, broken.worst(), self._growth_sentence(grown)),
             answer=sentences(*answer),
             before=before,
-            advice=advice,
+            advice=next_step(self.inputs, self.network, causes, secure=True),
             buses=broken.buses(),
+        )
+
+    def _growth_sentence(self, grown: pd.DataFrame) -> str:
+        """Names the existing violation that an outage worsens most, by the share of its limit."""
+        if grown.empty or self.base_violations.empty:
+            return Breaches(grown, self.network, ("after", "outage")).worst()
+        keys = ["limit", "element", "index"]
+        rows = grown.merge(
+            self.base_violations[[*keys, "value"]], on=keys, suffixes=("", "_intact")
+        )
+        growth = ((rows["value"] - rows.value_intact) / rows["bound"]).abs()
+        row = rows.iloc[int(growth.to_numpy(float).argmax())].to_dict()
+        return (
+            f"Of the violations that are there already, that at {Names(self.network).element(row)} "
+            f"grows most, after {row['outage']}: from {row['value_intact']:.5g} to "
+            f"{size_text(row)}."
         )
 
     def _headline(self, case: str) -> str:
@@ -78,7 +90,7 @@ class ContingencyResult(Result):
         every = f"{counted(len(outcomes), 'outage')} of {case}"
         if not (failing := outcomes.isin(FAILING)).any():
             if self.outages.violations.any():
-                return f"NOT SECURE as it stands, but of {every}, none adds a violation."
+                return f"NOT SECURE: limits are broken already. Of {every}, none adds a violation."
             where = "in what is left " if self.counts.get("islanded") else ""
             return f"All limits hold {where}after {'each of ' if len(outcomes) > 1 else ''}{every}."
         parts = []

@@ -54,7 +54,7 @@ class HostingResult(Result):
             del pointed_out[1]
         headline = f"{short_name(self.inputs)}: {answer}{self._conditions()}."
         if broken:
-            headline = f"LIMITS VIOLATED without DG: {broken.counts()}. {headline}"
+            headline = f"LIMITS VIOLATED without new DG: {broken.counts()}. {headline}"
         zeroed = self.operating_point.warning() if self.operating_point else ""
         return Verdict(
             holds=False if broken else None,

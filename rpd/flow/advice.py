@@ -22,6 +22,13 @@ def redispatch(inputs: Mapping[str, Any]) -> str:
     return f"{command('dispatch', inputs, '--objective', 'redispatch')} finds the MW to move."
 
 
+def overload_advice(inputs: Mapping[str, Any], network: Mapping[str, Any] | None) -> str:
+    """A redispatch, if the sketched network has generators to move."""
+    if "gen" in (network or {}).get("sources", {}).get("element", ["gen"]):
+        return redispatch(inputs)
+    return "Move load or DG off the overloaded branches, or reinforce them."
+
+
 def next_step(
     inputs: Mapping[str, Any],
     network: Mapping[str, Any] | None,
@@ -37,10 +44,7 @@ def next_step(
         if generators.any():  # their Mvar may well be what breaks the other limits
             return "Repeat with `--q-limits` first: generators give Mvar that they do not have."
     if "max_loading_percent" in broken:
-        if "gen" in (network or {}).get("sources", {}).get("element", ["gen"]):
-            texts.append(redispatch(inputs))
-        else:
-            texts.append("Move load or DG off the overloaded branches, or reinforce them.")
+        texts.append(overload_advice(inputs, network))
     if rest := broken - {"max_loading_percent"}:
         what = "reactive limits" if rest <= set(_REACTIVE) else "voltages"
         reactive = command("dispatch", inputs | {"units": None})

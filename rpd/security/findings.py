@@ -1,6 +1,6 @@
 """What a result says of the security of its settings: in a dispatch, a plan or a verification."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +13,7 @@ from rpd.core.verdict import sentences
 from rpd.core.violations import Breaches
 from rpd.errors import counted, listed
 from rpd.flow.evaluator import Evaluator
-from rpd.flow.limits import BINDING_PU, COLUMNS, TOLERANCE_PU
+from rpd.flow.limits import BINDING_PU, COLUMNS
 from rpd.security.allowance import is_new
 from rpd.security.assessment import Assessment, assess, confirmations
 from rpd.security.criteria import Criteria
@@ -37,6 +37,8 @@ class SecurityFindings:
     assessment: Assessment
     table: pd.DataFrame
     """A row for each outage, with its worst or tightest limit. The worst outages come first."""
+    violations: pd.DataFrame
+    """A row for each limit that any outage breaks, after its worst outage."""
     notes: list[str]
 
     @classmethod
@@ -65,16 +67,22 @@ class SecurityFindings:
             table = _table(assessment, outages)
         table["confirmed"] = table.index.isin(rows) | (not evaluator.is_fast)
         notes = swing_notes(evaluator, outages, assessment.balancing) + _notes(table)
-        return cls(assessment, table.reset_index(drop=True), notes)
+        return cls(assessment, table.reset_index(drop=True), _by_limit(assessment, outages), notes)
 
     def fields(self, feasible: bool) -> dict[str, Any]:
-        """`secure`, `unsecured` and `outages`, given whether the intact network is feasible."""
+        """The result's fields on security, given whether the intact network is feasible."""
         table = self.table
         # A feasible network has nothing to inherit, even if its post-outage limits are tighter.
         failing = table.outcome.isin([*FAILING, "inherited"] if feasible else FAILING)
         failing |= (table.outcome == "blackout").all()
         unsecured = table.name[failing].tolist()
-        return {"secure": feasible and not unsecured, "unsecured": unsecured, "outages": table}
+        violations = self.violations if feasible else self.violations[self.violations.new]
+        return {
+            "secure": feasible and not unsecured,
+            "unsecured": unsecured,
+            "outages": table,
+            "outage_violations": violations.drop(columns="new").reset_index(drop=True),
+        }
 
 
 def _table(assessment: Assessment, outages: Sequence[NamedOutage]) -> pd.DataFrame:
@@ -89,6 +97,15 @@ def _table(assessment: Assessment, outages: Sequence[NamedOutage]) -> pd.DataFra
     table.loc[(table.status == "ok") & _binds(table), "status"] = "binding"
     rank = table.outcome.map(OUTCOMES.index)
     return table.iloc[np.lexsort((-table.excess_pu.fillna(-np.inf), rank))]
+
+
+def _by_limit(assessment: Assessment, outages: Sequence[NamedOutage]) -> pd.DataFrame:
+    entries = np.flatnonzero(assessment.broken)
+    entries = entries[np.argsort(-assessment.excess[entries], kind="stable")]
+    worst = entries[np.sort(np.unique(assessment.column[entries], return_index=True)[1])]
+    rows = [(outages[assessment.outage[k]].name, *assessment.row(k)) for k in worst]
+    table = pd.DataFrame(rows, columns=["outage", *COLUMNS[:-1]]).astype({"to_bus": "Int64"})
+    return table.assign(new=assessment.new[worst])
 
 
 def _binds(table: pd.DataFrame) -> pd.Series:
@@ -154,10 +171,20 @@ def secure_sentences(outages: pd.DataFrame) -> str:
     return sentences(text, islanding_sentence(outages))
 
 
-def breaches_after(
-    outages: pd.DataFrame, unsecured: Collection[str], network: Mapping[str, Any] | None
-) -> Breaches:
-    """The worst limit after each outage that is not secured, for a verdict."""
-    rows = outages[outages["name"].isin(unsecured) & (outages.excess_pu > TOLERANCE_PU)]
-    rows = rows.drop(columns=["from_bus", "to_bus"])  # they are the outage's
-    return Breaches(rows, network, ("after", "name"))
+def breaches_after(result: Any) -> Breaches:
+    """What the outages break that a dispatch, plan or verification is not secure against."""
+    rows = result.outage_violations
+    if result.unsecured and "outcome" not in result.outages:  # as an earlier release stored it
+        rows = result.outages[result.outages.status == "violated"]
+        rows = rows.drop(columns=["from_bus", "to_bus"]).rename(columns={"name": "outage"})
+    return Breaches(rows, result.network, ("after", "outage"))
+
+
+def partial_list_notes(inputs: Mapping[str, Any]) -> list[str]:
+    """A warning for new settings that were secured against only some of N-1."""
+    if not (inputs.get("secure") and any(map(inputs.get, ("outages", "area", "zone", "kv")))):
+        return []
+    return [
+        "Only the chosen outages were considered. After others, the new settings may break limits "
+        "that hold at present: screen them with `rpd contingency --settings`."
+    ]

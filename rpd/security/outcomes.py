@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from rpd.core.arrays import Bools, Floats
-from rpd.errors import counted
+from rpd.errors import counted, listed
 from rpd.flow.evaluator import Evaluator
 from rpd.grid.elements import in_service, numbers
 from rpd.security.outage_list import NamedOutage
@@ -54,13 +54,14 @@ def outcomes_of(outages: pd.DataFrame) -> pd.Series:
 
 def islanding_sentence(outages: pd.DataFrame) -> str:
     """How many outages cut something off, and how what they leave fares."""
-    islanded = outages.status == "islanded"
-    if not islanded.any():
+    islanded, outcomes = outages.status == "islanded", outcomes_of(outages)
+    if not (count := int(islanded.sum())):
         return ""
-    count = int(islanded.sum())
     text = f"{counted(count, 'outage')} cut{'s' if count == 1 else ''} off part of the network"
-    if failing := int(outcomes_of(outages)[islanded].isin(FAILING).sum()):
-        return f"{text}, and what is left fails after {'it' if count == 1 else f'{failing:,}'}."
+    if failing := int(outcomes[islanded].isin(FAILING).sum()):
+        text += ", and fails too" if count == 1 else f", and {failing:,} of these fail too"
+    if dark := outages["name"][outcomes == "blackout"].tolist():
+        return f"{text}. ALL LOAD IS LOST after {listed(dark, 3)}."
     return f"{text}."
 
 

@@ -88,7 +88,7 @@ def test_an_existing_violation_stops_only_the_units_that_worsen_it():
     assert result.buses.p_mw[1:3].tolist() == [0, 0]
     assert not result.feasible
     assert "no bus can take any" in rpd.hosting_capacity(net, buses=[1, 2]).summary()
-    assert "without DG: 1 overvoltage" in result.summary()
+    assert "without new DG: 1 overvoltage" in result.summary()
     assert rpd.hosting_capacity(net, ignore=["existing"]).buses.p_mw.min() > 1
 
 

@@ -159,3 +159,45 @@ def test_what_a_search_accepts_is_never_harm():
     assert (accepted >= reference).all()
     assert not is_harm(accepted, reference).any() and not is_new(accepted, reference).any()
     assert is_harm(accepted + 2e-6, reference).all()
+
+
+def test_a_verdict_counts_every_limit_that_outages_break_and_warns_of_a_partial_list():
+    net = long_feeder()
+    result = rpd.reactive_support(net, outages="line 0", candidates=[1], max_mvar=0.1)
+    after = broken_limits(nets.without(result.net, "line 0"))
+    table = result.outage_violations
+    assert set(zip(table.limit, table["index"], strict=True)) == after and len(after) == 15
+    assert any("Only the chosen outages" in note for note in result.notes)
+
+
+def test_a_blackout_is_named_in_the_verdict():
+    net = with_plant_on_a_spur()
+    net.bus["min_vm_pu"], net.sgen.p_mw = 0.8, 0.0
+    outages = ["line 0", "line 1"]
+    for result in (
+        rpd.screen_contingencies(net, outages=outages),
+        rpd.verify(net, outages=outages),
+    ):
+        assert "ALL LOAD IS LOST after line 0" in result.verdict().headline
+
+
+def test_the_inherited_violation_that_grows_most_is_named_and_the_advice_keeps_the_outages():
+    net = radial(60, 20, lines=2)
+    net.line["max_i_ka"], net.bus["min_vm_pu"] = 0.15, 0.7
+    verdict = rpd.screen_contingencies(net, outages="line 0").verdict()
+    after = nets.without(net, "line 0")
+    nets.runpp(after)
+    assert f"to {after.res_line.loading_percent[1]:.1f} % against" in verdict.worst
+    net = with_inherited_overload()
+    net.bus["min_vm_pu"] = 0.99
+    assert "--outage" in rpd.screen_contingencies(net, outages="line 0").verdict().advice
+
+
+def test_a_redispatch_that_leaves_an_overload_does_not_say_that_none_is_needed():
+    net = radial(60, 0, lines=2)
+    net.line["max_i_ka"], net.bus["min_vm_pu"] = 0.25, 0.8
+    pp.create_shunt(net, 1, -1, step=0, max_step=2)
+    options = {"method": "nlp", "outages": "line 0"}
+    assert "reinforce" in rpd.reactive_dispatch(net, **options).verdict().advice
+    result = rpd.reactive_dispatch(net, objective="redispatch", **options)
+    assert result.unsecured == ["line 0"] and "does not clear" in result.verdict().answer

@@ -238,7 +238,7 @@ def notes_on_securing_alone(table: pd.DataFrame, unsecured: Sequence[str]) -> li
         )
     if can.notna().any() and (unknown := len(unsecured) - int(can.notna().sum())):
         notes.append(
-            f"For {counted(unknown, 'more outage')}, it is not known whether settings can secure "
-            "it alone. Name it by --outage to try."
+            f"Whether settings can secure an outage alone is not known for {unknown:,} more. "
+            "Name one by --outage to try."
         )
     return notes

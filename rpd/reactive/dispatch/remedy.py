@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from rpd.core.commands import command
-from rpd.flow.advice import redispatch
+from rpd.flow.advice import overload_advice, redispatch
 from rpd.reactive.dispatch.options import ACTIVE_OBJECTIVES
 from rpd.security.outcomes import FAILING, outcomes_of
 
@@ -17,7 +17,10 @@ _AT_EARLIER_OUTPUTS = (
 
 
 def remedies(
-    inputs: Mapping[str, Any], violations: pd.DataFrame, outages: pd.DataFrame
+    inputs: Mapping[str, Any],
+    network: Mapping[str, Any] | None,
+    violations: pd.DataFrame,
+    outages: pd.DataFrame,
 ) -> list[str]:
     """For the intact network's `violations`, or else for the `outages` that are not secured."""
     broken = violations.get("limit", pd.Series())
@@ -25,7 +28,7 @@ def remedies(
         broken = outages.limit[outcomes_of(outages).isin([*FAILING, "inherited"])]
     active, sentences = broken.isin(_ACTIVE), []
     if active.any() and not _moves_outputs(inputs):
-        sentences.append(redispatch(inputs))
+        sentences.append(overload_advice(inputs, network))
     elif active.any():
         sentences.append(
             "No move of these units was found to clear that. Other units (`--units`), less load "

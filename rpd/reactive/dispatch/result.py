@@ -100,6 +100,8 @@ class DispatchResult(ControlResult):
     pareto: pd.DataFrame = field(default_factory=pd.DataFrame)
     """Each row's `settings` are in the order of `controls`."""
     outages: pd.DataFrame = field(default_factory=pd.DataFrame)
+    outage_violations: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """Each limit that is not secured, after its worst outage."""
     frozen: pd.DataFrame = field(default_factory=pd.DataFrame)
     """What regulation makes of the settings: terminal voltages, and shares of the slack."""
 
@@ -114,14 +116,12 @@ class DispatchResult(ControlResult):
         return net
 
     def verdict(self) -> Verdict:
-        broken = Breaches(self.violations, self.network)
-        if not broken and self.secure is False:
-            broken = breaches_after(self.outages, self.unsecured, self.network)
+        broken, after = Breaches(self.violations, self.network), breaches_after(self)
         advice = []
         if not self.solved and self.stop_reason:
             advice = ["The search was cut short: let it finish before changing the network."]
         elif not self.solved and not self.search_failed:
-            advice = remedies(self.inputs, self.violations, self.outages)
+            advice = remedies(self.inputs, self.network, self.violations, self.outages)
         elif self.violated_outages is None and self.secure is None and self.solved:
             advice = ["Outages are not checked: `--screen` counts those that break a limit."]
         elif (self.violated_outages or self.failing_outages) and self.secure is None:
@@ -129,13 +129,13 @@ class DispatchResult(ControlResult):
         return Verdict(
             holds=self.solved and not self.less_secure,
             headline=self._headline(),
-            worst=broken.worst(),
+            worst=sentences(broken.worst(), after.worst()),
             answer=sentences(
                 *self._answer(), unchecked(self), moves_sentences(self.controls, self.network)
             ),
             before=before_text(self),
             advice=sentences(*advice),
-            buses=broken.buses(),
+            buses=(*broken.buses(), *after.buses()),
         )
 
     def _headline(self) -> str:
@@ -196,8 +196,8 @@ class DispatchResult(ControlResult):
 
     def _objective_text(self) -> str | None:
         """What the network does or has after the dispatch, if the objective is not its loss."""
-        if self.objective == "redispatch" and not self.feasible:
-            return f"has {self.moved_mw:.6g} MW moved, which does not clear its limits"
+        if self.objective == "redispatch" and not self.solved:
+            return f"has {self.moved_mw or 0:z.6g} MW moved, which does not clear its limits"
         if self.objective == "redispatch":
             if not self.moved_mw or self.moved_mw < MOVED_MW:
                 same = self.base_feasible and not self.moves

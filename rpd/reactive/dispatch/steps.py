@@ -47,7 +47,12 @@ from rpd.reactive.nlp.solver import Nlp
 from rpd.reactive.problem import DispatchProblem
 from rpd.reactive.verified import VerifiedDispatch, read_dispatch, verify_dispatch
 from rpd.security.assessment import Assessment, assess
-from rpd.security.findings import SecurityFindings, is_less_secure, outage_counts
+from rpd.security.findings import (
+    SecurityFindings,
+    is_less_secure,
+    outage_counts,
+    partial_list_notes,
+)
 from rpd.security.outage_list import NamedOutage
 
 _NEAR_PU = 0.1
@@ -317,6 +322,7 @@ class DispatchSteps:
                 *self.notes,
                 *split_notes(best.net, evaluator.controls, [best.settings]),
                 *self._margin_notes(best, binding),
+                *partial_list_notes(inputs),
                 *band_notes(self.operated.net, best.net),
                 *limit_notes(problem.model, best.flows),
                 *regulation_advice(problem.model, best, binding),

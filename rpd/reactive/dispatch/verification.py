@@ -72,6 +72,8 @@ class Verification(Result):
     """If asked: whether the limits hold in the intact network and in what each outage leaves."""
     unsecured: list[str] = field(default_factory=list)
     outages: pd.DataFrame = field(default_factory=pd.DataFrame)
+    outage_violations: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """Each limit that is not secured, after its worst outage."""
 
     def verdict(self) -> Verdict:
         given, broken = self.inputs.get("settings"), Breaches(self.violations, self.network)
@@ -93,7 +95,7 @@ class Verification(Result):
         elif self.unsecured:
             headline = f"NOT SECURE against {listed(self.unsecured, 5)}. {headline}"
         if self.unsecured and not broken:
-            broken = breaches_after(self.outages, self.unsecured, self.network)
+            broken = breaches_after(self)
             inputs, failing = self.inputs, self.outages[self.outages["name"].isin(self.unsecured)]
         if self.claim_mw is not None:
             headline = sentences(self._claim_text(), headline)

@@ -28,7 +28,7 @@ from rpd.reactive.support.result import SupportResult
 from rpd.reactive.support.search import SupportSearch
 from rpd.reactive.support.sites import Sites
 from rpd.reactive.verified import read_dispatch
-from rpd.security.findings import SecurityFindings
+from rpd.security.findings import SecurityFindings, partial_list_notes
 from rpd.security.outage_list import NamedOutage
 
 _ROOM_FOR_PROOF = 1.01
@@ -189,6 +189,7 @@ class Findings:
         settings = search.best[: self.sites.first]
         self.notes += split_notes(verified.net, self.evaluator.controls, [settings])
         self.notes += limit_notes(plan.problem.model, verified.flows)
+        self.notes += partial_list_notes(inputs)
         chosen = inputs["candidates"] is not None
         obstacles = self._obstacles(violations, figures, chosen)
         shared = self.evaluator.case.slack == "distributed"

@@ -58,6 +58,8 @@ class SupportResult(ControlResult):
     binding: pd.DataFrame
     buses: pd.DataFrame
     outages: pd.DataFrame = field(default_factory=pd.DataFrame)
+    outage_violations: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """Each limit that is not secured, after its worst outage."""
     frozen: pd.DataFrame = field(default_factory=pd.DataFrame)
     """What regulation makes of the settings: terminal voltages, and shares of the slack."""
 
@@ -75,7 +77,7 @@ class SupportResult(ControlResult):
         broken = Breaches(self.violations, self.network)
         headline = self._headline(broken)
         if not broken and self.unsecured:
-            broken = breaches_after(self.outages, self.unsecured, self.network)
+            broken = breaches_after(self)
         return Verdict(
             holds=self.feasible,
             headline=headline,

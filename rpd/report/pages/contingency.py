@@ -32,7 +32,7 @@ def page(result: ContingencyResult) -> Page:
         if pd.notna(intact[name])
     ]
     counts = ", ".join(f"{count:,} {status}" for status, count in result.counts.items() if count)
-    facts.append(("Outages by status", counts))
+    facts.append(("By status, with inherited violations", counts))
     facts.append(("Solved again by pandapower", f"{table.confirmed.sum():,} of {len(table):,}"))
     facts.append(("Order", result.order))
 

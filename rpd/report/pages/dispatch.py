@@ -82,7 +82,7 @@ def _facts(result: DispatchResult) -> list[tuple[str, str]]:
         kept = int((outcomes_of(result.outages) == "ok").sum())
         facts.append(("Outages secured", f"{kept} of {len(result.outages)}"))
         price = result.security_price_mw if result.security_price is None else result.security_price
-        facts.append(("Price of security", f"{price:.4f} {unit}"))
+        facts.append(("Price of security", f"{price:.4f} {unit} over the dispatch without outages"))
     if result.failing_outages is not None:
         text = change(result.base_failing_outages, result.failing_outages)
         facts.append(("Outages that add a violation or diverge", text))

@@ -1,5 +1,7 @@
 """How a plan of reactive support is shown."""
 
+from dataclasses import replace
+
 from rpd.core.verdict import short_name
 from rpd.reactive.changes import move_counts
 from rpd.reactive.dispatch.result import loss_before
@@ -66,6 +68,7 @@ def _tables(result: SupportResult) -> list[Table]:
         banks = result.banks.drop(columns="shunt").dropna(axis="columns", how="all")
         tables.insert(0, Table("New banks", banks, _WHY, terminal_rows=60))
     if not result.outages.empty:
+        tables[-1] = replace(tables[-1], title="Violated limits of the intact network")
         tables.append(outages_table(result.outages, 10))
     return [
         *tables,
