@@ -2,7 +2,8 @@
 
 Name parts (speed, secure, bound) and cases on the command line to run only those; a case may be any
 network file. Each study runs in a process of its own, so that the peak memory is its own. With
-`--beside=COMMIT`, `speed` also runs that commit, which it takes from the git history.
+`--beside=COMMIT`, `speed` also runs that commit, which it takes from the git history. `secure`
+runs RAW files with reactive limits, as they were solved.
 """
 
 import json
@@ -108,12 +109,12 @@ def speed():
 
 def secure():
     def row(name, options):
-        r = run(name, options)
-        counts = f"{r['base_violated_outages']} | {r['violated_outages']}"
+        r = run(name, {"secure": True, "q_limits": name.endswith(".raw")})
+        counts = f"{r['base_failing_outages']} | {r['failing_outages']} | {r['harmed_outages']}"
         return f"{r['operated_loss_mw']:.2f} | {r['loss_mw']:.2f} | {counts} | {r['s']:.0f}"
 
-    cases = {"ieee118-orpd": {"secure": True}, "case_ACTIVSg2000": {"secure": True}}
-    table("As operated, MW | Loss, MW | Violated outages before | After | s", cases, row)
+    header = "As operated, MW | Loss, MW | Failing outages before | After | Harmed | s"
+    table(header, {"ieee118-orpd": {}, "case_ACTIVSg2000": {}}, row)
 
 
 def bound():

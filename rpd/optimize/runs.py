@@ -21,7 +21,9 @@ class _Run(Protocol):
 R = TypeVar("R", bound=_Run)
 
 
-def repeat(run: Callable[..., R], run_seeds: Sequence[int], pool: Pool, clock: Clock) -> list[R]:
+def repeat(
+    run: Callable[..., R], run_seeds: Sequence[int], pool: Pool, clock: Clock, stage: str = "Runs"
+) -> list[R]:
     """`run(seed=, time_limit=)` for each seed. The clock covers them all, and records any stop.
 
     Runs that Ctrl-C or the time limit cut short would distort any statistics. They are left out,
@@ -35,7 +37,7 @@ def repeat(run: Callable[..., R], run_seeds: Sequence[int], pool: Pool, clock: C
         return run(seed=seed, time_limit=left)
 
     with clock.watching():
-        outcomes = pool.map(begin, run_seeds, stage="Runs", keep_partial=True)
+        outcomes = pool.map(begin, run_seeds, stage=stage, keep_partial=True)
     for outcome in outcomes:
         clock.record("time_limit" if outcome is None else outcome.stop_reason)
     begun = [outcome for outcome in outcomes if outcome is not None]

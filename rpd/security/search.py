@@ -59,6 +59,8 @@ the search, so that the step can move ever less."""
 
 
 class SecureSearch:
+    """The state of one search: what it has assessed, linearised and given up."""
+
     def __init__(
         self,
         network: ControlledNetwork,
@@ -80,7 +82,9 @@ class SecureSearch:
         self.rows: LinearLimits | None = None
         """The last linearisation."""
         self._linearised = requirement
+        """The requirement as it stood at the last linearisation."""
         self._active = np.empty((2, 0), np.int64)
+        """The outages and columns of the limits that stay linearised."""
 
     def rounds(
         self,
@@ -137,40 +141,37 @@ class SecureSearch:
         *,
         large: bool,
         most_rows: int | None = None,
+        keep_broken: bool = True,
         keep_at: Sequence[Floats] | None = None,
         added: Sequence[LinearLimits] = (),
     ) -> LinearLimits:
         """The rows for a step from `settings`, with any that the study has `added`.
 
         `most_rows` keeps to so many of the limits that bind or are broken.
+        With `keep_broken`, a limit that was once broken is linearised again in every round.
         With `keep_at`, earlier rows stay if they bind at `settings` or at any of these points.
         """
         network, relaxation, state = self.network, self.relaxation, self.network.state(settings)
-        found, requirement, dropped = (
-            self.assess(settings),
-            relaxation.requirement,
-            relaxation.dropped,
-        )
-        self.failing(settings)
+        requirement, dropped = relaxation.requirement, relaxation.dropped
+        found = self.assess(settings)
+        self.failing(settings)  # these are watched from now on
         watched = (self.watched & ~dropped)[found.outage]
         found = replace(found, excess=np.where(watched, found.excess, -np.inf))
         entries = worth_linearising(network, requirement, state, found)
         if most_rows is not None:
             entries = entries[found.excess[entries] > -NEARLY_PU][:most_rows]
         pairs = np.array([found.outage[entries], found.column[entries]])
-        # A limit that has been broken stays linearised, or the next step could break it again.
-        broken = (relaxation.overshoot(found) > 0) & ~relaxation.priorities.minor[found.column]
-        self._active = np.hstack([self._active, pairs[:, broken[entries]]])
+        if keep_broken:
+            broken = (relaxation.overshoot(found) > 0) & ~relaxation.priorities.minor[found.column]
+            self._active = np.hstack([self._active, pairs[:, broken[entries]]])
         outage, column = pairs = np.hstack([pairs, self._active])
         required = np.isfinite(requirement.allowed_at(outage, column)) & ~dropped[outage]
         pairs = pairs[:, required & found.converged[outage]]
         rows = linearise(network, requirement, settings, pairs, self._clock, large)
         rows = reduce(LinearLimits.joined, added, rows)
         if keep_at is not None and (earlier := self.rows) is not None:
-            then, now = (
-                r.allowed_at(earlier.outage, earlier.column)
-                for r in (self._linearised, requirement)
-            )
+            then = self._linearised.allowed_at(earlier.outage, earlier.column)
+            now = requirement.allowed_at(earlier.outage, earlier.column)
             earlier = earlier.only((then == now) & ~dropped[earlier.outage])
             rows = rows.joined(still_binding(earlier, requirement, state, settings, keep_at))
             keys = np.column_stack([rows.outage, rows.column, rows.most.round(9)])
@@ -194,9 +195,8 @@ class SecureSearch:
             return False  # the step has not tried them all
         chosen = relaxation.first_to_go(unmet, only_minor=not proposal.conclusive)
         # A limit that holds at present is not given up for the sake of a cure.
-        harm = ~relaxation.is_cure(chosen.outage, chosen.column) & ~relaxation.is_minor(
-            chosen.column
-        )
+        cures = relaxation.is_cure(chosen.outage, chosen.column)
+        harm = ~cures & ~relaxation.is_minor(chosen.column)
         if harm.any() and rows is not None and excess is not None:
             victims = missed.only(np.isin(missed.column, chosen.column[harm]))
             binding = rows.only(excess > -NEARLY_PU)

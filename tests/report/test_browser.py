@@ -291,7 +291,7 @@ def test_an_outage_shows_what_it_breaks(browser, tmp_path):
     net.line.loc[112, "in_service"] = False
     pp.runpp(net, numba=False)
 
-    report.table("Other outages").locator("tr.findable").click()
+    report.table("Outages that add a violation").locator("tr.findable").click()
     assert "Taken out: line 112" in report.hover(*report.points("x-thin-open"))
     assert report.heading().startswith("After the outage of line 112")
     label = report.hover(*report.points("diamond"))
@@ -306,7 +306,7 @@ def test_an_outage_shows_what_it_breaks(browser, tmp_path):
 
 def test_a_row_whose_outage_has_no_view_says_so(browser, tmp_path):
     settings = pd.DataFrame({"control": ["vm_pu"], "bus": [1], "value": [1.05]})
-    result = rpd.compare_dispatches("ieee14", settings=settings, outages=["1-2", "2-3"], confirm=0)
+    result = rpd.compare_dispatches("ieee14", settings=settings, outages=["1-2", "9-10"], confirm=0)
     report = Report(browser, result.save(tmp_path))
     assert report.points("x-thin-open")
     report.table("Voltages, loading").locator("tr.findable").first.click()

@@ -80,15 +80,15 @@ class SecureDispatch:
             self._offer(search, start := self._best)
             if not search.failing(start).any():
                 return
+            if method.keeps_start:
+                self._offer(search, problem.allowed(problem.present))
             if not (patient or problem.limits.slack.units):
                 search.relaxation.allow_active_overloads(problem.state(start), search.assess(start))
             if method.program:
-                for settings in self._linear_rounds(search):
+                for settings in self._linear_rounds(search, start):
                     self._offer(search, start := settings)
             if not by_program_alone and search.failing(start).any():
                 self._search_wholly(search, method.quick(), start)
-            if method.keeps_start:
-                self._offer(search, problem.allowed(problem.present))
             if method.program:
                 self._try_again(search)
             if not by_program_alone:
@@ -105,14 +105,16 @@ class SecureDispatch:
         search.relaxation.allow(present.outage[inherited], present.column[inherited])
         return search
 
-    def _linear_rounds(self, search: SecureSearch, most: int = MOST_ROUNDS) -> Iterator[Floats]:
-        """The program's rounds from the best settings. They do nothing for a collapsed outage."""
+    def _linear_rounds(
+        self, search: SecureSearch, start: Floats, most: int = MOST_ROUNDS
+    ) -> Iterator[Floats]:
+        """The settings of the program's rounds. These do nothing for a collapsed outage."""
 
         def holds_where_solved(settings: Floats) -> bool:
             return not search.relaxation.overshoot(search.assess(settings)).any()
 
         step = partial(self._linear_step, search)
-        return search.rounds(step, self._best, most, until=holds_where_solved)
+        return search.rounds(step, start, most, until=holds_where_solved)
 
     def _search_wholly(self, search: SecureSearch, method: Method, start: Floats) -> None:
         for settings in search.rounds(partial(self._whole_step, search, method), start):
@@ -208,7 +210,7 @@ class SecureDispatch:
                 self.alone[k] = can
             if can and relaxation.priorities.patient:
                 trial = search.around(self._best, sparing=k)
-                for settings in self._linear_rounds(trial):
+                for settings in self._linear_rounds(trial, self._best):
                     if trial.relaxation.lost[k]:
                         break
                     self._offer(trial, settings)
@@ -217,7 +219,7 @@ class SecureDispatch:
         """True if a power flow confirms settings; False if the program cannot meet its limits."""
         alone = self.requirement.only(np.array([outage]))
         search = self._search(alone, self._inherited, patient=True)
-        for settings in self._linear_rounds(search, _FREE_ROUNDS):
+        for settings in self._linear_rounds(search, self._best, _FREE_ROUNDS):
             if search.relaxation.lost[0] or search.relaxation.dropped[0]:
                 return False
             intact = self._problem.score(settings[None], retry=True)[1][0] <= TOLERANCE_PU

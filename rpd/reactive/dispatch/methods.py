@@ -80,7 +80,8 @@ class Method:
     def _swarms(self, problem: DispatchProblem) -> list[Solution]:
         assert self.swarm is not None
         run = partial(minimize, problem.for_swarm(), self.swarm)
-        runs = repeat(run, self.seeds, self.pool, self.clock)
+        stage = "Runs with outages" if problem.security.outages else "Runs"
+        runs = repeat(run, self.seeds, self.pool, self.clock, stage)
         return [replace(run, x=problem.nearest(run.x)) for run in runs]
 
     def _merge(self, best: Incumbent, run: Solution, nlp: Nlp | None) -> Solution:

@@ -231,11 +231,8 @@ class DispatchSteps:
 
     def prices(self, best: VerifiedDispatch) -> dict[str, Any]:
         """The binding limits, and the units where they move, each with its price."""
-        problem, term, outages = (
-            self.problem,
-            self.output_cost,
-            [self.outages[k] for k in self._near],
-        )
+        problem, term = self.problem, self.output_cost
+        outages = [self.outages[k] for k in self._near]
         if not (term or outages or problem.limits.binding_columns(best.flows).size):
             pricing = Pricing(None)
         elif self.evaluator.mismatch is not None:
@@ -247,9 +244,8 @@ class DispatchSteps:
             known = self._search.prices if self._search and not self.options.secure else []
             priced = self._searched
             if self._secure and outages:
-                priced = replace(
-                    priced, security=self._secure.requirement.only(np.array(self._near))
-                )
+                near = self._secure.requirement.only(np.array(self._near))
+                priced = replace(priced, security=near)
             pricing = price_limits(priced, best, known, self.solver.clock)
         self.notes += filter(None, [pricing.note])
         figures = {"binding": binding_limits(problem, best, pricing.prices, outages)}

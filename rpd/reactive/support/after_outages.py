@@ -35,6 +35,8 @@ _DAMPING = 0.01
 
 
 class SecureSupportSearch(SupportSearch):
+    """Plans banks for the intact network first, and then for the limits after outages too."""
+
     secure: SecureSearch
 
     def _finish(self, program: SupportProgram, relaxed: LocalOptimum) -> None:
@@ -80,12 +82,8 @@ class SecureSupportSearch(SupportSearch):
 
     def _secure_relaxation(self) -> None:
         """Decide, with banks of any size at any site, which limits after outages can be kept."""
-        for settings in self.secure.rounds(
-            self._relaxed_step,
-            self._at,
-            _LARGE_ROUNDS if self._large else MOST_ROUNDS,
-            until=self._is_nearly_secure,
-        ):
+        most, nearly = _LARGE_ROUNDS if self._large else MOST_ROUNDS, self._is_nearly_secure
+        for settings in self.secure.rounds(self._relaxed_step, self._at, most, until=nearly):
             self._at = settings
         self._rescore()
 
@@ -104,18 +102,15 @@ class SecureSupportSearch(SupportSearch):
 
     def _rows(self, damping: float) -> LinearLimits:
         """The limits after outages, linearised at the last settings."""
-        secure, rescued = self.secure, []
+        secure, relaxation, rescued = self.secure, self.secure.relaxation, []
         self._aim_higher()
-        for outage in np.flatnonzero(
-            ~secure.assess(self._at).converged & ~secure.relaxation.dropped
-        ).tolist():
+        collapsed = ~secure.assess(self._at).converged & ~relaxation.dropped
+        for outage in np.flatnonzero(collapsed).tolist():
             self._clock.check()
-            alone = replace(
-                self.problem, security=secure.relaxation.requirement.only(np.array([outage]))
-            )
+            alone = replace(self.problem, security=relaxation.requirement.only(np.array([outage])))
             edge = edge_of_collapse(self.problem, self._sites, self._outages[outage], self._at)
             if edge is None:
-                secure.relaxation.dropped[outage] = True
+                relaxation.dropped[outage] = True
                 continue
             # The outage has limits to linearise where more support has just given it a solution.
             rescued.append(alone.linearised(edge.settings, self._clock, None).after(outage))
@@ -125,6 +120,7 @@ class SecureSupportSearch(SupportSearch):
             self._at,
             large=self._large,
             most_rows=_MOST_ROWS if self._large else None,
+            keep_broken=self._few,  # with more nodes, so many dense rows slow the program
             keep_at=[self.relaxed.settings, *self._plans],
             added=rescued,
         )
@@ -132,7 +128,7 @@ class SecureSupportSearch(SupportSearch):
             voltages = self.problem.limits.columns_of(self.problem.limits.voltage)[rows.column]
             rows = rows.only(~voltages | (rows.excess(self._nearly_secure) < _FALSE_PU))
         rows = reduce(LinearLimits.joined, self._collapses, rows)
-        return replace(rows.only(~secure.relaxation.dropped[rows.outage]), damping=damping)
+        return replace(rows.only(~relaxation.dropped[rows.outage]), damping=damping)
 
     def _with_cheap_overloads(self, rows: LinearLimits) -> LinearLimits:
         """The rows with a price on overloads at which they are left, not chased by huge banks."""

@@ -131,10 +131,8 @@ class Findings:
         """The secured outages for which most Mvar are built."""
         if (secure := self.search.secure) is None or self.search.allowed.any():
             return []
-        kept = {
-            self.enforced[k].name: self.enforced[k]
-            for k in np.flatnonzero(~secure.relaxation.given_up)
-        }
+        secured = np.flatnonzero(~secure.relaxation.given_up)
+        kept = {self.enforced[k].name: self.enforced[k] for k in secured}
         mvar = self.banks.mvar.abs().groupby(self.banks.outage).sum().sort_values(ascending=False)
         return [kept[name] for name in mvar.index if name in kept][:_OUTAGES_BOUNDED]
 
@@ -154,11 +152,10 @@ class Findings:
         unsecured = outages[outages.name.isin(figures.get("unsecured", []))]
         if search.secure is not None:
             # What the intact network has given up is not enforced after any outage.
-            lost = search.secure.relaxation.given_up | (search.allowed.any() and search.meets_all)
+            relaxation = search.secure.relaxation
+            lost = relaxation.given_up | (search.allowed.any() and search.meets_all)
             given_up = {self.enforced[k].name for k in np.flatnonzero(lost)}
-            dropped = {
-                self.enforced[k].name for k in np.flatnonzero(search.secure.relaxation.dropped)
-            }
+            dropped = {self.enforced[k].name for k in np.flatnonzero(relaxation.dropped)}
         hopeless = unsecured.name.isin(given_up) | (unsecured.outcome == "blackout")
         return Obstacles(
             search=search,
