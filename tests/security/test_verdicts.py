@@ -8,6 +8,7 @@ import pytest
 
 import rpd
 from rpd.contingency.screening import Screen
+from rpd.reactive.nlp.program import NonlinearProgram
 from rpd.security.allowance import accepted_excess, allowed_excess, is_harm, is_new
 from tests.reactive.test_support import mvar_for, radial
 from tests.stability import nets
@@ -201,3 +202,22 @@ def test_a_redispatch_that_leaves_an_overload_does_not_say_that_none_is_needed()
     assert "reinforce" in rpd.reactive_dispatch(net, **options).verdict().advice
     result = rpd.reactive_dispatch(net, objective="redispatch", **options)
     assert result.unsecured == ["line 0"] and "does not clear" in result.verdict().answer
+
+
+def test_a_round_whose_solve_fails_is_repeated_with_more_damping(monkeypatch):
+    solve, dampings = NonlinearProgram.solve, []
+
+    def failing_at_first(program, *arguments):
+        if program._linear is not None:
+            dampings.append(program._linear.damping)
+            if dampings[-1] == dampings[0]:
+                return None
+        return solve(program, *arguments)
+
+    monkeypatch.setattr(NonlinearProgram, "solve", failing_at_first)
+    monkeypatch.setattr("rpd.reactive.dispatch.after_outages.LARGE_NODES", 0)
+    net = with_plant_on_a_spur()
+    pp.create_shunt(net, 1, -5, 0.1, step=0, max_step=8)
+    net.bus.loc[1, "max_vm_pu"] = 1.1
+    result = rpd.reactive_dispatch(net, method="nlp", outages="line 1")
+    assert max(dampings) > dampings[0] and result.feasible

@@ -166,6 +166,8 @@ class SecureDispatch:
             point = relaxed and search_on_model(program, relaxed, rounds=1)
         if point is None or point.harm:
             point = program.solve_without_harm(np.where(problem.integer, settings, np.nan))
+        if point is None and stage < MOST_ROUNDS - 1:  # more damping makes the program more convex
+            return self._linear_step(search, settings, (stage + MOST_ROUNDS) // 2)
         if point is None:
             return None
         # In a small network, what only the steps keep from holding is left to the whole search.
